@@ -1,0 +1,1 @@
+"""Risk-set sums, the partial likelihood and its maximisation, on plain arrays."""

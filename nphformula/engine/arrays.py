@@ -1,0 +1,95 @@
+"""Array types and small index tools."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Index = Array | slice
+
+CACHED_ELEMENTS = 100_000  # What one step may touch and still stay in a core's cache.
+
+
+def chunks(count: int, width: int, elements: int = CACHED_ELEMENTS) -> Iterator[slice]:
+    """Cut `count` items of `width` numbers each into slices of about `elements` numbers."""
+    size = max(1, elements // max(width, 1))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def as_slice(index: Array) -> Index:
+    """Give consecutive positions as a slice, which NumPy reads without a copy."""
+    if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def take(values: Array, index: Index) -> Array:
+    """Select rows; several times faster than indexing with an array."""
+    return values[index] if isinstance(index, slice) else values.take(index, axis=0)
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Concatenate `arange(start, start + length)` over all pairs."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def run_starts(values: Array) -> Array:
+    """Mark where each run of equal values begins."""
+    starts = np.ones(len(values), dtype=bool)
+    starts[1:] = values[1:] != values[:-1]
+    return starts
+
+
+def sum_by(group: Array, values: Array, count: int) -> Array:
+    """Add the rows of `values`, of any shape, into `count` groups."""
+    size = len(group)
+    adder = sparse.csc_array((np.ones(size), group, np.arange(size + 1)), shape=(count, size))
+    flat = values.reshape(size, int(np.prod(values.shape[1:])))
+    return (adder @ flat).reshape(count, *values.shape[1:])
+
+
+def running_sums(values: Array, joined: Array) -> None:
+    """Accumulate rows in place, starting afresh wherever a row is not `joined` to the last.
+
+    Pairs are added, then pairs of pairs. Unlike a `cumsum` corrected at each fresh start,
+    this never subtracts, so a small sum keeps its digits beside a huge one.
+    """
+    if len(values) < 2:
+        return
+    if values.size <= CACHED_ELEMENTS // 10 and joined[1:].all():
+        np.cumsum(values, axis=0, out=values)
+        return
+    odd, even = values[1::2], values[2::2]
+    np.add(odd, values[:-1:2], out=odd, where=_mask(joined[1::2]))
+    running_sums(odd, joined[1::2] & joined[:-1:2])
+    np.add(even, values[1:-1:2], out=even, where=_mask(joined[2::2]))
+
+
+def _mask(joined: Array) -> Any:
+    return True if joined.all() else joined[:, None]
+
+
+def scaled_inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix whatever the units of its rows and columns.
+
+    A direction with no curvature left gets a huge finite variance rather than none.
+    """
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-100))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    vectors = vectors / scale[:, None]
+    return (vectors / np.maximum(values, 1e-15)) @ vectors.T
+
+
+def square_root(covariance: Array) -> Array:
+    """Give the symmetric root of one or many covariance matrices, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix of a stack by its own vector."""
+    return np.einsum("kij,kj->ki", matrices, vectors)

@@ -1,0 +1,262 @@
+"""Known functions of time, and the panels in which exp(beta(t)'z) can be interpolated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import solve_triangular
+
+from .arrays import Array, chunks
+
+TOLERANCE = 1e-10  # Bound on the relative error of any row's risk at any failure time.
+MOST_NODES = 26
+WIDEST_EXPONENT = 5.0  # Rounding is amplified by exp(2 * this), which must stay under TOLERANCE.
+HIGHEST_DEGREE = 20
+LONG_PANEL = 30_000  # Times beyond which halving a panel saves more nodes than it adds.
+
+_RADII = np.geomspace(1.3, 1e11, 60)
+_GROWTH = np.cosh(np.minimum(np.outer(np.arange(1, HIGHEST_DEGREE + 1), np.log(_RADII)), 300)) + 1
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Failure times `start` to `stop`, where risks follow from those at a few nodes.
+
+    `nodes` holds beta at the nodes. They are Chebyshev points of `position`, or, with no
+    `position`, the panel's own times. With no `nodes` every risk set is summed directly.
+    """
+
+    start: int
+    stop: int
+    nodes: Array | None = None
+    position: Array | None = None
+
+    def node_weights(self, times: Array) -> Array:
+        """Give the Lagrange weights of the nodes, a row for each of `times`."""
+        assert self.nodes is not None
+        count = len(self.nodes)
+        if count == 1:
+            return np.ones((len(times), 1))
+        if self.position is None:
+            return np.eye(count)[times - self.start]
+        angles = _angles(count)
+        weights = np.subtract.outer(self.position[times - self.start], np.cos(angles))
+        weights += 1e-200  # A time that falls on a node then takes that node alone.
+        np.divide(np.sin(angles) * (-1.0) ** np.arange(count), weights, out=weights)
+        weights /= (weights @ np.ones(count))[:, None]
+        return weights
+
+
+@dataclass(frozen=True)
+class _Polynomials:
+    """The basis over one panel, as Chebyshev series in `position`, which spans [-1, 1]."""
+
+    position: Array
+    series: Array
+    values: Array
+
+    @cached_property
+    def misfit(self) -> Array:
+        """The largest error of each series, over every failure time of the panel."""
+        degree = len(self.series) - 1
+        errors = [
+            np.abs(
+                self.series.T @ chebyshev.chebvander(self.position[part], degree).T
+                - self.values[part].T
+            ).max(axis=1)
+            for part in chunks(len(self.position), degree + 1)
+        ]
+        return np.max(errors, axis=0)
+
+
+class Basis:
+    """Functions of time, tabulated at the distinct failure times.
+
+    `values` has a column for each function, so beta(t) is `values @ coefficients`.
+    `knots` are values of t at which the functions are known to lose smoothness.
+    """
+
+    def __init__(self, t: Array, values: Array, knots: Array | None = None) -> None:
+        self.t = t
+        self.values = np.ascontiguousarray(values, dtype=float)
+        self.knots = np.empty(0) if knots is None else knots
+        self._columns = np.ascontiguousarray(self.values.T)
+        self.varies = (self._columns != self._columns[:, :1]).any(axis=1)
+        self._fits: dict[tuple[int, int], list[_Polynomials]] = {}
+        self._cuts: dict[tuple[int, int], int] = {}
+
+    def panels(self, coefficients: Array, reach: Array) -> list[Panel]:
+        """Cover the failure times with panels that meet `TOLERANCE`.
+
+        The guarantee holds for every z in the ellipsoid whose half-axes are `reach`.
+        """
+        if not coefficients[self.varies].any():
+            return [Panel(0, len(self.t), self.values[:1] @ coefficients)]
+        panels: list[Panel] = []
+        pending = [(0, len(self.t))]
+        while pending:
+            start, stop = pending.pop()
+            panel = self._interpolated(start, stop, coefficients, reach)
+            if panel is None and stop - start > MOST_NODES:
+                cut = self._cut(start, stop)
+                pending += [(cut, stop), (start, cut)]
+            elif panel is None and panels and panels[-1].position is None and _rough(panels[-1]):
+                panels[-1] = self._exact(panels[-1].start, stop, coefficients)
+            else:
+                panels.append(panel or self._exact(start, stop, coefficients))
+        return panels
+
+    def _exact(self, start: int, stop: int, coefficients: Array) -> Panel:
+        if stop - start > 2 * MOST_NODES:
+            return Panel(start, stop)
+        return Panel(start, stop, self.values[start:stop] @ coefficients)
+
+    def _interpolated(
+        self, start: int, stop: int, coefficients: Array, reach: Array
+    ) -> Panel | None:
+        if (start, stop) not in self._fits:
+            self._fits[start, stop] = self._fit(start, stop)
+        fits, scaled = self._fits[start, stop], coefficients * reach
+        if not fits:
+            return Panel(start, stop, self.values[start : start + 1] @ coefficients)
+        if stop - start > max(LONG_PANEL, len(self.t) // 4):
+            return None
+        counts = [_nodes_needed(np.linalg.norm(fit.series[1:] @ scaled, axis=1)) for fit in fits]
+        for count, fit in sorted(zip(counts, fits, strict=True), key=lambda pair: pair[0]):
+            if count > MOST_NODES or count >= stop - start:
+                break
+            if np.linalg.norm(fit.misfit @ np.abs(scaled)) <= TOLERANCE / 2:
+                at_nodes = np.cos(np.outer(_angles(count), np.arange(len(fit.series))))
+                return Panel(start, stop, at_nodes @ (fit.series @ coefficients), fit.position)
+        return None
+
+    def _fit(self, start: int, stop: int) -> list[_Polynomials]:
+        """Express the basis in each promising coordinate; in none if it is constant here."""
+        columns, t = self._columns[:, start:stop], self.t[start:stop]
+        varying = np.flatnonzero((columns != columns[:, :1]).any(axis=1))
+        if len(varying) <= 1:
+            # A lone function is linear in itself, however rough it is in t.
+            coordinates = list(columns[varying])
+        elif t[0] == t[-1]:
+            coordinates = [np.arange(len(t), dtype=float)]
+        else:
+            coordinates = [t, np.log(t)] if 0 < t[0] < t[-1] / 1.001 else [t]
+        return [_fit_polynomials(coordinate, self.values[start:stop]) for coordinate in coordinates]
+
+    @cached_property
+    def _breaks(self) -> Array:
+        """The first failure time after each knot, and after each jump of a function."""
+        breaks = [np.searchsorted(self.t, self.knots, side="right")]
+        gaps = np.maximum(np.diff(self.t), 1e-100)
+        for column in self._columns[self.varies]:
+            slope = np.abs(np.diff(column)) / gaps
+            breaks.append(2 + np.flatnonzero(slope[1:-1] > 50 * (slope[:-2] + slope[2:])))
+        return np.unique(np.concatenate(breaks))
+
+    def _cut(self, start: int, stop: int) -> int:
+        """Split at the most central break, or else where the basis has made half its way."""
+        if (start, stop) not in self._cuts:
+            breaks = self._breaks[(self._breaks > start) & (self._breaks < stop)]
+            if len(breaks):
+                cut = breaks[np.abs(breaks - (start + stop) / 2).argmin()]
+            else:
+                steps = np.abs(np.diff(self._columns[self.varies, start:stop]))
+                way = np.cumsum(self._inverse_spread @ steps)
+                cut = start + 1 + np.searchsorted(way, way[-1] / 2)
+            self._cuts[start, stop] = int(cut)
+        return self._cuts[start, stop]
+
+    @cached_property
+    def _inverse_spread(self) -> Array:
+        varying = self._columns[self.varies]
+        return 1 / np.abs(varying - varying[:, :1]).mean(axis=1)
+
+
+def _rough(panel: Panel) -> bool:
+    return panel.nodes is None or len(panel.nodes) == panel.stop - panel.start
+
+
+def _angles(count: int) -> Array:
+    return (np.arange(count) + 0.5) * (np.pi / count)
+
+
+def _nodes_needed(sizes: Array) -> int:
+    """Count the nodes that interpolate exp(sum a_j T_j(x)) to TOLERANCE / 2, for |a_j| <= sizes.
+
+    On the Bernstein ellipse of radius R the function is at most exp(sum sizes_j cosh(j log R)),
+    so M nodes err by at most 4 R^-M / (1 - 1 / R) times that, and on [-1, 1] the function is
+    at least exp(-sum sizes_j). Every R gives a valid bound; the best is taken.
+    """
+    if not sizes.sum() <= WIDEST_EXPONENT:
+        return MOST_NODES + 1
+    log_error = sizes @ _GROWTH[: len(sizes)] + np.log(8 / TOLERANCE / (1 - 1 / _RADII))
+    return int(np.ceil((log_error / np.log(_RADII)).min()))
+
+
+def _fit_polynomials(coordinate: Array, values: Array) -> _Polynomials:
+    """Fit each column on a sample of the times, with no more degrees than it needs."""
+    lowest, highest = coordinate.argmin(), coordinate.argmax()
+    position = (coordinate - coordinate[lowest]) / (coordinate[highest] - coordinate[lowest])
+    position = 2 * position - 1
+    if (position[1:] >= position[:-1]).all():
+        near_nodes = np.searchsorted(position, np.cos(_angles(3 * HIGHEST_DEGREE)))
+        sample = np.concatenate([[lowest, highest], near_nodes])
+    else:
+        sample = np.array([lowest, highest])
+    x, distinct = np.unique(position[sample], return_index=True)
+    sampled = values[sample[distinct]]
+    degrees = np.arange(min(len(x), HIGHEST_DEGREE + 1))
+    orthogonal, triangle = np.linalg.qr(np.cos(np.outer(np.arccos(x), degrees)))
+    parts = orthogonal.T @ sampled
+    # Noise in high degrees would spoil the bound; what is cut here is counted in `misfit`.
+    signal = np.abs(parts) > 1e-14 * np.linalg.norm(sampled, axis=0)
+    signal[0] = True
+    signal = np.maximum.accumulate(signal[::-1])[::-1]
+    used = int(signal.any(axis=1).sum())
+    series = solve_triangular(triangle[:used, :used], (parts * signal)[:used], check_finite=False)
+    return _Polynomials(position, series, values)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Which function of time and which covariate each coefficient multiplies."""
+
+    basis: Basis
+    function: Array
+    covariate: Array
+    n_covariates: int
+
+    @classmethod
+    def of_columns(
+        cls, t: Array, columns: list[Array], covariate: Array, knots: Array | None = None
+    ) -> "Design":
+        """Make a design from one function for each coefficient, storing equal ones once."""
+        distinct: dict[bytes, int] = {}
+        function = np.array([distinct.setdefault(c.tobytes(), len(distinct)) for c in columns])
+        first = np.unique(function, return_index=True)[1]
+        basis = Basis(t, np.column_stack([columns[index] for index in first]), knots)
+        return cls(basis, function, np.asarray(covariate), int(np.max(covariate)) + 1)
+
+    def __len__(self) -> int:
+        return len(self.function)
+
+    def coefficients(self, params: Array) -> Array:
+        """Arrange parameters as a matrix, functions by covariates."""
+        matrix = np.zeros((self.basis.values.shape[1], self.n_covariates))
+        np.add.at(matrix, (self.function, self.covariate), params)
+        return matrix
+
+    def beta(self, params: Array) -> Array:
+        """Give beta(t), failure times by covariates."""
+        return self.basis.values @ self.coefficients(params)
+
+    def at(self, times: Array | slice) -> Array:
+        """Give each coefficient's function, a row for each of `times`."""
+        return self.basis.values[times][:, self.function]
+
+    def extended(self, columns: list[Array], covariate: Array) -> "Design":
+        """Append coefficients, each with its function and covariate."""
+        own = [self.basis.values[:, function] for function in self.function]
+        covariates = np.concatenate([self.covariate, covariate])
+        return Design.of_columns(self.basis.t, own + columns, covariates, self.basis.knots)

@@ -1,0 +1,115 @@
+"""The partial likelihood with its score and information."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, chunks, take
+from .basis import Design
+from .cohort import Cohort
+from .moments import COLUMNS_AT_ONCE, Moments
+from .threads import threaded
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The partial likelihood of `design` on `cohort`."""
+
+    cohort: Cohort
+    design: Design
+    efron: bool = True
+    direct: bool = False
+
+    def at(self, params: Array) -> "Point":
+        return Point(self, params)
+
+
+class Point(Moments):
+    """The likelihood at `params`. Each quantity is computed when first asked for."""
+
+    def __init__(self, likelihood: Likelihood, params: Array) -> None:
+        design = likelihood.design
+        coefficients = design.coefficients(params)
+        super().__init__(
+            likelihood.cohort, design.basis, coefficients, likelihood.efron, likelihood.direct
+        )
+        self.design, self.params = design, params
+
+    @cached_property
+    def failure_functions(self) -> Array:
+        """The basis at each failure."""
+        return take(self.design.basis.values, self.cohort.failure_time)
+
+    @cached_property
+    def score(self) -> Array:
+        weighted = self.failure_functions * self.cohort.failure_weights[:, None]
+        return (weighted.T @ self.schoenfeld())[self.design.function, self.design.covariate]
+
+    @cached_property
+    def information(self) -> Array:
+        function, covariate = self.design.function, self.design.covariate
+        functions, mean, share = self.failure_functions, self.failure_mean, self.failure_share
+
+        def squared_means(part: slice) -> Array:
+            means = functions[part][:, function] * mean[part][:, covariate]
+            return (means.T * share[part]) @ means
+
+        parts = chunks(len(mean), min(2 * len(function), 100))
+        information = self.second_moments - sum(threaded(squared_means, parts))
+        return (information + information.T) / 2
+
+    @cached_property
+    def second_moments(self) -> Array:
+        """The information before the squared means are taken off.
+
+        Rows are weighted once for each pair of functions of time, so the cost follows the
+        number of distinct functions and not the number of coefficients.
+        """
+        functions = self.failure_functions
+        present = (functions != 0).astype(np.float32)
+        left, right = np.nonzero(np.triu(present.T @ present))
+        out = np.zeros((len(self.design), len(self.design)))
+        for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
+            weights = self.expected(functions[:, left[batch]] * functions[:, right[batch]])
+            out += self._weighted_squares(weights, left[batch], right[batch])
+        return out
+
+    def _weighted_squares(self, weights: Array, left: Array, right: Array) -> Array:
+        design = self.design
+        users = [np.flatnonzero(design.function == f) for f in range(design.basis.values.shape[1])]
+
+        def squares(part: slice) -> Array:
+            z, own = self.cohort.z[part].T, np.ascontiguousarray(weights[part].T)
+            columns = [z[design.covariate[params]] for params in users]
+            out = np.zeros((len(design), len(design)))
+            for weight, f, g in zip(own, left, right, strict=True):
+                block = columns[f] @ (columns[g] * weight).T
+                out[users[f][:, None], users[g]] = block
+                out[users[g][:, None], users[f]] = block.T
+            return out
+
+        return np.sum(list(threaded(squares, chunks(len(weights), 8))), axis=0)
+
+    def martingale_residuals(self) -> Array:
+        """Each row's weighted failures, observed minus expected."""
+        cohort = self.cohort
+        residuals = -self.expected(np.ones((len(cohort.failures), 1)))[:, 0]
+        residuals[cohort.failures] += cohort.failure_weights
+        return residuals
+
+    def score_residuals(self) -> Array:
+        """Each row's weighted share of the score, rows by coefficients."""
+        cohort, design = self.cohort, self.design
+        observed = self.schoenfeld() * cohort.failure_weights[:, None]
+        out = np.empty((len(cohort), len(design)))
+        for batch in chunks(len(design), 2, COLUMNS_AT_ONCE):
+            function, covariate = design.function[batch], design.covariate[batch]
+            distinct, position = np.unique(function, return_inverse=True)
+            functions = self.failure_functions[:, function]
+            means = functions * self.failure_mean[:, covariate]
+            expected = self.expected(np.hstack([self.failure_functions[:, distinct], means]))
+            out[:, batch] = expected[:, len(distinct) :]
+            out[:, batch] -= expected[:, position] * cohort.z[:, covariate]
+            out[cohort.failures, batch] += functions * observed[:, covariate]
+        return out

@@ -1,0 +1,141 @@
+"""What the risk sets look like under one beta(t): means, covariances and hazard steps."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, chunks, take
+from .basis import Basis
+from .cohort import Cohort
+from .risks import Risks
+from .threads import for_each
+
+COLUMNS_AT_ONCE = 21
+
+
+class Moments:
+    """Risk-set moments at beta(t) = `basis.values @ coefficients`.
+
+    With `efron`, each of a set of tied failures sees a risk set from which a growing
+    fraction of that set is gone. `mean` and `covariance` always use the whole risk set.
+    """
+
+    def __init__(
+        self, cohort: Cohort, basis: Basis, coefficients: Array, efron: bool, direct: bool
+    ) -> None:
+        self.cohort, self.basis, self.coefficients = cohort, basis, coefficients
+        self.risks = Risks(cohort.stays, basis, coefficients, direct)
+        self._efron = efron and cohort.has_ties
+
+    def beta(self, times: Array) -> Array:
+        return take(self.basis.values, times) @ self.coefficients
+
+    @cached_property
+    def _sums(self) -> Array:
+        return self.risks.sums(self.cohort.ones_and_z)
+
+    @property
+    def total(self) -> Array:
+        """The summed risk of each slot."""
+        return self._sums[:, 0]
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of z over each slot's risk set."""
+        return self._sums[:, 1:] / self._sums[:, :1]
+
+    def covariance(self) -> "Covariances":
+        z, mean = self.cohort.z, self.mean
+        left, right = np.triu_indices(z.shape[1])
+        packed = np.empty((len(mean), len(left)))
+        for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
+            sums = self.risks.sums(_products(z, left[batch], right[batch]))
+            sums /= self._sums[:, :1]
+            np.subtract(sums, _products(mean, left[batch], right[batch]), out=packed[:, batch])
+        return Covariances(packed, z.shape[1])
+
+    @cached_property
+    def failure_exponents(self) -> Array:
+        return self.risks.exponents(self.cohort.failures, self.cohort.failure_slot)
+
+    @cached_property
+    def _failure_sums(self) -> Array:
+        if not self._efron:
+            return self.cohort.by_failure(self._sums)
+        cohort = self.cohort
+        own = take(cohort.ones_and_z, cohort.failures) * np.exp(self.failure_exponents)[:, None]
+        gone = cohort.tie_fraction[:, None] * cohort.by_failure(cohort.by_slot(own))
+        return cohort.by_failure(self._sums) - gone
+
+    @property
+    def failure_total(self) -> Array:
+        """The summed risk that each failure sees."""
+        return self._failure_sums[:, 0]
+
+    @cached_property
+    def failure_mean(self) -> Array:
+        """The mean of z that each failure sees."""
+        return self._failure_sums[:, 1:] / self._failure_sums[:, :1]
+
+    @cached_property
+    def failure_share(self) -> Array:
+        """The mean weight of each failure's tied set."""
+        return self.cohort.by_failure(self.cohort.slot_weights / self.cohort.slot_failures)
+
+    @cached_property
+    def hazard(self) -> Array:
+        """Each failure's share of the baseline hazard step."""
+        return self.failure_share / self.failure_total
+
+    def failure_loglikes(self) -> Array:
+        weights = self.cohort.failure_weights
+        own = weights * (self.failure_exponents - np.log(weights))
+        return own - self.failure_share * np.log(self.failure_total)
+
+    @cached_property
+    def loglike(self) -> float:
+        return float(self.failure_loglikes().sum())
+
+    def schoenfeld(self) -> Array:
+        """Each failure's z minus the mean that its tied set sees on average."""
+        cohort, mean = self.cohort, self.failure_mean
+        if self._efron:
+            mean = cohort.by_failure(cohort.by_slot(mean) / cohort.slot_failures[:, None])
+        return cohort.failure_z - mean
+
+    def expected(self, by_failure: Array) -> Array:
+        """For each row, add up its expected weighted failures times `by_failure`."""
+        cohort = self.cohort
+        steps = by_failure * self.hazard[:, None]
+        out = self.risks.spread(cohort.by_slot(steps))
+        if self._efron:
+            missed = cohort.by_failure(cohort.by_slot(steps * cohort.tie_fraction[:, None]))
+            out[cohort.failures] -= missed * np.exp(self.failure_exponents)[:, None]
+        return out
+
+
+class Covariances:
+    """A covariance matrix for each slot, stored as its upper triangle."""
+
+    def __init__(self, packed: Array, size: int) -> None:
+        self.packed = packed
+        self._position = np.empty((size, size), dtype=int)
+        left, right = np.triu_indices(size)
+        self._position[left, right] = self._position[right, left] = np.arange(len(left))
+
+    def __getitem__(self, slots: Array | slice) -> Array:
+        return self.unpack(take(self.packed, slots))
+
+    def unpack(self, packed: Array) -> Array:
+        return packed.take(self._position, axis=-1)
+
+
+def _products(values: Array, left: Array, right: Array) -> Array:
+    out = np.empty((len(values), len(left)))
+
+    def fill(part: slice) -> None:
+        own = values[part]
+        np.multiply(own[:, left], own[:, right], out=out[part])
+
+    for_each(fill, chunks(len(values), 2 * len(left)))
+    return out

@@ -1,0 +1,139 @@
+"""Newton's method with step control, indifferent to the covariates' units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array, run_starts, scaled_inverse
+from .likelihood import Likelihood, Point
+from .threads import own_threads
+
+TOLERANCE = 1e-9  # The last step, in units of the linear predictor.
+FLAT = 1e-9  # A promised gain in log-likelihood, per unit of weight, that no longer matters.
+SINGULAR = 1e-12
+WARM_START_FAILURES = 8000
+THINNING = 12
+
+
+class SingularError(Exception):
+    """Some combination of the coefficients in `involved` does not affect the likelihood."""
+
+    def __init__(self, involved: Array) -> None:
+        super().__init__(involved)
+        self.involved = involved
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where Newton's method stopped. `diverging` marks coefficients bound for infinity."""
+
+    params: Array
+    loglike: float
+    information: Array
+    iterations: int
+    converged: bool
+    diverging: Array
+
+
+@own_threads()
+def maximise(
+    likelihood: Likelihood,
+    start: Array | None = None,
+    penalty: Array | None = None,
+    maxiter: int = 50,
+    tolerance: float = TOLERANCE,
+    on_step: Callable[[], object] = lambda: None,
+) -> Maximum:
+    """Maximise the log-likelihood minus params' penalty params / 2."""
+    size = len(likelihood.design)
+    penalty = np.zeros((size, size)) if penalty is None else penalty
+    if start is None and maxiter:
+        start = _warm_start(likelihood, penalty)
+    point = _first_point(likelihood, start, penalty)
+    weights = likelihood.cohort.failure_weights
+    # How far a unit of each coefficient moves the linear predictor.
+    unit = np.sqrt(np.diag(point.second_moments) / weights.sum())
+    last_gain, longest, iterations = np.inf, 10.0, 0
+    while True:
+        on_step()
+        params, loglike, information = point.params, point.loglike, point.information
+        score = point.score
+        del point  # It is as large as the data.
+        gradient = score - penalty @ params
+        step = scaled_inverse(information + penalty) @ gradient
+        gain = float(gradient @ step)
+        moving = np.abs(step) * unit > max(1e-3, 1e3 * tolerance)
+        flat = gain < FLAT * weights.mean() and gain > last_gain / 10
+        if not moving.any() and (flat or gain <= tolerance**2 * weights.sum()):
+            # So short a step cannot change the information, so it needs no evaluation.
+            loglike += float(score @ step - step @ information @ step / 2)
+            return Maximum(params + step, loglike, information, iterations, True, moving)
+        if flat or iterations == maxiter:
+            moving &= flat or _runaway(likelihood, params)
+            return Maximum(params, loglike, information, iterations, False, moving)
+
+        length = _length(likelihood, step)
+        if length > longest:
+            step, longest = step * longest / length, 2 * longest
+        accepted = _line_search(likelihood, params, loglike, step, penalty)
+        if accepted is None:
+            return Maximum(params, loglike, information, iterations, False, moving)
+        point, last_gain, iterations = accepted, gain, iterations + 1
+        del accepted
+
+
+def _first_point(likelihood: Likelihood, start: Array | None, penalty: Array) -> Point:
+    """Begin at `start` unless the likelihood is flat there, and refuse a singular design."""
+    point = likelihood.at(np.zeros(len(penalty)) if start is None else start)
+    scale = np.sqrt(np.maximum(np.diag(point.second_moments + penalty), 1e-200))
+    values, vectors = np.linalg.eigh((point.information + penalty) / np.outer(scale, scale))
+    if values[0] > SINGULAR:
+        return point
+    if point.params.any():
+        return _first_point(likelihood, None, penalty)
+    raise SingularError(np.flatnonzero(np.abs(vectors[:, values <= SINGULAR]).max(axis=1) > 1e-4))
+
+
+def _line_search(
+    likelihood: Likelihood, params: Array, loglike: float, step: Array, penalty: Array
+) -> Point | None:
+    lowest = loglike - params @ penalty @ params / 2 - 1e-11 * abs(loglike)
+    for halvings in range(40):
+        point = likelihood.at(params + step / 2**halvings)
+        if point.risks.bulk_is_extreme and not likelihood.direct:
+            if halvings > 5:
+                return None
+        elif point.loglike - point.params @ penalty @ point.params / 2 >= lowest:
+            return point
+    return None
+
+
+def _length(likelihood: Likelihood, params: Array) -> float:
+    """Give the largest typical log hazard ratio across the range of any one covariate."""
+    values = likelihood.design.basis.values
+    beta = values[:: max(len(values) // 200, 1)] @ likelihood.design.coefficients(params)
+    return float((np.sqrt((beta**2).mean(axis=0)) * likelihood.cohort.span).max())
+
+
+def _runaway(likelihood: Likelihood, params: Array) -> bool:
+    return _length(likelihood, params) > 50
+
+
+def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
+    """Fit a systematic sample of a large cohort, which saves half the full iterations."""
+    cohort = likelihood.cohort
+    if len(cohort.failures) < max(WARM_START_FAILURES, 50 * THINNING * len(penalty)):
+        return None
+    stratum = np.cumsum(run_starts(cohort.stratum))
+    # Thinning a small stratum would leave its failures with no one to compare with.
+    small = np.bincount(stratum)[stratum] < 20 * THINNING
+    kept = np.where(small, stratum, np.arange(len(cohort))) % THINNING == 0
+    if kept[cohort.failures].sum() < WARM_START_FAILURES / THINNING / 2:
+        return None
+    sample = replace(likelihood, cohort=cohort.subset(kept))
+    try:
+        maximum = maximise(sample, penalty=penalty / THINNING, maxiter=12, tolerance=1e-2)
+    except SingularError:
+        return None
+    return maximum.params if maximum.converged else None

@@ -1,0 +1,88 @@
+"""Which risk sets are informative, and the inverse roots of their covariances."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, chunks
+from .moments import Moments
+from .threads import for_each
+
+SMALLEST_EIGENVALUE = 1e-10
+
+
+class Standardiser:
+    """V^(-1/2) for each slot, and zero where V is not positive definite.
+
+    `scale` holds the covariates' standard deviations, which make that test free of units.
+    """
+
+    def __init__(self, moments: Moments, scale: Array) -> None:
+        self.mean, self.scale = moments.mean, scale
+        self.covariance = covariance = moments.covariance()
+        count, size = self.mean.shape
+        self.informative = np.empty(count, dtype=bool)
+        self.roots = type(covariance)(np.zeros_like(covariance.packed), size)
+        left, right = np.triu_indices(size)
+
+        def standardise(part: slice) -> None:
+            matrices = covariance[part]
+            margin = matrices / np.outer(scale, scale) - SMALLEST_EIGENVALUE * np.eye(size)
+            self.informative[part] = kept = _positive_definite(margin)
+            self.roots.packed[part][kept] = inverse_root(matrices[kept])[:, left, right]
+
+        for_each(standardise, chunks(count, size * size))
+        self.counts = moments.cohort.slot_weights * self.informative
+
+    @cached_property
+    def sigma(self) -> Array:
+        """The mean of V over informative failures."""
+        return self.covariance.unpack(self.counts @ self.covariance.packed) / self.counts.sum()
+
+
+def _positive_definite(matrices: Array) -> Array:
+    """Run Gaussian elimination on all matrices at once, and see whether every pivot is positive."""
+    rest = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    positive = np.ones(len(matrices), dtype=bool)
+    while len(rest):
+        positive &= rest[0, 0] > 0
+        ratio = rest[0, 1:] / np.where(positive, rest[0, 0], np.inf)
+        rest = rest[1:, 1:] - rest[1:, :1] * ratio
+    return positive
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Give the symmetric inverse roots of a stack of positive definite matrices."""
+    if matrices.shape[1] == 1 or not len(matrices):
+        return 1 / np.sqrt(matrices)
+    roots = np.empty_like(matrices)
+    values, vectors = np.linalg.eigh(matrices)
+    # LAPACK finds small eigenvalues only to the precision of the largest.
+    sound = values[:, 0] > 1e-6 * values[:, -1]
+    if not sound.all():
+        values[~sound], vectors[~sound] = _jacobi(matrices[~sound])
+    np.matmul(vectors / np.sqrt(values)[:, None, :], vectors.swapaxes(1, 2), out=roots)
+    return roots
+
+
+def _jacobi(matrices: Array) -> tuple[Array, Array]:
+    """Diagonalise by plane rotations, which keep every eigenvalue's digits in any units."""
+    a = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    vectors = np.repeat(np.eye(len(a))[:, :, None], len(matrices), axis=2)
+    for _ in range(30):
+        rotated = False
+        for i, j in zip(*np.triu_indices(len(a), 1), strict=True):
+            if (a[i, j] ** 2 <= 1e-30 * a[i, i] * a[j, j]).all():
+                continue
+            rotated, gap = True, a[j, j] - a[i, i]
+            tangent = 2 * a[i, j] / (gap + np.copysign(np.hypot(gap, 2 * a[i, j]) + 1e-300, gap))
+            cosine = 1 / np.hypot(1, tangent)
+            for rows in (a, a.swapaxes(0, 1), vectors):
+                rows[i], rows[j] = (
+                    cosine * (rows[i] - tangent * rows[j]),
+                    cosine * (rows[j] + tangent * rows[i]),
+                )
+            a[i, j] = a[j, i] = 0
+        if not rotated:
+            break
+    return np.diagonal(a), vectors.transpose(2, 1, 0)

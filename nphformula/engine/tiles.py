@@ -1,0 +1,123 @@
+"""Linear maps that are built a cache-sized tile at a time and never stored."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import CACHED_ELEMENTS, Array, Index, as_slice, chunks, ranges, take
+from .threads import for_each, threaded
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A run of `entries` for each of the distinct `sources`, aimed at some of the `targets`.
+
+    With no `aims`, every source reaches every target.
+    """
+
+    sources: Index
+    targets: slice
+    entries: Array
+    aims: Array | None = None
+    run_ends: Array | None = None
+
+    def matrix(self, transposed: bool) -> Any:
+        if self.run_ends is None:
+            return self.entries if transposed else self.entries.T
+        parts = (self.entries.ravel(), self.aims, self.run_ends)
+        shape = (len(self.run_ends) - 1, self.targets.stop - self.targets.start)
+        if transposed:
+            return sparse.csr_array(parts, shape=shape)
+        return sparse.csc_array(parts, shape=shape[::-1])
+
+
+@dataclass(frozen=True)
+class TiledMap:
+    """A matrix from sources to targets, whose tiles `build` makes from `parts`."""
+
+    parts: Iterable[slice]
+    build: Callable[[slice], Tile]
+
+    def push(self, values: Array, out: Array) -> None:
+        """Add the matrix times `values` to `out`."""
+
+        def product(part: slice) -> tuple[slice, Array]:
+            tile = self.build(part)
+            return tile.targets, tile.matrix(transposed=False) @ take(values, tile.sources)
+
+        for targets, sums in threaded(product, self.parts):
+            out[targets] += sums
+
+    def pull(self, values: Array, out: Array) -> None:
+        """Add the transpose times `values` to `out`."""
+
+        def add_product(part: slice) -> None:
+            tile = self.build(part)
+            sums = tile.matrix(transposed=True) @ values[tile.targets]
+            out[tile.sources] = take(out, tile.sources) + sums
+
+        for_each(add_product, self.parts)
+
+
+def node_map(
+    sources: Array, leaf: Array, nodes: int, entries: Callable[[Index], Array]
+) -> TiledMap:
+    """Map each source to the nodes of its leaf. `leaf` is sorted."""
+
+    def build(part: slice) -> Tile:
+        index, leaves = as_slice(sources[part]), leaf[part]
+        targets = slice(int(leaves[0]) * nodes, (int(leaves[-1]) + 1) * nodes)
+        if leaves[0] == leaves[-1]:
+            return Tile(index, targets, entries(index))
+        own_nodes = np.arange(targets.stop - targets.start, dtype=np.int32).reshape(-1, nodes)
+        aims = own_nodes.take(leaves - leaves[0], axis=0).ravel()
+        run_ends = np.arange(0, aims.size + 1, nodes, dtype=np.int32)
+        return Tile(index, targets, entries(index), aims, run_ends)
+
+    return TiledMap(list(chunks(len(sources), max(nodes, 4))), build)
+
+
+class Pairs:
+    """Distinct rows, each paired with the consecutive slots from `first` up to `last`."""
+
+    def __init__(self, rows: Array, first: Array, last: Array) -> None:
+        kept = np.flatnonzero(last > first)
+        kept = kept[sorting(first[kept])]
+        self.rows, self.first, self.lengths = rows[kept], first[kept], (last - first)[kept]
+        ends = np.cumsum(self.lengths)
+        self.count = int(ends[-1]) if len(ends) else 0
+        marks = np.searchsorted(ends, np.arange(0, self.count, CACHED_ELEMENTS // 3), side="right")
+        self.parts = [slice(*pair) for pair in pairwise([*np.unique(marks).tolist(), len(kept)])]
+
+    def exponents(self, part: slice, x: Array, beta: Array) -> tuple[Array, Array]:
+        """Give the slot of each pair in `part`, and its row of `x` times its row of `beta`."""
+        lengths = self.lengths[part]
+        slots = ranges(self.first[part], lengths)
+        own = np.repeat(take(x, as_slice(self.rows[part])), lengths, axis=0)
+        own *= beta.take(slots, axis=0)
+        return slots, own @ np.ones(x.shape[1])
+
+    def risk_map(self, x: Array, beta: Array, shift: Array | None = None) -> TiledMap:
+        """Map rows to slots by exp(x'beta - shift), with `beta` and `shift` given by slot."""
+
+        def build(part: slice) -> Tile:
+            slots, exponents = self.exponents(part, x, beta)
+            if shift is not None:
+                # Only a new subject can pass the cap; its survival is zero either way.
+                exponents = np.minimum(exponents - shift[slots], 300)
+            targets = slice(int(slots[0]), int(slots.max()) + 1)
+            run_ends = np.zeros(part.stop - part.start + 1, dtype=np.int32)
+            np.cumsum(self.lengths[part], out=run_ends[1:])
+            aims = (slots - targets.start).astype(np.int32)
+            return Tile(as_slice(self.rows[part]), targets, np.exp(exponents), aims, run_ends)
+
+        return TiledMap(self.parts, build)
+
+
+def sorting(values: Array) -> Index:
+    """Give the order that sorts `values`, at no cost if they are sorted."""
+    return slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)
