@@ -1,0 +1,1 @@
+"""The user's table as checked arrays, and the scale on which time is measured."""

@@ -1,0 +1,1 @@
+"""From the text of a formula to covariate columns and functions of time."""

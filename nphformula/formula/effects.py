@@ -1,0 +1,173 @@
+"""Pair covariate columns with functions of time: one coefficient for each pair."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..data.timescale import TimeScale
+from ..engine.arrays import Array
+from ..engine.basis import Design
+from ..errors import NPHError, warn
+from .covariates import Coder, Covariate, Variable, covariate_matrix
+from .parser import Formula
+from .shapes import Shape
+from .terms import MOST_COEFFICIENTS, Term, too_many
+
+
+@dataclass(frozen=True)
+class Block:
+    """The coefficients of one covariate in one term: the shape's functions from `skipped` on."""
+
+    term: Term
+    covariate: int
+    shape: str | None
+    skipped: int
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The distinct covariates, and those that each term stands for."""
+
+    variables: dict[str, Variable]
+    covariates: list[Covariate]
+    terms: list[tuple[Term, list[int]]]
+
+    @classmethod
+    def learn(cls, formula: Formula, frame: pd.DataFrame) -> "Coding":
+        coder = Coder(formula.factors, frame)
+        groups: dict[str | None, dict[Term, Term]] = {}
+        for term in formula.terms:
+            plain = tuple(text for text in term if text not in formula.shapes)
+            groups.setdefault(_shape_of(term, formula), {})[plain] = term
+        coded = {
+            group[plain]: columns
+            for group in groups.values()
+            for plain, columns in coder.code(list(group)).items()
+        }
+        distinct: dict[frozenset[tuple[str, bytes]], Covariate] = {}
+        for term in formula.terms:
+            for covariate in coded[term]:
+                distinct.setdefault(covariate.key, covariate)
+        number = {key: position for position, key in enumerate(distinct)}
+        terms = [(term, [number[column.key] for column in coded[term]]) for term in formula.terms]
+        if sum(len(columns) for _, columns in terms) > MOST_COEFFICIENTS:
+            raise too_many("The model has too many columns")
+        return cls(coder.variables, list(distinct.values()), terms)
+
+    @property
+    def names(self) -> list[str]:
+        return [covariate.name for covariate in self.covariates]
+
+    def matrix(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
+        return covariate_matrix(self.covariates, self.variables, frame, labels)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """How each covariate's beta(t) is made from the coefficients."""
+
+    shapes: dict[str, Shape]
+    blocks: list[Block]
+
+    @classmethod
+    def learn(cls, formula: Formula, coding: Coding, scale: TimeScale) -> "Effects":
+        shapes = {text: request.build(scale) for text, request in formula.shapes.items()}
+        pairs = [(term, j, _shape_of(term, formula)) for term, js in coding.terms for j in js]
+        count = sum(len(shapes[text].labels) if text else 1 for _, _, text in pairs)
+        if count > MOST_COEFFICIENTS:
+            raise too_many(f"The model has {count:,} coefficients")
+        spans = {text: _spans_constant(shape, scale.t) for text, shape in shapes.items()}
+        has_constant = {j for _, j, text in pairs if text is None}
+        blocks = []
+        for term, j, text in pairs:
+            skipped = int(text is not None and spans[text] and j in has_constant)
+            if text is not None and spans[text]:
+                has_constant.add(j)
+            labels = shapes[text].labels[skipped:] if text else [""]
+            parts = coding.covariates[j].names
+            names = [
+                ":".join(parts.get(f, f + label) for f in term if f in parts or f == text)
+                for label in labels
+            ]
+            blocks.append(Block(term, j, text, skipped, names))
+        for term, text in {term: text for term, j, text in pairs if j not in has_constant}.items():
+            if text and len(shapes[text].labels) > 1:
+                _warn_of_no_constant(term, shapes[text], scale.t)
+        return cls(shapes, blocks)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @cached_property
+    def covariate(self) -> Array:
+        """The covariate that each coefficient belongs to."""
+        return np.array([block.covariate for block in self.blocks for _ in block.names])
+
+    def located(self) -> list[tuple[Block, Array]]:
+        """Pair each block with the positions of its coefficients."""
+        ends = np.cumsum([len(block.names) for block in self.blocks])
+        positions = np.split(np.arange(ends[-1]), ends[:-1])
+        return list(zip(self.blocks, positions, strict=True))
+
+    def by_term(self) -> dict[str, Array]:
+        """Give the positions of each term's coefficients."""
+        terms: dict[str, list[int]] = {}
+        for block, positions in self.located():
+            terms.setdefault(":".join(block.term), []).extend(positions)
+        return {name: np.array(positions) for name, positions in terms.items()}
+
+    def columns(self, t: Array) -> list[Array]:
+        """Give each coefficient's function at `t`."""
+        values: dict[str | None, list[Array]] = {None: [np.ones(len(t))]}
+        for text, shape in self.shapes.items():
+            table = shape(t)
+            if not np.isfinite(table).all():
+                bad = t[~np.isfinite(table).all(axis=1)]
+                raise NPHError(f"{text} is not finite at t = {bad[0]:g}.")
+            values[text] = list(np.ascontiguousarray(table.T))
+        return [column for block in self.blocks for column in values[block.shape][block.skipped :]]
+
+    def design(self, t: Array) -> Design:
+        knots = np.concatenate([[], *(shape.knots for shape in self.shapes.values())])
+        return Design.of_columns(t, self.columns(t), self.covariate, knots)
+
+    def penalties(self) -> list[Array]:
+        """Give a roughness matrix, over all coefficients, for each penalised block."""
+        penalties = []
+        for block, positions in self.located():
+            roughness = self.shapes[block.shape].roughness() if block.shape else None
+            if roughness is not None:
+                penalty = np.zeros((len(self.names), len(self.names)))
+                penalty[np.ix_(positions, positions)] = roughness[block.skipped :, block.skipped :]
+                penalties.append(penalty)
+        return penalties
+
+
+def _shape_of(term: Term, formula: Formula) -> str | None:
+    return next((text for text in term if text in formula.shapes), None)
+
+
+def _spans_constant(shape: Shape, t: Array) -> bool:
+    """Whether the functions add up to a constant, with a share for the first of them."""
+    if len(shape.labels) == 1:
+        return False
+    after_knots = np.minimum(np.searchsorted(t, shape.knots, side="right"), len(t) - 1)
+    values = shape(np.concatenate([t[:: max(len(t) // 1000, 1)], t[after_knots], t[-1:]]))
+    if len(t) <= len(shape.labels):
+        return bool(np.allclose(values.sum(axis=1), 1))  # Any functions span so few times.
+    values = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
+    mixture = np.linalg.lstsq(values, np.ones(len(values)), rcond=None)[0]
+    return bool(np.abs(values @ mixture - 1).max() < 1e-9 and abs(mixture[0]) > 1e-9)
+
+
+def _warn_of_no_constant(term: Term, shape: Shape, t: Array) -> None:
+    plain = ":".join(text for text in term if text != shape.text)
+    forced = "beta(0) = 0" if np.allclose(shape(t[:1]), 0) else "beta(t) to lack a level of its own"
+    warn(
+        f"{':'.join(term)} has no constant part, which forces {forced}. "
+        f"You probably want {plain} + {':'.join(term)}."
+    )

@@ -1,0 +1,152 @@
+"""Read a whole formula: its outcome, its terms, and its strata, clusters and offsets."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import NPHError
+from .expression import Expression, Scope
+from .shapes import SHAPES, Request
+from .terms import Expander, Term
+from .text import as_call, quote, split
+
+SPECIALS = ("strata", "cluster", "offset")
+_SURV_KEYWORDS = ("time", "time2", "event")
+
+
+@dataclass
+class Formula:
+    """A parsed formula. `factors` and `shapes` give the meaning of each text in `terms`."""
+
+    text: str
+    stop: Expression
+    status: Expression | None
+    entry: Expression | None
+    terms: list[Term] = field(default_factory=list)
+    factors: dict[str, Expression] = field(default_factory=dict)
+    shapes: dict[str, Request] = field(default_factory=dict)
+    specials: dict[str, list[Expression]] = field(default_factory=dict)
+
+    def special(self, kind: str) -> list[Expression]:
+        """Give the arguments of every `strata`, `cluster` or `offset` term."""
+        calls = (parts for text, parts in self.specials.items() if as_call(text)[0] == kind)
+        return [part for parts in calls for part in parts]
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The caller's objects that the terms refer to."""
+        parts = (*self.factors.values(), *(shape.expression for shape in self.shapes.values()))
+        return {name: value for part in parts for name, value in part.objects.items()}
+
+
+def parse(text: str, scope: Scope, taken: set[str]) -> Formula:
+    """Parse `text`. `.` leaves out the columns in `taken`, which options have claimed."""
+    if not isinstance(text, str):
+        raise NPHError(f"The formula must be text, not {type(text).__name__}.")
+    sides = split(text, "~")
+    if len(sides) != 2 or not sides[0]:
+        raise NPHError("A formula has an outcome and one ~, as in Surv(time, status) ~ x.")
+    formula = _outcome(text, sides[0], scope)
+    outcome = [part for part in (formula.entry, formula.stop, formula.status) if part]
+    read_terms(formula, sides[1], scope, taken.union(*(part.columns.values() for part in outcome)))
+    return formula
+
+
+def _outcome(text: str, left: str, scope: Scope) -> Formula:
+    name, arguments = as_call(left)
+    if name != "Surv":
+        if name.lower() == "surv":
+            raise NPHError(f"Unknown outcome {name}(...). Did you mean Surv(...)?")
+        arguments = [left]
+    named: dict[str, str] = {}
+    positional = []
+    for argument in arguments:
+        if match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL):
+            named["event" if match[1] == "status" else match[1]] = match[2]
+        else:
+            positional.append(argument)
+    free = [keyword for keyword in _SURV_KEYWORDS if keyword not in named]
+    named |= zip(free, positional, strict=False)
+    if len(named) != len(arguments) or "time" not in named or set(named) - set(_SURV_KEYWORDS):
+        raise NPHError(
+            f"Cannot read {left}. Write Surv(time, status) or Surv(start, stop, status)."
+        )
+    parts = [scope.compile(named[key], t_is_time=False) for key in _SURV_KEYWORDS if key in named]
+    if len(parts) == 3:
+        return Formula(text, stop=parts[1], status=parts[2], entry=parts[0])
+    return Formula(text, stop=parts[0], status=parts[1] if len(parts) == 2 else None, entry=None)
+
+
+def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> None:
+    """Fill in the formula's terms from the text to the right of the tilde."""
+    other_t = "t" in scope.columns and "t" not in formula.stop.columns.values()
+    told_apart = re.search(r"""Q\(\s*["']t["']|`t`""", right)
+    reader = _FactorReader(formula, scope, taken, t_is_ambiguous=other_t and not told_apart)
+    for term in Expander(reader.read, formula.shapes.__contains__, reader.dot).expand(right):
+        special = next((factor for factor in term if factor in reader.specials), None)
+        if special is None:
+            formula.terms.append(term)
+        elif len(term) > 1:
+            raise NPHError(
+                f"{special} must stand alone, not in {':'.join(term)}. "
+                "For an effect in each stratum write x:C(g) + strata(g)."
+            )
+        else:
+            formula.specials[special] = reader.specials[special]
+    if not formula.terms:
+        raise NPHError("The formula has no covariates.")
+    used = {factor for term in formula.terms for factor in term}
+    formula.factors = {text: value for text, value in formula.factors.items() if text in used}
+    formula.shapes = {text: value for text, value in formula.shapes.items() if text in used}
+
+
+class _FactorReader:
+    """Sorts factors into covariates, functions of time and specials."""
+
+    def __init__(
+        self, formula: Formula, scope: Scope, taken: set[str], t_is_ambiguous: bool
+    ) -> None:
+        self._formula, self._scope, self._taken = formula, scope, taken
+        self._t_is_ambiguous = t_is_ambiguous
+        self._spellings: dict[tuple[str, ...], str] = {}
+        self.specials: dict[str, list[Expression]] = {}
+
+    def read(self, text: str) -> str:
+        """Register a factor, and give the spelling in which it first appeared."""
+        name, arguments = as_call(text)
+        if name in SPECIALS:
+            parts = [self._scope.compile(argument) for argument in arguments]
+            if not parts or (name != "strata" and len(parts) > 1):
+                raise NPHError(f"{text} needs one column, as in {name}(g).")
+            if any(part.uses_t for part in parts):
+                raise NPHError(f'{text} cannot depend on t. For a column named t write Q("t").')
+            text = self._spellings.setdefault((name, *(k for p in parts for k in p.key)), text)
+            self.specials[text] = parts
+        elif name in SHAPES:
+            request = Request.of_call(text, name, arguments, self._scope)
+            text = self._spellings.setdefault((name, *request.expression.key), text)
+            self._formula.shapes.setdefault(text, request)
+        else:
+            expression = self._scope.compile(text)
+            text = self._spellings.setdefault(expression.key, text)
+            if not expression.uses_t:
+                self._formula.factors.setdefault(text, expression)
+            elif self._t_is_ambiguous:
+                raise NPHError(
+                    "On the right of a formula t is analysis time, but the data has a column t "
+                    'too. Rename the column, or write Q("t") where you mean it.'
+                )
+            elif expression.columns:
+                column = quote(next(iter(expression.columns.values())))
+                raise NPHError(
+                    f"{text} mixes a covariate with t. Write the covariate, a colon, and a "
+                    f"function of t alone, as in {column}:log(t)."
+                )
+            else:
+                self._formula.shapes.setdefault(text, Request(text, "expression", expression))
+        return text
+
+    def dot(self, factors: list[str]) -> list[str]:
+        special = [part for factor in factors for part in self.specials.get(factor, [])]
+        taken = self._taken.union(*(part.columns.values() for part in special))
+        return [self.read(quote(name)) for name in self._scope.columns if name not in taken]

@@ -1,0 +1,49 @@
+"""Shapes that are given apart from a formula, as text or functions."""
+
+import re
+from typing import Any
+
+from ..errors import NPHError
+from .functions import FUNCTIONS
+from .shapes import SHAPES
+from .text import as_call
+
+Recipe = tuple[str, ...]  # Functions of time, each with its own coefficients; "1" is the constant.
+
+CONSTANT: Recipe = ("1",)
+
+
+def read_shape(shape: Any, context: dict[str, Any]) -> Recipe:
+    """Read "log(t)", "1 - t", a function, or a list of those. Functions are added to `context`."""
+    parts = shape if isinstance(shape, list | tuple) else [shape]
+    if not parts:
+        raise NPHError('A shape cannot be empty. Write "1" for a constant effect.')
+    return tuple(_named(part, context) if callable(part) else _factor(str(part)) for part in parts)
+
+
+def shaped_terms(covariate: str, recipe: Recipe) -> list[str]:
+    return [covariate if (part,) == CONSTANT else f"{covariate}:{part}" for part in recipe]
+
+
+def in_words(recipe: Recipe) -> str:
+    return " + ".join("constant" if (part,) == CONSTANT else part for part in recipe)
+
+
+def _named(function: Any, context: dict[str, Any]) -> str:
+    name = getattr(function, "__name__", "")
+    name = name if name.isidentifier() else "f"
+    while name in SHAPES or {**FUNCTIONS, **context}.get(name, function) is not function:
+        name += "_"
+    context[name] = function
+    return f"{name}(t)"
+
+
+def _factor(text: str) -> str:
+    """Protect arithmetic such as `1 - t` from being read as formula operators."""
+    text = text.strip()
+    name = as_call(text)[0]
+    if text != "1" and name not in SHAPES and not re.search(r"(?<![\w.])t\b", text):
+        raise NPHError(
+            f'The shape {text!r} is no function of t. Write "1", "log(t)" or "step(0.5)".'
+        )
+    return text if text in ("1", "t") or text.startswith("{") or name else f"I({text})"
