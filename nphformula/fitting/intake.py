@@ -1,0 +1,270 @@
+"""The door: every check of a formula against its data happens here, before any fitting."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.columns import aligned, as_frame, find_levels, refuse_rows, tidy_columns
+from ..data.outcome import merge_rounding, read_status
+from ..data.sample import Sample
+from ..data.timescale import MEANINGS, TimeScale
+from ..engine.arrays import Array
+from ..errors import NPHError, check_option, counted, listing, recorded_warnings, warn
+from ..formula.effects import Coding, Effects
+from ..formula.expression import Expression, Scope
+from ..formula.parser import Formula, parse
+from .problem import Problem, Study
+from .specification import Census, Specification, Strata, columns_of, finite_numbers, total_offset
+
+
+def read_problem(
+    text: str,
+    data: Any,
+    context: Mapping[str, Any],
+    vectors: Mapping[str, Any],
+    subset: Any,
+    ties: str,
+    time_scale: str,
+    missing: str,
+) -> Problem:
+    """Check everything. `vectors` holds the options status, entry, strata, offset and weights."""
+    ties = check_option("ties", ties, ("efron", "breslow"))
+    time_scale = check_option("time_scale", time_scale, MEANINGS)
+    missing = check_option("missing", missing, ("drop", "raise", "none"))
+    table = as_frame(data)
+    if not len(table):
+        raise NPHError("The data has no rows.")
+    with recorded_warnings() as warnings:
+        given = {role: _name_columns(table, role, value) for role, value in vectors.items()}
+        scope = Scope(table.columns, context, len(table))
+        formula = parse(text, scope, taken={name for names in given.values() for name in names})
+        roles = _assign_roles(formula, given)
+        _refuse_the_future(formula, roles)
+        for name, values in scope.borrowed.items():
+            table[name] = aligned(values, table.index, name)
+        rows = _Rows(table, [*formula.factors.values(), *(e for es in roles.values() for e in es)])
+        rows.keep_subset(subset)
+        rows.keep_complete(refuse=missing != "drop")
+        sample, strata, failure_rule = _read_sample(rows, formula, roles)
+
+        study = Study(sample, Coding.learn(formula, sample.frame), ties == "efron")
+        _refuse_constant_covariates(study)
+        scale = time_scale_of(study, time_scale)
+        last_followup = np.zeros(len(strata))
+        np.maximum.at(last_followup, sample.stratum, sample.stop)
+        census = Census(
+            rows=len(sample),
+            failures=int(sample.failed.sum()),
+            failure_weight=float(sample.weights[sample.failed].sum()),
+            dropped=rows.dropped,
+            failure_rule=failure_rule,
+            weights=roles["weights"][0].text if roles["weights"] else None,
+            sampling_weights=sample.has_sampling_weights,
+            last_followup=last_followup,
+            mean=study.mean,
+        )
+        spec = Specification(
+            formula=text.strip(),
+            specials=list(formula.specials),
+            context=formula.context,
+            entry=roles["entry"][0] if roles["entry"] else None,
+            stop=formula.stop,
+            strata=strata,
+            offsets=roles["offset"],
+            not_replayable=[],
+            coding=study.coding,
+            effects=Effects.learn(formula, study.coding, scale),
+            scale=scale,
+            ties=ties,
+            census=census,
+            warnings=warnings,
+        )
+    unstable = [part.text for part in spec.predictors if not part.replays(sample.frame)]
+    return Problem(replace(spec, not_replayable=unstable), study)
+
+
+def time_scale_of(study: Study, kind: str) -> TimeScale:
+    counts = study.cohort.slot_weights
+    if kind == "informative":
+        counts = study.null_standardiser.counts
+        if not counts.any():
+            raise NPHError(
+                'No failure is informative, so time_scale="informative" is undefined: in every '
+                "risk set some covariate is constant or collinear with the others."
+            )
+    return TimeScale(kind, study.times, study.by_time(counts))
+
+
+def _name_columns(table: pd.DataFrame, role: str, value: Any) -> list[str]:
+    """Give the columns that an option names, adding one to `table` if it is a vector."""
+    if value is None:
+        return []
+    if isinstance(value, str):
+        return [value]
+    names = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+    if role == "strata" and names and (len(value) != len(table) or set(value) <= set(table)):
+        return list(value)
+    values = aligned(value, table.index, role)
+    name = value.name if isinstance(value, pd.Series) and isinstance(value.name, str) else role
+    while name in table.columns:
+        if table[name].equals(pd.Series(values, table.index)):
+            return [name]
+        name = role if name != role and role not in table.columns else f"{name}_"
+    table[name] = values
+    return [name]
+
+
+def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, list[Expression]]:
+    roles = {
+        "stop": [formula.stop],
+        "status": [formula.status] if formula.status else [],
+        "entry": [formula.entry] if formula.entry else [],
+        "weights": [],
+        **{kind: formula.special(kind) for kind in ("strata", "offset", "cluster")},
+    }
+    for role, names in given.items():
+        roles[role] += [Expression.of_column(name) for name in names]
+    for role in ("status", "entry", "cluster"):
+        if len(roles[role]) > 1:
+            twice = " and ".join(part.text for part in roles[role])
+            raise NPHError(f"The {role} is given twice, as {twice}. Keep one.")
+    return roles
+
+
+def _refuse_the_future(formula: Formula, roles: dict[str, list[Expression]]) -> None:
+    future = {formula.stop.column: "duration"}
+    for status in roles["status"]:
+        if len(status.columns) == 1:
+            future[next(iter(status.columns.values()))] = "status"
+    for part in (*formula.factors.values(), *roles["strata"], *roles["offset"]):
+        for name in future.keys() & part.columns.values():
+            raise NPHError(
+                f"{part.text} uses the {future[name]} column {name!r}. That uses the future: "
+                "each row's own outcome is not known while it is at risk. For an effect that "
+                "changes over time, multiply by a function of t, as in x:log(t)."
+            )
+
+
+class _Rows:
+    """The columns in use, with a count of the rows that are dropped for each reason."""
+
+    def __init__(self, table: pd.DataFrame, expressions: list[Expression]) -> None:
+        self.whole = self.frame = tidy_columns(table, columns_of(expressions))
+        self.labels, self.positions = table.index, np.arange(len(table))
+        self.dropped: dict[str, int] = {}
+
+    def keep(self, kept: Array, reason: str) -> None:
+        if kept.all():
+            return
+        self.dropped[reason] = int((~kept).sum())
+        if not kept.any():
+            raise NPHError(f"No rows are left after dropping {counted(len(kept), 'row')} {reason}.")
+        self.frame = self.frame[kept].reset_index(drop=True)
+        self.labels, self.positions = self.labels[kept], self.positions[kept]
+
+    def keep_subset(self, subset: Any) -> None:
+        if subset is None:
+            return
+        if isinstance(subset, str) or not np.ndim(subset):
+            raise NPHError("subset must be a true or false value for each row, or row labels.")
+        if pd.api.types.infer_dtype(np.asarray(subset)[pd.notna(np.asarray(subset))]) == "boolean":
+            mask = pd.array(aligned(subset, self.labels, "subset"), dtype="boolean")
+            self.keep(mask.to_numpy(dtype=bool, na_value=False), "outside the subset")
+            return
+        labels = pd.Index(subset)
+        strangers = labels[~labels.isin(self.labels)]
+        if len(strangers):
+            raise NPHError(f"subset names rows that the data lacks: {listing(strangers)}.")
+        if labels.has_duplicates and self.labels.is_unique:
+            raise NPHError("subset repeats row labels. If it is a 0/1 mask, make it boolean.")
+        self.keep(self.labels.isin(labels), "outside the subset")
+
+    def keep_complete(self, refuse: bool) -> None:
+        gaps = self.frame.isna()
+        names = [name for name in gaps if gaps[name].any()]
+        if names:
+            incomplete = gaps.to_numpy().any(axis=1)
+            if refuse:
+                cure = 'Fill them in, or use missing="drop".'
+                refuse_rows(incomplete, self.labels, f"{', '.join(names)} is missing", cure)
+            self.keep(~incomplete, f"with a missing value in {', '.join(names)}")
+
+    def not_negative(self, expression: Expression, role: str) -> Array:
+        values = finite_numbers(expression, self.frame, self.labels, role)
+        fault = f"The {role} {expression.text} is negative"
+        refuse_rows(values < 0, self.labels, fault, "Correct or remove those rows.")
+        return values + 0.0  # A copy, in which -0.0 is 0.
+
+
+def _read_sample(
+    rows: _Rows, formula: Formula, roles: dict[str, list[Expression]]
+) -> tuple[Sample, Strata, str]:
+    weights = np.ones(len(rows.frame))
+    if roles["weights"]:
+        weights = rows.not_negative(roles["weights"][0], "weight")
+        rows.keep(weights > 0, "with weight zero")
+        weights = weights[weights > 0]
+
+    stop, entry = rows.not_negative(formula.stop, "time"), None
+    if roles["entry"]:
+        both = np.concatenate([rows.not_negative(roles["entry"][0], "entry time"), stop])
+        entry, stop = np.split(merge_rounding(both), 2)
+        fault = f"The stop {formula.stop.text} is before the start {roles['entry'][0].text}"
+        refuse_rows(stop < entry, rows.labels, fault, "Correct or remove those rows.")
+        lasting = stop > entry
+        if not lasting.all():
+            rows.keep(lasting, "with start equal to stop")
+            warn(f"Dropped {counted((~lasting).sum(), 'row')} with start equal to stop.")
+            entry, stop, weights = entry[lasting], stop[lasting], weights[lasting]
+    else:
+        stop = merge_rounding(stop)
+
+    frame, labels = rows.frame, rows.labels
+    failed, failure_rule = np.ones(len(frame), dtype=bool), "every row (no status was given)"
+    for status in roles["status"]:
+        kept = status.series(frame)
+        fault = f"The status {status.text} is undefined"
+        refuse_rows(kept.isna().to_numpy(), labels, fault, "Correct or remove those rows.")
+        whole = kept if status.column is None else rows.whole[status.column]
+        failed, failure_rule = read_status(kept, whole, status.text)
+        if status.column is None and failure_rule.endswith(" = 1"):
+            failure_rule = status.text
+    strata, stratum = Strata.learn(roles["strata"], frame, labels)
+    cluster = read_clusters(roles["cluster"][0].series(frame), labels) if roles["cluster"] else None
+    offset = total_offset(roles["offset"], frame, labels)
+    predictors = frame[columns_of([*formula.factors.values(), *roles["strata"], *roles["offset"]])]
+    arrays = (entry, stop, failed, stratum, weights, offset, cluster, rows.positions)
+    return Sample(predictors.copy(), labels, *arrays), strata, failure_rule
+
+
+def read_clusters(values: pd.Series, labels: pd.Index) -> Array:
+    refuse_rows(values.isna().to_numpy(), labels, "The cluster is missing", "Give every row one.")
+    if values.dtype == object:
+        find_levels(values, "The cluster")
+    return pd.factorize(values)[0]
+
+
+def _refuse_constant_covariates(study: Study) -> None:
+    stratum = study.sample.stratum
+    representative = np.empty(stratum.max() + 1, dtype=int)
+    representative[stratum] = np.arange(len(stratum))
+    constant, within = [], []
+    for name, column in zip(study.coding.names, study.z.T, strict=True):
+        rounding = 1e-14 * abs(column[0])
+        if np.ptp(column) <= rounding:
+            constant.append(name)
+        elif (
+            len(representative) > 1 and np.ptp(column - column[representative][stratum]) <= rounding
+        ):
+            within.append(name)
+    if constant or within:
+        names, where = (
+            (constant, "in the rows used") if constant else (within, "within each stratum")
+        )
+        raise NPHError(
+            f"No effect can be estimated for {listing(names)}: constant {where}. "
+            "Remove it from the formula."
+        )
