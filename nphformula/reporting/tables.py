@@ -1,0 +1,108 @@
+"""Tables and summaries that print well in every format."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from . import markup
+from .cells import grid_of
+from .markup import Facts, Heading, Part
+
+
+class _Printable:
+    def _parts(self, rounded: bool = True) -> list[Part]:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Write as aligned plain text."""
+        return markup.as_text(self._parts())
+
+    def as_html(self) -> str:
+        """Write as an HTML fragment."""
+        return markup.as_html(self._parts())
+
+    def as_latex(self) -> str:
+        """Write as a LaTeX fragment, which needs no package."""
+        return markup.as_latex(self._parts())
+
+    def as_markdown(self) -> str:
+        """Write as Markdown."""
+        return markup.as_markdown(self._parts())
+
+    def as_csv(self) -> str:
+        """Write as CSV at full precision. Text that a spreadsheet would run gets a leading '."""
+        return markup.as_csv(self._parts(rounded=False))
+
+
+class Table(_Printable, pd.DataFrame):
+    """A DataFrame that can be written for a manuscript.
+
+    It adds `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`. Its title and notes
+    are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out.
+    """
+
+    @property
+    def _constructor(self) -> type["Table"]:
+        return Table
+
+    def _parts(self, rounded: bool = True) -> list[Part]:
+        hidden = self.attrs.get("hidden", []) if rounded else []
+        shown = pd.DataFrame(self).drop(columns=hidden, errors="ignore")
+        shown = shown if shown.shape[1] else pd.DataFrame(self)
+        numbered = self.index.names == [None] and self.index.dtype.kind in "iu"
+        grid = grid_of(shown, index=not numbered, rounded=rounded)
+        if not rounded:
+            return [grid]
+        title = [Heading(self.attrs["title"])] if "title" in self.attrs else []
+        return [*title, grid, *self.attrs.get("notes", [])]
+
+    def __repr__(self) -> str:
+        return self.as_text() if 0 < len(self) <= 200 and self.shape[1] else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return self.as_html() if 0 < len(self) <= 200 else super()._repr_html_()
+
+
+def table(
+    frame: pd.DataFrame, title: str, notes: Sequence[str] = (), hidden: Sequence[str] = ()
+) -> Table:
+    """Make a table. `hidden` columns are there to compute with, and too wide to print."""
+    made = Table(frame)
+    made.attrs = {"title": title, "notes": list(notes), "hidden": list(hidden)}
+    return made
+
+
+class Summary(_Printable):
+    """Facts, tables and notes, to print or to write with the same methods as a `Table`.
+
+    Attributes
+    ----------
+    tables : list of Table
+        The tables in it, unrounded.
+    """
+
+    def __init__(self, sections: Sequence[Part | Table]) -> None:
+        self._sections = list(sections)
+        self.tables = [section for section in sections if isinstance(section, Table)]
+
+    def _parts(self, rounded: bool = True) -> list[Part]:
+        parts: list[Part] = []
+        for section in self._sections:
+            if not isinstance(section, Table):
+                parts.append(section)
+            elif rounded:
+                parts += section._parts()
+            else:
+                parts += [Heading(section.attrs["title"]), *section._parts(rounded=False)]
+                parts += section.attrs["notes"]
+        return parts
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def facts(title: str, pairs: Sequence[tuple[str, str]]) -> list[Part]:
+    return [Heading(title), Facts(list(pairs))]
