@@ -1,0 +1,128 @@
+"""Cumulative hazards and survival curves of new subjects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.timescale import as_times, inclusive, passed
+from ..engine.arrays import Array, chunks, sum_by
+from ..engine.basis import Design
+from ..engine.risks import Risks
+from ..engine.stays import Stays
+from ..engine.windows import split_stays
+from ..errors import check_option
+from ..fitting.estimate import Fit
+from .effects import deviations, normal_quantile
+from .functionals import each_subject
+from .subjects import Subjects
+
+INTERVALS = ("log-log", "log")
+NUMBERS_AT_ONCE = 4_000_000
+
+
+def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array, Array]:
+    """Give the cumulative hazard and its model-based error, subjects by times.
+
+    The engine sums each subject's hazard between one requested time and the next, so the
+    cost does not grow as subjects times failures.
+    """
+    baseline, design = fit.baseline, fit.design
+    cuts, position = np.unique(passed(fit.spec.scale, times), return_inverse=True)
+    functions = design.basis.values[baseline.slots.time]
+    means = functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
+    steps = np.column_stack([baseline.step, functions * baseline.step[:, None], means])
+    hazard, error = np.empty((2, len(subjects), len(times)))
+    for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), NUMBERS_AT_ONCE):
+        batch = subjects.take(np.arange(part.start, part.stop))
+        stays = batch.stays(fit, until=times.max())
+        pieces, row, window = split_stays(stays, np.arange(len(stays.z)), cuts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = _piece_sums(fit, design, pieces, steps)
+            totals = sum_by(batch.subject[row] * len(cuts) + window, sums, len(batch) * len(cuts))
+            totals = np.cumsum(totals.reshape(len(batch), len(cuts), -1), axis=1)[:, position]
+            from_params = deviations(totals[:, :, 2:], fit.estimate.covariance)
+            hazard[part], error[part] = totals[:, :, 0], np.sqrt(totals[:, :, 1] + from_params**2)
+    return hazard, error
+
+
+def _piece_sums(fit: Fit, design: Design, pieces: Stays, steps: Array) -> Array:
+    """Give each piece's hazard, the variance of its own steps, and its gradient."""
+    baseline, coefficients = fit.baseline, design.coefficients(fit.estimate.params)
+    sums = Risks(pieces, design.basis, coefficients, shift=baseline.shift).spread(steps)
+    gradient = (
+        sums[:, 1 + design.function] * pieces.z[:, design.covariate] - sums[:, -len(design) :]
+    )
+    twice = Stays(
+        pieces.slots, pieces.z, 2 * pieces.offset, pieces.first, pieces.last, pieces.spread
+    )
+    shift = None if baseline.shift is None else 2 * baseline.shift
+    squares = Risks(twice, design.basis, 2 * coefficients, shift=shift)
+    return np.column_stack([sums[:, 0], squares.spread(baseline.variance[:, None]), gradient])
+
+
+def survival_curves(
+    fit: Fit, subjects: Subjects, times: Array, alpha: float, interval: str, robust: bool
+) -> dict[str, Array]:
+    """Give survival with its error and limits, each as subjects by times."""
+    quantile, interval = normal_quantile(alpha), check_option("interval", interval, INTERVALS)
+    hazard, error = cumulative_hazard(fit, subjects, times)
+    survival = np.exp(-hazard)
+    with np.errstate(all="ignore"):
+        if robust:
+            error = each_subject(fit, subjects, times, "survival", robust)[1] / survival
+        error = np.where(survival > 0, error, 0)
+        if interval == "log":
+            limits = hazard + quantile * error, np.maximum(hazard - quantile * error, 0)
+        else:
+            factor = np.exp(quantile * error / np.where(hazard > 0, hazard, 1))
+            limits = hazard * factor, hazard / factor
+    lower, upper = np.exp(-np.array(limits))
+    return {"survival": survival, "se": survival * error, "lower": lower, "upper": upper}
+
+
+def curve_times(fit: Fit, subjects: Subjects, times: Any) -> Array:
+    """Read `times`; by default, the failure times at which some subject's curve may move."""
+    if times is not None:
+        return as_times(times)
+    grid = fit.spec.scale.times
+    if not len(subjects.z):
+        return grid
+    end = np.minimum(subjects.stop, fit.spec.census.last_followup[subjects.stratum]).max()
+    inside = grid[(grid > subjects.start.min()) & (grid <= inclusive(end))]
+    return inside if len(inside) else np.array([end])
+
+
+def long_table(
+    subjects: Subjects, times: Array, columns: dict[str, Array], known: Any
+) -> pd.DataFrame:
+    """Stack tables of subjects by times, one subject after another."""
+    values = {name: np.where(known, table, np.nan).ravel() for name, table in columns.items()}
+    index = subjects.labels.repeat(len(times))
+    return pd.DataFrame({"time": np.tile(times, len(subjects)), **values}, index)
+
+
+def survival_table(
+    fit: Fit, subjects: Subjects, times: Any, alpha: float, interval: str, robust: bool | None
+) -> pd.DataFrame:
+    robust = fit.wants_robust(robust, "the errors of survival curves take")
+    grid = curve_times(fit, subjects, times)
+    known = subjects.known(fit.spec, grid, quiet=times is None)
+    return long_table(
+        subjects, grid, survival_curves(fit, subjects, grid, alpha, interval, robust), known
+    )
+
+
+def median_table(
+    fit: Fit, subjects: Subjects, alpha: float, interval: str, robust: bool | None
+) -> pd.DataFrame:
+    robust = fit.wants_robust(robust, "the errors of survival curves take")
+    times, medians = fit.spec.scale.times, np.full((len(subjects), 3), np.nan)
+    complete = np.unique(subjects.subject)
+    for part in chunks(len(complete), len(times), NUMBERS_AT_ONCE // 8):
+        curves = survival_curves(fit, subjects.take(complete[part]), times, alpha, interval, robust)
+        for column, name in enumerate(("survival", "lower", "upper")):
+            below = curves[name] <= 0.5
+            first = np.where(below.any(axis=1), times[below.argmax(axis=1)], np.inf)
+            medians[complete[part], column] = first
+    return pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])

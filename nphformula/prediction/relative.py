@@ -1,0 +1,86 @@
+"""Hazards relative to a reference subject, and that subject's own cumulative hazard."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.timescale import as_times, landmarks, passed
+from ..engine.arrays import Array, run_starts, running_sums
+from ..errors import NPHError, check_option, warn
+from ..fitting.estimate import Fit
+from .curves import long_table
+from .effects import SHOWN_SHARES, deviations, functions_at, normal_quantile, safe_exp
+from .subjects import Subjects, read_subjects
+
+KINDS = ("linear", "hazard_ratio")
+
+
+def _reference(fit: Fit, reference: Any) -> tuple[Array, float]:
+    """Give the reference's covariates and offset."""
+    mean = fit.spec.census.mean
+    if isinstance(reference, str):
+        return mean * (check_option("reference", reference, ("zero", "mean")) == "mean"), 0.0
+    subjects = read_subjects(fit.spec, reference, strata=False)
+    if len(subjects) != 1 or len(subjects.z) != 1:
+        raise NPHError('reference must be "zero", "mean", or one complete row of covariates.')
+    return subjects.z[0], subjects.offset[0]
+
+
+def _warn_of_overflow(log_ratios: Array) -> None:
+    if (np.abs(log_ratios) > 300).any():
+        warn('The reference is so far from the data that hazards overflow. Use reference="mean".')
+
+
+def relative_hazards(
+    fit: Fit, newdata: Any, times: Any, kind: str, reference: Any, alpha: float
+) -> pd.DataFrame:
+    spec, kind, quantile = fit.spec, check_option("kind", kind, KINDS), normal_quantile(alpha)
+    if newdata is None:
+        study = fit.problem.study
+        subjects = Subjects.fixed(study.z, study.sample.offset, study.sample.stratum)
+        subjects = replace(subjects, labels=study.sample.labels)
+    else:
+        subjects = read_subjects(spec, newdata, strata=False)
+    if times is None:
+        times = landmarks(spec.scale, SHOWN_SHARES if spec.effects.shapes else [0.5])
+    times, (z, offset) = as_times(times), _reference(fit, reference)
+    estimate, se = np.full((2, len(subjects), len(times)), np.nan)
+    columns = (subjects.z - z)[:, spec.effects.covariate]
+    for j, functions in enumerate(functions_at(spec, times)):
+        gradients = columns * functions
+        estimate[subjects.subject, j] = gradients @ fit.estimate.params + subjects.offset - offset
+        se[subjects.subject, j] = deviations(gradients, fit.estimate.covariance)
+    limits = np.array([estimate, estimate - quantile * se, estimate + quantile * se])
+    if kind == "hazard_ratio":
+        _warn_of_overflow(estimate)
+        limits = safe_exp(limits)
+    values = {kind: limits[0], "se": se, "lower": limits[1], "upper": limits[2]}
+    return long_table(subjects, times, values, known=True)
+
+
+def baseline_table(fit: Fit, times: Any, reference: Any) -> pd.DataFrame:
+    spec, baseline, (z, offset) = fit.spec, fit.baseline, _reference(fit, reference)
+    slots, count = baseline.slots, len(spec.strata)
+    beta = fit.design.beta(fit.estimate.params)[slots.time]
+    exponents = (beta * (z - baseline.centre[slots.stratum])).sum(axis=1)
+    exponents += offset - baseline.offset_centre[slots.stratum]
+    _warn_of_overflow(exponents)
+    steps = baseline.step * safe_exp(exponents - (0 if baseline.shift is None else baseline.shift))
+    hazard = steps[:, None].copy()
+    running_sums(hazard, ~run_starts(slots.stratum))
+    stratum, time, hazard = slots.stratum, spec.scale.times[slots.time], hazard[:, 0]
+    if times is not None:
+        times = as_times(times)
+        known = Subjects.fixed(np.zeros((count, 1)), np.zeros(count), np.arange(count)).known(
+            spec, times
+        )
+        stratum, time = np.repeat(np.arange(count), len(times)), np.tile(times, count)
+        reached = slots.locate(stratum, passed(spec.scale, time))
+        hazard = np.where(reached > slots.locate(stratum, 0 * stratum), hazard[reached - 1], 0)
+        hazard[~known.ravel()] = np.nan
+    frame = pd.DataFrame({"time": time, "cumulative_hazard": hazard})
+    if spec.strata.expressions:
+        frame.insert(0, "stratum", pd.Series(spec.strata.labels()).to_numpy()[stratum])
+    return frame

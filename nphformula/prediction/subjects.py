@@ -1,0 +1,181 @@
+"""New data as subjects: one row each, or a history of start-stop rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.columns import aligned, as_frame, refuse_rows, tidy_columns
+from ..data.timescale import as_times, inclusive, passed
+from ..engine.arrays import Array, ranges, run_starts
+from ..engine.stays import Stays
+from ..errors import NPHError, counted, listing, warn
+from ..fitting.estimate import Fit
+from ..fitting.specification import Specification, columns_of, finite_numbers, total_offset
+from ..formula.expression import Expression
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Subjects named by `labels`, and the rows of those with no missing value.
+
+    Rows are in order of `subject`, and hold their values from `start` to `stop`.
+    """
+
+    labels: pd.Index
+    subject: Array
+    z: Array
+    offset: Array
+    stratum: Array
+    start: Array
+    stop: Array
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @classmethod
+    def fixed(cls, z: Array, offset: Array, stratum: Array) -> "Subjects":
+        """Make a subject of each row, with covariates that never change."""
+        count = len(z)
+        forever = (np.full(count, -np.inf), np.full(count, np.inf))
+        return cls(pd.RangeIndex(count), np.arange(count), z, offset, stratum, *forever)
+
+    def take(self, chosen: Array) -> "Subjects":
+        first, last = np.searchsorted(self.subject, [chosen, chosen + 1])
+        rows = ranges(first, last - first)
+        subject = np.repeat(np.arange(len(chosen)), last - first)
+        columns = (self.z, self.offset, self.stratum, self.start, self.stop)
+        return Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
+
+    def stays(self, fit: Fit, until: float) -> Stays:
+        scale = fit.spec.scale
+        enter = passed(scale, np.maximum(self.start, -1))
+        leave = passed(scale, np.minimum(self.stop, until))
+        return fit.baseline.stays(self.z, self.offset, self.stratum, enter, leave)
+
+    def known(self, spec: Specification, times: Array, quiet: bool = False) -> Array:
+        """Mark, subjects by times, where a prediction can be made, and say where it cannot."""
+        horizon, stratum_end = np.full(len(self), -np.inf), np.full(len(self), np.inf)
+        np.maximum.at(horizon, self.subject, self.stop)
+        stratum_end[self.subject] = spec.census.last_followup[self.stratum]
+        end = spec.census.last_followup.max()
+        within = times <= inclusive(end)
+        known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
+        if quiet:
+            return known
+        if not within.all():
+            warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
+        if not known[self.subject][:, within].all():
+            warn("Some times are after the end of a subject's history: those rows are NaN.")
+        if (known & (times > inclusive(np.minimum(stratum_end, end))[:, None])).any():
+            warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
+        return known
+
+
+def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
+    """Read a table, or an array with the model's columns in order."""
+    if isinstance(newdata, list) and newdata and all(isinstance(row, dict) for row in newdata):
+        newdata = pd.DataFrame(newdata)
+    if isinstance(newdata, np.ndarray | list | tuple):
+        values = np.array(
+            newdata, dtype=None if isinstance(newdata, np.ndarray) else object, ndmin=2
+        )
+        values = values.T if len(spec.columns) == 1 and len(values) == 1 else values
+        if values.ndim != 2 or values.shape[1] != len(spec.columns):
+            raise NPHError(f"New data as an array needs the columns {listing(spec.columns, 50)}.")
+        newdata = pd.DataFrame(values, columns=spec.columns)
+    frame = as_frame(newdata)
+    if not len(frame):
+        raise NPHError("The new data has no rows.")
+    return frame
+
+
+def read_subjects(
+    spec: Specification, newdata: Any, id: Any = None, landmark: Any = None, strata: bool = True
+) -> Subjects:
+    """Code new rows as the fitted ones were. With `id`, rows that share one make a history."""
+    if spec.not_replayable:
+        raise NPHError(
+            f"{spec.not_replayable[0]} gives a row a value that depends on the other rows, so it "
+            "cannot be applied to new data. Use center(x), scale(x) or fixed numbers, and refit."
+        )
+    table = new_frame(spec, newdata)
+    interval = [] if id is None else _interval_of(spec, table)
+    needed = [
+        part
+        for part in spec.predictors
+        if strata or not any(part is s for s in spec.strata.expressions)
+    ]
+    names = columns_of(needed + interval)
+    if absent := [name for name in names if name not in table.columns]:
+        raise NPHError(f"The new data lacks the columns {listing(absent)}, which the model uses.")
+    frame = tidy_columns(table, names)
+    subject, labels = (np.arange(len(table)), table.index) if id is None else _identify(table, id)
+
+    incomplete = np.unique(subject[frame.isna().to_numpy().any(axis=1)])
+    if len(incomplete):
+        gaps = ", ".join(name for name in frame if frame[name].isna().any())
+        warn(
+            f"A missing value in {gaps} makes the prediction NaN for "
+            f"{counted(len(incomplete), 'subject')}."
+        )
+    rows = np.flatnonzero(~np.isin(subject, incomplete))
+    frame, row_labels = frame.iloc[rows].reset_index(drop=True), table.index[rows]
+    z, stratum = np.empty((0, len(spec.coding.names))), np.zeros(len(rows), dtype=int)
+    offset = np.empty(0)
+    if len(rows):
+        z, offset = (
+            spec.coding.matrix(frame, row_labels),
+            total_offset(spec.offsets, frame, row_labels),
+        )
+        stratum = spec.strata.codes(frame, row_labels) if strata else stratum
+    subjects = replace(Subjects.fixed(z, offset, stratum), labels=labels, subject=subject[rows])
+    origin = read_landmark(spec, landmark)
+    if interval and len(rows):
+        start, stop = (finite_numbers(part, frame, row_labels, "time") for part in interval)
+        subjects = _as_histories(replace(subjects, start=start, stop=stop), row_labels, origin)
+    return replace(subjects, start=np.maximum(subjects.start, origin))
+
+
+def read_landmark(spec: Specification, landmark: Any) -> float:
+    if landmark is None:
+        return -np.inf
+    values, end = as_times(landmark, "landmark"), spec.census.last_followup.max()
+    if len(values) > 1 or values[0] > end:
+        raise NPHError(f"landmark must be one time, no later than the last follow-up at {end:g}.")
+    return float(values[0])
+
+
+def _interval_of(spec: Specification, table: pd.DataFrame) -> list[Expression]:
+    """Read a history's intervals as the model did, or else from `start` and `stop`."""
+    plain = [Expression.of_column("start"), Expression.of_column("stop")]
+    choices = [[spec.entry, spec.stop], plain] if spec.entry else [plain]
+    return next((c for c in choices if set(columns_of(c)) <= set(table.columns)), choices[0])
+
+
+def _identify(table: pd.DataFrame, id: Any) -> tuple[Array, pd.Index]:
+    if isinstance(id, str):
+        tidy_columns(table, [id])
+    values = table[id] if isinstance(id, str) else pd.Series(aligned(id, table.index, "id"))
+    refuse_rows(values.isna().to_numpy(), table.index, "The id is missing", "Give every row one.")
+    subject, labels = pd.factorize(values)
+    return subject, pd.Index(labels, name=id if isinstance(id, str) else None)
+
+
+def _as_histories(rows: Subjects, labels: pd.Index, origin: float) -> Subjects:
+    order = np.lexsort((rows.start, rows.subject))
+    columns = (rows.subject, rows.z, rows.offset, rows.stratum, rows.start, rows.stop)
+    subject, z, offset, stratum, start, stop = (column[order] for column in columns)
+    opens, labels = run_starts(subject), labels[order]
+    refuse_rows(stop <= start, labels, "A history stops no later than it starts", "Correct them.")
+    joins = np.isclose(start, np.roll(stop, 1), rtol=1e-9, atol=0)
+    cure = "Each row must start where the subject's last one stopped."
+    refuse_rows(~opens & ~joins, labels, "A history has a gap or an overlap", cure)
+    cure = "A subject stays in one stratum."
+    refuse_rows(~opens & run_starts(stratum), labels, "A history changes stratum", cure)
+    # A history from 0 covers a failure at 0, as a subject with no history does.
+    start = np.where(opens, np.where(start > 0, start, -np.inf), np.roll(stop, 1))
+    if (start[opens] > max(origin, 0)).any():
+        warn("A history starts late, so its curve is conditional on surviving to that start.")
+    return Subjects(rows.labels, subject, z, offset, stratum, start, stop)

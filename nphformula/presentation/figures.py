@@ -1,0 +1,83 @@
+"""Gather what the figures of effects and survival curves draw."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data.timescale import as_times
+from ..diagnostics.process import chosen_covariates
+from ..errors import NPHError, recorded_warnings
+from ..fitting.estimate import Fit
+from ..prediction.curves import curve_times, survival_table
+from ..prediction.effects import effect_table
+from ..prediction.subjects import new_frame, read_landmark, read_subjects
+from ..reporting import plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CURVES = 100
+
+
+def effect_figure(
+    fit: Fit, covariates: Any, alpha: float, simultaneous: bool, hazard_ratio: bool, ax: Any
+) -> "Figure":
+    scale, names = fit.spec.scale, chosen_covariates(covariates, fit.spec.coding.names)
+    times = scale.times[plots.thinned(*fit.design.beta(fit.estimate.params).T)]
+    if scale.kind == "time":  # Failures thin out late, but a curve or a step should not.
+        knots = fit.design.basis.knots
+        extra = [np.linspace(times[0], times[-1], 300), knots, knots * (1 + 1e-9)]
+        times = np.unique(np.clip(np.concatenate([times, *extra]), times[0], times[-1]))
+    effects = effect_table(fit, times, alpha, simultaneous, seed=0)
+    effects = effects.set_index("covariate").loc[names].reset_index()
+    label = (
+        f"{100 * (1 - alpha):g}% {'simultaneous band' if simultaneous else 'pointwise interval'}"
+    )
+    return plots.effect_figure(effects, scale, label, hazard_ratio, ax)
+
+
+def survival_figure(
+    fit: Fit,
+    newdata: Any,
+    times: Any,
+    alpha: float | None,
+    id: Any,
+    landmark: Any,
+    robust: bool | None,
+    ax: Any,
+) -> "Figure":
+    spec, subjects = fit.spec, read_subjects(fit.spec, newdata, id, landmark)
+    if len(subjects) > MOST_CURVES:
+        raise NPHError(
+            f"{len(subjects):,} curves are too many to draw; the limit is {MOST_CURVES}."
+        )
+    shown = as_times(times) if times is not None else curve_times(fit, subjects, None)
+    if times is None:
+        most = 200 if robust else 2000
+        shown = shown[np.unique(np.linspace(0, len(shown) - 1, min(len(shown), most)).astype(int))]
+        shown = np.concatenate([[max(read_landmark(spec, landmark), 0)], shown])
+    robust = alpha is not None and fit.wants_robust(robust, "the errors of survival curves take")
+    with recorded_warnings(silent=times is None):
+        rows = survival_table(fit, subjects, np.sort(shown), alpha or 0.05, "log-log", robust)
+
+    ends = np.full(len(subjects), np.inf)
+    ends[subjects.subject] = spec.census.last_followup[subjects.stratum]
+    curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(subjects))]
+    curves = [curve[curve["time"] <= end] for curve, end in zip(curves, ends, strict=True)]
+    labels = _curve_labels(fit, newdata) if id is None else []
+    labels = labels or [str(label) for label in subjects.labels]
+    return plots.survival_figure(list(zip(labels, curves, strict=True)), alpha is not None, ax)
+
+
+def _curve_labels(fit: Fit, newdata: Any) -> list[str]:
+    """Name numbered rows by the values in which they differ, if that is short."""
+    frame = new_frame(fit.spec, newdata)
+    differing = [name for name in fit.spec.columns if frame[name].nunique() > 1]
+    if frame.index.dtype.kind not in "iu" or not 0 < len(differing) <= 3:
+        return []
+    return [
+        ", ".join(
+            f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in row.items()
+        )
+        for row in frame[differing].to_dict("records")
+    ]

@@ -1,0 +1,130 @@
+"""The summary of a fit."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..data.timescale import MEANINGS
+from ..diagnostics.r2 import r_squared
+from ..diagnostics.significance import wald, wald_by_term
+from ..errors import counted
+from ..fitting.estimate import Fit
+from ..formula.shapes import Step
+from ..prediction.effects import (
+    effects_in_words,
+    hazard_ratio_table,
+    normal_pvalue,
+    normal_quantile,
+)
+from ..reporting.cells import p_equals
+from ..reporting.markup import Heading, Part
+from ..reporting.tables import Summary, Table, facts, table
+
+TITLE = "Cox model with time-varying effects"
+
+
+def coefficient_table(fit: Fit, alpha: float) -> Table:
+    params, se = fit.estimate.params, np.sqrt(np.diag(fit.estimate.covariance))
+    half = normal_quantile(alpha) * se
+    columns = {"coef": params, "se": se, "z": params / se, "pvalue": normal_pvalue(params, se)}
+    frame = pd.DataFrame(
+        columns | {"lower": params - half, "upper": params + half}, fit.spec.effects.names
+    )
+    return table(frame, f"Coefficients, with {100 * (1 - alpha):g}% intervals")
+
+
+def cautions(fit: Fit) -> list[str]:
+    selection = [fit.estimate.selection] if fit.estimate.selection else []
+    return [*fit.estimate.warnings, *selection, *fit.spec.warnings]
+
+
+def summarise(fit: Fit, alpha: float, with_cautions: bool = True) -> Summary:
+    sections: list[Part | Table] = [*facts(TITLE, _model_facts(fit))]
+    if with_cautions and cautions(fit):
+        sections += [Heading("Warnings"), *cautions(fit)]
+    sections.append(coefficient_table(fit, alpha))
+    if fit.estimate.penalised:
+        note = "A penalised term's df is its effective number, and its p-value is approximate."
+        sections.append(table(wald_by_term(fit), "Wald tests of whole terms", [note]))
+    ratios = hazard_ratio_table(fit, None, alpha)
+    if fit.spec.effects.shapes:
+        sections += facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items()))
+        ratios.attrs["notes"] = [
+            "A coefficient that multiplies a function of t is not a log hazard ratio by itself."
+        ]
+    return Summary([*sections, ratios, *facts("Fit", _fit_facts(fit))])
+
+
+def errors_in_words(fit: Fit) -> str:
+    if fit.estimate.n_clusters:
+        return f"robust, for {counted(fit.estimate.n_clusters, 'cluster')}"
+    return "robust, row by row" if fit.estimate.robust else "model-based"
+
+
+def changepoints_in_words(fit: Fit) -> list[str]:
+    scale, steps = fit.spec.scale, fit.spec.effects.shapes.values()
+    cuts = sorted({cut for shape in steps if isinstance(shape, Step) for cut in shape.knots})
+    if scale.kind == "time":
+        return [f"follow-up time {cut:g}" for cut in cuts]
+    return [f"t = {cut:g} is follow-up time {scale.to_time(cut)[0]:g}" for cut in cuts]
+
+
+def _model_facts(fit: Fit) -> list[tuple[str, str]]:
+    spec, census = fit.spec, fit.spec.census
+    dropped = "; ".join(f"{count:,} {reason}" for reason, count in census.dropped.items())
+    times = counted(len(spec.scale.times), "distinct time")
+    pairs = [
+        ("Formula", " ".join(spec.formula.split())),
+        ("Rows", f"{census.rows:,}"),
+        ("Dropped rows", dropped or "none"),
+        ("Failures", f"{census.failures:,}, where {census.failure_rule}"),
+        ("Ties", f"{spec.ties.capitalize()}'s method; the failures have {times}"),
+    ]
+    if spec.entry:
+        pairs.append(("At risk from", spec.entry.text))
+    if spec.strata.expressions:
+        names = ", ".join(part.text for part in spec.strata.expressions)
+        pairs.append(("Strata", f"{len(spec.strata):,}, by {names}"))
+    if spec.offsets:
+        pairs.append(("Offset", " + ".join(part.text for part in spec.offsets)))
+    if census.weights:
+        kind = "sampling weights" if census.sampling_weights else "frequencies"
+        pairs.append(
+            (
+                "Weights",
+                f"{census.weights}, as {kind}; the failures weigh {census.failure_weight:,.10g}",
+            )
+        )
+    pairs += [("Standard errors", errors_in_words(fit)), ("t", MEANINGS[spec.scale.kind])]
+    if changepoints := changepoints_in_words(fit):
+        pairs.append(("Changepoints", "; ".join(changepoints)))
+    return pairs
+
+
+def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
+    estimate = fit.estimate
+    ratio = 2 * (estimate.loglike - fit.llnull)
+    test = _test_in_words(ratio, estimate.df, stats.chi2.sf(ratio, estimate.df))
+    pairs = [
+        ("Log-likelihood", f"{estimate.loglike:.2f} (null model {fit.llnull:.2f})"),
+        ("Likelihood ratio", test + " (takes rows as independent)" * estimate.robust),
+    ]
+    if estimate.robust:
+        pairs.append(
+            ("Robust Wald test", _test_in_words(*wald(estimate, np.arange(len(estimate.params)))))
+        )
+    steps = counted(estimate.iterations, "iteration")
+    return [
+        *pairs,
+        ("AIC", f"{fit.criterion('aic'):.2f}"),
+        ("BIC", f"{fit.criterion('bic'):.2f}"),
+        ("R2", f"{r_squared(fit):.3f}"),
+        (
+            "Converged",
+            f"yes, in {steps}" if estimate.converged else f"NO: did not converge in {steps}",
+        ),
+    ]
+
+
+def _test_in_words(statistic: float, df: float, pvalue: float) -> str:
+    return f"{statistic:.2f} on {round(df, 1):g} df, {p_equals(pvalue)}"
