@@ -1,0 +1,1 @@
+"""Building a model: comparisons, changepoints, the choice of shapes, and resampling."""

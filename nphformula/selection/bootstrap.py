@@ -1,0 +1,65 @@
+"""Bootstrap intervals for R2 and for a difference in R2."""
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.r2 import r_squared
+from ..diagnostics.significance import require_same_rows
+from ..engine.arrays import Array
+from ..errors import NPHError, check_count, check_fraction, generator, warn
+from ..fitting.estimate import Fit
+from ..fitting.problem import Problem
+from ..fitting.variants import reweighted
+from ..reporting.tables import Table, table
+from .parallel import Failure, quick_fit, run_all
+from .resampling import canonical_units, matched
+
+
+def r2_interval(
+    fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
+) -> Table:
+    alpha, resamples = check_fraction("alpha", alpha), check_count("resamples", resamples, least=2)
+    estimates, sample = [r_squared(fit, kind) for fit in fits], fits[0].problem.study.sample
+    for other in fits[1:]:
+        require_same_rows(fits[0], other)
+    units = canonical_units(fits[0].problem, fits[0].cluster)
+    clustered = units.max() + 1 < len(units)
+    sizes = np.ones(units.max() + 1)
+    if not clustered and not sample.has_sampling_weights:
+        sizes[units] = sample.weights  # A frequency stands for that many subjects.
+
+    models = [(fit.problem, fit.estimate.params, matched(units, fits[0], fit)) for fit in fits]
+    seeds = generator(seed).integers(2**63, size=resamples)
+    outcomes = run_all(_resample, [(models, kind, sizes, s) for s in seeds], n_jobs, "Bootstrap")
+    failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+    draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, Failure)])
+    notes = [f"From {len(draws):,} resamples of {'clusters' if clustered else 'subjects'}."]
+    if failures:
+        notes.append(
+            f"{len(failures):,} resamples could not be fitted. The first: {failures[0].reason}"
+        )
+        if len(draws) < max(2, resamples / 2):
+            raise NPHError(notes[-1])
+        warn(notes[-1])
+
+    rows = {"r2": (estimates[0], draws[:, 0])}
+    if len(fits) > 1:
+        rows["against"] = (estimates[1], draws[:, 1])
+        rows["difference"] = (estimates[0] - estimates[1], draws[:, 0] - draws[:, 1])
+    values = [
+        (estimate, own.std(ddof=1), *np.quantile(own, [alpha / 2, 1 - alpha / 2]))
+        for estimate, own in rows.values()
+    ]
+    frame = pd.DataFrame(values, list(rows), ["estimate", "se", "lower", "upper"])
+    return table(frame, f"R2, with {100 * (1 - alpha):g}% bootstrap intervals", notes)
+
+
+def _resample(
+    models: list[tuple[Problem, Array, Array]], kind: str, sizes: Array, seed: int
+) -> list[float]:
+    counts = np.random.default_rng(seed).multinomial(int(sizes.sum()), sizes / sizes.sum())
+    fits = (
+        quick_fit(reweighted(problem, (counts / sizes)[units]), start)
+        for problem, start, units in models
+    )
+    return [r_squared(fit, kind) for fit in fits]

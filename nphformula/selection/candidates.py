@@ -1,0 +1,108 @@
+"""Fit and tabulate candidates: every combination of shapes, or the paper's grid of steps."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.timescale import as_rank, as_times, landmarks
+from ..diagnostics.process import Standardised
+from ..engine.arrays import Array
+from ..errors import NPHError
+from ..fitting.problem import Problem
+from ..fitting.variants import covariate_terms, find_term, read_shapes, reshaped
+from ..formula.recipes import CONSTANT, Recipe, shaped_terms
+from ..reporting.tables import Table
+from .comparison import Ranking, Row, constant_r2, describe, ranked
+from .parallel import Failure, attempt, quick_fit, run_all
+
+MOST_COMBINATIONS = 10_000
+
+
+def every_combination(
+    problem: Problem, shapes: Any, context: dict[str, Any], ranking: Ranking
+) -> Table:
+    if not isinstance(shapes, Mapping) or not shapes:
+        raise NPHError('Give candidates by covariate, as in {"x": ["1", "log(t)"]}.')
+    options = [
+        [read_shapes(problem.spec, {name: shape}, context) for shape in _as_list(candidates)]
+        for name, candidates in shapes.items()
+    ]
+    count = math.prod(map(len, options))
+    if not 0 < count <= MOST_COMBINATIONS:
+        raise NPHError(f"These shapes make {count:,} models; give from 1 to {MOST_COMBINATIONS:,}.")
+    combinations = [
+        {k: v for one in chosen for k, v in one.items()} for chosen in itertools.product(*options)
+    ]
+    return _tabulate(problem, [(shape, {}) for shape in combinations], context, ranking, [])
+
+
+def _as_list(candidates: Any) -> list[Any]:
+    return list(candidates) if isinstance(candidates, list | tuple) else [candidates]
+
+
+def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | None) -> Table:
+    spec, term = problem.spec, find_term(problem.spec, covariate)
+    columns, scale = covariate_terms(spec)[term], spec.scale
+    if len(columns) > 1:
+        raise NPHError(
+            f"{term} has {len(columns)} columns, each with its own slopes. Use find_changepoints."
+        )
+    if at is None:
+        at = np.arange(10, 91, 5) / 100
+        at = landmarks(scale, at) if scale.kind == "time" else at
+    process = Standardised(problem, 0, None).process
+    candidates: list[tuple[dict[str, Recipe], Row]] = []
+    troubles = []
+    for t in map(float, as_times(at, "at")):
+        share = float(as_rank(scale).to_t(t)[0]) if scale.kind == "time" else t
+        ratio = attempt(process.slope_ratio, columns[0], share)
+        if isinstance(ratio, Failure):
+            troubles.append(f"The changepoint {t:g} was left out. {ratio.reason}")
+        else:
+            row = {"t": t, "time": scale.to_time(t)[0], "ratio": ratio}
+            candidates.append(({term: (f"step({t:.15g}, {ratio:.6g})",)}, row))
+    if not candidates:
+        raise NPHError(troubles[0])
+    candidates.append(({term: CONSTANT}, {}))
+    return _tabulate(problem, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
+
+
+def _tabulate(
+    problem: Problem,
+    candidates: list[tuple[dict[str, Recipe], Row]],
+    context: dict[str, Any],
+    ranking: Ranking,
+    troubles: list[str],
+) -> Table:
+    """Fit each set of shapes, and lead its row with the columns that come with it."""
+    folds, baseline = ranking.assign_folds(problem, None), constant_r2(problem)
+    tasks = [(problem, shapes, used_names(shapes, context), folds) for shapes, _ in candidates]
+    rows = {}
+    for number, outcome in enumerate(run_all(_row, tasks, ranking.n_jobs, "Models")):
+        shapes, lead = candidates[number]
+        if isinstance(outcome, Failure):
+            terms = " + ".join(
+                t for name, recipe in shapes.items() for t in shaped_terms(name, recipe)
+            )
+            troubles.append(f"{terms} could not be fitted. {outcome.reason}")
+        else:
+            rows[number] = lead | outcome | {"gain": outcome["r2"] - baseline}
+    if not rows:
+        raise NPHError(f"No candidate could be fitted. {troubles[-1]}")
+    return ranked(rows, ranking.by, troubles, problem.study.sample.needs_robust)
+
+
+def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the caller's objects that these shapes name, so that no others go to workers."""
+    words = {word for recipe in shapes.values() for word in re.findall(r"\w+", " ".join(recipe))}
+    return {word: context[word] for word in words - {"t"} if word in context}
+
+
+def _row(
+    problem: Problem, shapes: dict[str, Recipe], context: dict[str, Any], folds: Array | None
+) -> Row:
+    return describe(quick_fit(reshaped(problem, shapes, context)), folds)

@@ -1,0 +1,197 @@
+"""Where an effect changes, with a p-value and an interval that allow for the search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.timescale import TimeScale, inclusive
+from ..engine.arrays import Array, scaled_inverse
+from ..engine.newton import Maximum
+from ..engine.threads import own_threads
+from ..errors import NPHError, check_count, check_fraction, counted, recorded_warnings, warn
+from ..fitting.estimate import Fit, by_unit, fit_problem
+from ..fitting.problem import Problem
+from ..fitting.variants import covariate_terms, find_term, reshaped
+from ..formula.recipes import CONSTANT, Recipe
+from ..prediction.effects import hazard_ratio_table
+from ..reporting import plots
+from ..reporting.cells import p_equals
+from ..reporting.tables import Summary, Table, facts, table
+from .profile import Profile, Stepped
+from .scan import Scan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..results import TVPHRegResults
+
+TRIM = 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Changepoints:
+    """The changes found in one effect.
+
+    Attributes
+    ----------
+    covariate : str
+    t, time : ndarray
+        For each change, the last failure before it, in t and in follow-up time.
+    pvalue : float
+        Against a constant effect, allowing for the search. It does not test one change
+        against two.
+    results : TVPHRegResults
+        The model with a free effect in each interval. Its own p-values ignore the search.
+    """
+
+    covariate: str
+    t: Array
+    time: Array
+    pvalue: float
+    results: "TVPHRegResults"
+    _profiles: list[Profile]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Give a profile likelihood interval for each change, with the others held.
+
+        It presumes that there is a change, so read it only if `pvalue` is small.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        Table
+            ``t_lower, t_upper, time_lower, time_upper``, a row for each change.
+        """
+        scale, rows = self.results.time_scale, []
+        for profile in self._profiles:
+            inside = profile.cuts[profile.gain >= -_cutoff(alpha)]
+            # The likelihood is the same for a change anywhere up to the next failure.
+            ends = [inside[0] - 1, inside[-1]]
+            rows.append([*scale.t[ends], *scale.times[ends]])
+        index = pd.RangeIndex(1, len(rows) + 1, name="change")
+        frame = pd.DataFrame(rows, index, ["t_lower", "t_upper", "time_lower", "time_upper"])
+        return table(frame, f"Changepoints, with {100 * (1 - alpha):g}% intervals")
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the changes, their intervals at level 1 - `alpha`, and the hazard ratios."""
+        fit, limits = self.results._fit, self._located(alpha)
+        ratios = hazard_ratio_table(fit, None, alpha)
+        names = [fit.spec.coding.names[j] for j in covariate_terms(fit.spec)[self.covariate]]
+        ratios = ratios[ratios["covariate"].isin(names)]
+        ratios.attrs["notes"] = ["These intervals and p-values take the changepoints as given."]
+        test = f"{p_equals(self.pvalue)} against a constant effect, allowing for the search"
+        head = facts(
+            f"Changes in the effect of {self.covariate}",
+            [("Test", test), ("Formula", fit.spec.formula)],
+        )
+        return Summary([*head, limits, ratios, *fit.estimate.warnings])
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Draw the profile log-likelihood of each change, with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        scale, label = self.results.time_scale, f"{100 * (1 - alpha):g}% interval"
+        curves = [
+            pd.Series(p.gain, scale.t[p.cuts - 1], name=self.covariate) for p in self._profiles
+        ]
+        return plots.profile_figure(curves, self._located(alpha), _cutoff(alpha), label, scale, ax)
+
+    def _located(self, alpha: float) -> Table:
+        limits = self.conf_int(alpha).assign(t=self.t, time=self.time)
+        return limits[["t", "t_lower", "t_upper", "time", "time_lower", "time_upper"]]
+
+
+def _cutoff(alpha: float) -> float:
+    """The drop in log-likelihood at a jump's limit: the larger of two exponential variables."""
+    return float(-np.log(1 - np.sqrt(1 - check_fraction("alpha", alpha))))
+
+
+@own_threads()
+def find_changepoints(
+    problem: Problem,
+    covariate: str,
+    changes: int,
+    trim: float,
+    seed: Any,
+    n_jobs: int | None,
+    wrap: Callable[[Fit], "TVPHRegResults"],
+) -> Changepoints:
+    term, scale = find_term(problem.spec, covariate), problem.spec.scale
+    changes, trim = check_count("n", changes), check_fraction("trim", trim)
+    with recorded_warnings(silent=True):
+        null = fit_problem(reshaped(problem, {term: CONSTANT}))
+    if not null.estimate.converged:
+        raise NPHError(f"The model with no change cannot be fitted. {null.estimate.warnings[-1]}")
+    model = Stepped(null, covariate_terms(null.spec)[term], trim)
+    scan = Scan(null, model.columns, changes, trim)
+    cuts, maximum, profiles, troubles = model.climb(scan.cuts, n_jobs)
+    if troubles:
+        warn(f"{counted(len(troubles), 'place')} could not be fitted. {troubles[0]}")
+    if null.estimate.robust:
+        inflation = _variance_inflation(model, cuts, maximum)
+        profiles = [
+            replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
+        ]
+
+    fit = fit_problem(with_steps(problem, term, cuts)[0])
+    note = (
+        f"The changepoints of {term} were chosen from the data; the p-values ignore that selection."
+    )
+    results = wrap(replace(fit, estimate=replace(fit.estimate, selection=note)))
+    return Changepoints(
+        term, scale.t[cuts - 1], scale.times[cuts - 1], scan.pvalue(seed), results, profiles
+    )
+
+
+def best_cuts(null: Fit, term: str, changes: int) -> Array:
+    """Place changes as `find_changepoints` does, with no inference."""
+    model = Stepped(null, covariate_terms(null.spec)[term], TRIM)
+    return model.climb(Scan(null, model.columns, changes, TRIM).cuts, n_jobs=1)[0]
+
+
+def with_steps(problem: Problem, term: str, cuts: Array) -> tuple[Problem, Recipe]:
+    points = ", ".join(_short_decimal(problem.spec.scale, cut) for cut in cuts)
+    step = f"step({points})" if len(cuts) == 1 else f"step([{points}])"
+    try:
+        return reshaped(problem, {term: (step,)}), (step,)
+    except NPHError:  # A term that a factor interacts with must keep its constant part.
+        return reshaped(problem, {term: (*CONSTANT, step)}), (*CONSTANT, step)
+
+
+def _short_decimal(scale: TimeScale, cut: int) -> str:
+    """Write, in few digits, a t that has the same failures on each side."""
+    last, following = scale.t[cut - 1], scale.t[cut]
+    for digits in range(3, 16):
+        unit = 10.0 ** (np.floor(np.log10(last or following)) + 1 - digits)
+        text = f"{np.ceil(last / unit - 1e-9) * unit:.15g}"
+        if last <= inclusive(float(text)) < following:
+            return text
+    return repr(float(last))
+
+
+def _variance_inflation(model: Stepped, cuts: Array, maximum: Maximum) -> Array:
+    """Give the ratio of each jump's robust variance to its model-based one."""
+    inverse = scaled_inverse(maximum.information + model.penalty(cuts))
+    scores = by_unit(model.null.units, model.likelihood(cuts).at(maximum.params).score_residuals())
+    ratios = ((scores @ inverse) ** 2).sum(axis=0) / np.diag(inverse)
+    return ratios[len(model.null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)

@@ -1,0 +1,58 @@
+"""Run many fits through joblib, surviving those that fail."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from ..engine.arrays import Array
+from ..engine.threads import own_threads
+from ..errors import NPHError, recorded_warnings
+from ..fitting.estimate import Fit, fit_problem
+from ..fitting.problem import Problem
+from ..progress import progress_bar
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+
+
+def run_all(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    label: str,
+) -> list[Result | Failure]:
+    """Call `function` with each task's arguments, and give the outcomes in order."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise NPHError(
+            f"n_jobs must be a number of workers, -1 for all cores, or None; got {n_jobs!r}."
+        )
+    outcomes = Parallel(n_jobs, return_as="generator")(
+        delayed(attempt)(function, *task) for task in tasks
+    )
+    return list(progress_bar(label, outcomes, len(tasks)))
+
+
+@own_threads()  # One BLAS thread everywhere, so that no digit depends on where a task runs.
+def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failure:
+    try:
+        with recorded_warnings(silent=True):
+            return function(*arguments)
+    except (NPHError, np.linalg.LinAlgError) as error:
+        return Failure(str(error))
+
+
+def quick_fit(problem: Problem, start: Array | None = None) -> Fit:
+    """Fit for the estimates alone, and refuse a fit that does not converge."""
+    robust = None if problem.spec.effects.penalties() else False  # It bears on the smoothness.
+    fit = fit_problem(problem, robust=robust, start=start)
+    if not fit.estimate.converged:
+        raise NPHError(fit.estimate.warnings[-1])
+    return fit

@@ -1,0 +1,139 @@
+"""The profile likelihood of a changepoint's place, without a refit at every place."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.arrays import Array, chunks
+from ..engine.likelihood import Likelihood
+from ..engine.newton import Maximum, SingularError, maximise
+from ..errors import NPHError
+from ..fitting.estimate import Fit
+from .parallel import Failure, run_all
+
+CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted.
+RIVALS = 4
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The log-likelihood, less its value at the present cut, as one change moves over `cuts`."""
+
+    cuts: Array
+    gain: Array
+
+    def rivals(self) -> Array:
+        """Give the few places that a refit might show to be best."""
+        top = np.argsort(-self.gain, kind="stable")[:RIVALS]
+        return self.cuts[top[self.gain[top] > self.gain.max() - CLOSE]]
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """The model `null` with jumps in the effects of `columns`, at cuts that are to be found."""
+
+    null: Fit
+    columns: list[int]
+    trim: float
+
+    def likelihood(self, cuts: Array) -> Likelihood:
+        base = self.null.likelihood
+        after = [1.0 * (np.arange(base.cohort.slots.n_times) >= cut) for cut in cuts]
+        jumps = [column for column in after for _ in self.columns]
+        return replace(base, design=base.design.extended(jumps, np.tile(self.columns, len(cuts))))
+
+    def penalty(self, cuts: Array) -> Array:
+        return np.pad(self.null.estimate.penalty, (0, len(cuts) * len(self.columns)))
+
+    def fit(self, cuts: Array, start: Array) -> Maximum:
+        """Fit, and give the penalised log-likelihood as the maximum's own."""
+        try:
+            maximum = maximise(self.likelihood(cuts), start, self.penalty(cuts))
+        except SingularError:
+            raise NPHError(
+                "The covariate does not vary in the risk sets of one interval."
+            ) from None
+        roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
+        return replace(maximum, loglike=maximum.loglike - roughness)
+
+    def climb(
+        self, cuts: Array, n_jobs: int | None
+    ) -> tuple[Array, Maximum, list[Profile], list[str]]:
+        """Move one change at a time to the top of its profile, until none moves.
+
+        Also gives the reasons for which any promising place could not be fitted.
+        """
+        start = np.pad(self.null.estimate.params, (0, len(cuts) * len(self.columns)))
+        best, tried, troubles = self.fit(cuts, start), {tuple(cuts)}, []
+        profiles: dict[int, Profile] = {}
+        while len(profiles) < len(cuts):
+            change = min(set(range(len(cuts))) - set(profiles))
+            profiles[change] = profile = self.profile(cuts, change, best.params)
+            moves = [
+                np.where(np.arange(len(cuts)) == change, cut, cuts) for cut in profile.rivals()
+            ]
+            moves = [move for move in moves if tuple(move) not in tried]
+            tried.update(map(tuple, moves))
+            outcomes = run_all(self.fit, [(move, best.params) for move in moves], n_jobs, "Refits")
+            for move, outcome in zip(moves, outcomes, strict=True):
+                if isinstance(outcome, Failure):
+                    troubles.append(outcome.reason)
+                elif outcome.loglike > best.loglike + 1e-9:
+                    cuts, best, profiles = move, outcome, {}
+        return cuts, best, [profiles[change] for change in range(len(cuts))], troubles
+
+    def profile(self, cuts: Array, change: int, params: Array) -> Profile:
+        """Profile one change, with the others held.
+
+        At fixed coefficients the likelihood is exact: each failure time contributes as it
+        would before the change or after it. One Newton step then stands in for the refit.
+        """
+        counts = self.null.spec.scale.counts
+        shares, bounds = np.append(0, np.cumsum(counts) / counts.sum()), [0, *cuts, len(counts)]
+        low, high = bounds[change], bounds[change + 2]
+        moved = np.arange(len(cuts)) == change
+        before, after = (_Terms(self, np.where(moved, end, cuts), params) for end in (high, low))
+        penalty, size = self.penalty(cuts), len(params)
+        totals = [0.0, -penalty @ params, penalty.copy()]
+        for part in chunks(len(counts), size * size):
+            totals = [
+                total + own.sum(axis=0) for total, own in zip(totals, after[part], strict=True)
+            ]
+        ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
+
+        values = []
+        for part in chunks(high - low, size * size):
+            times = slice(low + part.start, low + part.stop)
+            loglike, score, information = (
+                total + np.cumsum(early - late, axis=0)
+                for total, early, late in zip(totals, before[times], after[times], strict=True)
+            )
+            step = np.linalg.solve(information + ridge, score[:, :, None])[:, :, 0]
+            values.append(loglike + (score * step).sum(axis=1) / 2)
+            totals = [loglike[-1], score[-1], information[-1]]
+        places, gain = np.arange(low + 1, high + 1), np.concatenate(values)
+        room = np.minimum(shares[places] - shares[low], shares[high] - shares[places])
+        # A cut must fall between distinct values of t, or no formula could express it.
+        allowed = (room >= self.trim - 1e-9) & (np.append(counts, 0)[places] > 0)
+        allowed |= places == cuts[change]
+        return Profile(places[allowed], (gain - gain[cuts[change] - low - 1])[allowed])
+
+
+class _Terms:
+    """Each failure time's share of the log-likelihood, the score and the information."""
+
+    def __init__(self, model: Stepped, cuts: Array, params: Array) -> None:
+        point, by_time = model.likelihood(cuts).at(params), model.null.problem.study.by_time
+        cohort, self._design = point.cohort, point.design
+        self._loglike = by_time(cohort.by_slot(point.failure_loglikes()))
+        self._residual = by_time(
+            cohort.by_slot(point.schoenfeld() * cohort.failure_weights[:, None])
+        )
+        self._covariance = point.covariance()
+        self._covariance.packed = by_time(self._covariance.packed * cohort.slot_weights[:, None])
+
+    def __getitem__(self, times: slice) -> tuple[Array, Array, Array]:
+        functions, covariate = self._design.at(times), self._design.covariate
+        covariance = self._covariance[times][:, covariate[:, None], covariate]
+        information = covariance * functions[:, :, None] * functions[:, None, :]
+        return self._loglike[times], functions * self._residual[times][:, covariate], information

@@ -1,0 +1,74 @@
+"""Scan for changes in an effect with score statistics, from one fit with no change."""
+
+import numpy as np
+
+from ..diagnostics.bands import SIMULATIONS, simulation_bins
+from ..diagnostics.null import ResidualSum, even_cuts
+from ..engine.arrays import Array, chunks
+from ..errors import NPHError
+from ..fitting.estimate import Fit
+
+BINS_FOR_SEVERAL = 40
+
+
+class Scan:
+    """The best way to cut the score of `columns` into `changes` + 1 stretches.
+
+    A cut is the number of failure times before the change. Each stretch holds at least the
+    share `trim` of the failures.
+    """
+
+    def __init__(self, null: Fit, columns: list[int], changes: int, trim: float) -> None:
+        study, counts = null.problem.study, null.spec.scale.counts
+        self._changes, self._trim = changes, trim
+        self._cuts = even_cuts(counts, simulation_bins(null) if changes == 1 else BINS_FOR_SEVERAL)
+        self._shares = np.append(0, np.cumsum(counts)[self._cuts - 1] / counts.sum())
+        selector = np.eye(len(study.deviations))[columns] / study.deviations
+        slots = len(study.cohort.slots)
+        weighting = np.broadcast_to(selector, (slots, *selector.shape))
+        self._sum = ResidualSum(null, weighting.__getitem__, np.eye(len(columns)), self._cuts)
+        information = np.cumsum(self._sum.information(), axis=0)
+        self._information = np.concatenate([np.zeros_like(information[:1]), information])
+
+        statistic, choices = self._best(self._sum.observed()[self._cuts - 1][None])
+        self.statistic = float(statistic[0])
+        if not np.isfinite(self.statistic):
+            raise NPHError(
+                f"The failure times cannot be cut into {changes + 1} intervals that each hold "
+                f"{trim:.0%} of the failures. Lower n or trim."
+            )
+        edges = [len(self._cuts)]
+        for choice in reversed(choices):
+            edges.append(int(choice[0, edges[-1]]))
+        self.cuts = self._cuts[np.array(edges[:0:-1]) - 1]
+
+    def pvalue(self, seed: object) -> float:
+        """Run the same search on paths simulated with no change."""
+        size = self._information.shape[1]
+        (draws,) = self._sum.simulate([list(range(size))], SIMULATIONS, seed)
+        parts = chunks(SIMULATIONS, draws.paths[0].size)
+        maxima = np.concatenate([self._best(draws.paths[part])[0] for part in parts])
+        return float((1 + (maxima >= self.statistic).sum()) / (1 + SIMULATIONS))
+
+    def _best(self, paths: Array) -> tuple[Array, list[Array]]:
+        """Maximise the summed squared scores by dynamic programming over the bins' edges."""
+        paths = np.concatenate([np.zeros_like(paths[:, :1]), paths], axis=1)
+        edges = np.arange(paths.shape[1])
+        best, choices = self._gains(paths, 0 * edges, edges), []
+        for change in range(self._changes):
+            extended, choice = np.full_like(best, -np.inf), np.zeros(best.shape, dtype=int)
+            for end in edges[-1:] if change == self._changes - 1 else edges[1:]:
+                totals = best[:, :end] + self._gains(paths, edges[:end], np.full(end, end))
+                extended[:, end], choice[:, end] = totals.max(axis=1), totals.argmax(axis=1)
+            best = extended
+            choices.append(choice)
+        return best[:, -1], choices
+
+    def _gains(self, paths: Array, starts: Array, ends: Array) -> Array:
+        information = self._information[ends] - self._information[starts]
+        ridge = 1e-9 * np.trace(self._information[-1]) * np.eye(information.shape[1])
+        scores = (paths[:, ends] - paths[:, starts]).swapaxes(0, 1)
+        gains = (scores @ np.linalg.inv(information + ridge) * scores).sum(axis=2).T
+        return np.where(
+            self._shares[ends] - self._shares[starts] >= self._trim - 1e-9, gains, -np.inf
+        )

@@ -1,0 +1,233 @@
+"""Choose a shape for each effect from a catalogue."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.timescale import TimeScale
+from ..diagnostics.r2 import r_squared
+from ..errors import NPHError, check_option, counted, recorded_warnings, warn
+from ..fitting.estimate import Fit, fit_problem
+from ..fitting.problem import Problem
+from ..fitting.variants import covariate_terms, find_term, reshaped
+from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
+from ..prediction.effects import effects_in_words
+from ..reporting.tables import Summary, Table, facts, table
+from .candidates import used_names
+from .changepoints import best_cuts, with_steps
+from .parallel import Failure, quick_fit, run_all
+
+if TYPE_CHECKING:
+    from ..results import TVPHRegResults
+
+Candidate = Recipe | int  # A number stands for a step with that many changepoints, to be found.
+
+# A place that was searched for overfits more than a coefficient does, and is charged as several.
+COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
+MOST_ROUNDS = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShapeSelection:
+    """The outcome of `TVPHReg.select_shapes`.
+
+    Attributes
+    ----------
+    results : TVPHRegResults
+        The chosen model. Its p-values ignore the selection.
+    formula : str
+        Its formula, to be used with the same data and options.
+    table : Table
+        Every candidate: the ``round`` and ``covariate`` it was tried for, its ``shape``, and
+        the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
+        ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
+    """
+
+    results: "TVPHRegResults"
+    formula: str
+    table: Table
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary(self) -> Summary:
+        """Give the choice, and how each covariate's candidates fared when last compared."""
+        tried, fit = self.table, self.results._fit
+        last = tried[tried["round"] == tried.groupby("covariate")["round"].transform("max")]
+        behind = last["criterion"] - last.groupby("covariate")["criterion"].transform("min")
+        shown = last.assign(behind=behind).drop(columns=["round", "criterion", "note"])
+        order = np.lexsort((behind, pd.factorize(last["covariate"])[0]))
+        failed = last[last["note"] != ""]
+        notes = [
+            "behind: how far the criterion, -2 llf + charge, is above that covariate's best.",
+            *tried.attrs["notes"],
+            *(
+                f"{row.covariate} with {row.shape} failed. {row.note}"
+                for row in failed.itertuples(name="Row")
+            ),
+        ]
+        head = [("Formula", self.formula), ("Models tried", f"{len(tried):,}")]
+        return Summary(
+            [
+                *facts(tried.attrs["title"], head),
+                *facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items())),
+                table(
+                    shown.iloc[order],
+                    "Each covariate's candidates, with the others as chosen",
+                    notes,
+                ),
+                str(fit.estimate.selection),
+            ]
+        )
+
+
+def catalogue(scale: TimeScale) -> list[Candidate]:
+    share = "t" if scale.kind != "time" else f"t / {scale.times[-1]:.6g}"
+    squared = "t**2" if scale.kind != "time" else f"({share})**2"
+    fixed = [f"I(1 - {share})", f"I((1 - {share})**2)", f"I(1 - {squared})", f"log({share})"]
+    return [*((shape,) for shape in fixed), ("1", "t"), ("1", "log(t)"), ("spline(df=4)",), 1, 2]
+
+
+def select_shapes(
+    problem: Problem,
+    criterion: str,
+    covariates: Any,
+    shapes: Any,
+    context: dict[str, Any],
+    n_jobs: int | None,
+    wrap: Callable[[Fit], "TVPHRegResults"],
+) -> ShapeSelection:
+    criterion, spec = (
+        check_option("criterion", criterion, COEFFICIENTS_PER_CHANGEPOINT),
+        problem.spec,
+    )
+    asked = covariate_terms(spec) if covariates is None else np.atleast_1d(covariates)
+    terms = list(dict.fromkeys(find_term(spec, name) for name in asked))
+    candidates = catalogue(spec.scale)
+    if shapes is not None:
+        context |= spec.context
+        given = [
+            read_shape(s, context)
+            for s in (shapes if isinstance(shapes, list | tuple) else [shapes])
+        ]
+        candidates = [recipe for recipe in dict.fromkeys(given) if recipe != CONSTANT]
+    if not terms or not candidates:
+        raise NPHError("There is nothing to choose: give a covariate, and a shape that varies.")
+    with recorded_warnings(silent=True):
+        start = fit_problem(reshaped(problem, dict.fromkeys(terms, CONSTANT)))
+    if not start.estimate.converged:
+        raise NPHError(
+            f"The model with constant effects cannot be fitted. {start.estimate.warnings[-1]}"
+        )
+
+    search = _Search(start, criterion, candidates, context, n_jobs)
+    unchanged = 0
+    for visit in range(MOST_ROUNDS * len(terms)):
+        changed = search.visit(terms[visit % len(terms)], 1 + visit // len(terms))
+        unchanged = 1 if changed else unchanged + 1
+        if unchanged == len(terms):
+            break
+    else:
+        warn(f"The choice of shapes had not settled after {MOST_ROUNDS} rounds.")
+
+    frame, notes = pd.DataFrame(search.rows), []
+    if failed := int((frame["note"] != "").sum()):
+        warn(f"{counted(failed, 'candidate')} could not be fitted; the table says why.")
+    if start.estimate.robust:
+        notes.append(
+            f"The criterion divides llf by the design effect, {start.estimate.design_effect:.3g}."
+        )
+    fit = fit_problem(search.problem)
+    note = "The shapes were chosen from the data; the p-values ignore that selection."
+    results = wrap(replace(fit, estimate=replace(fit.estimate, selection=note)))
+    title = f"Shapes chosen by {criterion.upper()}"
+    return ShapeSelection(
+        results, fit.spec.formula, table(frame, title, notes, hidden=["note"] * (not failed))
+    )
+
+
+class _Search:
+    """The present model, and a record of all that was tried on the way to it."""
+
+    def __init__(
+        self,
+        start: Fit,
+        criterion: str,
+        candidates: list[Candidate],
+        context: dict[str, Any],
+        n_jobs: int | None,
+    ) -> None:
+        self.problem, self._design_effect = start.problem, start.estimate.design_effect
+        self._candidates, self._n_jobs = [CONSTANT, *candidates], n_jobs
+        self._context = used_names(
+            {str(c): c for c in candidates if not isinstance(c, int)}, context
+        )
+        self._per_coefficient = start.charge(criterion)
+        self._per_changepoint = self._per_coefficient * COEFFICIENTS_PER_CHANGEPOINT[criterion]
+        # As if half the prior belief were on a constant, and the rest spread over the others.
+        self._for_varying = 2 * np.log(len(candidates))
+        self._chosen: dict[str, tuple[Recipe, float]] = {}
+        self.rows: list[dict[str, Any]] = []
+
+    def visit(self, term: str, round_number: int) -> bool:
+        """Give `term` its best shape beside the others' present ones; say if that is new."""
+        tasks = [(self.problem, term, candidate, self._context) for candidate in self._candidates]
+        outcomes = run_all(_evaluate, tasks, self._n_jobs, f"Shapes of {term}")
+        elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
+        rows, options = [], {}
+        for candidate, outcome in zip(self._candidates, outcomes, strict=True):
+            row: dict[str, Any] = {
+                "round": round_number,
+                "covariate": term,
+                "shape": _in_words(candidate),
+            }
+            row |= dict.fromkeys(["df", "llf", "r2", "charge", "criterion"], np.nan)
+            row |= {"chosen": False, "note": outcome.reason if isinstance(outcome, Failure) else ""}
+            if not isinstance(outcome, Failure):
+                recipe, df, llf, r2 = outcome
+                searched = self._search_charge(candidate)
+                charge = self._per_coefficient * df + searched + elsewhere
+                value = charge - 2 * llf / self._design_effect
+                row.update(
+                    shape=_in_words(recipe), df=df, llf=llf, r2=r2, charge=charge, criterion=value
+                )
+                options[len(rows)] = (recipe, searched)
+            rows.append(row)
+        self.rows += rows
+        if not options:
+            return False
+        best = min(options, key=lambda number: rows[number]["criterion"])
+        rows[best]["chosen"] = True
+        changed = options[best][0] != self._chosen.get(term, (CONSTANT,))[0]
+        self._chosen[term] = options[best]
+        if changed:
+            self.problem = reshaped(self.problem, {term: options[best][0]}, self._context)
+        return changed
+
+    def _search_charge(self, candidate: Candidate) -> float:
+        places = candidate if isinstance(candidate, int) else 0
+        return (candidate != CONSTANT) * self._for_varying + places * self._per_changepoint
+
+
+def _evaluate(
+    problem: Problem, term: str, candidate: Candidate, context: dict[str, Any]
+) -> tuple[Recipe, float, float, float]:
+    if isinstance(candidate, int):
+        null = quick_fit(reshaped(problem, {term: CONSTANT}))
+        problem, recipe = with_steps(problem, term, best_cuts(null, term, candidate))
+    else:
+        problem, recipe = reshaped(problem, {term: candidate}, context), candidate
+    fit = quick_fit(problem)
+    return recipe, fit.estimate.df, fit.estimate.loglike, r_squared(fit)
+
+
+def _in_words(candidate: Candidate) -> str:
+    if isinstance(candidate, int):
+        return f"step with {counted(candidate, 'change')}"
+    return in_words(candidate)
