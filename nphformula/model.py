@@ -1,0 +1,402 @@
+"""The model class: statsmodels' face on a checked problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.context import capture_context
+from statsmodels.base.model import LikelihoodModel
+
+from .data.columns import as_frame
+from .data.timescale import TimeScale, transformed_times
+from .diagnostics.bands import Bands, make_bands
+from .diagnostics.process import ScoreProcess, Standardised
+from .engine.arrays import Array
+from .engine.likelihood import Point
+from .errors import NPHError, check_count, check_option, unknown
+from .fitting.arrays import as_formula
+from .fitting.estimate import MAXITER, Fit, fit_problem, with_rows
+from .fitting.intake import read_problem
+from .fitting.options import read_groups, read_params
+from .fitting.problem import Problem
+from .fitting.specification import Specification
+from .fitting.variants import read_shapes, reshaped
+from .reporting.tables import Table
+from .results import TVPHRegResults, fit_of
+from .selection import candidates, comparison
+from .selection.changepoints import Changepoints, find_changepoints
+from .selection.shapes import ShapeSelection, select_shapes
+
+_OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
+
+
+class TVPHReg(LikelihoodModel):
+    """A Cox model whose effects may change over time. Most users start at `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        Follow-up times.
+    exog : DataFrame or array_like
+        Covariates, with no intercept. An array's columns are named x1, x2 and so on.
+    status, entry, strata, offset, weights : array_like, optional
+        As for `from_formula`.
+    ties, missing, time_scale
+        As for `from_formula`.
+    basis : dict, optional
+        Shapes by column name or position: text such as ``"log(t)"`` or ``"step(0.5)"``, a
+        function of t, or a list of those, as in ``["1", "log(t)"]`` for a + b log t.
+
+    Attributes
+    ----------
+    formula : str
+    covariate_names : list of str
+        The columns of `exog`, before any function of time. `exog_names` names the coefficients.
+    time_scale : TimeScale
+    transformed_times : Series
+        Every row's t, with censored rows spread evenly between the failures round them.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        ties: str = "efron",
+        missing: str = "drop",
+        *,
+        weights: Any = None,
+        time_scale: str = "rank",
+        basis: Mapping[Any, Any] | None = None,
+        **unknown_options: Any,
+    ) -> None:
+        for name in unknown_options:
+            raise unknown("option", name, (*_OPTIONS, "basis"))
+        formula, table, functions = as_formula(endog, exog, basis)
+        context = {**(capture_context(1) or {}), **functions}
+        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
+        problem = read_problem(formula, table, context, vectors, None, ties, time_scale, missing)
+        self._hold(problem.spec, problem, table)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        ties: str = "efron",
+        time_scale: str = "rank",
+        missing: str = "drop",
+        **unknown_options: Any,
+    ) -> "TVPHReg":
+        """Make a model from a formula. A formula is Python code: run none that is untrusted.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"Surv(time, status) ~ size:step(0.2) + rec:log(t) + grade"``. It can use
+            the caller's own functions and constants.
+        data : pandas or polars DataFrame, or dict of arrays
+            It is never changed.
+        status, entry, strata, offset, weights : str or array_like, optional
+            A column name, or a value for each row. A row is at risk after its entry. Whole
+            weights are frequencies; others are sampling weights, and make the fit robust.
+        subset : array_like, optional
+            A boolean mask, or row labels.
+        ties : {"efron", "breslow"}
+        time_scale : {"rank", "informative", "time"}
+            What t is: the share of failures so far, of informative ones, or follow-up time.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in a column that is used.
+
+        Returns
+        -------
+        TVPHReg
+
+        Raises
+        ------
+        NPHError
+            If the formula, the data or an option is at fault.
+        """
+        for name in unknown_options:
+            raise unknown("option", name, (*_OPTIONS, "subset"))
+        context, table = capture_context(1) or {}, as_frame(data)
+        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
+        problem = read_problem(formula, table, context, vectors, subset, ties, time_scale, missing)
+        return cls._of(problem.spec, problem, table)
+
+    @classmethod
+    def _of(cls, spec: Specification, problem: Problem | None, table: Any = None) -> "TVPHReg":
+        model = cls.__new__(cls)
+        model._hold(spec, problem, table)
+        return model
+
+    def _hold(self, spec: Specification, problem: Problem | None, table: Any) -> None:
+        """`table` is the caller's, kept only so that `fit(groups=...)` can refer to it."""
+        endog, exog = np.zeros(1), np.zeros((1, len(spec.coding.names)))
+        if problem:
+            endog, exog = problem.study.sample.stop, problem.study.z
+        super().__init__(endog, exog, hasconst=False)
+        self.data.xnames, self.data.ynames = list(spec.effects.names), spec.stop.text
+        if not problem:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+        self._spec, self._rows, self._table = spec, problem, table
+        self.formula, self.ties, self.nobs = spec.formula, spec.ties, spec.census.rows
+        self.covariate_names = spec.coding.names
+        self.time_scale: TimeScale = spec.scale
+        self.df_model = len(spec.effects.names)
+        self.df_resid = self.nobs - self.df_model
+
+    def __reduce__(self) -> tuple[Any, tuple[Specification, Problem | None]]:
+        return self._of, (self._spec, self._rows)
+
+    def __repr__(self) -> str:
+        return f"<TVPHReg: {self.formula}>"
+
+    @property
+    def _problem(self) -> Problem:
+        return with_rows(self._rows)
+
+    @property
+    def transformed_times(self) -> pd.Series:
+        sample = self._problem.study.sample
+        t = transformed_times(self.time_scale, sample.stop, sample.failed)
+        return pd.Series(t, sample.labels, name="t")
+
+    def _at(self, params: Any) -> Point:
+        return self._problem.likelihood().at(read_params(params, self.exog_names))
+
+    def loglike(self, params: Any) -> float:
+        """Give the log partial likelihood at `params`, without any penalty."""
+        return self._at(params).loglike
+
+    def score(self, params: Any) -> Array:
+        """Give the gradient of `loglike`."""
+        return self._at(params).score
+
+    def information(self, params: Any) -> Array:
+        """Give minus the Hessian of `loglike`."""
+        return self._at(params).information
+
+    def hessian(self, params: Any) -> Array:
+        """Give the Hessian of `loglike`."""
+        return -self.information(params)
+
+    def fit(
+        self,
+        groups: Any = None,
+        cov_type: str | None = None,
+        start_params: Any = None,
+        maxiter: int = MAXITER,
+        algorithm: str = "auto",
+        **unknown_options: Any,
+    ) -> TVPHRegResults:
+        """Maximise the partial likelihood. The model is not changed.
+
+        Parameters
+        ----------
+        groups : str or array_like, optional
+            Clusters, as ``cluster(id)`` gives them in a formula.
+        cov_type : {"nonrobust", "robust", "cluster"}, optional
+            By default robust if there are clusters or weights that are not whole, as in R.
+        start_params : array_like, optional
+        maxiter : int
+            The most Newton steps to take.
+        algorithm : {"auto", "direct"}
+            "direct" sums every risk set plainly, in time that grows as rows times failures.
+
+        Returns
+        -------
+        TVPHRegResults
+        """
+        for name in unknown_options:
+            raise unknown(
+                "option", name, ("groups", "cov_type", "start_params", "maxiter", "algorithm")
+            )
+        cluster, robust = read_groups(self._problem.study.sample, self._table, groups, cov_type)
+        start = None if start_params is None else read_params(start_params, self.exog_names)
+        direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
+        maxiter = check_count("maxiter", maxiter, least=0)
+        return TVPHRegResults(
+            self, fit_problem(self._problem, cluster, robust, start, maxiter, direct)
+        )
+
+    def score_process(self, beta0: Any = 0) -> ScoreProcess:
+        """Compute the score process with no fit; see `TVPHRegResults.score_process`."""
+        return Standardised(self._problem, beta0, None).process
+
+    def bands(self, alpha: float = 0.05, method: str = "kolmogorov", beta0: Any = 0) -> Bands:
+        """Give the paper's band, which needs no fit. `TVPHRegResults.bands` is more reliable."""
+        return make_bands(self._problem, None, alpha, method, beta0)
+
+    def with_shapes(self, shapes: Mapping[str, Any]) -> "TVPHReg":
+        """Make the model that has other shapes, and the same rows and options.
+
+        Parameters
+        ----------
+        shapes : dict
+            New shapes by covariate, written as for `basis`: ``{"size": "step(0.2)"}``.
+
+        Returns
+        -------
+        TVPHReg
+        """
+        context = dict(capture_context(1) or {})
+        problem = reshaped(self._problem, read_shapes(self._spec, shapes, context), context)
+        return self._of(problem.spec, problem, self._table)
+
+    def compare_shapes(
+        self,
+        shapes: Mapping[str, Any],
+        by: str = "r2",
+        *,
+        folds: int = 5,
+        seed: Any = 0,
+        n_jobs: int | None = None,
+    ) -> Table:
+        """Fit every combination of candidate shapes, and rank them as `compare` does.
+
+        Parameters
+        ----------
+        shapes : dict
+            A list of candidates for each covariate, each written as for `basis`:
+            ``{"x": ["1", "1 - t", ["1", "log(t)"]]}``. Other covariates keep their shapes.
+        by, folds, seed, n_jobs
+            As for `compare`.
+
+        Returns
+        -------
+        Table
+            As from `compare`. A candidate that cannot be fitted is named in the notes.
+        """
+        context = dict(capture_context(1) or {})
+        ranking = comparison.Ranking.checked(by, folds, seed, n_jobs)
+        return candidates.every_combination(self._problem, shapes, context, ranking)
+
+    def changepoint_grid(
+        self, covariate: str, at: Any = None, *, n_jobs: int | None = None
+    ) -> Table:
+        """Follow the paper's recipe: at each changepoint, take the slopes' ratio, fit, and give R2.
+
+        Parameters
+        ----------
+        covariate : str
+        at : array_like, optional
+            Changepoints in t. By default every 5% of the failures from 10% to 90%.
+        n_jobs : int, optional
+            As in joblib.
+
+        Returns
+        -------
+        Table
+            ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
+            changepoint is the constant effect.
+        """
+        return candidates.changepoint_grid(self._problem, covariate, at, n_jobs)
+
+    def find_changepoints(
+        self,
+        covariate: str,
+        n: int = 1,
+        *,
+        trim: float = 0.1,
+        seed: Any = 0,
+        n_jobs: int | None = None,
+    ) -> Changepoints:
+        """Find where an effect changes, by profile partial likelihood.
+
+        Parameters
+        ----------
+        covariate : str
+            Its present shape is set aside. The other terms keep theirs.
+        n : int
+            The number of changes.
+        trim : float
+            The least share of the failures in each interval.
+        seed : int or None
+            For the simulated p-value.
+        n_jobs : int, optional
+            As in joblib. It does not change the result.
+
+        Returns
+        -------
+        Changepoints
+        """
+        return find_changepoints(self._problem, covariate, n, trim, seed, n_jobs, self._results)
+
+    def select_shapes(
+        self,
+        criterion: str = "bic",
+        *,
+        covariates: Any = None,
+        shapes: Any = None,
+        n_jobs: int | None = None,
+    ) -> ShapeSelection:
+        """Choose each covariate's shape, one covariate at a time, until none changes.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            Any shape but the constant is also charged for having been picked from many, and a
+            step for each changepoint that was searched for.
+        covariates : str or list of str, optional
+            Which to choose for; all by default. The others keep their shapes.
+        shapes : list, optional
+            Candidates to try instead of the catalogue, each written as for `basis`.
+        n_jobs : int, optional
+            As in joblib. It does not change the result.
+
+        Returns
+        -------
+        ShapeSelection
+        """
+        context = dict(capture_context(1) or {})
+        return select_shapes(
+            self._problem, criterion, covariates, shapes, context, n_jobs, self._results
+        )
+
+    def _results(self, fit: Fit) -> TVPHRegResults:
+        return TVPHRegResults(self._of(fit.spec, fit.rows, self._table), fit)
+
+
+def compare(
+    results_list: Any, by: str = "r2", *, folds: int = 5, seed: Any = 0, n_jobs: int | None = None
+) -> Table:
+    """Rank models that were fitted to the same rows.
+
+    Parameters
+    ----------
+    results_list : list or dict of TVPHRegResults
+        A dict's keys name the models.
+    by : {"r2", "aic", "bic", "cv"}
+        "cv" is the cross-validated log partial likelihood. A warning and a note say so when
+        R2 and AIC prefer different models.
+    folds, seed : int
+        For "cv". Folds keep clusters whole.
+    n_jobs : int, optional
+        As in joblib. It does not change the result.
+
+    Returns
+    -------
+    Table
+        Best first: ``formula``, each covariate's beta(t) in words, ``r2``, its ``gain`` over
+        the same covariates with constant effects, ``llf, aic, bic, df``, and ``cv`` if asked.
+    """
+    if not isinstance(results_list, Mapping):
+        results_list = dict(
+            enumerate(results_list if np.iterable(results_list) else [results_list])
+        )
+    if not results_list:
+        raise NPHError("There are no models to compare.")
+    fits = {name: fit_of(results) for name, results in results_list.items()}
+    return comparison.compare_fits(fits, comparison.Ranking.checked(by, folds, seed, n_jobs))

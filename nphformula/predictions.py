@@ -1,0 +1,295 @@
+"""The methods of the results that describe effects and predict for new subjects."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .fitting.estimate import Fit
+from .prediction import contrasts, curves, effects, relative
+from .prediction.subjects import read_subjects
+from .presentation import figures
+from .reporting.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Predictions:
+    """Part of `TVPHRegResults`."""
+
+    _fit: Fit
+
+    def effect(
+        self, times: Any = None, alpha: float = 0.05, *, simultaneous: bool = False, seed: Any = 0
+    ) -> pd.DataFrame:
+        """Give each covariate's log hazard ratio beta(t) at follow-up times.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times. All failure times by default.
+        alpha : float
+            Intervals have level 1 - alpha.
+        simultaneous : bool
+            Widen the intervals so that they hold at all failure times at once.
+        seed : int or None
+            For the simulation behind a simultaneous band.
+
+        Returns
+        -------
+        DataFrame
+            One covariate after another, in columns
+            ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``.
+        """
+        return effects.effect_table(self._fit, times, alpha, simultaneous, seed)
+
+    def hazard_ratios(self, times: Any = None, alpha: float = 0.05) -> Table:
+        """Tabulate hazard ratios for a manuscript.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times. By default a constant effect gets one row, a step one for each
+            interval, and a curve one at each of five percentiles of the failure times.
+        alpha : float
+
+        Returns
+        -------
+        Table
+            ``covariate, period, hr, lower, upper, pvalue``.
+        """
+        return effects.hazard_ratio_table(self._fit, times, alpha)
+
+    def plot_effect(
+        self,
+        covariates: Any = None,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        hazard_ratio: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw beta(t), in a panel for each covariate.
+
+        Parameters
+        ----------
+        covariates : str or list of str, optional
+        alpha, simultaneous
+            As for `effect`.
+        hazard_ratio : bool
+            Draw exp(beta(t)) on a log axis.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.effect_figure(self._fit, covariates, alpha, simultaneous, hazard_ratio, ax)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        kind: str = "linear",
+        *,
+        reference: Any = "zero",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Give each row's linear predictor or hazard ratio at follow-up times.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The fitted rows by default.
+        times : array_like, optional
+            By default five percentiles of the failure times, or the median if no effect varies.
+        kind : {"linear", "hazard_ratio"}
+            beta(t)' (z - reference) plus the offset, or its exponential.
+        reference : {"zero", "mean"} or one row
+            The covariates to compare with.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            One row after another, in columns ``time``, `kind`, ``se, lower, upper``.
+            ``se`` is that of the linear predictor.
+        """
+        return relative.relative_hazards(self._fit, newdata, times, kind, reference, alpha)
+
+    def baseline_cumulative_hazard(
+        self, times: Any = None, *, reference: Any = "zero"
+    ) -> pd.DataFrame:
+        """Give the cumulative hazard of the reference subject in each stratum.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Each stratum's failure times by default.
+        reference : {"zero", "mean"} or one row
+
+        Returns
+        -------
+        DataFrame
+            ``time, cumulative_hazard``, after ``stratum`` if there are strata.
+        """
+        return relative.baseline_table(self._fit, times, reference)
+
+    def predict_survival(
+        self,
+        newdata: Any,
+        times: Any = None,
+        alpha: float = 0.05,
+        *,
+        id: Any = None,
+        landmark: float | None = None,
+        interval: str = "log-log",
+        robust: bool | None = None,
+    ) -> pd.DataFrame:
+        """Predict survival curves.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            A row for each subject. A subject with a missing value gets NaN.
+        times : array_like, optional
+            Follow-up times; all failure times by default. After the last follow-up nothing is
+            known, and the result is NaN.
+        alpha : float
+            Intervals have level 1 - alpha.
+        id : str or array_like, optional
+            Rows that share an id are one subject's history. Their intervals are read as in
+            the fit, or else from columns ``start`` and ``stop``.
+        landmark : float, optional
+            Condition on having survived to this time.
+        interval : {"log-log", "log"}
+            The scale on which intervals are symmetric. R's ``survfit`` uses "log".
+        robust : bool, optional
+            Allow for clusters and sampling weights in the baseline too. R does not; so by
+            default neither does this, and a robust fit gets a warning.
+
+        Returns
+        -------
+        DataFrame
+            One subject after another, indexed by `newdata`'s labels or by `id`, in columns
+            ``time, survival, se, lower, upper``.
+        """
+        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        return curves.survival_table(self._fit, subjects, times, alpha, interval, robust)
+
+    def median_survival(
+        self,
+        newdata: Any,
+        alpha: float = 0.05,
+        *,
+        id: Any = None,
+        landmark: float | None = None,
+        interval: str = "log-log",
+        robust: bool | None = None,
+    ) -> pd.DataFrame:
+        """Give the first follow-up time at which each subject's curve is at most one half.
+
+        Parameters
+        ----------
+        newdata, alpha, id, landmark, interval, robust
+            As for `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            ``median, lower, upper``; ``inf`` where one half is not reached during follow-up.
+        """
+        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        return curves.median_table(self._fit, subjects, alpha, interval, robust)
+
+    def plot_survival(
+        self,
+        newdata: Any,
+        times: Any = None,
+        alpha: float | None = 0.05,
+        *,
+        id: Any = None,
+        landmark: float | None = None,
+        robust: bool | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw survival curves.
+
+        Parameters
+        ----------
+        newdata, times, id, landmark, robust
+            As for `predict_survival`.
+        alpha : float or None
+            None leaves out the intervals.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.survival_figure(self._fit, newdata, times, alpha, id, landmark, robust, ax)
+
+    def rmst(
+        self,
+        newdata: Any,
+        tau: Any,
+        alpha: float = 0.05,
+        *,
+        id: Any = None,
+        landmark: float | None = None,
+        robust: bool | None = None,
+    ) -> pd.DataFrame:
+        """Give restricted mean survival: the area under each curve, from 0 or the landmark.
+
+        Parameters
+        ----------
+        newdata, alpha, id, landmark
+            As for `predict_survival`.
+        tau : float or array_like
+            Where the area ends, within follow-up.
+        robust : bool, optional
+            Allow for clusters and sampling weights. By default, if the fit did.
+
+        Returns
+        -------
+        DataFrame
+            One subject after another, in columns ``tau, rmst, se, lower, upper``.
+        """
+        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        return contrasts.rmst_table(self._fit, subjects, tau, alpha, robust)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        times: Any = None,
+        alpha: float = 0.05,
+        *,
+        over: Any = None,
+        robust: bool | None = None,
+    ) -> Table:
+        """Compare two covariate settings by hazard ratio, survival and restricted mean.
+
+        Parameters
+        ----------
+        a, b : dict or one-row DataFrame
+            The settings; results are `a` against `b`. With `over`, name only the columns to
+            set, and each row keeps its own values of the others.
+        times : array_like, optional
+            Follow-up times, each also the end of a restricted mean. By default the quartiles
+            of the failure times.
+        alpha : float
+        over : "cohort" or DataFrame, optional
+            Average over the fitted subjects, allowing for their being a sample, or over the
+            given rows. The time this takes grows as distinct rows times failures.
+        robust : bool, optional
+            As for `rmst`.
+
+        Returns
+        -------
+        Table
+            ``measure, time, estimate, se, lower, upper, pvalue``, for the measures
+            ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``.
+        """
+        return contrasts.contrast_table(self._fit, a, b, times, over, alpha, robust)

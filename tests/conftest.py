@@ -1,0 +1,39 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from nphformula import datasets
+
+matplotlib.use("agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture
+def breast_cancer():
+    return datasets.load("breast_cancer")
+
+
+@pytest.fixture
+def gbsg():
+    return datasets.load("gbsg")
+
+
+@pytest.fixture
+def veteran():
+    return datasets.load("veteran")
