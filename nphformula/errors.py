@@ -42,7 +42,8 @@ def warn(message: str) -> None:
         if silent:
             return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (__package__, "functools"):
+    ours = (__package__, "functools", "contextlib")  # Decorators put their frames among ours.
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NPHWarning, stacklevel=level)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.utils.context import capture_context
 from statsmodels.base.model import LikelihoodModel
 
-from .data.columns import as_frame
+from .data.columns import own_frame
 from .data.timescale import TimeScale, transformed_times
 from .diagnostics.bands import Bands, make_bands
 from .diagnostics.process import ScoreProcess, Standardised
@@ -76,8 +76,8 @@ class TVPHReg(LikelihoodModel):
     ) -> None:
         for name in unknown_options:
             raise unknown("option", name, (*_OPTIONS, "basis"))
-        formula, table, functions = as_formula(endog, exog, basis)
-        context = {**(capture_context(1) or {}), **functions}
+        context = dict(capture_context(1) or {})
+        formula, table = as_formula(endog, exog, basis, context)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         problem = read_problem(formula, table, context, vectors, None, ties, time_scale, missing)
         self._hold(problem.spec, problem, table)
@@ -130,7 +130,7 @@ class TVPHReg(LikelihoodModel):
         """
         for name in unknown_options:
             raise unknown("option", name, (*_OPTIONS, "subset"))
-        context, table = capture_context(1) or {}, as_frame(data)
+        context, table = capture_context(1) or {}, own_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         problem = read_problem(formula, table, context, vectors, subset, ties, time_scale, missing)
         return cls._of(problem.spec, problem, table)

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +18,9 @@ _NUMBER = re.compile(
     r"""[\s'"=<>$\u20ac\u00a3(+\-\u2212]*[.,]?\d[\d\s.,'_\u2019]*([eE][+-]?\d+)?[\s%$\u20ac\u00a3)"\-]*"""
 )
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_UNSEEN = re.compile(r"[\s\x00-\x1f\xad\u200b-\u200f\ufeff]+|(?<=\w)\.\s*$")
+_EXACT = 2**53  # Whole numbers beyond this, such as long identifiers, would collide as floats.
+_UNLABELLED = "nphformula.unlabelled"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -26,12 +30,15 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif isinstance(data, pd.Series):
         data = data.to_frame().T
     if isinstance(data, Mapping):
+        labelled = any(isinstance(values, pd.Series) for values in data.values())
         data = {name: _unmasked(values) for name, values in data.items()}
         scalars = not any(types.is_list_like(values) for values in data.values())
         try:
             data = pd.DataFrame(data, index=[0] if scalars else None)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise NPHError(f"The data's columns do not make a table: {error}.") from None
+        if not labelled:
+            mark_unlabelled(data)
     if not isinstance(data, pd.DataFrame):
         raise NPHError(
             "The data must be a pandas or polars frame or a dict of arrays, "
@@ -40,6 +47,22 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = data.copy(deep=False)
     frame.columns = [str(name) for name in data.columns]
     return frame
+
+
+def own_frame(data: Any) -> pd.DataFrame:
+    """Give a frame that later changes to the caller's do not reach."""
+    frame = as_frame(data)
+    copies_on_write = int(pd.__version__.split(".")[0]) >= 3
+    return frame if copies_on_write or not isinstance(data, pd.DataFrame) else frame.copy()
+
+
+def mark_unlabelled(table: pd.DataFrame) -> None:
+    """Note that the rows came with no labels, so that a Series must be matched by position."""
+    table.attrs[_UNLABELLED] = True
+
+
+def is_unlabelled(table: pd.DataFrame) -> bool:
+    return _UNLABELLED in table.attrs
 
 
 def _unmasked(values: Any) -> Any:
@@ -53,6 +76,17 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     values = column.to_numpy()
     return values if values.ndim == 1 else column.to_list()
+
+
+def aligned_to(table: pd.DataFrame, values: Any, name: str) -> Any:
+    """Line up a vector with the caller's table, whether or not that had row labels."""
+    return aligned(by_position(values) if is_unlabelled(table) else values, table.index, name)
+
+
+def by_position(values: Any) -> Any:
+    return (
+        values.to_numpy() if isinstance(values, pd.DataFrame) else getattr(values, "array", values)
+    )
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
@@ -71,11 +105,12 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
         return values.reindex(index).array
     if isinstance(values, np.ndarray) and values.shape == (len(index), 1):
         values = values[:, 0]
-    if not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
+    ordered = types.is_list_like(values, allow_sets=False) and not isinstance(values, Mapping)
+    if not ordered or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
         raise NPHError(f"{name} must be a column name or have one value for each row.")
     if len(values) != len(index):
         raise NPHError(f"{name} has {len(values):,} values for {counted(len(index), 'row')}.")
-    return pd.Series(values).array
+    return pd.Series(values, copy=True).array
 
 
 def unknown_column(name: str, columns: Iterable[str]) -> NPHError:
@@ -104,30 +139,38 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     """Convert to float64, dates, durations, an ordered set of levels, or text objects."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return column
+        blank = _blanks(dtype.categories) if dtype.categories.dtype.kind in "OU" else []
+        return column.cat.remove_categories(blank) if blank else column
     if types.is_complex_dtype(dtype):
         raise NPHError(f"{name} holds complex numbers.")
-    if types.is_integer_dtype(dtype) and (column.abs() > 2**53).any():
-        return column.astype(object)  # Long identifiers would collide as floats.
+    if types.is_integer_dtype(dtype) and (column.abs() > _EXACT).any():
+        return column.astype(object).where(column.notna(), None)
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, copy=False)
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return column
     objects = column.astype(object).where(column.notna(), None)
     kind = types.infer_dtype(objects, skipna=True)
-    if kind in _NUMERIC_OBJECTS:
-        return objects.astype(float)
-    if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(objects)
-    if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(objects)
     try:
-        blank = [
-            value for value in objects.unique() if isinstance(value, str) and not value.strip()
-        ]
+        if kind in _NUMERIC_OBJECTS:
+            floats = objects.astype(float)
+            return objects if kind == "integer" and (floats.abs() >= _EXACT).any() else floats
+        if kind in ("date", "datetime", "datetime64"):
+            return pd.to_datetime(objects)
+        if kind in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(objects)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise NPHError(f"The values of {name} cannot be put in one type: {error}.") from None
+    try:
+        blank = _blanks(objects.unique())
     except TypeError:
         raise NPHError(f"{name} holds lists or other containers, not single values.") from None
-    return objects.mask(objects.isin(blank), None) if blank else objects
+    # What is left beside the blanks may be numbers.
+    return tidy(objects.mask(objects.isin(blank), None), name) if blank else objects
+
+
+def _blanks(values: Iterable[Any]) -> list[str]:
+    return [value for value in values if isinstance(value, str) and not value.strip()]
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:
@@ -176,26 +219,47 @@ def find_levels(column: pd.Series, name: str) -> list[Any]:
         found = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         found = column.dropna().unique().tolist()
-        found.sort(key=lambda level: (True, level) if isinstance(level, str) else (False, level))
+        try:
+            found.sort(key=_sort_key)
+        except TypeError:
+            found.sort(key=str)
+    levels = [plain_level(level) for level in found]
+    if not is_numbers(column) and len(set(map(str, levels))) < len(levels):
+        twice = pd.Index(map(str, levels)).duplicated(keep=False)
+        raise NPHError(
+            f"{name} holds the same value in two types: {listing(pd.Series(found)[twice])}. "
+            "Convert the column to one type, as with .astype(str)."
+        )
     alike: dict[str, list[str]] = {}
     for level in found:
         if isinstance(level, str):
-            alike.setdefault("".join(level.split()).casefold(), []).append(level)
+            look = _UNSEEN.sub("", unicodedata.normalize("NFKC", level)).casefold()
+            alike.setdefault(look, []).append(level)
     doubles = [level for group in alike.values() if len(group) > 1 for level in group]
     if doubles:
-        warn(f"{name} has levels that differ only in case or spaces: {listing(doubles)}.")
-    return [plain_level(level) for level in found]
+        warn(
+            f"{name} has levels that differ only in case or spaces, or in marks that are easy to "
+            f"miss: {listing(doubles)}. They are kept apart; if they are one level, recode them."
+        )
+    return levels
+
+
+def _sort_key(level: Any) -> tuple[bool, Any]:
+    """Put numbers first, and do not let the encoding of an accent choose the reference level."""
+    return (True, unicodedata.normalize("NFC", level)) if isinstance(level, str) else (False, level)
 
 
 def plain_level(level: Any) -> Any:
     """Make 2, 2.0 and numpy's 2 one level, and keep levels to Python's own types."""
-    if isinstance(level, float | numbers.Real):
-        return int(level) if float(level).is_integer() else float(level)  # type: ignore[call-overload]
+    if isinstance(level, np.bool_ | numbers.Integral):
+        return int(level)
+    if isinstance(level, numbers.Real):
+        return int(float(level)) if float(level).is_integer() else float(level)
     return str(level)
 
 
 def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
-    """Number each value by its place in `levels`."""
+    """Number each value by its place in `levels`, and a missing one -1."""
     codes, found = pd.factorize(column)
     place = {level: position for position, level in enumerate(levels)}
     values = [plain_level(value) for value in found.tolist()]
@@ -205,7 +269,7 @@ def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
             f"{name} has the value {listing(unseen)}, which is not among its known levels: "
             f"{listing(levels)}."
         )
-    return np.array([place[value] for value in values], dtype=np.int32)[codes]
+    return np.array([*(place[value] for value in values), -1], dtype=np.int32)[codes]
 
 
 def refuse_rows(bad: Array, labels: pd.Index, fault: str, cure: str) -> None:

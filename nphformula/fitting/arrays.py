@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import aligned, as_frame
+from ..data.columns import aligned_to, is_unlabelled, mark_unlabelled, own_frame
 from ..errors import NPHError, unknown
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
 from ..formula.text import quote
 
 
-def as_formula(endog: Any, exog: Any, basis: Any) -> tuple[str, pd.DataFrame, dict[str, Any]]:
-    """Give the formula, its table, and the functions that the formula names."""
+def as_formula(
+    endog: Any, exog: Any, basis: Any, context: dict[str, Any]
+) -> tuple[str, pd.DataFrame]:
+    """Give the formula and its table. Functions in `basis` are added to `context`."""
     if isinstance(endog, str):
         raise NPHError("The first argument is the times. For a formula use TVPHReg.from_formula.")
-    table = _covariate_table(exog, endog)
+    table = _covariate_table(exog)
+    if is_unlabelled(table) and isinstance(endog, pd.Series) and len(endog) == len(table):
+        table.index, table.attrs = endog.index, {}
     names = list(table.columns)
-    if not isinstance(basis or {}, Mapping):
+    if basis is not None and not isinstance(basis, Mapping):
         raise NPHError('basis must map columns to functions of time, as in {"x": "log(t)"}.')
     shapes: dict[str, Recipe] = {}
-    context: dict[str, Any] = {}
     for column, shape in (basis or {}).items():
         by_position = isinstance(column, int | np.integer) and 0 <= column < len(names)
         if str(column) not in names and not by_position:
@@ -38,21 +41,24 @@ def as_formula(endog: Any, exog: Any, basis: Any) -> tuple[str, pd.DataFrame, di
         raise NPHError(f"exog contains the duration {duration!r}. That uses the future; drop it.")
     while duration in names:
         duration += "_"
-    table[duration] = aligned(endog, table.index, "endog")
-    return f"{quote(duration)} ~ {' + '.join(terms)}", table, context
+    table[duration] = aligned_to(table, endog, "endog")
+    return f"{quote(duration)} ~ {' + '.join(terms)}", table
 
 
-def _covariate_table(exog: Any, endog: Any) -> pd.DataFrame:
+def _covariate_table(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
-        return as_frame(exog.to_frame("x1" if exog.name is None else exog.name))
+        return own_frame(exog.to_frame("x1" if exog.name is None else exog.name))
     if hasattr(exog, "columns") or isinstance(exog, Mapping):
-        return as_frame(exog)
+        return own_frame(exog)
     try:
-        values = exog if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)
-        table = pd.DataFrame(values.reshape(len(values), -1) if values.ndim == 1 else values)
+        values = (
+            exog.copy(order="K") if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)
+        )
+        table = pd.DataFrame(
+            values.reshape(len(values), -1) if values.ndim == 1 else values, copy=False
+        )
     except (TypeError, ValueError):
         raise NPHError("exog must be a table or an array, rows by covariates.") from None
     table.columns = [f"x{j + 1}" for j in range(table.shape[1])]
-    if isinstance(endog, pd.Series) and len(endog) == len(table):
-        table.index = endog.index
+    mark_unlabelled(table)
     return table

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import aligned, as_frame, find_levels, refuse_rows, tidy_columns
+from ..data.columns import (
+    aligned_to,
+    as_frame,
+    find_levels,
+    refuse_numbers_as_text,
+    refuse_rows,
+    tidy_columns,
+)
 from ..data.outcome import merge_rounding, read_status
 from ..data.sample import Sample
 from ..data.timescale import MEANINGS, TimeScale
@@ -17,7 +24,15 @@ from ..formula.effects import Coding, Effects
 from ..formula.expression import Expression, Scope
 from ..formula.parser import Formula, parse
 from .problem import Problem, Study
-from .specification import Census, Specification, Strata, columns_of, finite_numbers, total_offset
+from .specification import (
+    Census,
+    Specification,
+    Strata,
+    columns_of,
+    finite_numbers,
+    in_role,
+    total_offset,
+)
 
 
 def read_problem(
@@ -40,17 +55,22 @@ def read_problem(
     with recorded_warnings() as warnings:
         given = {role: _name_columns(table, role, value) for role, value in vectors.items()}
         scope = Scope(table.columns, context, len(table))
-        formula = parse(text, scope, taken={name for names in given.values() for name in names})
+        taken = {name for names in given.values() for name in names}
+        formula = parse(text, scope, taken | _sources(table, vectors["status"]))
         roles = _assign_roles(formula, given)
-        _refuse_the_future(formula, roles)
+        _refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
         for name, values in scope.borrowed.items():
-            table[name] = aligned(values, table.index, name)
+            table[name] = aligned_to(table, values, name)
         rows = _Rows(table, [*formula.factors.values(), *(e for es in roles.values() for e in es)])
-        rows.keep_subset(subset)
+        if subset is not None:
+            rows.keep(_subset_mask(table, subset), "outside the subset")
         rows.keep_complete(refuse=missing != "drop")
+        if rows.dropped:
+            _refuse_stray_text(rows.whole, formula, roles)
         sample, strata, failure_rule = _read_sample(rows, formula, roles)
 
         study = Study(sample, Coding.learn(formula, sample.frame), ties == "efron")
+        _refuse_too_many_coefficients(formula, study, time_scale)
         _refuse_constant_covariates(study)
         scale = time_scale_of(study, time_scale)
         last_followup = np.zeros(len(strata))
@@ -107,7 +127,7 @@ def _name_columns(table: pd.DataFrame, role: str, value: Any) -> list[str]:
     names = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
     if role == "strata" and names and (len(value) != len(table) or set(value) <= set(table)):
         return list(value)
-    values = aligned(value, table.index, role)
+    values = aligned_to(table, value, role)
     name = value.name if isinstance(value, pd.Series) and isinstance(value.name, str) else role
     while name in table.columns:
         if table[name].equals(pd.Series(values, table.index)):
@@ -115,6 +135,26 @@ def _name_columns(table: pd.DataFrame, role: str, value: Any) -> list[str]:
         name = role if name != role and role not in table.columns else f"{name}_"
     table[name] = values
     return [name]
+
+
+def _sources(table: pd.DataFrame, status: Any) -> set[str]:
+    """Find the columns that a status vector was made from, so that `.` can leave them out."""
+    if status is None or isinstance(status, str):
+        return set()
+    values = pd.Series(aligned_to(table, status, "status"), table.index)
+    return _named_source(table, status) | {
+        str(name)
+        for name, column in table.items()
+        if column.iloc[:50].equals(values.iloc[:50]) and column.equals(values)
+    }
+
+
+def _named_source(table: pd.DataFrame, status: Any) -> set[str]:
+    """`data.cause == 2` keeps its column's name. A column of many values is no status."""
+    name = getattr(status, "name", None)
+    if not isinstance(name, str) or name not in table.columns:
+        return set()
+    return {name} if tidy_columns(table, [name])[name].nunique() <= 10 else set()
 
 
 def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, list[Expression]]:
@@ -134,11 +174,14 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, li
     return roles
 
 
-def _refuse_the_future(formula: Formula, roles: dict[str, list[Expression]]) -> None:
-    future = {formula.stop.column: "duration"}
-    for status in roles["status"]:
-        if len(status.columns) == 1:
-            future[next(iter(status.columns.values()))] = "status"
+def _refuse_the_future(
+    formula: Formula, roles: dict[str, list[Expression]], status_columns: set[str]
+) -> None:
+    """Of several columns, as in `end - begin`, some may be known in advance: those are let be."""
+    future = dict.fromkeys(status_columns, "status")
+    for role, outcome in (("duration", formula.stop), *(("status", s) for s in roles["status"])):
+        if len(outcome.columns) == 1:
+            future[next(iter(outcome.columns.values()))] = role
     for part in (*formula.factors.values(), *roles["strata"], *roles["offset"]):
         for name in future.keys() & part.columns.values():
             raise NPHError(
@@ -148,12 +191,47 @@ def _refuse_the_future(formula: Formula, roles: dict[str, list[Expression]]) -> 
             )
 
 
+def _refuse_stray_text(
+    whole: pd.DataFrame, formula: Formula, roles: dict[str, list[Expression]]
+) -> None:
+    """Name the value that made a column of numbers text, although its row may be dropped."""
+    numbers = [part for role in ("stop", "entry", "weights", "offset") for part in roles[role]]
+    for parts, could_be_factor in ((numbers, False), (list(formula.factors.values()), True)):
+        for name in (part.column for part in parts if part.column is not None):
+            refuse_numbers_as_text(whole[name], name, could_be_factor)
+
+
+def _subset_mask(table: pd.DataFrame, subset: Any) -> Array:
+    listed = pd.api.types.is_list_like(subset) and not isinstance(subset, Mapping)
+    if not listed or getattr(subset, "ndim", 1) != 1:
+        raise NPHError("subset must be a true or false value for each row, or row labels.")
+    labels = pd.Index(subset if hasattr(subset, "__array__") else list(subset))
+    known = labels[labels.notna()] if labels.nlevels == 1 else labels
+    if _is_boolean(np.asarray(known)):
+        mask = pd.array(aligned_to(table, subset, "subset"), dtype="boolean")
+        return mask.to_numpy(dtype=bool, na_value=False)
+    if labels.nlevels != table.index.nlevels:
+        raise NPHError("subset must be a true or false value for each row, or whole row labels.")
+    zero_one = labels.nlevels == 1 and len(labels) == len(table) > 2 and labels.isin([0, 1]).all()
+    if zero_one or (labels.has_duplicates and table.index.is_unique):
+        raise NPHError("subset repeats row labels. If it is a 0/1 mask, make it boolean.")
+    strangers = labels[~labels.isin(table.index)]
+    if len(strangers):
+        raise NPHError(f"subset names rows that the data lacks: {listing(strangers)}.")
+    return table.index.isin(labels)
+
+
+def _is_boolean(values: Any) -> bool:
+    return pd.api.types.is_bool_dtype(values) or pd.api.types.infer_dtype(values) == "boolean"
+
+
 class _Rows:
     """The columns in use, with a count of the rows that are dropped for each reason."""
 
     def __init__(self, table: pd.DataFrame, expressions: list[Expression]) -> None:
         self.whole = self.frame = tidy_columns(table, columns_of(expressions))
         self.labels, self.positions = table.index, np.arange(len(table))
+        self.booleans = {name for name in self.whole if _is_boolean(table[name])}
         self.dropped: dict[str, int] = {}
 
     def keep(self, kept: Array, reason: str) -> None:
@@ -165,26 +243,13 @@ class _Rows:
         self.frame = self.frame[kept].reset_index(drop=True)
         self.labels, self.positions = self.labels[kept], self.positions[kept]
 
-    def keep_subset(self, subset: Any) -> None:
-        if subset is None:
-            return
-        if isinstance(subset, str) or not np.ndim(subset):
-            raise NPHError("subset must be a true or false value for each row, or row labels.")
-        if pd.api.types.infer_dtype(np.asarray(subset)[pd.notna(np.asarray(subset))]) == "boolean":
-            mask = pd.array(aligned(subset, self.labels, "subset"), dtype="boolean")
-            self.keep(mask.to_numpy(dtype=bool, na_value=False), "outside the subset")
-            return
-        labels = pd.Index(subset)
-        strangers = labels[~labels.isin(self.labels)]
-        if len(strangers):
-            raise NPHError(f"subset names rows that the data lacks: {listing(strangers)}.")
-        if labels.has_duplicates and self.labels.is_unique:
-            raise NPHError("subset repeats row labels. If it is a 0/1 mask, make it boolean.")
-        self.keep(self.labels.isin(labels), "outside the subset")
-
     def keep_complete(self, refuse: bool) -> None:
         gaps = self.frame.isna()
         names = [name for name in gaps if gaps[name].any()]
+        if empty := [name for name in names if gaps[name].all()]:
+            raise NPHError(
+                f"Every value of {listing(empty)} is missing. Fill it in or leave it out."
+            )
         if names:
             incomplete = gaps.to_numpy().any(axis=1)
             if refuse:
@@ -194,7 +259,7 @@ class _Rows:
 
     def not_negative(self, expression: Expression, role: str) -> Array:
         values = finite_numbers(expression, self.frame, self.labels, role)
-        fault = f"The {role} {expression.text} is negative"
+        fault = f"{in_role(expression, role)} is negative"
         refuse_rows(values < 0, self.labels, fault, "Correct or remove those rows.")
         return values + 0.0  # A copy, in which -0.0 is 0.
 
@@ -232,6 +297,8 @@ def _read_sample(
         failed, failure_rule = read_status(kept, whole, status.text)
         if status.column is None and failure_rule.endswith(" = 1"):
             failure_rule = status.text
+        elif status.column in rows.booleans:
+            failure_rule = f"{status.text} = True"
     strata, stratum = Strata.learn(roles["strata"], frame, labels)
     cluster = read_clusters(roles["cluster"][0].series(frame), labels) if roles["cluster"] else None
     offset = total_offset(roles["offset"], frame, labels)
@@ -247,6 +314,17 @@ def read_clusters(values: pd.Series, labels: pd.Index) -> Array:
     return pd.factorize(values)[0]
 
 
+def _refuse_too_many_coefficients(formula: Formula, study: Study, kind: str) -> None:
+    """Count a wide model's coefficients before its matrix is built, which most scales can do."""
+    if len(study.coding.covariates) < 50 or kind == "informative":
+        return
+    sample = study.sample
+    at = np.searchsorted(study.times, sample.stop[sample.failed])
+    scale = TimeScale(kind, study.times, np.bincount(at, sample.weights[sample.failed]))
+    with recorded_warnings(silent=True):  # They are given when the effects are learned for good.
+        Effects.learn(formula, study.coding, scale)
+
+
 def _refuse_constant_covariates(study: Study) -> None:
     stratum = study.sample.stratum
     representative = np.empty(stratum.max() + 1, dtype=int)
@@ -254,8 +332,10 @@ def _refuse_constant_covariates(study: Study) -> None:
     constant, within = [], []
     for name, column in zip(study.coding.names, study.z.T, strict=True):
         rounding = 1e-14 * abs(column[0])
-        if np.ptp(column) <= rounding:
+        if (spread := np.ptp(column)) <= rounding:
             constant.append(name)
+        elif spread < 1e-100:
+            raise NPHError(f"{name} is too small to square. Rescale it.")
         elif (
             len(representative) > 1 and np.ptp(column - column[representative][stratum]) <= rounding
         ):

@@ -1,11 +1,13 @@
 """Check the arguments of a fit."""
 
+from collections.abc import Mapping
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.columns import aligned, tidy, tidy_columns
+from ..data.columns import aligned, aligned_to, by_position, is_unlabelled, tidy, tidy_columns
 from ..data.sample import Sample
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, listing
@@ -29,15 +31,23 @@ def read_groups(
         if table is None:
             raise NPHError("This model no longer has the whole table. Pass groups as an array.")
         values = tidy_columns(table, [groups])[groups].iloc[sample.positions]
-    elif table is not None and np.ndim(groups) and len(groups) == len(table):
-        values = pd.Series(aligned(groups, table.index, "groups")).iloc[sample.positions]
+    elif table is not None and np.iterable(groups) and length_hint(groups) == len(table):
+        values = pd.Series(aligned_to(table, groups, "groups")).iloc[sample.positions]
     else:
+        groups = by_position(groups) if table is not None and is_unlabelled(table) else groups
         values = pd.Series(aligned(groups, sample.labels, "groups"))
     return read_clusters(tidy(values, "groups"), sample.labels), robust
 
 
 def read_params(params: Any, names: list[str]) -> Array:
-    if isinstance(params, pd.Series) and set(params.index) == set(names):
+    if isinstance(params, Mapping):
+        params = pd.Series(params)
+    if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+        if sorted(params.index) != sorted(names):
+            raise NPHError(
+                f"The parameters are labelled {listing(params.index)}, not {listing(names)}. "
+                "Pass an array to match them by position."
+            )
         params = params[names]
     try:
         values = np.array(params, dtype=float, ndmin=1)

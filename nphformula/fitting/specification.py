@@ -68,10 +68,14 @@ def _level_table(
     return np.column_stack(columns)
 
 
+def in_role(expression: Expression, role: str) -> str:
+    return f"The {role}" if expression.text == role else f"The {role} {expression.text}"
+
+
 def finite_numbers(
     expression: Expression, frame: pd.DataFrame, labels: pd.Index, role: str
 ) -> Array:
-    name = f"The {role} {expression.text}"
+    name = in_role(expression, role)
     values = as_numbers(expression.series(frame), name)
     cure = "Correct or remove those rows."
     refuse_rows(~np.isfinite(values), labels, f"{name} is infinite or undefined", cure)

@@ -1,8 +1,11 @@
 """Derive one problem from another: with other shapes, or on reweighted rows."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, unknown
@@ -13,7 +16,7 @@ from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
 from ..formula.text import split
 from .intake import time_scale_of
 from .problem import Problem, Study
-from .specification import Specification
+from .specification import Specification, columns_of
 
 
 def covariate_terms(spec: Specification) -> dict[str, list[int]]:
@@ -43,8 +46,29 @@ def find_term(spec: Specification, name: Any) -> str:
 def read_shapes(spec: Specification, shapes: Any, context: dict[str, Any]) -> dict[str, Recipe]:
     if not isinstance(shapes, Mapping):
         raise NPHError('Give shapes by covariate, as in {"x": "log(t)"}.')
-    context |= spec.context
+    for name, value in spec.context.items():
+        context.setdefault(name, value)
     return {find_term(spec, name): read_shape(shape, context) for name, shape in shapes.items()}
+
+
+def _names_for(
+    spec: Specification, shapes: Mapping[str, Recipe], context: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Let new shapes see the caller's names as they are now, and the rest as they were."""
+
+    def words(texts: Iterable[str]) -> set[str]:
+        return {word for text in texts for word in re.findall(r"\w+(?!\w|\s*=[^=])", text)}
+
+    kept = [part for name, old in shapes_in_use(spec).items() if name not in shapes for part in old]
+    before = words([*kept, *spec.coding.variables]) & spec.context.keys()
+    for name in before & words(part for recipe in shapes.values() for part in recipe):
+        now, then = context.get(name, spec.context[name]), spec.context[name]
+        if now is not then and not np.array_equal(now, then):
+            raise NPHError(
+                f"{name} has changed since the model was made, and another term still uses it. "
+                "Give the new value another name."
+            )
+    return {**spec.context, **context, **{name: spec.context[name] for name in before}}
 
 
 def _plain_name(spec: Specification, term: tuple[str, ...]) -> str:
@@ -60,10 +84,11 @@ def reshaped(
     spec, study = problem.spec, problem.study
     recipes = {**shapes_in_use(spec), **shapes}
     written = [term for name, recipe in recipes.items() for term in shaped_terms(name, recipe)]
-    known = {**spec.context, **(context or {})}
+    known = _names_for(spec, shapes, context or {})
     text = f"{split(spec.formula, '~')[0]} ~ {' + '.join(written + spec.specials)}"
     formula = Formula(text, spec.stop, None, spec.entry)
-    read_terms(formula, " + ".join(written), Scope(study.sample.frame.columns, known, -1), set())
+    columns = columns_of([variable.expression for variable in spec.coding.variables.values()])
+    read_terms(formula, " + ".join(written), Scope(columns, known, -1), set())
     with recorded_warnings(silent=True):  # Those on the covariates have been given already.
         coding = Coding.learn(formula, study.sample.frame)
     if [c.key for c in coding.covariates] != [c.key for c in spec.coding.covariates]:
@@ -73,7 +98,9 @@ def reshaped(
         )
     with recorded_warnings() as warnings:
         effects = Effects.learn(formula, coding, spec.scale)
-    warnings = list(dict.fromkeys(spec.warnings + warnings))
+    # A warning about a term starts with that term, and has been given again if it still holds.
+    terms = tuple(f"{':'.join(b.term)} has " for b in spec.effects.blocks if b.shape)
+    warnings = [old for old in spec.warnings if not old.startswith(terms)] + warnings
     changed = replace(
         spec,
         formula=text,

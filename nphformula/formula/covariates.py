@@ -93,6 +93,7 @@ class Coder:
 
     def __init__(self, factors: dict[str, Expression], frame: pd.DataFrame) -> None:
         self._contrasts: dict[str, Any] = {}
+        self._spanning: set[str] = set()  # Those whose columns add up to 1, as a factor's do.
         self.variables = {
             text: self._learn(replace(expression, state={}), frame)
             for text, expression in factors.items()
@@ -103,6 +104,8 @@ class Coder:
         if not isinstance(value, Factor):
             parts = expression.parts(value, len(frame))
             column = next(iter(parts.values()))
+            if len(parts) > 1 and _add_up_to_one([as_numbers(p, text) for p in parts.values()]):
+                self._spanning.add(text)
             if len(parts) > 1 or is_numbers(column) or column.dtype.kind in "mM":
                 return Variable(expression, list(parts), None)
             refuse_numbers_as_text(column, text)
@@ -121,6 +124,7 @@ class Coder:
         if len(levels) < 2:
             raise NPHError(f"{text} is constant: its only level is {listing(levels)}. Remove it.")
         self._contrasts[text] = value.contrasts
+        self._spanning.add(text)
         return Variable(expression, [], levels)
 
     def code(self, terms: list[Term]) -> dict[Term, list[Covariate]]:
@@ -143,7 +147,7 @@ class Coder:
     def _structure(self, terms: list[Term]) -> dict[Term, list[list[tuple[str, bool]]]]:
         """Split terms into products of factors, and say which factors lose a level."""
         texts = list(dict.fromkeys(text for term in terms for text in term))
-        is_factor = tuple(self.variables[text].levels is not None for text in texts)
+        is_factor = tuple(text in self._spanning for text in texts)
         if not any(is_factor):
             return {term: [[(text, False) for text in term]] for term in terms}
         if max(sum(is_factor[texts.index(text)] for text in term) for term in terms) > 10:
@@ -171,19 +175,29 @@ class Coder:
     def _choices(self, text: str, reduced: bool) -> dict[str, Any]:
         variable = self.variables[text]
         if variable.levels is None:
-            return {text + label: column for column, label in enumerate(variable.labels)}
+            kept = list(enumerate(variable.labels))[reduced:]
+            return {text + label: column for column, label in kept}
         try:
             contrasts = _as_contrasts(self._contrasts[text])
             matrix = contrasts.get_coding_matrix(variable.levels, reduced_rank=reduced)
             pattern = contrasts.get_factor_format(variable.levels, reduced_rank=reduced)
             labels = contrasts.get_coding_column_names(variable.levels, reduced_rank=reduced)
             columns = np.asarray(matrix, dtype=float).T
-        except (ValueError, TypeError, IndexError) as error:
+            if columns.shape != (len(labels), len(variable.levels)) or not len(columns):
+                raise ValueError("they need a row for each level")
+            if not np.isfinite(columns).all():
+                raise ValueError("they must be finite")
+        except Exception as error:  # The contrasts are the user's object, and may raise anything.
             raise NPHError(
                 f"The contrasts of {text} do not fit its levels {listing(variable.levels)}: {error}"
             ) from error
         names = [pattern.format(name=text, field=label) for label in labels]
         return dict(zip(names, columns, strict=True))
+
+
+def _add_up_to_one(columns: list[Array]) -> bool:
+    with np.errstate(all="ignore"):
+        return bool((np.abs(sum(columns) - 1) < 1e-9).all())
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """One Python expression of a formula: what its names mean, and its value on any rows."""
 
 import ast
+import copy
 import keyword
 import re
 import warnings
@@ -13,25 +14,26 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..data.columns import refuse_numbers_as_text, tidy, unknown_column
+from ..data.columns import level_codes, plain_level, refuse_numbers_as_text, tidy, unknown_column
 from ..engine.arrays import Array
 from ..errors import NPHError, unknown
-from .functions import FUNCTIONS, OPERATORS, RESERVED, Factor
+from .functions import FUNCTIONS, OPERATORS, Factor, is_built_in
 from .text import QUOTED
 
 _TOKEN = re.compile(
     rf"(?P<q>\bQ\s*\(\s*(?P<asked>{QUOTED})\s*\))|(?P<quoted>{QUOTED})"
-    r"|(?P<name>(?<![\w.])[^\W\d][\w.]*)|(?P<operator>\^|&&?|\|\|?|~|!(?!=))|\s+",
+    r"|(?P<name>(?<![\w.])[^\W\d][\w.]*)|(?P<operator>%in%|\^|&&?|\|\|?|~|!(?!=))|\s+",
     re.DOTALL,
 )
 # Spelled as Python's words, these bind as loosely as they do in R.
-_OPERATORS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "~": " not "}
+_OPERATORS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "~": " not ", "%": " in "}
 _SHAPE_OF_ITS_OWN = "{0}(...) is a whole function of time. Write it as x:{0}(...), inside no call."
 _CURES = {
     "tt": "tt(x) is R's spelling. Here, multiply by a function of t: x:log(t), with "
     'time_scale="time" to have t mean follow-up time as it does in R.',
     "ns": "For a natural spline write x:spline(df=4) in time, or "
     "cr(x, df=3, constraints='center') in a covariate.",
+    "relevel": "To choose the reference level write C(g, Treatment('b')).",
     "frailty": "Frailties are not supported. cluster(id) gives errors that allow for clusters.",
     **{name: _SHAPE_OF_ITS_OWN.format(name) for name in ("step", "spline", "pspline")},
 }
@@ -71,7 +73,7 @@ class Expression:
         if self.column is not None:
             return names[self.code]
         # A user's function may change its argument in place.
-        copies = {alias: values.copy() for alias, values in names.items()}
+        copies = {alias: self._as_learned(alias, values).copy() for alias, values in names.items()}
         scope = {**FUNCTIONS, **OPERATORS, **self.objects, **copies}
         if t is not None:
             scope["t"] = t.copy()
@@ -88,6 +90,18 @@ class Expression:
             raise NPHError(
                 f"{self.text} cannot be evaluated ({type(error).__name__}: {error}).{hint}"
             ) from error
+
+    def _as_learned(self, alias: str, values: pd.Series) -> pd.Series:
+        """Keep a column's first order of levels, on which `stage > "II"` or its codes depend."""
+        has_levels = isinstance(values.dtype, pd.CategoricalDtype)
+        if has_levels and alias not in self.state:
+            levels = [plain_level(level) for level in values.cat.categories.tolist()]
+            self.state[alias] = {"levels": levels, "ordered": bool(values.cat.ordered)}
+        if not self.state.setdefault(alias, {}):
+            return tidy(values.astype(object), self.text) if has_levels else values
+        levels, ordered = self.state[alias]["levels"], self.state[alias]["ordered"]
+        codes = level_codes(values, levels, self.columns[alias])
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered), name=values.name)
 
     def series(self, frame: pd.DataFrame) -> pd.Series:
         """Evaluate to a single tidy column."""
@@ -125,12 +139,18 @@ class Expression:
         whole = self._table(frame)
         sample = np.arange(0, len(frame), max(len(frame) // 600, 1))
         order = sample[np.argsort(pd.factorize(whole[0].iloc[sample], sort=True)[0])]
-        for rows in (order[:1], order[-1:], order[: len(order) // 3 + 1]):
+        trials = [order[:1], order[-1:], order[: len(order) // 3 + 1]]
+        for values in (frame[name].to_numpy() for name in self.columns.values()):
+            if values.dtype == float:  # Clipping at a quantile shows only at the extremes.
+                trials += [np.array([values.argmin()]), np.array([values.argmax()])]
+        for rows in trials:
             try:
                 apart = self._table(frame.iloc[rows].reset_index(drop=True))
             except NPHError:
                 return False
-            for column, alone in zip(whole, apart, strict=False):
+            if len(apart) != len(whole):
+                return False
+            for column, alone in zip(whole, apart, strict=True):
                 if column.dtype == alone.dtype == float:
                     same = np.abs(column.to_numpy()[rows] - alone) <= 1e-9 * column.abs().max()
                 else:
@@ -185,8 +205,12 @@ class Scope:
                 return match[0]
             for stop in range(len(parts) - after.startswith("("), 0, -1):
                 if self._is_column(".".join(parts[:stop])):
+                    if stop < len(parts) and not hasattr(pd.Series, parts[stop]):
+                        break
                     return ".".join([alias(".".join(parts[:stop])), *parts[stop:]])
             if len(parts) > 1 and parts[0] not in self.context and parts[0] not in FUNCTIONS:
+                if after.startswith("("):
+                    raise unknown("function", match[0], FUNCTIONS)
                 raise unknown_column(match[0], self.columns)
             return match[0]
 
@@ -206,7 +230,8 @@ class Scope:
         own = {n: called for n, called in names.items() if n not in columns.values()}
         if code in own:  # A bare name can only be meant as a column.
             raise unknown_column(code, self.columns)
-        objects = {n: self.context[n] for n, called in own.items() if self._is_callers(n, called)}
+        callers = [name for name, called in own.items() if self._is_callers(name, called)]
+        objects = {name: _snapshot(self.context[name]) for name in callers}
         return Expression(text, code, {a: name for name, a in columns.items()}, objects, uses_t)
 
     def _is_column(self, name: str) -> bool:
@@ -223,15 +248,19 @@ class Scope:
         if isinstance(value, pd.DataFrame):
             raise NPHError(f"{name} is a table. In a formula, name the data's columns directly.")
         usable = name in self.context and (callable(value) or not called)
-        # Scalar math.log and other libraries' formula helpers would not work on our columns.
-        foreign = str(getattr(value, "__module__", "")).split(".")[0] in ("math", "patsy")
-        if name in FUNCTIONS and (name in RESERVED or not usable or foreign):
+        if name in FUNCTIONS and (not usable or is_built_in(name, value)):
             return False
         if usable:
             return value is not FUNCTIONS.get(name, self)
         if called:
             raise NPHError(_CURES[name]) if name in _CURES else unknown("function", name, FUNCTIONS)
         raise unknown_column(name, self.columns)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy the caller's containers, so that changing one later does not change the model."""
+    mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+    return copy.copy(value) if mutable else value
 
 
 def _free_names(tree: ast.AST) -> dict[str, bool]:
@@ -248,13 +277,20 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
+def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
+    if isinstance(operator, ast.In | ast.NotIn):
+        found = _call("_In", left, right)
+        return found if isinstance(operator, ast.In) else _call("_Not", found)
+    return ast.Compare(left, [operator], [right])
+
+
 class _Vectorise(ast.NodeTransformer):
     """Give arithmetic and logic the meaning that they have in R, element by element."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self._operand(node.left), self._operand(node.right)
-        if isinstance(node.op, ast.Pow) and not isinstance(right, ast.Constant):
-            right = ast.BinOp(right, ast.Mult(), ast.Constant(1.0))  # 9**9**9 overflows at once.
+        if isinstance(node.op, ast.Pow):
+            return _call("_power", left, right)
         return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
@@ -268,10 +304,7 @@ class _Vectorise(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         values = [self.visit(value) for value in (node.left, *node.comparators)]
-        links: list[ast.expr] = [
-            ast.Compare(left, [op], [right])
-            for left, op, right in zip(values, node.ops, values[1:], strict=False)
-        ]
+        links = map(_comparison, values, node.ops, values[1:])
         return reduce(lambda a, b: _call("_And", a, b), links)
 
     def _operand(self, node: ast.expr) -> ast.expr:

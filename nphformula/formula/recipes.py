@@ -3,8 +3,11 @@
 import re
 from typing import Any
 
+import numpy as np
+
 from ..errors import NPHError
-from .functions import FUNCTIONS
+from .functions import FUNCTIONS, is_built_in
+from .parser import SPECIALS
 from .shapes import SHAPES
 from .text import as_call
 
@@ -32,7 +35,10 @@ def in_words(recipe: Recipe) -> str:
 def _named(function: Any, context: dict[str, Any]) -> str:
     name = getattr(function, "__name__", "")
     name = name if name.isidentifier() else "f"
-    while name in SHAPES or {**FUNCTIONS, **context}.get(name, function) is not function:
+    if isinstance(function, np.ufunc) and is_built_in(name, context.get(name, function)):
+        return f"{name}(t)"
+    taken = {**FUNCTIONS, **context, **dict.fromkeys((*SHAPES, *SPECIALS, "t", "Q"))}
+    while name in FUNCTIONS or taken.get(name, function) is not function:
         name += "_"
     context[name] = function
     return f"{name}(t)"

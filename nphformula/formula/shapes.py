@@ -129,7 +129,7 @@ def interval_names(cuts: Array, variable: str = "t", digits: int = 6) -> list[st
 
 def _numbers(text: str, what: str, values: Any) -> Array:
     try:
-        numbers = np.atleast_1d(np.asarray(values, dtype=float))
+        numbers = np.atleast_1d(np.array(values, dtype=float))
     except (TypeError, ValueError, OverflowError):
         numbers = np.empty(0)
     if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
@@ -213,10 +213,15 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
             f"{text} is not finite at the failure at time {scale.times[bad.argmax()]:g} "
             f"(t = {t[bad.argmax()]:g}). Shift its argument, as in log(t + 1)."
         )
+    size = np.abs(values).max(axis=0)
+    if ((size > 1e50) | ((size > 0) & (size < 1e-50))).any():
+        raise NPHError(f"{text} is too large or too small to work with. Rescale it.")
     splines = [state for state in expression.state.values() if "knots" in state]
     knots = np.unique([knot for state in splines for knot in state["knots"]])
     limits = (float(t[0]), float(t[-1])) if splines else (-np.inf, np.inf)
     shape = Computed(text, list(columns), knots, expression, limits)
+    if scale.kind != "time" and t[0] < t[-1] and (values == values[0]).all():
+        _refuse_follow_up_units(shape)
     for alone in ([0], [len(t) // 2], [len(t) - 1]):
         if not np.allclose(shape(t[alone]), values[alone], atol=1e-9 * np.abs(values).max()):
             raise NPHError(
@@ -224,3 +229,13 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
                 "be evaluated at new ones. Use fixed numbers, or center(t) or scale(t)."
             )
     return shape
+
+
+def _refuse_follow_up_units(shape: Shape) -> None:
+    """Catch `t <= 365` on a rank scale, where it would quietly be a constant effect."""
+    beyond = shape(np.geomspace(1.001, 1e9, 200))
+    if (beyond != beyond[0]).any():
+        raise NPHError(
+            f"{shape.text} changes only beyond t = 1, and t is a share of the failures. "
+            'For t in follow-up time, use time_scale="time".'
+        )

@@ -106,7 +106,10 @@ class Expander:
             for term in self._terms(part, depth + 1):
                 if sign == "+":
                     terms.setdefault(frozenset(term), term)
-                elif terms.pop(frozenset(term), None) is None and "." not in self._factors:
+                elif terms.pop(frozenset(term), None) is None:
+                    # `. - time` removes a column that the dot has left out already.
+                    if "." in self._leaves(whole) and len(term) == 1 and not self._is_time(term[0]):
+                        continue
                     if not top:
                         raise self._misread(whole)
                     raise NPHError(
