@@ -8,5 +8,7 @@ from tqdm import tqdm
 SECONDS_BEFORE_SHOWN = 3
 
 
-def progress_bar(label: str, items: Iterable[Any] | None = None, total: int | None = None) -> Any:
-    return tqdm(items, desc=label, total=total, delay=SECONDS_BEFORE_SHOWN, leave=False)
+def progress_bar(
+    label: str, items: Iterable[Any] | None = None, total: int | None = None, unit: str = "it"
+) -> Any:
+    return tqdm(items, label, total, leave=False, unit=unit, delay=SECONDS_BEFORE_SHOWN)

@@ -31,6 +31,14 @@ def take(values: Array, index: Index) -> Array:
     return values[index] if isinstance(index, slice) else values.take(index, axis=0)
 
 
+def add_at(out: Array, index: Index, values: Array) -> None:
+    """Add to distinct rows of `out`."""
+    if isinstance(index, slice):
+        out[index] += values
+    else:
+        out[index] = out.take(index, axis=0) + values
+
+
 def ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate `arange(start, start + length)` over all pairs."""
     ends = np.cumsum(lengths)

@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Array, chunks, take
 from .basis import Design
 from .cohort import Cohort
-from .moments import COLUMNS_AT_ONCE, Moments
+from .moments import COLUMNS_AT_ONCE, Moments, products
 from .threads import threaded
 
 
@@ -71,8 +71,9 @@ class Point(Moments):
         left, right = np.nonzero(np.triu(present.T @ present))
         out = np.zeros((len(self.design), len(self.design)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
-            weights = self.expected(functions[:, left[batch]] * functions[:, right[batch]])
-            out += self._weighted_squares(weights, left[batch], right[batch])
+            steps = products(functions, left[batch], right[batch])
+            steps *= self.hazard[:, None]
+            out += self._weighted_squares(self._accumulated(steps), left[batch], right[batch])
         return out
 
     def _weighted_squares(self, weights: Array, left: Array, right: Array) -> Array:
@@ -89,7 +90,7 @@ class Point(Moments):
                 out[users[g][:, None], users[f]] = block.T
             return out
 
-        return np.sum(list(threaded(squares, chunks(len(weights), 8))), axis=0)
+        return np.sum(list(threaded(squares, chunks(len(weights), 24))), axis=0)
 
     def martingale_residuals(self) -> Array:
         """Each row's weighted failures, observed minus expected."""

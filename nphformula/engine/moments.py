@@ -49,9 +49,9 @@ class Moments:
         left, right = np.triu_indices(z.shape[1])
         packed = np.empty((len(mean), len(left)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
-            sums = self.risks.sums(_products(z, left[batch], right[batch]))
+            sums = self.risks.sums(products(z, left[batch], right[batch]))
             sums /= self._sums[:, :1]
-            np.subtract(sums, _products(mean, left[batch], right[batch]), out=packed[:, batch])
+            np.subtract(sums, products(mean, left[batch], right[batch]), out=packed[:, batch])
         return Covariances(packed, z.shape[1])
 
     @cached_property
@@ -105,8 +105,10 @@ class Moments:
 
     def expected(self, by_failure: Array) -> Array:
         """For each row, add up its expected weighted failures times `by_failure`."""
+        return self._accumulated(by_failure * self.hazard[:, None])
+
+    def _accumulated(self, steps: Array) -> Array:
         cohort = self.cohort
-        steps = by_failure * self.hazard[:, None]
         out = self.risks.spread(cohort.by_slot(steps))
         if self._efron:
             missed = cohort.by_failure(cohort.by_slot(steps * cohort.tie_fraction[:, None]))
@@ -130,12 +132,13 @@ class Covariances:
         return packed.take(self._position, axis=-1)
 
 
-def _products(values: Array, left: Array, right: Array) -> Array:
+def products(values: Array, left: Array, right: Array) -> Array:
+    """Multiply pairs of columns."""
     out = np.empty((len(values), len(left)))
 
     def fill(part: slice) -> None:
-        own = values[part]
-        np.multiply(own[:, left], own[:, right], out=out[part])
+        columns = np.ascontiguousarray(values[part].T)
+        out[part] = (columns[left] * columns[right]).T
 
     for_each(fill, chunks(len(values), 2 * len(left)))
     return out

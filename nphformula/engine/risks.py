@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Index, as_slice, take
+from .arrays import Array, Index, add_at, as_slice, chunks, take
 from .basis import Basis, Panel
 from .layout import Layout, Sweep
 from .stays import Stays, Tier
-from .threads import own_threads
+from .threads import for_each, own_threads
 from .tiles import TiledMap, node_map
 
 LARGEST_EXPONENT = 600  # Sums and reciprocals of exp(this) stay well inside a double.
@@ -38,12 +38,17 @@ class Risks:
         constant[self._varying] = 0
         # The exponent is x'beta, with all that is fixed in time folded into the first column.
         self._x = np.empty((len(stays.z), 1 + len(self._varying)))
-        self._x[:, 0] = stays.z @ constant + stays.offset
-        self._x[:, 1:] = stays.z[:, self._varying]
-        self._beta = _with_ones(basis.values @ self._coefficients)
-
+        self._beta = basis.values @ np.pad(self._coefficients, ((0, 0), (1, 0)))
+        self._beta[:, 0] = 1
         largest = np.array([np.abs(column).max() for column in self._beta.T])
-        wild = ~(np.abs(self._x) @ largest <= LARGEST_EXPONENT)
+        wild = np.empty(len(stays.z), dtype=bool)
+
+        def fill(part: slice) -> None:
+            x, z = self._x[part], stays.z[part]
+            x[:, 0], x[:, 1:] = z @ constant + stays.offset[part], z[:, self._varying]
+            wild[part] = ~(np.abs(x) @ largest <= LARGEST_EXPONENT)
+
+        for_each(fill, chunks(*stays.z.shape))
         self._extreme = [tier for tier in stays.tiers if direct or wild[tier.index].any()]
         self._ordinary = [tier for tier in stays.tiers if tier not in self._extreme]
 
@@ -91,7 +96,7 @@ class Risks:
                 total = cells if total is None else np.add(total, cells, out=total)
             if total is not None:
                 self._slot_map(panel, layout).pull(total, local)
-            out[as_slice(layout.slots)] += local
+            add_at(out, as_slice(layout.slots), local)
         out = self._shifted(out)
         for direct in self._extreme_maps():
             direct.push(columns, out)
@@ -122,7 +127,7 @@ class Risks:
 
     @cached_property
     def _slot_beta(self) -> Array:
-        return take(self._beta, self.stays.slots.time)
+        return take(self._beta, as_slice(self.stays.slots.time))
 
     @cached_property
     def _panels(self) -> list[tuple[Tier, Panel]]:
@@ -153,10 +158,10 @@ class Risks:
 
     def _row_map(self, panel: Panel, sweep: Sweep) -> TiledMap:
         assert panel.nodes is not None
-        nodes = np.ascontiguousarray(_with_ones(panel.nodes).T)
+        nodes = np.ascontiguousarray(np.insert(panel.nodes, 0, 1, axis=1).T)
 
         def risks(rows: Index) -> Array:
-            exponents = np.dot(take(self._x, rows), nodes)
+            exponents = take(self._x, rows) @ nodes
             return np.exp(exponents, out=exponents)
 
         return node_map(sweep.rows, sweep.leaf, len(panel.nodes), risks)
@@ -170,10 +175,6 @@ class Risks:
             len(panel.nodes),
             lambda slots: panel.node_weights(times[slots]),
         )
-
-
-def _with_ones(beta: Array) -> Array:
-    return np.column_stack([np.ones(len(beta)), beta])
 
 
 def _empty_cells(panel: Panel, layout: Layout, width: int) -> Array:

@@ -55,14 +55,37 @@ def inverse_root(matrices: Array) -> Array:
     """Give the symmetric inverse roots of a stack of positive definite matrices."""
     if matrices.shape[1] == 1 or not len(matrices):
         return 1 / np.sqrt(matrices)
-    roots = np.empty_like(matrices)
+    roots = _roots_near_mean(matrices)
+    return _roots_by_eigenvalues(matrices) if roots is None else roots
+
+
+def _roots_near_mean(matrices: Array) -> Array | None:
+    """Correct the mean's root X until XVX = I for each V, or give up.
+
+    In a large cohort successive risk sets hardly differ, and this is several times faster
+    than a decomposition of each.
+    """
+    values, vectors = np.linalg.eigh(matrices.mean(axis=0))
+    if len(matrices) < 100 or not values[0] > 1e-3 * values[-1]:
+        return None
+    sizes, identity = np.sqrt(values), np.eye(len(values))
+    back = np.ascontiguousarray(vectors.T)
+    rotated = back @ matrices @ vectors
+    roots = np.broadcast_to(np.diag(1 / sizes), matrices.shape).copy()
+    residuals, largest = identity - rotated / np.outer(sizes, sizes), 0.5
+    while 1e-13 < (error := np.abs(residuals).max()) < largest / 10:
+        roots += residuals / np.add.outer(sizes, sizes)
+        residuals, largest = identity - roots @ rotated @ roots, error
+    return vectors @ roots @ back if error <= 1e-13 else None
+
+
+def _roots_by_eigenvalues(matrices: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     # LAPACK finds small eigenvalues only to the precision of the largest.
     sound = values[:, 0] > 1e-6 * values[:, -1]
     if not sound.all():
         values[~sound], vectors[~sound] = _jacobi(matrices[~sound])
-    np.matmul(vectors / np.sqrt(values)[:, None, :], vectors.swapaxes(1, 2), out=roots)
-    return roots
+    return vectors / np.sqrt(values)[:, None, :] @ vectors.swapaxes(1, 2)
 
 
 def _jacobi(matrices: Array) -> tuple[Array, Array]:

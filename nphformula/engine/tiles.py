@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .arrays import CACHED_ELEMENTS, Array, Index, as_slice, chunks, ranges, take
+from .arrays import CACHED_ELEMENTS, Array, Index, add_at, as_slice, chunks, ranges, take
 from .threads import for_each, threaded
 
 
@@ -58,7 +58,7 @@ class TiledMap:
         def add_product(part: slice) -> None:
             tile = self.build(part)
             sums = tile.matrix(transposed=True) @ values[tile.targets]
-            out[tile.sources] = take(out, tile.sources) + sums
+            add_at(out, tile.sources, sums)
 
         for_each(add_product, self.parts)
 

@@ -202,7 +202,7 @@ def _maximise(
     score_variance: Callable[[Maximum], Array],
 ) -> tuple[Maximum, Array]:
     effects, size = problem.spec.effects, len(likelihood.design)
-    with progress_bar("Newton steps") as bar:
+    with progress_bar("Fitting", unit=" Newton steps") as bar:
 
         def run(first: Array | None, penalty: Array) -> Maximum:
             first = start if first is None else first

@@ -94,7 +94,7 @@ class Stepped:
         moved = np.arange(len(cuts)) == change
         before, after = (_Terms(self, np.where(moved, end, cuts), params) for end in (high, low))
         penalty, size = self.penalty(cuts), len(params)
-        totals = [0.0, -penalty @ params, penalty.copy()]
+        totals: list[Array] = [np.zeros(()), -penalty @ params, penalty]
         for part in chunks(len(counts), size * size):
             totals = [
                 total + own.sum(axis=0) for total, own in zip(totals, after[part], strict=True)

@@ -180,7 +180,8 @@ class _Search:
         tasks = [(self.problem, term, candidate, self._context) for candidate in self._candidates]
         outcomes = run_all(_evaluate, tasks, self._n_jobs, f"Shapes of {term}")
         elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
-        rows, options = [], {}
+        rows: list[dict[str, Any]] = []
+        options = {}
         for candidate, outcome in zip(self._candidates, outcomes, strict=True):
             row: dict[str, Any] = {
                 "round": round_number,
