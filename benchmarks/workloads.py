@@ -1,0 +1,59 @@
+"""The workload W and its variations.
+
+W(n) has five standard normal covariates, distinct times and half its rows censored.
+"""
+
+import numpy as np
+import pandas as pd
+
+from nphformula import simulate
+
+SHAPES = "x1:step(0.2, 0.24) + x2:log(t) + x3:I(1 - t) + x4 + x5"
+TRUTH = [
+    lambda t: np.where(t <= 0.2, 0.8, 0.8 * 0.24),
+    lambda t: -0.3 * np.log(t),
+    lambda t: 0.6 * (1 - t),
+    0.4,
+    0.1,
+]
+FIVE = "x1 + x2 + x3 + x4 + x5"
+OTHERS = " + ".join(f"x{j}" for j in range(6, 51))
+
+# For each variation, its formula and the options of `fit`.
+MODELS = {
+    "W": (f"Surv(time, status) ~ {SHAPES}", {}),
+    "constant": (f"Surv(time, status) ~ {FIVE}", {}),
+    "splines": (f"Surv(time, status) ~ ({FIVE}):spline(df=5)", {}),
+    "start-stop": (f"Surv(start, time, status) ~ {SHAPES}", {}),
+    "strata": (f"Surv(time, status) ~ {SHAPES} + strata(stratum)", {}),
+    "days": (f"Surv(day, status) ~ {SHAPES}", {}),
+    "robust": (f"Surv(time, status) ~ {SHAPES}", {"cov_type": "robust"}),
+    "wide constant": (f"Surv(time, status) ~ {FIVE} + {OTHERS}", {}),
+    "wide": (
+        "Surv(time, status) ~ x1:step(0.2, 0.24) + x2:log(t) + x3:I(1 - t) + x4:sqrt(t)"
+        f" + x5:I(1 - t**2) + {OTHERS}",
+        {},
+    ),
+}
+
+
+def cohort(n: int) -> pd.DataFrame:
+    return simulate(n, TRUTH, censoring=0.5, steps=2000 if n <= 100_000 else 100)
+
+
+def widened(data: pd.DataFrame, covariates: int) -> pd.DataFrame:
+    """Add covariates that have no effect."""
+    noise = np.random.default_rng(2).standard_normal((covariates - 5, len(data)))
+    return data.assign(**{f"x{j}": column for j, column in enumerate(noise, start=6)})
+
+
+def varied(data: pd.DataFrame, variation: str) -> pd.DataFrame:
+    """Add the columns that a variation needs."""
+    random, n = np.random.default_rng(1), len(data)
+    if variation == "start-stop":  # Every row enters late, which is the hardest case.
+        return data.assign(start=data["time"] * random.uniform(0, 0.99, n))
+    if variation == "strata":
+        return data.assign(stratum=random.integers(50_000, size=n))
+    if variation == "days":
+        return data.assign(day=np.ceil(1000 * data["time"]))
+    return data
