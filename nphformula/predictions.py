@@ -282,7 +282,8 @@ class Predictions:
         alpha : float
         over : "cohort" or DataFrame, optional
             Average over the fitted subjects, allowing for their being a sample, or over the
-            given rows. The time this takes grows as distinct rows times failures.
+            given rows. Clusters whose rows never overlap in time are subjects, each with the
+            values of its first row. The time this takes grows as distinct rows times failures.
         robust : bool, optional
             As for `rmst`.
 

@@ -1,20 +1,48 @@
 """Restricted means, and comparisons of two covariate settings."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..data.sample import Sample
 from ..data.timescale import as_times, inclusive, landmarks
-from ..engine.arrays import Array
+from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
-from ..fitting.estimate import Fit, by_unit
+from ..fitting.estimate import Fit
 from ..reporting.tables import Table, table
 from .curves import long_table
-from .effects import deviations, functions_at, normal_pvalue, normal_quantile, safe_exp
-from .functionals import Functional, each_subject
+from .effects import functions_at, normal_pvalue, normal_quantile, safe_exp
+from .functionals import Functional, Uncertainty, each_subject
 from .subjects import Subjects, new_frame, read_subjects
+
+
+@dataclass(frozen=True)
+class Population:
+    """Rows to average over. If they are the fit's own, they have `units`, and are a sample."""
+
+    frame: pd.DataFrame | None
+    weights: Array
+    units: Array | None = None
+
+    @property
+    def shares(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def error(self, uncertainty: Uncertainty, values: Array) -> float:
+        """Give the error of the mean of the rows' `values`, given that for fixed rows."""
+        if self.units is None:
+            return float(uncertainty.error[0])
+        variance, influence = uncertainty.variance, uncertainty.influence
+        own = self.shares * (values - self.shares @ values)
+        if len(influence):
+            # The two parts of a unit's influence are correlated if its outcome set its weight.
+            influence = influence + sum_by(self.units, own[:, None], len(influence))
+        else:
+            variance = variance + (own**2 / self.weights).sum()
+        return float(Uncertainty(variance, influence).error[0])
 
 
 def _within_followup(fit: Fit, times: Any, name: str) -> Array:
@@ -30,7 +58,10 @@ def rmst_table(
     times, quantile = _within_followup(fit, tau, "tau"), normal_quantile(alpha)
     known = subjects.known(fit.spec, times)
     mean, se = each_subject(fit, subjects, times, "rmst", _follows_fit(fit, robust))
-    lower, upper = np.maximum(mean - quantile * se, 0), np.minimum(mean + quantile * se, times)
+    origin = np.full(len(subjects), np.inf)
+    np.minimum.at(origin, subjects.subject, np.maximum(subjects.start, 0))
+    longest = np.maximum(times - origin[:, None], 0)
+    lower, upper = np.clip([mean - quantile * se, mean + quantile * se], 0, longest)
     columns = {"rmst": mean, "se": se, "lower": lower, "upper": upper}
     return long_table(subjects, times, columns, known).rename(columns={"time": "tau"})
 
@@ -50,33 +81,12 @@ def contrast_table(
     spec, quantile, robust = fit.spec, normal_quantile(alpha), _follows_fit(fit, robust)
     times = landmarks(spec.scale, [0.25, 0.5, 0.75]) if times is None else times
     times = _within_followup(fit, times, "times")
-    population, weights, units = _population(fit, over, robust)
-    first, second = (_setting(fit, setting, population) for setting in (a, b))
-    shares = weights / weights.sum()
-
-    gradients = functions_at(spec, times) * (shares @ (first.z - second.z))[spec.effects.covariate]
-    log_ratio = gradients @ fit.estimate.params + shares @ (first.offset - second.offset)
-    if (first.stratum != second.stratum).any():
-        warn("The settings are in different strata, between which there is no hazard ratio.")
-        log_ratio[:] = np.nan
-    measures = {"hazard_ratio": (log_ratio, deviations(gradients, fit.estimate.covariance))}
-
-    # Equal rows are common, and need only one curve.
-    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in (first, second)])
-    rows, inverse = np.unique(rows, axis=0, return_inverse=True)
-    inverse = inverse.reshape(2, -1)
-    distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
-    distinct.known(spec, times)
-    mixture = sparse.csc_array(np.bincount(inverse.ravel(), np.append(shares, -shares))[None])
-    for kind in ("survival", "rmst"):
-        functional, estimates, errors = Functional(fit, kind, robust), [], []
-        for time in times:
-            mixed = functional.mix(distinct, mixture, time)
-            gaps = np.subtract(*mixed.by_subject[inverse]) - mixed.estimate[0]
-            sampling = _sampling_variance(gaps, weights, units) if isinstance(over, str) else 0
-            estimates.append(mixed.estimate[0])
-            errors.append(np.sqrt(mixed.error[0] ** 2 + sampling))
-        measures[f"{kind}_difference"] = (np.array(estimates), np.array(errors))
+    population, functional = _population(fit, over), Functional(fit, robust)
+    first, second = (_setting(fit, setting, population.frame) for setting in (a, b))
+    measures = {
+        "hazard_ratio": _log_ratios(fit, functional, population, first, second, times),
+        **_differences(fit, functional, population, first, second, times),
+    }
 
     frames = []
     for measure, (estimate, se) in measures.items():
@@ -94,37 +104,71 @@ def contrast_table(
     return table(pd.concat(frames, ignore_index=True), title, notes)
 
 
-def _sampling_variance(gaps: Array, weights: Array, units: Array | None) -> float:
-    """The cohort's covariates are themselves a sample of the population's."""
-    squares = weights * gaps**2 if units is None else by_unit(units, weights * gaps) ** 2
-    return float(squares.sum() / weights.sum() ** 2)
+def _log_ratios(
+    fit: Fit, functional: Functional, population: Population, a: Subjects, b: Subjects, times: Array
+) -> Array:
+    """Give the mean log hazard ratio at each time, and then its errors."""
+    columns, shares = (a.z - b.z)[:, fit.spec.effects.covariate], population.shares
+    out = np.empty((2, len(times)))
+    for j, functions in enumerate(functions_at(fit.spec, times)):
+        values = columns @ (functions * fit.estimate.params) + a.offset - b.offset
+        uncertainty = functional.uncertainty((shares @ columns * functions)[None])
+        out[:, j] = shares @ values, population.error(uncertainty, values)
+    if (a.stratum != b.stratum).any():
+        warn("The settings are in different strata, between which there is no hazard ratio.")
+        out[:] = np.nan
+    return out
 
 
-def _population(
-    fit: Fit, over: Any, robust: bool
-) -> tuple[pd.DataFrame | None, Array, Array | None]:
-    """Give the rows to average over, their weights, and their units if those matter."""
+def _differences(
+    fit: Fit, functional: Functional, population: Population, a: Subjects, b: Subjects, times: Array
+) -> dict[str, Array]:
+    """Give the mean differences in survival and in restricted mean, as `_log_ratios` does."""
+    # Equal rows are common, and need only one curve.
+    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in (a, b)])
+    rows, inverse = np.unique(rows, axis=0, return_inverse=True)
+    inverse, shares = inverse.reshape(2, -1), population.shares
+    distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
+    distinct.known(fit.spec, times)
+    mixture = sparse.csc_array(np.bincount(inverse.ravel(), np.append(shares, -shares))[None])
+    measures = {}
+    for kind in ("survival", "rmst"):
+        measures[f"{kind}_difference"] = out = np.empty((2, len(times)))
+        for j, time in enumerate(times):
+            mixed = functional.mix(distinct, mixture, kind, time)
+            values = np.subtract(*mixed.by_subject[inverse])
+            out[:, j] = mixed.estimate[0], population.error(mixed.uncertainty, values)
+    return measures
+
+
+def _population(fit: Fit, over: Any) -> Population:
     if over is None:
-        return None, np.ones(1), None
+        return Population(None, np.ones(1))
     if not isinstance(over, str):
         frame = new_frame(fit.spec, over)
-        return frame, np.ones(len(frame)), None
+        return Population(frame, np.ones(len(frame)))
     if over != "cohort":
         raise unknown("value of over", over, ["cohort"])
-    sample = fit.problem.study.sample
-    rows = np.arange(len(sample))
-    cluster = sample.cluster if fit.cluster is None else fit.cluster
-    if sample.looks_split and cluster is not None:
-        # A row that starts where another of its cluster stopped continues that subject.
-        stops = pd.MultiIndex.from_arrays([cluster, sample.stop])
-        rows = np.flatnonzero(~pd.MultiIndex.from_arrays([cluster, sample.entry]).isin(stops))
-    elif sample.looks_split:
+    study = fit.problem.study
+    sample = study.sample
+    rows = _first_rows(sample, sample.cluster if fit.cluster is None else fit.cluster)
+    units = study.cohort.in_input_order(fit.units)
+    return Population(sample.frame.iloc[rows], sample.weights[rows], units[rows])
+
+
+def _first_rows(sample: Sample, cluster: Array | None) -> Array:
+    """Give each subject's first row. Clusters are subjects if none has rows that overlap."""
+    if sample.entry is not None and cluster is not None:
+        order = np.lexsort((sample.entry, cluster))
+        opens = run_starts(cluster[order])
+        if (opens | (sample.entry[order] >= np.roll(sample.stop[order], 1))).all():
+            return np.sort(order[opens])
+    if sample.looks_split:
         warn(
             "Each row counts as a subject in this average. If subjects have several rows, pass "
             "over= a table with one row for each."
         )
-    units = rows if fit.cluster is None else fit.cluster[rows]
-    return sample.frame.iloc[rows], sample.weights[rows], units if robust else None
+    return np.arange(len(sample))
 
 
 def _setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:

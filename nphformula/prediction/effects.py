@@ -76,9 +76,11 @@ def _simultaneous_quantile(
     """Simulate the largest standardised error over all failure times."""
     times = spec.scale.times
     from_ends = np.geomspace(1, len(times), 50).astype(int)  # Shapes bend most near the ends.
-    grid = np.concatenate(
-        [np.linspace(0, len(times) - 1, 200).astype(int), from_ends - 1, -from_ends]
-    )
+    evenly = np.linspace(0, len(times) - 1, 200).astype(int)
+    # However short an interval between changepoints is, it has its own error.
+    knots = np.concatenate([shape.knots for shape in spec.effects.shapes.values()])
+    at_knots = np.searchsorted(spec.scale.t, inclusive(knots), side="right") - 1
+    grid = np.concatenate([evenly, from_ends - 1, -from_ends, at_knots])
     scale = np.sqrt(np.diag(covariance))
     root = square_root(covariance / np.outer(scale, scale)) * scale
     loadings = functions_at(spec, np.unique(times[grid]))[:, own] @ root.T
@@ -88,7 +90,8 @@ def _simultaneous_quantile(
 
 
 def hazard_ratio_table(fit: Fit, times: Any, alpha: float) -> Table:
-    spec, rows = fit.spec, []
+    spec = fit.spec
+    rows: list[tuple[Any, ...]] = []
     for j, name in enumerate(spec.coding.names):
         periods = _periods(spec, j) if times is None else _instants(as_times(times))
         gradients = functions_at(spec, np.array(list(periods.values()))) * (

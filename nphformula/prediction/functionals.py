@@ -19,19 +19,34 @@ NUMBERS_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
+class Uncertainty:
+    """Each unit's `influence` on some estimates, and the rest of their `variance`.
+
+    There are no units unless the errors are robust.
+    """
+
+    variance: Array
+    influence: Array
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.variance + (self.influence**2).sum(axis=0))
+
+
+@dataclass(frozen=True)
 class Mixtures:
-    """Each mixture's `estimate` and `error`, and each subject's own value."""
+    """Each mixture's `estimate` with its `uncertainty`, and each subject's own value."""
 
     estimate: Array
-    error: Array
+    uncertainty: Uncertainty
     by_subject: Array
 
 
 class Functional:
     """Survival to a time (`kind="survival"`), or the area under the curve up to it ("rmst")."""
 
-    def __init__(self, fit: Fit, kind: str, robust: bool) -> None:
-        self._fit, self._kind, self._robust = fit, kind, robust
+    def __init__(self, fit: Fit, robust: bool) -> None:
+        self._fit, self._robust = fit, robust
         slots = fit.baseline.slots
         self._times = fit.spec.scale.times[slots.time]
         last_of_stratum = np.roll(run_starts(slots.stratum), -1)
@@ -42,7 +57,9 @@ class Functional:
             scores = by_unit(fit.units, fit.point.score_residuals())
             self._dfbeta = scores @ fit.estimate.model_covariance
 
-    def mix(self, subjects: Subjects, weights: sparse.csc_array, time: float) -> Mixtures:
+    def mix(
+        self, subjects: Subjects, weights: sparse.csc_array, kind: str, time: float
+    ) -> Mixtures:
         """Evaluate `weights @ value`, where `weights` is mixtures by subjects."""
         baseline, design = self._fit.baseline, self._fit.design
         by_step = np.zeros((weights.shape[0], len(self._times)))
@@ -51,14 +68,16 @@ class Functional:
         parts = list(chunks(len(subjects), max(longest, 1000), NUMBERS_AT_ONCE))
         for part in progress_bar("Curves", parts) if len(parts) > 100 else parts:
             batch = subjects.take(np.arange(part.start, part.stop))
-            values[part], slots, own_by_step, own_gradient = self._differentiate(batch, time)
+            values[part], slots, own_by_step, own_gradient = self._differentiate(batch, kind, time)
             by_step[:, slots] += weights[:, part] @ own_by_step
             gradient += weights[:, part] @ own_gradient
         means = self._functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
         gradient -= by_step @ means
-        return Mixtures(weights @ values, self._error(by_step, gradient), values)
+        return Mixtures(weights @ values, self.uncertainty(gradient, by_step), values)
 
-    def _differentiate(self, subjects: Subjects, time: float) -> tuple[Array, slice, Array, Array]:
+    def _differentiate(
+        self, subjects: Subjects, kind: str, time: float
+    ) -> tuple[Array, slice, Array, Array]:
         """Give the values, and their derivatives in some steps and, at fixed steps, in params."""
         baseline, design = self._fit.baseline, self._fit.design
         stays, count = subjects.stays(self._fit, until=time), len(subjects)
@@ -78,7 +97,7 @@ class Functional:
 
         with np.errstate(over="ignore"):
             increments = by_subject(risk) * baseline.step[slots]
-        if self._kind == "survival":
+        if kind == "survival":
             values = np.exp(-increments.sum(axis=1))
             exposed = values[:, None]
         else:
@@ -94,11 +113,14 @@ class Functional:
         gradient = by_function[:, design.function] * stays.z[:, design.covariate]
         return values, slots, by_subject(risk), by_subject(gradient)
 
-    def _error(self, by_step: Array, gradient: Array) -> Array:
+    def uncertainty(self, gradient: Array, by_step: Array | None = None) -> Uncertainty:
+        """Turn derivatives in the coefficients, and in any steps, into errors."""
         fit, estimate = self._fit, self._fit.estimate
+        by_step = np.zeros((len(gradient), len(self._times))) if by_step is None else by_step
         if not self._robust:
             own = (by_step * np.sqrt(fit.baseline.variance)) ** 2
-            return np.sqrt(own.sum(axis=1) + deviations(gradient, estimate.covariance) ** 2)
+            variance = own.sum(axis=1) + deviations(gradient, estimate.covariance) ** 2
+            return Uncertainty(variance, np.zeros((0, len(gradient))))
         # Each unit's influence, through the steps and through the coefficients.
         point, cohort = fit.point, fit.point.cohort
         per_failure = cohort.by_failure(by_step.T) / point.failure_total[:, None]
@@ -107,14 +129,14 @@ class Functional:
         influence[cohort.failures] += shared * cohort.failure_weights[:, None]
         influence = by_unit(fit.units, influence) + self._dfbeta @ gradient.T
         prior = deviations(gradient @ estimate.model_covariance, estimate.penalty) ** 2
-        return np.sqrt((influence**2).sum(axis=0) + estimate.design_effect * prior)
+        return Uncertainty(estimate.design_effect * prior, influence)
 
 
 def each_subject(
     fit: Fit, subjects: Subjects, times: Array, kind: str, robust: bool
 ) -> tuple[Array, Array]:
     """Give each subject's own value and its error, subjects by times."""
-    functional = Functional(fit, kind, robust)
+    functional = Functional(fit, robust)
     estimate, error = np.empty((2, len(subjects), len(times)))
     width = fit.spec.census.rows if robust else len(fit.baseline.step)
     work = [
@@ -122,6 +144,6 @@ def each_subject(
     ]
     for part, j in progress_bar("Curves", work):
         batch = subjects.take(np.arange(part.start, part.stop))
-        mixtures = functional.mix(batch, sparse.eye_array(len(batch), format="csc"), times[j])
-        estimate[part, j], error[part, j] = mixtures.estimate, mixtures.error
+        mixtures = functional.mix(batch, sparse.eye_array(len(batch), format="csc"), kind, times[j])
+        estimate[part, j], error[part, j] = mixtures.estimate, mixtures.uncertainty.error
     return estimate, error
