@@ -33,13 +33,10 @@ def moments_at(problem: Problem, beta: Any, fit: Fit | None) -> Moments:
 
 def tabulate(beta: Any, t: Array, names: list[str]) -> Array:
     """Give beta(t) as a table, values of t by covariates."""
-    if isinstance(beta, Mapping | pd.Series):
-        if set(beta.keys()) != set(names):
-            raise NPHError(f"beta has the labels {listing(beta.keys())}, not {listing(names)}.")
-        beta = [beta[name] for name in names]
+    beta = _in_order(beta, names)
     try:
         if callable(beta):
-            values = call_on_times(beta, t, len(names))
+            values = call_on_times(lambda at: _in_order(beta(at), names), t, len(names))
         elif np.iterable(beta):
             values = np.column_stack(
                 [call_on_times(b, t, 1) if callable(b) else float(b) + 0 * t for b in beta]
@@ -57,19 +54,51 @@ def tabulate(beta: Any, t: Array, names: list[str]) -> Array:
     return values
 
 
+def _in_order(beta: Any, names: list[str]) -> Any:
+    """Put labelled values in the covariates' order. Mere positions are no labels."""
+    if not isinstance(beta, Mapping | pd.Series | pd.DataFrame):
+        return beta
+    if isinstance(beta.keys(), pd.RangeIndex):
+        return np.asarray(beta)
+    if set(beta.keys()) != set(names):
+        raise NPHError(f"beta has the labels {listing(beta.keys())}, not {listing(names)}.")
+    return [beta[name] for name in names]
+
+
 def call_on_times(function: Any, t: Array, size: int) -> Array:
     """Call a function on all of `t` at once if it allows that, and else on one at a time."""
     probe = np.resize(t, max(len(t), size + 1, 101))  # Too many to be taken for covariates.
+
+    def singly(times: Array) -> Array:
+        values = np.array([function(float(one)) for one in times], dtype=float)
+        values = values[:, None] * np.ones(size) if values.ndim == 1 else values
+        return values.reshape(len(times), -1)
+
     with np.errstate(all="ignore"):
         try:
-            value = function(probe.copy())
-            if isinstance(value, list | tuple):
-                value = np.column_stack(np.broadcast_arrays(probe, *value)[1:])
+            values = _as_table(function(probe.copy()), probe, size)[: len(t)]
         except (TypeError, ValueError):
-            value = np.array([function(float(one)) for one in probe])
+            return singly(t)
+        checked = np.linspace(0, len(t) - 1, 7).astype(int)
+        slack = 1e-7 * np.abs(np.nan_to_num(values)).max(axis=0)
+        try:
+            differs = (np.abs(singly(t[checked]) - values[checked]) > slack).any(axis=0)
+        except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError):
+            return values  # It is written for arrays alone.
+        if not differs.any():
+            return values
+        # A function written for one t, such as np.max([t, 1 - t]), collapses an array.
+        if ((values == values[0]).all(axis=0) | ~differs).all():
+            return singly(t)
+    raise NPHError("The function's value at one t depends on the other values that it is given.")
+
+
+def _as_table(value: Any, t: Array, size: int) -> Array:
+    if isinstance(value, list | tuple):
+        value = np.column_stack(np.broadcast_arrays(t, *value)[1:])
     values = np.asarray(value, dtype=float)
-    if values.shape == probe.shape or not values.ndim:
-        return np.broadcast_to(values, (size, len(probe))).T[: len(t)]
-    if values.ndim == 2 and values.shape[1] == len(probe):
+    if values.shape == t.shape or not values.ndim:
+        return np.broadcast_to(values, (size, len(t))).T
+    if values.ndim == 2 and values.shape[1] == len(t):
         values = values.T
-    return np.broadcast_to(values, (len(probe), values.shape[-1]))[: len(t)]
+    return np.broadcast_to(values, (len(t), values.shape[-1]))

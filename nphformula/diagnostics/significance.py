@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy import stats
 
-from ..engine.arrays import Array, scaled_inverse
+from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..errors import NPHError, listing, warn
 from ..fitting.estimate import Estimate, Fit
 
@@ -85,19 +85,53 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
 
 
 def _is_nested(small: Fit, large: Fit) -> bool:
-    """Whether each function of time in `small` is spanned by that covariate's in `large`."""
-    if large.estimate.penalised:
-        return True
-    for j, name in enumerate(small.spec.coding.names):
-        if name not in large.spec.coding.names:
-            continue  # It may be coded in another way; there is no telling from the names.
-        own = small.design.at(slice(None))[:, small.design.covariate == j]
-        span = large.design.at(slice(None))[
-            :, large.design.covariate == large.spec.coding.names.index(name)
-        ]
-        span = span / np.abs(span).max(axis=0)
-        if not np.allclose(
-            span @ np.linalg.lstsq(span, own, rcond=None)[0], own, atol=1e-7 * np.abs(own).max()
-        ):
-            return False
-    return True
+    """Whether `large` can make each covariate of `small`, and each of its functions of time."""
+    uses = _ingredients(small, large)
+    if uses is None or large.estimate.penalised:
+        return uses is not None
+    own, functions = small.design.at(slice(None)), large.design.at(slice(None))
+    functions = functions / np.abs(functions).max(axis=0)
+    # The offsets come last, with a constant effect.
+    own = np.column_stack([own, np.ones(len(own))])
+    owner = np.append(small.design.covariate, uses.shape[1] - 1)
+    return all(
+        _solve(functions[:, large.design.covariate == k], own[:, owner == j]) is not None
+        for k, j in np.argwhere(uses)
+    )
+
+
+def _ingredients(small: Fit, large: Fit) -> Array | None:
+    """Mark which covariates of `large` make up each of `small`, and then the offsets' difference.
+
+    None means that they cannot. If the rows cannot be paired, only names can tell.
+    """
+    position = _pair_rows(small, large)
+    if position is None:
+        names = np.equal.outer(large.spec.coding.names, [*small.spec.coding.names, ""])
+        return names if set(small.spec.columns) <= set(large.spec.columns) else None
+    inner, outer = small.problem.study, large.problem.study
+    offset = inner.sample.offset[position] - outer.sample.offset
+    columns = np.column_stack([outer.z, inner.z[position], offset])
+    # The baselines absorb whatever is constant within a stratum.
+    stratum, sizes = outer.sample.stratum, np.maximum(np.bincount(outer.sample.stratum), 1)
+    scale = np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    columns = (columns - (sum_by(stratum, columns, len(sizes)) / sizes[:, None])[stratum]) / scale
+    weights = _solve(*np.split(columns, [outer.z.shape[1]], axis=1))
+    return None if weights is None else np.abs(weights) > 1e-7
+
+
+def _pair_rows(small: Fit, large: Fit) -> Array | None:
+    """Find each of `large`'s rows among `small`'s."""
+    if small.rows is None or large.rows is None:
+        return None
+    inner, outer = small.rows.study.sample, large.rows.study.sample
+    same = inner.labels.equals(outer.labels) or not inner.labels.is_unique
+    position = np.arange(len(inner)) if same else inner.labels.get_indexer(outer.labels)
+    return position if (inner.row_hashes()[position] == outer.row_hashes()).all() else None
+
+
+def _solve(span: Array, columns: Array) -> Array | None:
+    """Write `columns` as combinations of those of `span`, if they are."""
+    weights = np.linalg.lstsq(span, columns, rcond=None)[0]
+    exact = np.allclose(span @ weights, columns, atol=1e-7 * np.abs(columns).max())
+    return weights if exact else None

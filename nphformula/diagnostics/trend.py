@@ -29,7 +29,9 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> Table:
     study, penalty = fit.problem.study, fit.estimate.penalty
     robust = fit.wants_robust(robust, "this test takes")
     trend = _transformed(study.sample, study.times, transform)
-    point = point_with_trend(fit, trend - trend[study.cohort.failure_time].mean())
+    # A shape with no constant cannot absorb the centre, so it must count weights as rows.
+    centre = np.average(trend[study.cohort.failure_time], weights=study.cohort.failure_weights)
+    point = point_with_trend(fit, trend - centre)
 
     count, information = len(penalty), point.information
     overlap = information[count:, :count] @ scaled_inverse(information[:count, :count] + penalty)
@@ -76,7 +78,7 @@ def _transformed(sample: Sample, times: Array, transform: Any) -> Array:
             failures = np.unique(sample.stop[sample.failed], return_counts=True)[1]
             return 1 - np.cumprod(np.append(1, 1 - failures / (entered - before)))[:-1]
     with np.errstate(all="ignore"):
-        function = {"log": np.log, "identity": np.copy}.get(transform, transform)
+        function: Any = {"log": np.log, "identity": np.copy}.get(transform, transform)
         values = np.asarray(function(times.copy()), dtype=float)
     if values.shape != times.shape or not np.isfinite(values).all():
         raise NPHError(
