@@ -23,6 +23,7 @@ def effect_figure(
     fit: Fit, covariates: Any, alpha: float, simultaneous: bool, hazard_ratio: bool, ax: Any
 ) -> "Figure":
     scale, names = fit.spec.scale, chosen_covariates(covariates, fit.spec.coding.names)
+    names = list(dict.fromkeys(names))
     times = scale.times[plots.thinned(*fit.design.beta(fit.estimate.params).T)]
     if scale.kind == "time":  # Failures thin out late, but a curve or a step should not.
         knots = fit.design.basis.knots
@@ -66,6 +67,8 @@ def survival_figure(
     curves = [curve[curve["time"] <= end] for curve, end in zip(curves, ends, strict=True)]
     labels = _curve_labels(fit, newdata) if id is None else []
     labels = labels or [str(label) for label in subjects.labels]
+    if len(set(labels)) < len(labels):  # A legend has one entry for each name.
+        labels = [f"{number}: {label}" for number, label in enumerate(labels, start=1)]
     return plots.survival_figure(list(zip(labels, curves, strict=True)), alpha is not None, ax)
 
 

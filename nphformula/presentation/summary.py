@@ -20,7 +20,11 @@ from ..reporting.cells import p_equals
 from ..reporting.markup import Heading, Part
 from ..reporting.tables import Summary, Table, facts, table
 
-TITLE = "Cox model with time-varying effects"
+
+def model_in_words(fit: Fit) -> str:
+    if fit.spec.effects.shapes:
+        return "Cox model with time-varying effects"
+    return "Cox proportional hazards model"
 
 
 def coefficient_table(fit: Fit, alpha: float) -> Table:
@@ -39,17 +43,18 @@ def cautions(fit: Fit) -> list[str]:
 
 
 def summarise(fit: Fit, alpha: float, with_cautions: bool = True) -> Summary:
-    sections: list[Part | Table] = [*facts(TITLE, _model_facts(fit))]
+    sections: list[Part | Table] = [*facts(model_in_words(fit), _model_facts(fit))]
     if with_cautions and cautions(fit):
         sections += [Heading("Warnings"), *cautions(fit)]
-    sections.append(coefficient_table(fit, alpha))
+    coefficients = coefficient_table(fit, alpha)
+    sections.append(coefficients)
     if fit.estimate.penalised:
         note = "A penalised term's df is its effective number, and its p-value is approximate."
         sections.append(table(wald_by_term(fit), "Wald tests of whole terms", [note]))
     ratios = hazard_ratio_table(fit, None, alpha)
     if fit.spec.effects.shapes:
         sections += facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items()))
-        ratios.attrs["notes"] = [
+        coefficients.attrs["notes"] = [
             "A coefficient that multiplies a function of t is not a log hazard ratio by itself."
         ]
     return Summary([*sections, ratios, *facts("Fit", _fit_facts(fit))])

@@ -1,13 +1,24 @@
 """Turn a frame into a grid of strings that read well in a column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_TWO_DECIMALS = {"llf", "aic", "bic", "cv", "z", "chisq", "charge", "criterion", "behind"}
+_DECIMALS = {
+    **dict.fromkeys(["llf", "aic", "bic", "cv", "z", "chisq", "charge", "criterion", "behind"], 2),
+    **dict.fromkeys(["r2", "gain"], 3),
+}
 _PLAIN = {"round", "time", "time_lower", "time_upper", "tau", "df", "edf"}
+_MOST_DECIMALS = 6
+_TITLES = {
+    **{name: name.upper() for name in ("hr", "se", "aic", "bic", "cv")},
+    **{f"{x}_{end}": f"{x}, {end}" for x in ("t", "time") for end in ("lower", "upper")},
+    "pvalue": "p",
+    "r2": "R\u00b2",
+    "llf": "log-lik.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,17 +34,32 @@ class Grid:
     def rows(self) -> list[tuple[str, ...]]:
         return list(zip(*self.columns, strict=True))
 
+    @property
+    def labels(self) -> int:
+        """How many columns it takes to tell the rows apart: the stubs, or else the first."""
+        return max(self.stubs, 1)
+
+    def titled(self) -> "Grid":
+        """Head the columns as a manuscript would, not as code names them."""
+        return replace(self, header=[_TITLES.get(name, name) for name in self.header])
+
 
 def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
     levels = [frame.index.get_level_values(j) for j in range(frame.index.nlevels * index)]
     vectors = [*levels, *(frame.iloc[:, j] for j in range(frame.shape[1]))]
     header = ["" if vector.name is None else str(vector.name) for vector in vectors]
     numeric = [j >= len(levels) and v.dtype.kind in "fiu" for j, v in enumerate(vectors)]
+    numbers = {
+        j: vector.to_numpy(dtype=float, na_value=np.nan)
+        for j, vector in enumerate(vectors)
+        if numeric[j] and rounded
+    }
+    least = _least_decimals({header[j]: values for j, values in numbers.items()})
     columns = [
-        _numbers(name, vector.to_numpy(dtype=float, na_value=np.nan))
-        if is_numeric and rounded
+        _numbers(header[j], numbers[j], least)
+        if j in numbers and vector.dtype.kind == "f"
         else [_word(value, rounded) for value in vector.tolist()]
-        for name, vector, is_numeric in zip(header, vectors, numeric, strict=True)
+        for j, vector in enumerate(vectors)
     ]
     return Grid(header, columns, numeric, len(levels))
 
@@ -54,23 +80,41 @@ def _word(value: Any, rounded: bool) -> str:
     return " ".join(str(value).splitlines()) if rounded else str(value)
 
 
-def _numbers(name: str, values: np.ndarray) -> list[str]:
-    finite = np.abs(values[np.isfinite(values)])
+def _decimals_for_two_digits(sizes: np.ndarray) -> np.ndarray:
+    sizes = np.abs(sizes[np.isfinite(sizes) & (sizes != 0)])
+    return 1 - np.floor(np.log10(sizes)).astype(int)
+
+
+def _least_decimals(columns: dict[str, np.ndarray]) -> int:
+    """Give enough decimals to show the smallest error, or else the narrowest interval."""
+    if "se" in columns:
+        errors = columns["se"]
+    elif "lower" in columns and "upper" in columns:
+        errors = np.nan_to_num(columns["upper"]) - np.nan_to_num(columns["lower"])
+    else:
+        return 0
+    needed = _decimals_for_two_digits(errors)
+    return int(needed[needed <= _MOST_DECIMALS].max(initial=0))
+
+
+def _numbers(name: str, values: np.ndarray, least: int) -> list[str]:
     # Three decimals, or as many as the typical value needs to show two digits.
-    typical = np.median(finite[finite > 0]) if finite.any() else 1
-    decimals = int(np.clip(1 - np.floor(np.log10(typical)), 3 if typical < 100 else 1, 5))
+    needed = _decimals_for_two_digits(values)
+    typical = int(np.median(needed)) if len(needed) else 1
+    decimals = max(min(typical, _MOST_DECIMALS), 3 if typical >= 0 else 1, least)
+    plain = name in _PLAIN or (name in ("t", "t_lower", "t_upper") and (values > 1).any())
 
     def text(value: float) -> str:
         if np.isnan(value):
             return ""
         if name == "pvalue":
             return format_pvalue(value)
-        if name in _TWO_DECIMALS and abs(value) < 1e12:
-            return f"{value:.2f}"
-        if name in _PLAIN:
+        if name in _DECIMALS and abs(value) < 1e12:
+            return f"{value:z.{_DECIMALS[name]}f}"
+        if plain:
             return f"{value:.{3 if name.endswith('df') and value < 100 else 6}g}"
         if abs(value) >= 1e6 or 0 < abs(value) < 10.0**-decimals:
             return f"{value:.1e}"
-        return f"{value + 0.0:.{decimals}f}"
+        return f"{value:z.{decimals}f}"
 
     return [text(value) for value in values]

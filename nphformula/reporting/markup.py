@@ -1,17 +1,19 @@
-"""Write a document as text, HTML, LaTeX, Markdown or CSV. A user's words stay words in each."""
+"""Write a document as text, HTML, Markdown or CSV. A user's words stay words in each."""
 
 import csv
 import html
 import io
+import itertools
 import re
 import textwrap
-import unicodedata
 from dataclasses import dataclass
 
+from . import layout
 from .cells import Grid
+from .layout import display_width
 
 WIDTH = 88
-LONG_CELL = 30  # Characters beyond which a column of words is wrapped.
+TABLE_WIDTH = 110
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,10 @@ def as_text(parts: list[Part]) -> str:
     blocks: list[str] = []
     for previous, part in zip([None, *parts], parts, strict=False):
         if isinstance(part, Heading):
-            block = f"{part.text}\n{'=' * len(part.text)}"
+            block = f"{part.text}\n{'=' * display_width(part.text)}"
         elif isinstance(part, Facts):
-            indent = max(len(label) for label, _ in part.pairs) + 2
-            block = "\n".join(_fill(value, f"{label:{indent}}") for label, value in part.pairs)
+            indent = max(display_width(label) for label, _ in part.pairs) + 2
+            block = "\n".join(_fill(value, _pad(label, indent)) for label, value in part.pairs)
         else:
             block = _text_grid(part) if isinstance(part, Grid) else _fill(part, "")
         tight = previous is None or isinstance(previous, Heading)
@@ -47,20 +49,39 @@ def _fill(text: str, lead: str) -> str:
         text,
         max(WIDTH, len(lead) + 40),
         initial_indent=lead,
-        subsequent_indent=" " * len(lead),
+        subsequent_indent=" " * display_width(lead),
         break_long_words=False,
         break_on_hyphens=False,
     )
 
 
+def _pad(text: str, width: float, right: bool = False) -> str:
+    spaces = " " * (int(width) - display_width(text))
+    return spaces + text if right else text + spaces
+
+
 def _text_grid(grid: Grid) -> str:
-    columns = [[name, *cells] for name, cells in zip(grid.header, grid.columns, strict=True)]
-    widths = [max(map(len, cells)) for cells in columns]
-    padded = [
-        [cell.rjust(width) if numeric else cell.ljust(width) for cell in cells]
-        for cells, width, numeric in zip(columns, widths, grid.numeric, strict=True)
+    # Row labels stay whole, so that they can be copied into code.
+    columns = layout.columns_of(grid, display_width, whole_labels=True)
+    width = max(TABLE_WIDTH, sum(column.wanted for column in columns[: grid.labels]) + 70)
+    blocks = layout.blocks(columns, grid.labels, width, gap=2)
+    return "\n\n".join(_text_block(block, layout.widths(block, width, gap=2)) for block in blocks)
+
+
+def _text_block(block: list[layout.Column], limits: list[float]) -> str:
+    wrapped = [
+        [layout.wrap(cell, limit) for cell in column.cells]
+        for column, limit in zip(block, limits, strict=True)
     ]
-    header, *rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+    widths = [max(map(display_width, itertools.chain(*cells))) for cells in wrapped]
+    right = [column.numeric for column in block]
+    header, *rows = (
+        "\n".join(
+            "  ".join(map(_pad, line, widths, right)).rstrip()
+            for line in itertools.zip_longest(*cells, fillvalue="")
+        )
+        for cells in zip(*wrapped, strict=True)
+    )
     return "\n".join([header, "-" * (sum(widths) + 2 * len(widths) - 2), *rows])
 
 
@@ -68,7 +89,7 @@ def escape_html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")  # Notebooks read $...$ as maths.
 
 
-def as_html(parts: list[Part]) -> str:
+def as_html(parts: list[Part], titled: bool = True) -> str:
     def cell(tag: str, text: str, right: bool = False) -> str:
         return (
             f'<{tag} style="text-align:{"right" if right else "left"}">{escape_html(text)}</{tag}>'
@@ -88,10 +109,8 @@ def as_html(parts: list[Part]) -> str:
             )
             lines += ['<table class="facts">', *rows, "</table>"]
         elif isinstance(part, Grid):
-            lines += [
-                "<table>",
-                f"<thead>{row(part, tuple(part.header), len(part.header))}</thead>",
-            ]
+            header = tuple((part.titled() if titled else part).header)
+            lines += ["<table>", f"<thead>{row(part, header, len(header))}</thead>"]
             lines += ["<tbody>", *(row(part, texts, part.stubs) for texts in part.rows), "</tbody>"]
             lines.append("</table>")
         else:
@@ -99,100 +118,10 @@ def as_html(parts: list[Part]) -> str:
     return "\n".join([*lines, "</div>"])
 
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: "{" + character + "}" for character in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "<=": r"$\le$",
-    ">=": r"$\ge$",
-    "|": "$|$",
-    '"': r'\texttt{"}',
-    "`": r"\textasciigrave{}",
-    "-": "-{}",
-    "\u2264": r"$\le$",
-    "\u2265": r"$\ge$",
-}
-_PDFLATEX_ACCENTS = set("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030c\u0327")
-
-
-def _latex_character(match: re.Match[str]) -> str:
-    text = match[0]
-    if text in _LATEX:
-        return _LATEX[text]
-    if unicodedata.category(text)[0] in "CZ":
-        return " "
-    base, *marks = unicodedata.normalize("NFD", text)
-    accented = text < "\u0180" and base.isascii() and set(marks) <= _PDFLATEX_ACCENTS
-    if accented or text in "\u00df\u00e6\u00c6\u00f8\u00d8\u0142\u0141\u00b0\u00b1\u00b2\u00b5":
-        return text
-    greek = re.fullmatch(r"GREEK SMALL LETTER (?!OMICRON)(\w+)", unicodedata.name(text, ""))
-    if greek:
-        return f"$\\{greek[1].lower().replace('lamda', 'lambda')}$"
-    # XeLaTeX and LuaLaTeX can set any character; pdfLaTeX would stop.
-    return rf"\ifdefined\Umathchar {text}\else(U+{ord(text):04X})\fi{{}}"
-
-
-def _latex(text: str) -> str:
-    special = r"""[<>]=|-(?=-)|[&%$#_{}\[\]*\\~^<>|"`]|[^ -~]"""
-    return re.sub(special, _latex_character, unicodedata.normalize("NFC", text))
-
-
-def as_latex(parts: list[Part]) -> str:
-    """Write LaTeX that needs no package."""
-    blocks = []
-    for part in parts:
-        if isinstance(part, Heading):
-            blocks.append(rf"\medskip\noindent\textbf{{{_latex(part.text)}}}\nopagebreak")
-        elif isinstance(part, Facts):
-            rows = [[_latex(label), _ragged(_latex(value), 0.7)] for label, value in part.pairs]
-            blocks.append(_tabular("ll", [_latex_row(row) for row in rows]))
-        elif isinstance(part, Grid):
-            blocks.append(_latex_grid(part))
-        else:
-            blocks.append(rf"\smallskip\noindent{{\footnotesize {_latex(part)}\par}}")
-    return "\n\n".join(blocks) + "\n"
-
-
-def _latex_grid(grid: Grid) -> str:
-    lengths = [
-        max(map(len, [name, *cells])) for name, cells in zip(grid.header, grid.columns, strict=True)
-    ]
-    crowded = sum(lengths) + 2 * len(lengths) > 80
-    wrapped = [crowded and length > LONG_CELL // 2 for length in lengths]
-    fixed = sum(length + 1.5 for length, wrap in zip(lengths, wrapped, strict=True) if not wrap)
-    share = max((1 - fixed / 90) / max(sum(wrapped), 1) - 0.02, 0.12)
-
-    def row(texts: tuple[str, ...] | list[str]) -> str:
-        cells = [
-            re.sub("^-", "$-$", _latex(text)) if numeric else _ragged(_latex(text), share * wrap)
-            for text, numeric, wrap in zip(texts, grid.numeric, wrapped, strict=True)
-        ]
-        return _latex_row(cells)
-
-    lines = [r"\hline", row(grid.header), r"\hline", *map(row, grid.rows), r"\hline"]
-    tabular = _tabular("".join("r" if numeric else "l" for numeric in grid.numeric), lines)
-    return rf"{{\footnotesize\setlength{{\tabcolsep}}{{3pt}}{tabular}}}" if crowded else tabular
-
-
-def _ragged(text: str, share: float) -> str:
-    return rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {text}\strut}}" if share else text
-
-
-def _latex_row(cells: list[str]) -> str:
-    return " & ".join(cells) + r" \\"
-
-
-def _tabular(columns: str, lines: list[str]) -> str:
-    opening = rf"\smallskip\noindent\begin{{tabular}}{{@{{}}{columns}@{{}}}}"
-    return "\n".join([opening, *lines, r"\end{tabular}"])
-
-
 def _markdown(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]<>|~$&#]", r"\\\g<0>", " ".join(text.split()))
+    # A < opens a tag only before a letter or a sign, so "t <= 0.2" and "<0.001" can stay plain.
+    special = r"[\\`*_\[\]|~$&#]|<(?![= \d])|<(?=\S*@)|^(>|[-+](?= ))"
+    return re.sub(special, r"\\\g<0>", " ".join(text.split()))
 
 
 def as_markdown(parts: list[Part]) -> str:
@@ -203,7 +132,8 @@ def as_markdown(parts: list[Part]) -> str:
         elif isinstance(part, Facts):
             blocks.append("\n".join(f"- {_markdown(k)}: {_markdown(v)}" for k, v in part.pairs))
         elif isinstance(part, Grid):
-            header, *rows = ([_markdown(text) for text in row] for row in [part.header, *part.rows])
+            lines = [part.titled().header, *part.rows]
+            header, *rows = ([_markdown(text) for text in line] for line in lines)
             rule = ["--:" if numeric else ":--" for numeric in part.numeric]
             blocks.append("\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows]))
         else:

@@ -21,8 +21,10 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 1.2rem 0.15rem 0; vertical-align: top; }
 thead th { border-top: 1.5px solid; border-bottom: 1px solid; }
 tbody th { font-weight: normal; }
+td[style*=right] { white-space: nowrap; }
 table:not(.facts) { border-bottom: 1.5px solid; }
-.facts th { color: #555; white-space: nowrap; }
+.facts th { color: #555; min-width: 8rem; }
+.facts td, p { overflow-wrap: anywhere; }
 .warning { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; }
 img { max-width: 100%; }
 @media print { img, table { break-inside: avoid; } }

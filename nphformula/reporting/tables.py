@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from . import markup
+from . import latex, markup
 from .cells import grid_of
 from .markup import Facts, Heading, Part
 
@@ -23,7 +23,7 @@ class _Printable:
 
     def as_latex(self) -> str:
         """Write as a LaTeX fragment, which needs no package."""
-        return markup.as_latex(self._parts())
+        return latex.as_latex(self._parts())
 
     def as_markdown(self) -> str:
         """Write as Markdown."""
@@ -46,21 +46,24 @@ class Table(_Printable, pd.DataFrame):
         return Table
 
     def _parts(self, rounded: bool = True) -> list[Part]:
-        hidden = self.attrs.get("hidden", []) if rounded else []
-        shown = pd.DataFrame(self).drop(columns=hidden, errors="ignore")
-        shown = shown if shown.shape[1] else pd.DataFrame(self)
+        shown = pd.DataFrame(self)
+        # Whoever picks out some columns wants to see them all.
+        if rounded and set(self.attrs.get("columns", [])) <= set(self.columns):
+            shown = shown.drop(columns=self.attrs.get("hidden", []))
         numbered = self.index.names == [None] and self.index.dtype.kind in "iu"
         grid = grid_of(shown, index=not numbered, rounded=rounded)
         if not rounded:
-            return [grid]
+            return [grid] if grid.columns else []
         title = [Heading(self.attrs["title"])] if "title" in self.attrs else []
-        return [*title, grid, *self.attrs.get("notes", [])]
+        return [*title, *[grid] * bool(grid.columns), *self.attrs.get("notes", [])]
 
     def __repr__(self) -> str:
         return self.as_text() if 0 < len(self) <= 200 and self.shape[1] else super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        return self.as_html() if 0 < len(self) <= 200 else super()._repr_html_()
+        if not 0 < len(self) <= 200:
+            return super()._repr_html_()
+        return markup.as_html(self._parts(), titled=False)  # With the names that code needs.
 
 
 def table(
@@ -68,7 +71,9 @@ def table(
 ) -> Table:
     """Make a table. `hidden` columns are there to compute with, and too wide to print."""
     made = Table(frame)
-    made.attrs = {"title": title, "notes": list(notes), "hidden": list(hidden)}
+    made.attrs = {"title": title, "notes": list(notes)}
+    if hidden:
+        made.attrs |= {"hidden": list(hidden), "columns": list(frame.columns)}
     return made
 
 

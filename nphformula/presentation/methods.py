@@ -1,0 +1,105 @@
+"""A paragraph of methods for a manuscript, made from a fit's own settings."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._version import __version__
+from ..data.timescale import MEANINGS
+from ..diagnostics.bands import SIMULATIONS, simulations_for
+from ..errors import counted
+from ..fitting.estimate import Fit
+from ..fitting.variants import shapes_in_use
+from ..formula.recipes import CONSTANT
+from ..formula.shapes import Shape, Spline, Step
+from ..formula.text import as_call
+from .summary import changepoints_in_words, errors_in_words, model_in_words
+
+
+def methods(fit: Fit, alpha: float, seed: Any, checked: bool) -> str:
+    sentences = [
+        *_rows(fit),
+        *_effects(fit),
+        f"Standard errors are {errors_in_words(fit)}, and intervals are "
+        f"{100 * (1 - alpha):g}% Wald intervals.",
+    ]
+    if not fit.estimate.converged:
+        sentences.append("The fit did not converge.")
+    if checked:
+        draws = f"{simulations_for(alpha, SIMULATIONS):,} simulations"
+        sentences.append(
+            "The shape of each effect was checked with the standardized score process (Chauvel "
+            "and O'Quigley, Biometrics 73, 483-494, 2017), in a band centred on the fitted model "
+            f"and calibrated by {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
+        )
+    sentences += [
+        "R2 is Chauvel and O'Quigley's, from Schoenfeld residuals.",
+        f"Computations used nphformula {__version__}.",
+    ]
+    return " ".join(sentences)
+
+
+def _rows(fit: Fit) -> Iterable[str]:
+    spec, census = fit.spec, fit.spec.census
+    yield (
+        f"A {model_in_words(fit)} was fitted to {counted(census.rows, 'row')} with "
+        f"{counted(census.failures, 'failure')} by maximum {'penalised ' * fit.estimate.penalised}"
+        f"partial likelihood, with {spec.ties.capitalize()}'s method for ties."
+    )
+    if census.dropped:
+        dropped = (f"{counted(count, 'row')} {why}" for why, count in census.dropped.items())
+        yield f"The analysis left out {_joined(dropped)}."
+    if spec.entry:
+        yield f"Each row was at risk from {spec.entry.text} to {spec.stop.text}."
+    if spec.strata.expressions:
+        names = _joined(part.text for part in spec.strata.expressions)
+        count = "1 stratum" if len(spec.strata) == 1 else f"{len(spec.strata):,} strata"
+        yield f"The baseline hazard was stratified by {names} ({count})."
+    if spec.offsets:
+        yield f"The offset was {' + '.join(part.text for part in spec.offsets)}."
+    if census.weights:
+        kind = "sampling" if census.sampling_weights else "frequency"
+        yield f"Rows had {kind} weights ({census.weights})."
+
+
+def _effects(fit: Fit) -> Iterable[str]:
+    spec, recipes = fit.spec, shapes_in_use(fit.spec)
+    if spec.effects.shapes:
+        yield f"Effects were functions of t, {MEANINGS[spec.scale.kind]}."
+    for name, recipe in recipes.items():
+        if recipe != CONSTANT:
+            parts = (_shape_in_words(spec.effects.shapes.get(text)) for text in recipe)
+            yield f"The log hazard ratio of {name} was {' plus '.join(parts)}."
+    if constant := [name for name, recipe in recipes.items() if recipe == CONSTANT]:
+        yield f"The hazard ratio was constant over time for {_joined(constant)}."
+    if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
+        yield f"In these data, {_joined(changepoints)}."
+    if fit.estimate.penalised:
+        yield (
+            "Smoothness was chosen by approximate marginal likelihood, which left "
+            f"{fit.estimate.df:.1f} effective degrees of freedom in all."
+        )
+    if fit.estimate.selection:
+        yield fit.estimate.selection
+
+
+def _shape_in_words(shape: Shape | None) -> str:
+    if shape is None:
+        return "a constant"
+    if isinstance(shape, Step):
+        step = f"a step function that changes at t = {_joined(f'{t:g}' for t in shape.knots)}"
+        if shape.heights is None:
+            return step
+        return f"{step} to {_joined(f'{h:g}' for h in shape.heights[1:])} times its first value"
+    if isinstance(shape, Spline):
+        return (
+            f"a {'penalised ' * shape.penalised}natural cubic spline with {len(shape.knots)} knots"
+        )
+    if len(shape.labels) > 1:
+        return f"a combination of the {len(shape.labels)} functions {shape.text}"
+    name, arguments = as_call(shape.text)
+    return f"a multiple of {arguments[0] if name == 'I' else shape.text.strip('{}')}"
+
+
+def _joined(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
