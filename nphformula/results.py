@@ -361,7 +361,7 @@ class TVPHRegResults(Predictions, LikelihoodModelResults):
     def _adopt(self, fit: Fit) -> None:
         from .model import TVPHReg  # A model makes its results, so it imports this module.
 
-        vars(self).clear()
+        self.__dict__ = {}
         TVPHRegResults.__init__(self, TVPHReg._of(fit.spec, fit.rows), fit)
 
 
@@ -373,4 +373,4 @@ def fit_of(results: Any) -> Fit:
 
 def _without_rows(fit: Fit) -> Fit:
     digest = Digest(fit.llnull, r_squared(fit), fit.baseline, fit.fingerprint)
-    return Fit(fit.spec, fit.estimate, rows=None, digest=digest)
+    return Fit(storage.without_vectors(fit.spec), fit.estimate, rows=None, digest=digest)

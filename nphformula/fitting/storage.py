@@ -76,6 +76,15 @@ def from_state(state: State) -> Fit:
     return Fit(spec, parts["estimate"], rows, parts["cluster"], parts["digest"])
 
 
+def without_vectors(spec: Specification) -> Specification:
+    """Drop the caller's objects that new rows cannot use, such as Z in `I(Z[:, 0])`."""
+    copied: Specification = _rich(_plain(dataclasses.replace(spec, context={})))
+    for part in copied.predictors:
+        if part.text in spec.not_replayable:
+            part.objects.clear()
+    return copied
+
+
 def _plain(value: Any) -> Any:
     kind = type(value)
     if _CLASSES.get(kind.__name__) is kind:
@@ -87,12 +96,23 @@ def _plain(value: Any) -> Any:
         return kind(_plain(item) for item in value)
     if isinstance(value, types.ModuleType):
         return {_TAG: "module", "name": value.__name__}
+    return _plain_pandas(value) if kind.__module__.split(".")[0] == "pandas" else value
+
+
+def _plain_pandas(value: Any) -> Any:
+    """Take a pandas object apart, since its own pickle may not open in another version."""
     if isinstance(value, pd.DataFrame):
         columns = {name: _plain_vector(value[name]) for name in value}
         return {_TAG: "frame", "rows": len(value), "columns": columns}
     if isinstance(value, pd.Index):
         levels = [_plain_vector(value.get_level_values(j)) for j in range(value.nlevels)]
         return {_TAG: "index", "levels": levels, "names": list(value.names)}
+    if isinstance(value, pd.Series):
+        return {_TAG: "series", "data": _plain_vector(value), "index": _plain(value.index)}
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
+        return {_TAG: "scalar", "vector": _plain_vector(pd.Index([value]))}
     return value
 
 
@@ -103,12 +123,29 @@ def _plain_vector(values: pd.Series | pd.Index) -> Any:
         return {_TAG: "categorical", "levels": levels, "codes": codes, "ordered": dtype.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
         instants = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
-        return {_TAG: "zoned", "instants": instants, "zone": str(dtype.tz)}
+        return {_TAG: "zoned", "instants": instants, "zone": _zone(dtype.tz)}
     if isinstance(dtype, pd.IntervalDtype):
         ends = pd.IntervalIndex(values)
         left, right = _plain_vector(ends.left), _plain_vector(ends.right)
         return {_TAG: "intervals", "left": left, "right": right, "closed": ends.closed}
-    return values.to_numpy()
+    if isinstance(dtype, pd.PeriodDtype):
+        return {_TAG: "periods", "ordinals": values.array.asi8, "freq": values.array.freqstr}
+    if not isinstance(dtype, np.dtype) and dtype.kind in "iufb":
+        items = values.to_numpy(dtype=object, na_value=None)
+        return {_TAG: "nullable", "data": items, "dtype": str(dtype)}
+    array = values.to_numpy()
+    if array.dtype == object and pd.api.types.infer_dtype(array, skipna=False) != "string":
+        return {_TAG: "objects", "items": [_plain(item) for item in array]}
+    return array
+
+
+def _zone(zone: Any) -> Any:
+    """Give a time zone's name, or the zone itself if, like dateutil's, it has none."""
+    try:
+        pd.DatetimeTZDtype(tz=str(zone))
+    except (KeyError, ValueError, TypeError):
+        return zone
+    return str(zone)
 
 
 def _frame(rows: int, columns: dict[str, Any]) -> pd.DataFrame:
@@ -129,6 +166,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": _index,
     "categorical": lambda levels, codes, ordered: pd.Categorical.from_codes(codes, levels, ordered),
     "zoned": lambda instants, zone: pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone),
+    "series": pd.Series,
+    "scalar": lambda vector: pd.Index(vector)[0],
+    "periods": lambda ordinals, freq: pd.PeriodIndex.from_ordinals(ordinals, freq=freq),
+    "nullable": pd.array,
+    "objects": lambda items: np.fromiter(items, dtype=object, count=len(items)),
     "intervals": pd.IntervalIndex.from_arrays,
 }
 
