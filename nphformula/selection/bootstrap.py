@@ -12,7 +12,7 @@ from ..fitting.problem import Problem
 from ..fitting.variants import reweighted
 from ..reporting.tables import Table, table
 from .parallel import Failure, quick_fit, run_all
-from .resampling import canonical_units, matched
+from .resampling import canonical_units, matched, shared_cluster
 
 
 def r2_interval(
@@ -22,13 +22,16 @@ def r2_interval(
     estimates, sample = [r_squared(fit, kind) for fit in fits], fits[0].problem.study.sample
     for other in fits[1:]:
         require_same_rows(fits[0], other)
-    units = canonical_units(fits[0].problem, fits[0].cluster)
+    problems = [fit.problem for fit in fits]
+    units = canonical_units(problems, shared_cluster(fits))
     clustered = units.max() + 1 < len(units)
     sizes = np.ones(units.max() + 1)
     if not clustered and not sample.has_sampling_weights:
         sizes[units] = sample.weights  # A frequency stands for that many subjects.
 
-    models = [(fit.problem, fit.estimate.params, matched(units, fits[0], fit)) for fit in fits]
+    models = [
+        (fit.problem, fit.estimate.params, matched(units, problems[0], fit.problem)) for fit in fits
+    ]
     seeds = generator(seed).integers(2**63, size=resamples)
     outcomes = run_all(_resample, [(models, kind, sizes, s) for s in seeds], n_jobs, "Bootstrap")
     failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]

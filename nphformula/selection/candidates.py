@@ -79,7 +79,8 @@ def _tabulate(
     troubles: list[str],
 ) -> Table:
     """Fit each set of shapes, and lead its row with the columns that come with it."""
-    folds, baseline = ranking.assign_folds(problem, None), constant_r2(problem)
+    folds = ranking.assign_folds([problem], None) if ranking.by == "cv" else None
+    baseline = constant_r2(problem)
     tasks = [(problem, shapes, used_names(shapes, context), folds) for shapes, _ in candidates]
     rows = {}
     for number, outcome in enumerate(run_all(_row, tasks, ranking.n_jobs, "Models")):

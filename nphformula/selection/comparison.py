@@ -19,7 +19,7 @@ from ..formula.recipes import CONSTANT
 from ..prediction.effects import effects_in_words
 from ..reporting.tables import Table, table
 from .parallel import Failure, attempt, quick_fit, run_all
-from .resampling import canonical_units, matched
+from .resampling import canonical_units, matched, shared_cluster
 
 Row = dict[str, Any]
 
@@ -39,12 +39,10 @@ class Ranking:
     def checked(cls, by: str, folds: int, seed: Any, n_jobs: int | None) -> "Ranking":
         return cls(check_option("by", by, _TITLES), check_count("folds", folds, 2), seed, n_jobs)
 
-    def assign_folds(self, problem: Problem, cluster: Array | None) -> Array | None:
+    def assign_folds(self, problems: Sequence[Problem], cluster: Array | None) -> Array:
         """Give each row's fold, sharing out the units that fail as evenly as the others."""
-        if self.by != "cv":
-            return None
-        units = canonical_units(problem, cluster)
-        fails = np.bincount(units, problem.study.sample.failed) > 0
+        units = canonical_units(problems, cluster)
+        fails = np.bincount(units, problems[0].study.sample.failed) > 0
         if self.folds > len(fails):
             raise NPHError(
                 f"There are {self.folds} folds but only {len(fails)} subjects or clusters."
@@ -103,14 +101,14 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> Table:
     for fit in fits.values():
         require_same_rows(first, fit)
     rows = {name: describe(fit, None) for name, fit in fits.items()}
-    folds = ranking.assign_folds(first.problem, first.cluster) if ranking.by == "cv" else None
-    if folds is not None:
-        tasks = [(fit, matched(folds, first, fit)) for fit in fits.values()]
-        for name, cv in zip(
-            fits, run_all(_cross_validated, tasks, ranking.n_jobs, "Models"), strict=True
-        ):
+    if ranking.by == "cv":
+        problems = [fit.problem for fit in fits.values()]
+        folds = ranking.assign_folds(problems, shared_cluster(list(fits.values())))
+        tasks = [(fit, matched(folds, first.problem, fit.problem)) for fit in fits.values()]
+        outcomes = run_all(_cross_validated, tasks, ranking.n_jobs, "Models")
+        for name, cv in zip(fits, outcomes, strict=True):
             rows[name]["cv"] = np.nan if isinstance(cv, Failure) else cv
-            notes += [f"Model {name} has no cv. {cv.reason}"] if isinstance(cv, Failure) else []
+            notes += [f"Model {name!r} has no cv. {cv.reason}"] if isinstance(cv, Failure) else []
 
     def family(fit: Fit) -> Hashable:
         return frozenset(fit.spec.coding.names), tuple(part.text for part in fit.spec.offsets)
@@ -123,10 +121,10 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> Table:
             constant[family(fit)] = constant_r2(fit.rows)
         rows[name]["gain"] = rows[name]["r2"] - constant.get(family(fit), np.nan)
         if not fit.estimate.converged:
-            notes.append(f"Model {name} did not converge, so its figures cannot be trusted.")
+            notes.append(f"Model {name!r} did not converge, so its figures cannot be trusted.")
         if fit.estimate.selection:
             notes.append(
-                f"Model {name} was chosen from the data, which its figures do not allow for."
+                f"Model {name!r} was chosen from the data, which its figures do not allow for."
             )
     return ranked(rows, ranking.by, notes, any(fit.estimate.robust for fit in fits.values()))
 
@@ -140,13 +138,13 @@ def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool)
     others = [name for name in frame if name not in effects]
     frame = frame[others[: others.index("r2")] + effects + others[others.index("r2") :]]
     frame = frame.sort_values(by, ascending=by in ("aic", "bic"), kind="stable")
-    notes = list(troubles)
+    notes, names = list(troubles), frame.index.tolist()
     by_r2, by_aic = frame["r2"].to_numpy().argmax(), frame["aic"].to_numpy().argmin()
     worse = frame["aic"].iloc[by_r2] - frame["aic"].iloc[by_aic]
     if worse > 1e-6 and frame["r2"].iloc[by_r2] > frame["r2"].iloc[by_aic] + 1e-9:
         notes.append(
-            f"R2 and AIC disagree: R2 prefers model {frame.index[by_r2]}, whose AIC is {worse:.1f} "
-            f"worse than that of model {frame.index[by_aic]}. R2 ignores complexity, and with "
+            f"R2 and AIC disagree: R2 prefers model {names[by_r2]!r}, whose AIC is {worse:.1f} "
+            f"worse than that of model {names[by_aic]!r}. R2 ignores complexity, and with "
             "several covariates it rewards effects confined to a short period."
         )
     for note in notes:
