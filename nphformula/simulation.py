@@ -1,5 +1,6 @@
 """Simulated cohorts with any beta(t)."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,7 +55,7 @@ def simulate(
     """
     n, steps, random = check_count("n", n, 2), check_count("steps", steps, 2), generator(seed)
     on_ranks = check_option("time_scale", time_scale, ("rank", "time")) == "rank"
-    if not isinstance(censoring, int | float) or not 0 <= censoring < 1:
+    if not isinstance(censoring, numbers.Real) or not 0 <= float(censoring) < 1:
         raise NPHError(f"censoring must be a share, at least 0 and below 1; got {censoring!r}.")
     frame = _covariates(n, beta, covariates, correlation, random)
     draw = _on_ranks if on_ranks else _in_time
@@ -64,22 +65,17 @@ def simulate(
     return pd.concat([pd.DataFrame({"time": time, "status": failed.astype(int)}), frame], axis=1)
 
 
-def _covariates(n: int, beta: Any, kinds: Any, correlation: float, random: Any) -> pd.DataFrame:
-    given = not isinstance(kinds, str) and not (
-        isinstance(kinds, list | tuple) and all(isinstance(k, str) for k in kinds)
-    )
-    if hasattr(kinds, "columns") or isinstance(kinds, Mapping):
-        table = as_frame(kinds)
+def _covariates(n: int, beta: Any, asked: Any, correlation: float, random: Any) -> pd.DataFrame:
+    if isinstance(asked, str):
+        asked = [asked] * _count_effects(beta)
+    if hasattr(asked, "columns") or isinstance(asked, Mapping):
+        table = as_frame(asked)
         table = tidy_columns(table, table.columns)
         frame = pd.DataFrame({name: as_numbers(table[name], name) for name in table})
+    elif isinstance(asked, list | tuple) and all(isinstance(kind, str) for kind in asked):
+        frame = _named(_draw(n, list(asked), correlation, random), beta)
     else:
-        values = (
-            np.asarray(kinds, dtype=float) if given else _draw(n, beta, kinds, correlation, random)
-        )
-        frame = pd.DataFrame(values)
-        numbered = [f"x{j + 1}" for j in range(frame.shape[1])]
-        named = isinstance(beta, Mapping | pd.Series) and len(beta) == len(numbered)
-        frame.columns = list(beta.keys()) if named else numbered
+        frame = _named(asked, beta)
     if len(frame) != n or not np.isfinite(frame.to_numpy()).all():
         raise NPHError(f"covariates must have {n:,} rows of finite numbers.")
     if {"time", "status"} & set(frame):
@@ -87,20 +83,35 @@ def _covariates(n: int, beta: Any, kinds: Any, correlation: float, random: Any) 
     return frame
 
 
-def _draw(n: int, beta: Any, kinds: Any, correlation: float, random: Any) -> Array:
-    if isinstance(kinds, str):
-        kinds = [kinds] * (
-            call_on_times(beta, np.array([0.5]), 1).shape[1]
-            if callable(beta)
-            else len(beta)
-            if np.iterable(beta)
-            else 1
-        )
+def _count_effects(beta: Any) -> int:
+    if callable(beta):
+        try:
+            return call_on_times(beta, np.array([0.5]), 1).shape[1]
+        except (TypeError, ValueError):
+            return 1  # Tabulating beta will say what is wrong with it.
+    return len(list(beta)) if np.iterable(beta) and not isinstance(beta, str) else 1
+
+
+def _named(values: Any, beta: Any) -> pd.DataFrame:
+    """Name the columns of an array by beta's keys, or else by number."""
+    try:
+        frame = pd.DataFrame(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise NPHError(
+            'covariates must be "normal", "binary", a list of those, or a table of numbers.'
+        ) from None
+    if isinstance(beta, Mapping | pd.Series) and len(beta) == frame.shape[1]:
+        return frame.set_axis(list(beta.keys()), axis=1)
+    return frame.rename(columns=lambda j: f"x{j + 1}")
+
+
+def _draw(n: int, kinds: list[str], correlation: float, random: Any) -> Array:
     binary = [check_option("covariates", kind, ("normal", "binary")) == "binary" for kind in kinds]
     if not binary:
         raise NPHError("There must be at least one covariate.")
-    if not -1 / max(len(kinds) - 1, 1) < correlation < 1:
-        raise NPHError(f"{len(kinds)} covariates cannot all have correlation {correlation}.")
+    lowest = -1 / max(len(kinds) - 1, 1)
+    if not isinstance(correlation, numbers.Real) or not lowest < float(correlation) < 1:
+        raise NPHError(f"correlation must be above {lowest:.3g} and below 1; got {correlation!r}.")
     root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(len(kinds)))
     normals = random.standard_normal((n, len(kinds))) @ root.T
     return np.where(binary, normals > 0, normals)
