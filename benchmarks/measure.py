@@ -3,6 +3,7 @@
 Usage: python measure.py FILE ROWS COVARIATES PACKAGE VARIATION [METHOD]
 """
 
+import gc
 import importlib
 import json
 import re
@@ -64,6 +65,7 @@ def main(
     names = ["time", "status", *(f"x{j + 1}" for j in range(int(covariates)))]
     data = pd.DataFrame(np.fromfile(file).reshape(-1, int(rows)).T, columns=names, copy=False)
     data = varied(data, variation)
+    gc.collect()
     start = time.perf_counter()
     fitted = FITTERS[name](package, data, variation)
     result = {"seconds": time.perf_counter() - start, "peak": megabytes("VmHWM")}

@@ -14,8 +14,6 @@ from nphformula import TVPHReg, simulate
 
 # The tables below repeat this warning in their notes.
 warnings.filterwarnings("ignore", "R2 and AIC disagree")
-# This one is said in words where it applies.
-warnings.filterwarnings("ignore", "The score process leaves out")
 
 output = Path("output")
 output.mkdir(exist_ok=True)

@@ -138,6 +138,8 @@ def tidy_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 def tidy(column: pd.Series, name: str) -> pd.Series:
     """Convert to float64, dates, durations, an ordered set of levels, or text objects."""
     dtype = column.dtype
+    if dtype == np.float64:
+        return column
     if isinstance(dtype, pd.CategoricalDtype):
         blank = _blanks(dtype.categories) if dtype.categories.dtype.kind in "OU" else []
         return column.cat.remove_categories(blank) if blank else column

@@ -112,8 +112,8 @@ def as_rank(scale: TimeScale) -> TimeScale:
 
 
 def landmarks(scale: TimeScale, shares: Any) -> Array:
-    """Give the distinct failure times by which these shares of the failures have occurred."""
-    return np.unique(scale.times[np.searchsorted(inclusive(as_rank(scale).t), shares)])
+    """Give the distinct failure times that these shares of the failures stand for."""
+    return np.unique(np.maximum(as_rank(scale).to_time(shares), scale.times[0]))
 
 
 def transformed_times(scale: TimeScale, stop: Array, failed: Array) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..engine.arrays import Array
+from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, check_option, warn
 from ..fitting.estimate import Fit
 from ..fitting.problem import Problem
@@ -84,6 +85,7 @@ class Bands:
         return plots.process_figure(panels, self.process._scale, ax)
 
 
+@one_blas_thread()
 def make_bands(
     problem: Problem,
     fit: Fit | None,

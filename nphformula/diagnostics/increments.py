@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, ranges, scaled_inverse, sum_by
+from ..engine.arrays import Array, chunks, ranges, scaled_inverse, sum_by, take
 from ..engine.likelihood import Point
 from ..engine.moments import Covariances
 from ..fitting.estimate import Fit
@@ -108,7 +108,7 @@ class Increments:
         count = design.basis.values.shape[1]
         total = np.zeros((count * count, matrices.packed.shape[1]))
         for part in chunks(len(times), count * count):
-            values = design.basis.values[times[part]].T
+            values = take(design.basis.values, times[part]).T.copy()
             total += (values[:, None] * values).reshape(count * count, -1) @ matrices.packed[part]
         blocks = matrices.unpack(total).reshape(count, count, *[design.n_covariates] * 2)
         function, covariate = design.function, design.covariate

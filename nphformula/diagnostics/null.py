@@ -7,7 +7,6 @@ import numpy as np
 
 from ..engine.arrays import Array, chunks, matvec, square_root, sum_by
 from ..engine.moments import Covariances
-from ..engine.threads import threaded
 from ..errors import generator
 from ..fitting.estimate import Fit
 from .clusters import unit_sums
@@ -51,13 +50,11 @@ class ResidualSum:
     def observed(self) -> Array:
         """Give the sum at every failure time."""
         increments, change = self.increments, self._design.beta(self._step)
-
-        def weighted(part: slice) -> Array:
+        steps = np.empty((len(self._bin), self._outer.shape[1]))
+        for part in self._parts:
             beta = change[self._cohort.slots.time[part]]
             residual = increments.residual[part] - matvec(increments.slope[part], beta)
-            return matvec(self._weighting(part), residual)
-
-        steps = np.concatenate(list(threaded(weighted, self._parts)))
+            steps[part] = matvec(self._weighting(part), residual)
         return np.cumsum(self._fit.problem.study.by_time(steps), axis=0) @ self._outer.T
 
     def information(self) -> Array:
@@ -126,20 +123,16 @@ class ResidualSum:
     def _binned(self, matrices: Covariances) -> tuple[Array, Array]:
         """Add up A M B and A M A' in each bin."""
         count, covariate = len(self._cuts), self._design.covariate
-
-        def sums(part: slice) -> tuple[Array, Array, Array]:
-            weighting = self._weighting(part)
-            left = weighting @ matrices[part]
-            cross = left.take(covariate, axis=2) * self.increments.functions(part)[:, None, :]
-            own = left @ np.ascontiguousarray(weighting.swapaxes(1, 2))
-            bins, local = np.unique(self._bin[part], return_inverse=True)
-            return bins, sum_by(local, cross, len(bins)), sum_by(local, own, len(bins))
-
         size = self._outer.shape[1]
         cross, own = np.zeros((count + 1, size, len(covariate))), np.zeros((count + 1, size, size))
-        for bins, part_cross, part_own in threaded(sums, self._parts):
-            cross[bins] += part_cross
-            own[bins] += part_own
+        for part in self._parts:
+            weighting, functions = self._weighting(part), self.increments.functions(part)
+            left = weighting @ matrices[part]
+            bins, local = np.unique(self._bin[part], return_inverse=True)
+            cross[bins] += sum_by(
+                local, left.take(covariate, axis=2) * functions[:, None], len(bins)
+            )
+            own[bins] += sum_by(local, left @ weighting.swapaxes(1, 2).copy(), len(bins))
         return self._outer @ cross[:-1], self._outer @ own[:-1] @ self._outer.T
 
 

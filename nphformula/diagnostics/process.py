@@ -256,8 +256,10 @@ def _check_information(standardiser: Standardiser, weights: Array, names: list[s
             f"No failure is informative, so there is no score process: in the risk sets {cause}. "
             "Leave a covariate out."
         )
-    if (~standardiser.informative).sum() > 2 * len(names) or lost > 0.5:
+    # A lone covariate hides nothing of any other, and a few failures at the end are always lost.
+    others = len(names) > 1
+    if lost > 0.5 or (others and (~standardiser.informative).sum() > 2 * len(names)):
         warn(
-            f"The score process leaves out {lost:.0%} of the failures, in whose risk sets {cause}. "
-            "Draw it without that covariate to see the others whole."
+            f"The score process leaves out {lost:.0%} of the failures, in whose risk sets {cause}."
+            + " Draw it without that covariate to see the others whole." * others
         )

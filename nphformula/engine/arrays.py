@@ -66,19 +66,22 @@ def running_sums(values: Array, joined: Array) -> None:
     Pairs are added, then pairs of pairs. Unlike a `cumsum` corrected at each fresh start,
     this never subtracts, so a small sum keeps its digits beside a huge one.
     """
-    if len(values) < 2:
+    if not joined[1:].any():
         return
-    if values.size <= CACHED_ELEMENTS // 10 and joined[1:].all():
+    if values.shape[1] <= 16 and joined[1:].all():
         np.cumsum(values, axis=0, out=values)
         return
-    odd, even = values[1::2], values[2::2]
-    np.add(odd, values[:-1:2], out=odd, where=_mask(joined[1::2]))
-    running_sums(odd, joined[1::2] & joined[:-1:2])
-    np.add(even, values[1:-1:2], out=even, where=_mask(joined[2::2]))
+    _add_where(values[1::2], values[:-1:2], joined[1::2])
+    running_sums(values[1::2], joined[1::2] & joined[:-1:2])
+    _add_where(values[2::2], values[1:-1:2], joined[2::2])
 
 
-def _mask(joined: Array) -> Any:
-    return True if joined.all() else joined[:, None]
+def _add_where(out: Array, values: Array, chosen: Array) -> None:
+    """Add to every row and restore the few not chosen, which beats a masked addition."""
+    skipped = np.flatnonzero(~chosen)
+    kept = out[skipped]
+    out += values
+    out[skipped] = kept
 
 
 def scaled_inverse(matrix: Array) -> Array:

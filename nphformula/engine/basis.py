@@ -81,9 +81,8 @@ class Basis:
         self.t = t
         self.values = np.ascontiguousarray(values, dtype=float)
         self.knots = np.empty(0) if knots is None else knots
-        self._columns = np.ascontiguousarray(self.values.T)
-        self.varies = (self._columns != self._columns[:, :1]).any(axis=1)
-        self._fits: dict[tuple[int, int], list[_Polynomials]] = {}
+        self.varies = self._varying(0, len(t))
+        self._fits: dict[tuple[int, int], list[_Polynomials] | None] = {}
         self._cuts: dict[tuple[int, int], int] = {}
 
     def panels(self, coefficients: Array, reach: Array) -> list[Panel]:
@@ -118,10 +117,8 @@ class Basis:
         if (start, stop) not in self._fits:
             self._fits[start, stop] = self._fit(start, stop)
         fits, scaled = self._fits[start, stop], coefficients * reach
-        if not fits:
+        if fits is None:
             return Panel(start, stop, self.values[start : start + 1] @ coefficients)
-        if stop - start > max(LONG_PANEL, len(self.t) // 4):
-            return None
         counts = [_nodes_needed(np.linalg.norm(fit.series[1:] @ scaled, axis=1)) for fit in fits]
         for count, fit in sorted(zip(counts, fits, strict=True), key=lambda pair: pair[0]):
             if count > MOST_NODES or count >= stop - start:
@@ -131,13 +128,19 @@ class Basis:
                 return Panel(start, stop, at_nodes @ (fit.series @ coefficients), fit.position)
         return None
 
-    def _fit(self, start: int, stop: int) -> list[_Polynomials]:
-        """Express the basis in each promising coordinate; in none if it is constant here."""
-        columns, t = self._columns[:, start:stop], self.t[start:stop]
-        varying = np.flatnonzero((columns != columns[:, :1]).any(axis=1))
-        if len(varying) <= 1:
+    def _varying(self, start: int, stop: int) -> Array:
+        return np.array([(column != column[0]).any() for column in self.values[start:stop].T])
+
+    def _fit(self, start: int, stop: int) -> list[_Polynomials] | None:
+        """Express the basis in each promising coordinate, or give None if it is constant here."""
+        t, varying = self.t[start:stop], self._varying(start, stop)
+        if not varying.any():
+            return None
+        if stop - start > max(LONG_PANEL, len(self.t) // 4):
+            return []
+        if varying.sum() == 1:
             # A lone function is linear in itself, however rough it is in t.
-            coordinates = list(columns[varying])
+            coordinates = [self.values[start:stop, varying.argmax()]]
         elif t[0] == t[-1]:
             coordinates = [np.arange(len(t), dtype=float)]
         else:
@@ -149,7 +152,7 @@ class Basis:
         """The first failure time after each knot, and after each jump of a function."""
         breaks = [np.searchsorted(self.t, self.knots, side="right")]
         gaps = np.maximum(np.diff(self.t), 1e-100)
-        for column in self._columns[self.varies]:
+        for column in self.values.T[self.varies]:
             slope = np.abs(np.diff(column)) / gaps
             breaks.append(2 + np.flatnonzero(slope[1:-1] > 50 * (slope[:-2] + slope[2:])))
         return np.unique(np.concatenate(breaks))
@@ -161,7 +164,7 @@ class Basis:
             if len(breaks):
                 cut = breaks[np.abs(breaks - (start + stop) / 2).argmin()]
             else:
-                steps = np.abs(np.diff(self._columns[self.varies, start:stop]))
+                steps = np.abs(np.diff(self.values.T[self.varies, start:stop]))
                 way = np.cumsum(self._inverse_spread @ steps)
                 cut = start + 1 + np.searchsorted(way, way[-1] / 2)
             self._cuts[start, stop] = int(cut)
@@ -169,7 +172,7 @@ class Basis:
 
     @cached_property
     def _inverse_spread(self) -> Array:
-        varying = self._columns[self.varies]
+        varying = self.values.T[self.varies]
         return 1 / np.abs(varying - varying[:, :1]).mean(axis=1)
 
 

@@ -65,7 +65,7 @@ class Cohort:
     def has_ties(self) -> bool:
         return len(self.slots) < len(self.failures)
 
-    @cached_property
+    @property
     def failure_z(self) -> Array:
         return take(self.ones_and_z, self.failures)[:, 1:]
 

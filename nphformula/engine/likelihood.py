@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, chunks, take
+from .arrays import Array, as_slice, chunks, take
 from .basis import Design
 from .cohort import Cohort
 from .moments import COLUMNS_AT_ONCE, Moments, products
-from .threads import threaded
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Point(Moments):
     @cached_property
     def failure_functions(self) -> Array:
         """The basis at each failure."""
-        return take(self.design.basis.values, self.cohort.failure_time)
+        return take(self.design.basis.values, as_slice(self.cohort.failure_time))
 
     @cached_property
     def score(self) -> Array:
@@ -50,13 +49,10 @@ class Point(Moments):
     def information(self) -> Array:
         function, covariate = self.design.function, self.design.covariate
         functions, mean, share = self.failure_functions, self.failure_mean, self.failure_share
-
-        def squared_means(part: slice) -> Array:
+        information = self.second_moments.copy()
+        for part in chunks(len(mean), min(2 * len(function), 100)):
             means = functions[part][:, function] * mean[part][:, covariate]
-            return (means.T * share[part]) @ means
-
-        parts = chunks(len(mean), min(2 * len(function), 100))
-        information = self.second_moments - sum(threaded(squared_means, parts))
+            information -= (means.T * share[part]) @ means
         return (information + information.T) / 2
 
     @cached_property
@@ -79,18 +75,18 @@ class Point(Moments):
     def _weighted_squares(self, weights: Array, left: Array, right: Array) -> Array:
         design = self.design
         users = [np.flatnonzero(design.function == f) for f in range(design.basis.values.shape[1])]
-
-        def squares(part: slice) -> Array:
+        blocks = [
+            np.zeros((len(users[f]), len(users[g]))) for f, g in zip(left, right, strict=True)
+        ]
+        for part in chunks(len(weights), 24):
             z, own = self.cohort.z[part].T, np.ascontiguousarray(weights[part].T)
             columns = [z[design.covariate[params]] for params in users]
-            out = np.zeros((len(design), len(design)))
-            for weight, f, g in zip(own, left, right, strict=True):
-                block = columns[f] @ (columns[g] * weight).T
-                out[users[f][:, None], users[g]] = block
-                out[users[g][:, None], users[f]] = block.T
-            return out
-
-        return np.sum(list(threaded(squares, chunks(len(weights), 24))), axis=0)
+            for block, weight, f, g in zip(blocks, own, left, right, strict=True):
+                block += columns[f] @ (columns[g] * weight).T
+        out = np.zeros((len(design), len(design)))
+        for block, f, g in zip(blocks, left, right, strict=True):
+            out[np.ix_(users[f], users[g])], out[np.ix_(users[g], users[f])] = block, block.T
+        return out
 
     def martingale_residuals(self) -> Array:
         """Each row's weighted failures, observed minus expected."""

@@ -8,7 +8,6 @@ from .arrays import Array, chunks, take
 from .basis import Basis
 from .cohort import Cohort
 from .risks import Risks
-from .threads import for_each
 
 COLUMNS_AT_ONCE = 21
 
@@ -47,11 +46,11 @@ class Moments:
     def covariance(self) -> "Covariances":
         z, mean = self.cohort.z, self.mean
         left, right = np.triu_indices(z.shape[1])
-        packed = np.empty((len(mean), len(left)))
-        for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
-            sums = self.risks.sums(products(z, left[batch], right[batch]))
-            sums /= self._sums[:, :1]
-            np.subtract(sums, products(mean, left[batch], right[batch]), out=packed[:, batch])
+        batches = chunks(len(left), 1, COLUMNS_AT_ONCE)
+        sums = [self.risks.sums(products(z, left[batch], right[batch])) for batch in batches]
+        packed = np.hstack(sums) if len(sums) > 1 else sums[0]
+        for part in chunks(*packed.shape):
+            packed[part] = packed[part] / self._sums[part, :1] - products(mean[part], left, right)
         return Covariances(packed, z.shape[1])
 
     @cached_property
@@ -135,10 +134,7 @@ class Covariances:
 def products(values: Array, left: Array, right: Array) -> Array:
     """Multiply pairs of columns."""
     out = np.empty((len(values), len(left)))
-
-    def fill(part: slice) -> None:
+    for part in chunks(len(values), 2 * len(left)):
         columns = np.ascontiguousarray(values[part].T)
         out[part] = (columns[left] * columns[right]).T
-
-    for_each(fill, chunks(len(values), 2 * len(left)))
     return out

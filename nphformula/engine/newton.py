@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array, run_starts, scaled_inverse
 from .likelihood import Likelihood, Point
-from .threads import own_threads
+from .threads import one_blas_thread
 
 TOLERANCE = 1e-9  # The last step, in units of the linear predictor.
 FLAT = 1e-9  # A promised gain in log-likelihood, per unit of weight, that no longer matters.
@@ -36,7 +36,7 @@ class Maximum:
     diverging: Array
 
 
-@own_threads()
+@one_blas_thread()
 def maximise(
     likelihood: Likelihood,
     start: Array | None = None,

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Index, add_at, as_slice, chunks, take
+from .arrays import Array, Index, as_slice, chunks, take
 from .basis import Basis, Panel
 from .layout import Layout, Sweep
 from .stays import Stays, Tier
-from .threads import for_each, own_threads
+from .threads import one_blas_thread
 from .tiles import TiledMap, node_map
 
 LARGEST_EXPONENT = 600  # Sums and reciprocals of exp(this) stay well inside a double.
@@ -42,13 +42,10 @@ class Risks:
         self._beta[:, 0] = 1
         largest = np.array([np.abs(column).max() for column in self._beta.T])
         wild = np.empty(len(stays.z), dtype=bool)
-
-        def fill(part: slice) -> None:
+        for part in chunks(*stays.z.shape):
             x, z = self._x[part], stays.z[part]
             x[:, 0], x[:, 1:] = z @ constant + stays.offset[part], z[:, self._varying]
             wild[part] = ~(np.abs(x) @ largest <= LARGEST_EXPONENT)
-
-        for_each(fill, chunks(*stays.z.shape))
         self._extreme = [tier for tier in stays.tiers if direct or wild[tier.index].any()]
         self._ordinary = [tier for tier in stays.tiers if tier not in self._extreme]
 
@@ -78,14 +75,15 @@ class Risks:
                 np.maximum.at(shift, *tier.all_pairs.exponents(part, self._x, self._slot_beta))
         return np.where(np.isfinite(shift), shift, 0)
 
-    @own_threads()
+    @one_blas_thread()
     def sums(self, columns: Array) -> Array:
         """For each slot, add up risk times `columns` over the rows at risk."""
         out = np.zeros((len(self.stays.slots), columns.shape[1]))
         for direct in self._short_maps():
             direct.push(columns, out)
         for panel, layout in self._layouts():
-            local = np.zeros((len(layout.slots), columns.shape[1]))
+            slots = as_slice(layout.slots)
+            local = take(out, slots)
             for direct in self._ragged_maps(layout):
                 direct.push(columns, local)
             total = None
@@ -96,13 +94,14 @@ class Risks:
                 total = cells if total is None else np.add(total, cells, out=total)
             if total is not None:
                 self._slot_map(panel, layout).pull(total, local)
-            add_at(out, as_slice(layout.slots), local)
+            if not isinstance(slots, slice):
+                out[slots] = local
         out = self._shifted(out)
         for direct in self._extreme_maps():
             direct.push(columns, out)
         return out
 
-    @own_threads()
+    @one_blas_thread()
     def spread(self, values: Array) -> Array:
         """For each row, add up risk times `values` over the slots at which it is at risk."""
         out = np.zeros((len(self.stays.z), values.shape[1]))
@@ -144,7 +143,9 @@ class Risks:
     def _shifted(self, by_slot: Array) -> Array:
         if self.shift is None:
             return by_slot
-        return by_slot * np.exp(np.minimum(-self.shift, LARGEST_EXPONENT))[:, None]
+        # A shift is negative only where no ordinary row is at risk, unless the rows are new.
+        cap = 0 if self._given_shift is None else LARGEST_EXPONENT
+        return by_slot * np.exp(np.minimum(-self.shift, cap))[:, None]
 
     def _extreme_maps(self) -> list[TiledMap]:
         return [t.all_pairs.risk_map(self._x, self._slot_beta, self.shift) for t in self._extreme]

@@ -6,7 +6,6 @@ import numpy as np
 
 from .arrays import Array, chunks
 from .moments import Moments
-from .threads import for_each
 
 SMALLEST_EIGENVALUE = 1e-10
 
@@ -24,14 +23,11 @@ class Standardiser:
         self.informative = np.empty(count, dtype=bool)
         self.roots = type(covariance)(np.zeros_like(covariance.packed), size)
         left, right = np.triu_indices(size)
-
-        def standardise(part: slice) -> None:
+        for part in chunks(count, size * size):
             matrices = covariance[part]
             margin = matrices / np.outer(scale, scale) - SMALLEST_EIGENVALUE * np.eye(size)
             self.informative[part] = kept = _positive_definite(margin)
             self.roots.packed[part][kept] = inverse_root(matrices[kept])[:, left, right]
-
-        for_each(standardise, chunks(count, size * size))
         self.counts = moments.cohort.slot_weights * self.informative
 
     @cached_property

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import CACHED_ELEMENTS, Array, Index, add_at, as_slice, chunks, ranges, take
-from .threads import for_each, threaded
 
 
 @dataclass(frozen=True)
@@ -44,23 +43,13 @@ class TiledMap:
 
     def push(self, values: Array, out: Array) -> None:
         """Add the matrix times `values` to `out`."""
-
-        def product(part: slice) -> tuple[slice, Array]:
-            tile = self.build(part)
-            return tile.targets, tile.matrix(transposed=False) @ take(values, tile.sources)
-
-        for targets, sums in threaded(product, self.parts):
-            out[targets] += sums
+        for tile in map(self.build, self.parts):
+            out[tile.targets] += tile.matrix(transposed=False) @ take(values, tile.sources)
 
     def pull(self, values: Array, out: Array) -> None:
         """Add the transpose times `values` to `out`."""
-
-        def add_product(part: slice) -> None:
-            tile = self.build(part)
-            sums = tile.matrix(transposed=True) @ values[tile.targets]
-            add_at(out, tile.sources, sums)
-
-        for_each(add_product, self.parts)
+        for tile in map(self.build, self.parts):
+            add_at(out, tile.sources, tile.matrix(transposed=True) @ values[tile.targets])
 
 
 def node_map(

@@ -12,7 +12,7 @@ from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import Maximum, SingularError, maximise
 from ..engine.smoothing import maximise_smoothly
-from ..engine.threads import own_threads
+from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..progress import progress_bar
 from .problem import Problem
@@ -148,7 +148,7 @@ def by_unit(units: Array, by_row: Array) -> Array:
     return sum_by(units, by_row, int(units.max()) + 1)
 
 
-@own_threads()
+@one_blas_thread()
 def fit_problem(
     problem: Problem,
     cluster: Array | None = None,

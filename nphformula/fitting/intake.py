@@ -304,7 +304,7 @@ def _read_sample(
     offset = total_offset(roles["offset"], frame, labels)
     predictors = frame[columns_of([*formula.factors.values(), *roles["strata"], *roles["offset"]])]
     arrays = (entry, stop, failed, stratum, weights, offset, cluster, rows.positions)
-    return Sample(predictors.copy(), labels, *arrays), strata, failure_rule
+    return Sample(predictors, labels, *arrays), strata, failure_rule
 
 
 def read_clusters(values: pd.Series, labels: pd.Index) -> Array:

@@ -12,7 +12,7 @@ from ..errors import check_fraction, generator, warn
 from ..fitting.estimate import Fit
 from ..fitting.specification import Specification
 from ..formula.shapes import Step, interval_names
-from ..formula.text import as_call
+from ..formula.text import as_call, split
 from ..reporting.tables import Table, table
 
 SHOWN_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -158,5 +158,7 @@ def _block_in_words(fit: Fit, shape: str | None, positions: Array) -> str:
         return f"{shape} with coefficients {values}"
     name, arguments = as_call(shape)
     if name == "I" or shape.startswith("{"):
-        return f"{first} ({arguments[0] if name else shape[1:-1]})"
+        inner = arguments[0] if name else shape[1:-1]
+        is_power = len(split(inner, "+")) == len(split(inner, "-")) == 1 and "**" in inner
+        return f"{first} {inner}" if is_power and inner[0] in "(t" else f"{first} ({inner})"
     return f"{first} {shape}"

@@ -10,7 +10,7 @@ import pandas as pd
 from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.newton import Maximum
-from ..engine.threads import own_threads
+from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, counted, recorded_warnings, warn
 from ..fitting.estimate import Fit, by_unit, fit_problem
 from ..fitting.problem import Problem
@@ -126,7 +126,7 @@ def _cutoff(alpha: float) -> float:
     return float(-np.log(1 - np.sqrt(1 - check_fraction("alpha", alpha))))
 
 
-@own_threads()
+@one_blas_thread()
 def find_changepoints(
     problem: Problem,
     covariate: str,

@@ -9,7 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from ..engine.arrays import Array
-from ..engine.threads import own_threads
+from ..engine.threads import one_blas_thread
 from ..errors import NPHError, recorded_warnings
 from ..fitting.estimate import Fit, fit_problem
 from ..fitting.problem import Problem
@@ -40,7 +40,7 @@ def run_all(
     return list(progress_bar(label, outcomes, len(tasks)))
 
 
-@own_threads()  # One BLAS thread everywhere, so that no digit depends on where a task runs.
+@one_blas_thread()
 def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failure:
     try:
         with recorded_warnings(silent=True):

@@ -111,7 +111,7 @@ def select_shapes(
     terms = list(dict.fromkeys(find_term(spec, name) for name in asked))
     candidates = catalogue(spec.scale)
     if shapes is not None:
-        context |= spec.context
+        context = {**spec.context, **context}
         given = [
             read_shape(s, context)
             for s in (shapes if isinstance(shapes, list | tuple) else [shapes])

@@ -121,7 +121,7 @@ def test_memory_does_not_grow_as_rows_times_failures(n, algorithm):
     assert peak < 1000 * n + 20e6  # One dense matrix would take 29 GB and 128 MB.
 
 
-def test_an_interrupt_abandons_the_work_that_is_queued():
+def test_an_interrupt_stops_a_fit_at_the_next_tile():
     model = TVPHReg.from_formula(W, simulate(8000, [0.3] * 5, steps=10))
     original, built = tiles.Tile.matrix, []
 
@@ -133,7 +133,7 @@ def test_an_interrupt_abandons_the_work_that_is_queued():
 
     with mock.patch.object(tiles.Tile, "matrix", matrix), pytest.raises(KeyboardInterrupt):
         model.fit(algorithm="direct", start_params=np.zeros(5))
-    assert len(built) < 200  # One pass over the pairs builds about a thousand tiles.
+    assert len(built) <= 6  # One pass over the pairs builds about a thousand tiles.
     assert model.fit().converged
 
 

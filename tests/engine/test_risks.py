@@ -137,7 +137,7 @@ def test_inverse_roots_are_symmetric_and_whiten_in_any_units(units, wobble):
     assert (np.diagonal(roots, axis1=1, axis2=2) > 0).all()
 
 
-def test_threads_change_no_digit_and_leave_blas_as_it_was():
+def test_blas_threads_change_no_digit_and_are_left_as_they_were():
     t = np.arange(1, 20_001) / 20_000
     cohort = random_cohort(np.random.default_rng(0), 40_000, 2, len(t), 1, 0.3, 100)
     design = Design.of_columns(t, [np.log(t), 1 - t], np.arange(2))
