@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ..results import TVPHRegResults
 
 TRIM = 0.1
+STARTS = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,11 +145,13 @@ def find_changepoints(
         raise NPHError(f"The model with no change cannot be fitted. {null.estimate.warnings[-1]}")
     model = Stepped(null, covariate_terms(null.spec)[term], trim)
     scan = Scan(null, model.columns, changes, trim)
-    cuts, maximum, profiles, troubles = model.climb(scan.cuts, n_jobs)
+    # One change is profiled over all places; several can be trapped, so they get more starts.
+    summit = model.climb(scan.leaders(1 if changes == 1 else STARTS), n_jobs)
+    cuts, profiles, troubles = summit.cuts, summit.profiles, summit.troubles
     if troubles:
         warn(f"{counted(len(troubles), 'place')} could not be fitted. {troubles[0]}")
     if null.estimate.robust:
-        inflation = _variance_inflation(model, cuts, maximum)
+        inflation = _variance_inflation(model, cuts, summit.maximum)
         profiles = [
             replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
         ]
@@ -164,9 +167,9 @@ def find_changepoints(
 
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:
-    """Place changes as `find_changepoints` does, with no inference."""
+    """Place changes as `find_changepoints` does, from one start and with no inference."""
     model = Stepped(null, covariate_terms(null.spec)[term], TRIM)
-    return model.climb(Scan(null, model.columns, changes, TRIM).cuts, n_jobs=1)[0]
+    return model.climb(Scan(null, model.columns, changes, TRIM).leaders(1), n_jobs=1).cuts
 
 
 def with_steps(problem: Problem, term: str, cuts: Array) -> tuple[Problem, Recipe]:

@@ -29,6 +29,16 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class Summit:
+    """The best cuts with their fit and profiles, and why any other could not be fitted."""
+
+    cuts: Array
+    maximum: Maximum
+    profiles: list[Profile]
+    troubles: list[str]
+
+
+@dataclass(frozen=True)
 class Stepped:
     """The model `null` with jumps in the effects of `columns`, at cuts that are to be found."""
 
@@ -56,31 +66,28 @@ class Stepped:
         roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
         return replace(maximum, loglike=maximum.loglike - roughness)
 
-    def climb(
-        self, cuts: Array, n_jobs: int | None
-    ) -> tuple[Array, Maximum, list[Profile], list[str]]:
-        """Move one change at a time to the top of its profile, until none moves.
-
-        Also gives the reasons for which any promising place could not be fitted.
-        """
-        start = np.pad(self.null.estimate.params, (0, len(cuts) * len(self.columns)))
-        best, tried, troubles = self.fit(cuts, start), {tuple(cuts)}, []
-        profiles: dict[int, Profile] = {}
-        while len(profiles) < len(cuts):
-            change = min(set(range(len(cuts))) - set(profiles))
-            profiles[change] = profile = self.profile(cuts, change, best.params)
-            moves = [
-                np.where(np.arange(len(cuts)) == change, cut, cuts) for cut in profile.rivals()
-            ]
+    def climb(self, starts: list[Array], n_jobs: int | None) -> Summit:
+        """From the best of `starts`, move one change at a time until none can do better."""
+        params = np.pad(self.null.estimate.params, (0, len(starts[0]) * len(self.columns)))
+        moves, cuts, best, troubles = starts, starts[0], None, []
+        tried: set[tuple[int, ...]] = set()
+        profiles: list[Profile] = []
+        while True:
             moves = [move for move in moves if tuple(move) not in tried]
             tried.update(map(tuple, moves))
-            outcomes = run_all(self.fit, [(move, best.params) for move in moves], n_jobs, "Refits")
+            outcomes = run_all(self.fit, [(move, params) for move in moves], n_jobs, "Refits")
             for move, outcome in zip(moves, outcomes, strict=True):
                 if isinstance(outcome, Failure):
                     troubles.append(outcome.reason)
-                elif outcome.loglike > best.loglike + 1e-9:
-                    cuts, best, profiles = move, outcome, {}
-        return cuts, best, [profiles[change] for change in range(len(cuts))], troubles
+                elif best is None or outcome.loglike > best.loglike + 1e-9:
+                    cuts, best, profiles = move, outcome, []
+            if best is None:
+                raise NPHError(f"No step could be fitted. {troubles[0]}")
+            if len(profiles) == len(cuts):
+                return Summit(cuts, best, profiles, troubles)
+            params, moved = best.params, np.arange(len(cuts)) == len(profiles)
+            profiles.append(self.profile(cuts, len(profiles), params))
+            moves = [np.where(moved, cut, cuts) for cut in profiles[-1].rivals()]
 
     def profile(self, cuts: Array, change: int, params: Array) -> Profile:
         """Profile one change, with the others held.

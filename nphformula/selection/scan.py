@@ -30,39 +30,48 @@ class Scan:
         information = np.cumsum(self._sum.information(), axis=0)
         self._information = np.concatenate([np.zeros_like(information[:1]), information])
 
-        statistic, choices = self._best(self._sum.observed()[self._cuts - 1][None])
-        self.statistic = float(statistic[0])
+        totals, self._choices = self._best(self._sum.observed()[self._cuts - 1][None])
+        self._totals, self.statistic = totals[0], float(totals.max())
         if not np.isfinite(self.statistic):
             raise NPHError(
                 f"The failure times cannot be cut into {changes + 1} intervals that each hold "
                 f"{trim:.0%} of the failures. Lower n or trim."
             )
-        edges = [len(self._cuts)]
-        for choice in reversed(choices):
-            edges.append(int(choice[0, edges[-1]]))
-        self.cuts = self._cuts[np.array(edges[:0:-1]) - 1]
+
+    def leaders(self, count: int) -> list[Array]:
+        """Give the best sets of cuts that differ in their last cut, best first."""
+        order, sets = np.argsort(-self._totals, kind="stable")[:count], []
+        for last in order[np.isfinite(self._totals[order])]:
+            edges = [last]
+            for choice in reversed(self._choices):
+                edges.append(choice[0, edges[-1]])
+            sets.append(self._cuts[np.array(edges[::-1]) - 1])
+        return sets
 
     def pvalue(self, seed: object) -> float:
         """Run the same search on paths simulated with no change."""
         size = self._information.shape[1]
         (draws,) = self._sum.simulate([list(range(size))], SIMULATIONS, seed)
         parts = chunks(SIMULATIONS, draws.paths[0].size)
-        maxima = np.concatenate([self._best(draws.paths[part])[0] for part in parts])
+        maxima = np.concatenate([self._best(draws.paths[part])[0].max(axis=1) for part in parts])
         return float((1 + (maxima >= self.statistic).sum()) / (1 + SIMULATIONS))
 
     def _best(self, paths: Array) -> tuple[Array, list[Array]]:
-        """Maximise the summed squared scores by dynamic programming over the bins' edges."""
+        """Maximise the summed squared scores by dynamic programming over the bins' edges.
+
+        Gives the maximum for each place of the last change, and each change's best forerunner.
+        """
         paths = np.concatenate([np.zeros_like(paths[:, :1]), paths], axis=1)
         edges = np.arange(paths.shape[1])
         best, choices = self._gains(paths, 0 * edges, edges), []
-        for change in range(self._changes):
+        for _ in range(self._changes - 1):
             extended, choice = np.full_like(best, -np.inf), np.zeros(best.shape, dtype=int)
-            for end in edges[-1:] if change == self._changes - 1 else edges[1:]:
+            for end in edges[1:]:
                 totals = best[:, :end] + self._gains(paths, edges[:end], np.full(end, end))
                 extended[:, end], choice[:, end] = totals.max(axis=1), totals.argmax(axis=1)
             best = extended
             choices.append(choice)
-        return best[:, -1], choices
+        return best + self._gains(paths, edges, 0 * edges + edges[-1]), choices
 
     def _gains(self, paths: Array, starts: Array, ends: Array) -> Array:
         information = self._information[ends] - self._information[starts]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from nphformula import NPHError, TVPHReg
+from nphformula import NPHError, TVPHReg, simulate
 
 from .cohorts import cohort, model
 
@@ -67,6 +67,14 @@ def test_the_levels_of_a_factor_change_together():
     assert found.time == base.time_scale.times[profile.idxmax()]
     assert list(found.conf_int().iloc[0, 2:]) == list(base.time_scale.times[limits(profile)])
     assert len(found.results.params) == 5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_two_changes_reach_the_highest_of_all_pairs(seed):
+    data = simulate(90, {"x": lambda t: np.where(t <= 0.4, 1.5, -0.5)}, censoring=0.2, seed=seed)
+    base = model("x", data.assign(time=np.ceil(data["time"].rank() / 5)))
+    found = base.find_changepoints("x", n=2, trim=0.15)
+    assert found.results.llf == pytest.approx(refits(base, "x", 2, trim=0.15).max(), abs=1e-8)
 
 
 def test_two_changes():
