@@ -15,7 +15,7 @@ from .diagnostics.process import ScoreProcess, Standardised
 from .engine.arrays import Array
 from .engine.likelihood import Point
 from .errors import NPHError, check_count, check_option, unknown
-from .fitting.arrays import as_formula
+from .fitting.array_form import as_formula
 from .fitting.estimate import MAXITER, Fit, fit_problem, with_rows
 from .fitting.intake import read_problem
 from .fitting.options import read_groups, read_params

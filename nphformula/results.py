@@ -16,7 +16,7 @@ from .diagnostics.trend import ph_test
 from .errors import NPHError
 from .fitting import storage
 from .fitting.estimate import Digest, Fit
-from .predictions import Predictions
+from .prediction_methods import PredictionMethods
 from .presentation.report import report_page
 from .presentation.summary import coefficient_table, summarise
 from .reporting.tables import Summary, Table
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .model import TVPHReg
 
 
-class TVPHRegResults(Predictions, LikelihoodModelResults):
+class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
     """The results of `TVPHReg.fit`.
 
     Attributes

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Predictions:
+class PredictionMethods:
     """Part of `TVPHRegResults`."""
 
     _fit: Fit
