@@ -267,6 +267,7 @@ class PredictionMethods:
         alpha: float = 0.05,
         *,
         over: Any = None,
+        landmark: float | None = None,
         robust: bool | None = None,
     ) -> Table:
         """Compare two covariate settings by hazard ratio, survival and restricted mean.
@@ -284,7 +285,7 @@ class PredictionMethods:
             Average over the fitted subjects, allowing for their being a sample, or over the
             given rows. Clusters whose rows never overlap in time are subjects, each with the
             values of its first row. The time this takes grows as distinct rows times failures.
-        robust : bool, optional
+        landmark, robust
             As for `rmst`.
 
         Returns
@@ -293,4 +294,4 @@ class PredictionMethods:
             ``measure, time, estimate, se, lower, upper, pvalue``, for the measures
             ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``.
         """
-        return contrasts.contrast_table(self._fit, a, b, times, over, alpha, robust)
+        return contrasts.contrast_table(self._fit, a, b, times, over, landmark, alpha, robust)

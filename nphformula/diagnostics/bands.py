@@ -113,7 +113,10 @@ def make_bands(
     }
     tests = pd.DataFrame(columns, pd.Index(path.columns, name="covariate"))
     title = f"{method.capitalize()} bands at level {alpha:g}"
-    summary = table(tests, title, [_NOTES[method]])
+    notes, lost = [_NOTES[method]], 1 - standardised.process.k / problem.spec.census.failure_weight
+    if lost > 0.05:
+        notes.append(f"The paths leave out {lost:.0%} of the failures, which are not informative.")
+    summary = table(tests, title, notes)
     return Bands(
         center - width, center, center + width, summary, standardised.process, method, alpha
     )

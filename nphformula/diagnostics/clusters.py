@@ -8,6 +8,7 @@ from scipy import sparse
 from ..engine.arrays import Array, matvec, run_starts, sum_by
 from ..engine.risks import Risks
 from ..engine.windows import split_stays
+from ..progress import progress_bar
 from .increments import Increments
 
 NUMBERS_AT_ONCE = 20_000_000
@@ -30,7 +31,9 @@ def unit_sums(
     order = np.argsort(units, kind="stable")
     openers = np.flatnonzero(run_starts(units[order]))
     batch = max(NUMBERS_AT_ONCE // (width * values.shape[1]), 1)
-    for rows in np.split(order, openers[run_starts(openers // batch)][1:]):
+    for rows in progress_bar(
+        "Clusters", np.split(order, openers[run_starts(openers // batch)][1:])
+    ):
         first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
         pieces, owner, window = split_stays(cohort.stays, rows, cuts)
         risks = Risks(pieces, point.basis, point.coefficients, shift=point.risks.shift)

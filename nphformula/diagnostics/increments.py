@@ -10,13 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, ranges, scaled_inverse, sum_by, take
+from ..engine.arrays import Array, chunks, covering, ranges, scaled_inverse, sum_by, take
 from ..engine.likelihood import Point
 from ..engine.moments import Covariances
+from ..errors import warn
 from ..fitting.estimate import Fit
 
 GROUPED_FAILURES = 5
 GROUPED_SHARE = 0.03  # It also bounds the pairs to sum, at 33 for each failure.
+SMALL_RISK_SET = 50
 PAIRS_AT_ONCE = 500_000
 
 
@@ -35,18 +37,18 @@ class GroupedPairs:
 class Increments:
     """For each slot the summed `residual`, its `variance`, and its `slope`: minus its gradient."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, frequencies: bool) -> None:
         self.point, cohort = point, point.cohort
-        count = len(cohort.slots)
-        entered, left = (
-            np.bincount(s, minlength=count + 1) for s in (cohort.stays.first, cohort.stays.last)
-        )
-        self._at_risk = np.cumsum(entered - left)[:-1]
-        failures = cohort.slot_failures
-        self._everyone = failures == self._at_risk
-        heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * self._at_risk)
-        self.grouped = heavy & ~self._everyone
-        self.ordinary = ~heavy & ~self._everyone
+        stays = (cohort.stays.first, cohort.stays.last, len(cohort.slots))
+        self._at_risk = covering(*stays)
+        failures, at_risk = cohort.slot_failures, self._at_risk
+        everyone = failures == at_risk
+        if frequencies:  # A row then stands for that many tied subjects.
+            failures, at_risk = cohort.slot_weights, covering(*stays, cohort.weights)
+        heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
+        self.grouped, self.ordinary = heavy & ~everyone, ~heavy & ~everyone
+        small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
+        self.is_biased = small_ties > max(200, failures.sum() / 10)
 
         weights = cohort.failure_weights[:, None]
         self.residual = cohort.by_slot(point.schoenfeld() * weights) * self.ordinary[:, None]
@@ -126,11 +128,16 @@ def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
         likelihood = replace(likelihood, efron=True)
         point = likelihood.at(point.params)
     for _ in range(8):
-        increments = Increments(point)
+        increments = Increments(point, frequencies=not fit.spec.census.sampling_weights)
         inverse = scaled_inverse(increments.in_coefficients(increments.slope) + penalty)
         score = increments.score() - penalty @ point.params
         step = inverse @ score
         if score @ step < 0.1 * fit.estimate.design_effect or not likelihood.cohort.has_ties:
             break
         point = likelihood.at(point.params + step)
+    if increments.is_biased:
+        warn(
+            "Many failures are tied within small strata. The bias of each tied set adds up, so "
+            "this p-value may be far too small. Use finer times or coarser strata."
+        )
     return increments, inverse, step

@@ -93,7 +93,7 @@ class ScoreProcess:
         Returns
         -------
         float or ndarray
-            The ratio to write in ``x:step(at, ratio)``.
+            The ratio to write in a `step`.
         """
         slopes = np.array([np.diff(y)[0] / np.diff(t)[0] for t, y in self._lines(covariate, at)])
         if not slopes[0]:
@@ -151,7 +151,14 @@ class ScoreProcess:
     def _lines(self, covariate: str | int, at: Any) -> list[tuple[Array, Array]]:
         """Give the two ends of the least-squares line in each interval."""
         t, path = self.path.index.to_numpy(), self.path[self._name(covariate)].to_numpy()
-        cuts = np.searchsorted(t, inclusive(as_times(at, "The changepoint")), side="right")
+        shares = as_times(at, "The changepoint")
+        if (shares > 1).any():
+            raise NPHError(
+                "The process is drawn against the share of failures, on any time scale. If "
+                f"{shares.max():g} is a follow-up time, its share is "
+                f"{self._scale.to_t(shares.max())[0]:.4g}."
+            )
+        cuts = np.searchsorted(t, inclusive(shares), side="right")
         if (np.diff([0, *cuts, len(t)]) < 2).any():
             raise NPHError(
                 f"Changepoints must be in order, with two points of the path on each side; "
@@ -254,7 +261,7 @@ def _check_information(standardiser: Standardiser, weights: Array, names: list[s
     if not standardiser.informative.any():
         raise NPHError(
             f"No failure is informative, so there is no score process: in the risk sets {cause}. "
-            "Leave a covariate out."
+            "A risk set needs more rows than there are covariates. Leave a covariate out."
         )
     # A lone covariate hides nothing of any other, and a few failures at the end are always lost.
     others = len(names) > 1

@@ -52,6 +52,12 @@ def run_starts(values: Array) -> Array:
     return starts
 
 
+def covering(first: Array, last: Array, count: int, weights: Array | None = None) -> Array:
+    """Count, or weigh, the ranges from `first` up to `last` that cover each of `count` places."""
+    steps = np.bincount(first, weights, count + 1) - np.bincount(last, weights, count + 1)
+    return np.cumsum(steps)[:-1]
+
+
 def sum_by(group: Array, values: Array, count: int) -> Array:
     """Add the rows of `values`, of any shape, into `count` groups."""
     size = len(group)

@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import NPHError
 from .arrays import Array, chunks, take
 from .basis import Basis
 from .cohort import Cohort
 from .risks import Risks
 
 COLUMNS_AT_ONCE = 21
+MOST_COVARIANCES = 500_000_000
 
 
 class Moments:
@@ -46,9 +48,17 @@ class Moments:
     def covariance(self) -> "Covariances":
         z, mean = self.cohort.z, self.mean
         left, right = np.triu_indices(z.shape[1])
-        batches = chunks(len(left), 1, COLUMNS_AT_ONCE)
-        sums = [self.risks.sums(products(z, left[batch], right[batch])) for batch in batches]
-        packed = np.hstack(sums) if len(sums) > 1 else sums[0]
+        if len(mean) * len(left) > MOST_COVARIANCES:
+            raise NPHError(
+                f"This needs the covariance of {z.shape[1]} covariates in {len(mean):,} risk sets, "
+                f"{8e-9 * len(mean) * len(left):.0f} GB. Move large factors into strata()."
+            )
+        if len(left) <= COLUMNS_AT_ONCE:
+            packed = self.risks.sums(products(z, left, right))
+        else:
+            packed = np.empty((len(mean), len(left)))
+            for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
+                packed[:, batch] = self.risks.sums(products(z, left[batch], right[batch]))
         for part in chunks(*packed.shape):
             packed[part] = packed[part] / self._sums[part, :1] - products(mean[part], left, right)
         return Covariances(packed, z.shape[1])

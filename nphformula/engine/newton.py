@@ -52,8 +52,7 @@ def maximise(
         start = _warm_start(likelihood, penalty)
     point = _first_point(likelihood, start, penalty)
     weights = likelihood.cohort.failure_weights
-    # How far a unit of each coefficient moves the linear predictor.
-    unit = np.sqrt(np.diag(point.second_moments) / weights.sum())
+    unit = _units(point)
     last_gain, longest, iterations = np.inf, 10.0, 0
     while True:
         on_step()
@@ -81,6 +80,15 @@ def maximise(
             return Maximum(params, loglike, information, iterations, False, moving)
         point, last_gain, iterations = accepted, gain, iterations + 1
         del accepted
+
+
+def _units(point: Point) -> Array:
+    """Give how far a unit of each coefficient moves the linear predictor."""
+    design, cohort = point.design, point.cohort
+    typical = np.sqrt(np.diag(point.second_moments) / cohort.failure_weights.sum())
+    # A rare covariate hardly moves the typical row, however far it moves its own.
+    heights = np.array([np.abs(column).max() for column in design.basis.values.T])
+    return np.maximum(typical, heights[design.function] * cohort.span[design.covariate] / 100)
 
 
 def _first_point(likelihood: Likelihood, start: Array | None, penalty: Array) -> Point:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Index, as_slice, chunks, take
+from .arrays import Array, Index, as_slice, chunks, covering, take
 from .basis import Basis, Panel
 from .layout import Layout, Sweep
 from .stays import Stays, Tier
@@ -68,8 +68,7 @@ class Risks:
         count = len(self.stays.slots)
         shift = np.full(count, -np.inf)
         for tier in self._ordinary:
-            entered = np.bincount(tier.first, minlength=count + 1)
-            shift[np.cumsum(entered - np.bincount(tier.last, minlength=count + 1))[:-1] > 0] = 0
+            shift[covering(tier.first, tier.last, count) > 0] = 0
         for tier in self._extreme:
             for part in tier.all_pairs.parts:
                 np.maximum.at(shift, *tier.all_pairs.exponents(part, self._x, self._slot_beta))

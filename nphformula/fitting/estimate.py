@@ -123,14 +123,8 @@ class Fit:
             )
         return bool(robust)
 
-    def charge(self, criterion: str) -> float:
-        """Give what "aic" or "bic" charges for a coefficient."""
-        census = self.spec.census
-        failures = census.failures if census.sampling_weights else census.failure_weight
-        return 2.0 if criterion == "aic" else float(np.log(failures))
-
     def criterion(self, name: str) -> float:
-        return -2 * self.estimate.loglike + self.charge(name) * self.estimate.df
+        return -2 * self.estimate.loglike + self.spec.census.charge(name) * self.estimate.df
 
 
 def with_rows(problem: Problem | None) -> Problem:
@@ -212,7 +206,8 @@ def _maximise(
                 names = listing(effects.names[j] for j in error.involved)
                 raise NPHError(
                     f"These columns are collinear, or constant within every risk set, so their "
-                    f"effects cannot be told apart: {names}. Remove one, or simplify its shape."
+                    f"effects cannot be told apart: {names}. Remove one, "
+                    "simplify its shape, or centre a covariate before taking its powers."
                 ) from None
 
         if not (roughness := effects.penalties()):

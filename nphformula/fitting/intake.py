@@ -23,6 +23,7 @@ from ..errors import NPHError, check_option, counted, listing, recorded_warnings
 from ..formula.effects import Coding, Effects
 from ..formula.expression import Expression, Scope
 from ..formula.parser import Formula, parse
+from .leaks import refuse_copies_of_duration, refuse_the_future, warn_of_unused_status
 from .problem import Problem, Study
 from .specification import (
     Census,
@@ -58,7 +59,7 @@ def read_problem(
         taken = {name for names in given.values() for name in names}
         formula = parse(text, scope, taken | _sources(table, vectors["status"]))
         roles = _assign_roles(formula, given)
-        _refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
+        refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
         for name, values in scope.borrowed.items():
             table[name] = aligned_to(table, values, name)
         rows = _Rows(table, [*formula.factors.values(), *(e for es in roles.values() for e in es)])
@@ -68,6 +69,10 @@ def read_problem(
         if rows.dropped:
             _refuse_stray_text(rows.whole, formula, roles)
         sample, strata, failure_rule = _read_sample(rows, formula, roles)
+
+        if not roles["status"]:
+            warn_of_unused_status(table)
+        refuse_copies_of_duration(formula, sample)
 
         study = Study(sample, Coding.learn(formula, sample.frame), ties == "efron")
         _refuse_too_many_coefficients(formula, study, time_scale)
@@ -84,6 +89,7 @@ def read_problem(
             weights=roles["weights"][0].text if roles["weights"] else None,
             sampling_weights=sample.has_sampling_weights,
             last_followup=last_followup,
+            first_entry=0.0 if sample.entry is None else float(sample.entry.min()),
             mean=study.mean,
         )
         spec = Specification(
@@ -172,23 +178,6 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, li
             twice = " and ".join(part.text for part in roles[role])
             raise NPHError(f"The {role} is given twice, as {twice}. Keep one.")
     return roles
-
-
-def _refuse_the_future(
-    formula: Formula, roles: dict[str, list[Expression]], status_columns: set[str]
-) -> None:
-    """Of several columns, as in `end - begin`, some may be known in advance: those are let be."""
-    future = dict.fromkeys(status_columns, "status")
-    for role, outcome in (("duration", formula.stop), *(("status", s) for s in roles["status"])):
-        if len(outcome.columns) == 1:
-            future[next(iter(outcome.columns.values()))] = role
-    for part in (*formula.factors.values(), *roles["strata"], *roles["offset"]):
-        for name in future.keys() & part.columns.values():
-            raise NPHError(
-                f"{part.text} uses the {future[name]} column {name!r}. That uses the future: "
-                "each row's own outcome is not known while it is at risk. For an effect that "
-                "changes over time, multiply by a function of t, as in x:log(t)."
-            )
 
 
 def _refuse_stray_text(

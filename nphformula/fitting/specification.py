@@ -101,7 +101,13 @@ class Census:
     weights: str | None
     sampling_weights: bool
     last_followup: Array  # For each stratum.
+    first_entry: float
     mean: Array  # Of each covariate.
+
+    def charge(self, criterion: str) -> float:
+        """Give what "aic" or "bic" charges for a coefficient."""
+        failures = self.failures if self.sampling_weights else self.failure_weight
+        return 2.0 if criterion == "aic" else float(np.log(failures))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ _CURES = {
     "ns": "For a natural spline write x:spline(df=4) in time, or "
     "cr(x, df=3, constraints='center') in a covariate.",
     "relevel": "To choose the reference level write C(g, Treatment('b')).",
+    "cut": "Make the groups a column first, with pandas.cut.",
     "frailty": "Frailties are not supported. cluster(id) gives errors that allow for clusters.",
     **{name: _SHAPE_OF_ITS_OWN.format(name) for name in ("step", "spline", "pspline")},
 }
@@ -245,7 +246,7 @@ class Scope:
     def _is_callers(self, name: str, called: bool) -> bool:
         """Tell the caller's object from a built-in one, and refuse a name that is neither."""
         value = self.context.get(name)
-        if isinstance(value, pd.DataFrame):
+        if isinstance(value, pd.DataFrame) and not called:
             raise NPHError(f"{name} is a table. In a formula, name the data's columns directly.")
         usable = name in self.context and (callable(value) or not called)
         if name in FUNCTIONS and (not usable or is_built_in(name, value)):

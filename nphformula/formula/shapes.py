@@ -1,6 +1,7 @@
 """Functions of time: steps, splines and expressions in t."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from ..data.columns import as_numbers
 from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array
-from ..errors import NPHError, check_count
+from ..errors import NPHError, check_count, warn
 from .expression import Expression, Scope
 from .functions import Factor
 from .terms import MOST_COEFFICIENTS, too_many
@@ -228,7 +229,25 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
                 f"The value of {text} at one time depends on the other times, so it could not "
                 "be evaluated at new ones. Use fixed numbers, or center(t) or scale(t)."
             )
+    _warn_of_other_scale(text, values, scale)
     return shape
+
+
+def _warn_of_other_scale(text: str, values: Array, scale: TimeScale) -> None:
+    """Catch `log(t + 20)` on a rank scale, and `1 - t` on follow-up time."""
+    if scale.kind == "time":
+        if scale.t[-1] > 2 and re.search(
+            r"(?<![\w.])1\s*-\s*t\b(?!\s*[/*])|1\s*-\s*t\s*\*\*", text
+        ):
+            warn(
+                f"{text} is a shape for t from 0 to 1, but t is follow-up time here, up to "
+                f"{scale.t[-1]:g}. Divide t by that, or use the default time scale."
+            )
+    elif len(values) > 9 and 0 < np.ptp(values) < 0.1 * np.abs(values).max():
+        warn(
+            f"{text} hardly changes, as t is a share of the failures and runs from 0 to 1. "
+            'For t in follow-up time, use time_scale="time".'
+        )
 
 
 def _refuse_follow_up_units(shape: Shape) -> None:

@@ -1,6 +1,6 @@
 """Restricted means, and comparisons of two covariate settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..data.sample import Sample
-from ..data.timescale import as_times, inclusive, landmarks
+from ..data.timescale import as_rank, as_times, inclusive, landmarks
 from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.estimate import Fit
@@ -16,7 +16,7 @@ from ..reporting.tables import Table, table
 from .curves import long_table
 from .effects import functions_at, normal_pvalue, normal_quantile, safe_exp
 from .functionals import Functional, Uncertainty, each_subject
-from .subjects import Subjects, new_frame, read_subjects
+from .subjects import Subjects, new_frame, read_landmark, read_subjects
 
 
 @dataclass(frozen=True)
@@ -76,16 +76,29 @@ def _follows_fit(fit: Fit, robust: bool | None) -> bool:
 
 
 def contrast_table(
-    fit: Fit, a: Any, b: Any, times: Any, over: Any, alpha: float, robust: bool | None
+    fit: Fit,
+    a: Any,
+    b: Any,
+    times: Any,
+    over: Any,
+    landmark: Any,
+    alpha: float,
+    robust: bool | None,
 ) -> Table:
     spec, quantile, robust = fit.spec, normal_quantile(alpha), _follows_fit(fit, robust)
-    times = landmarks(spec.scale, [0.25, 0.5, 0.75]) if times is None else times
+    origin = read_landmark(spec, landmark)
+    if times is None:
+        passed = as_rank(spec.scale).to_t(origin)[0] if origin >= spec.scale.times[0] else 0
+        times = landmarks(spec.scale, passed + (1 - passed) * np.array([0.25, 0.5, 0.75]))
     times = _within_followup(fit, times, "times")
+    named = [set(new_frame(spec, setting).columns) for setting in (a, b)]
+    if over is not None and named[0] != named[1]:
+        raise NPHError(f"Only one of the settings gives {listing(sorted(named[0] ^ named[1]))}.")
     population, functional = _population(fit, over), Functional(fit, robust)
     first, second = (_setting(fit, setting, population.frame) for setting in (a, b))
     measures = {
         "hazard_ratio": _log_ratios(fit, functional, population, first, second, times),
-        **_differences(fit, functional, population, first, second, times),
+        **_differences(fit, functional, population, first, second, times, origin),
     }
 
     frames = []
@@ -100,6 +113,8 @@ def contrast_table(
     notes = ["The se of a hazard ratio is that of its logarithm."]
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")
+    if landmark is not None:
+        notes.append(f"Differences are conditional on surviving to {origin:g}.")
     title = f"The first setting against the second, with {100 * (1 - alpha):g}% intervals"
     return table(pd.concat(frames, ignore_index=True), title, notes)
 
@@ -121,7 +136,13 @@ def _log_ratios(
 
 
 def _differences(
-    fit: Fit, functional: Functional, population: Population, a: Subjects, b: Subjects, times: Array
+    fit: Fit,
+    functional: Functional,
+    population: Population,
+    a: Subjects,
+    b: Subjects,
+    times: Array,
+    origin: float,
 ) -> dict[str, Array]:
     """Give the mean differences in survival and in restricted mean, as `_log_ratios` does."""
     # Equal rows are common, and need only one curve.
@@ -129,6 +150,7 @@ def _differences(
     rows, inverse = np.unique(rows, axis=0, return_inverse=True)
     inverse, shares = inverse.reshape(2, -1), population.shares
     distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
+    distinct = replace(distinct, start=np.full(len(rows), origin))
     distinct.known(fit.spec, times)
     mixture = sparse.csc_array(np.bincount(inverse.ravel(), np.append(shares, -shares))[None])
     measures = {}

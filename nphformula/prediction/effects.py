@@ -103,7 +103,16 @@ def hazard_ratio_table(fit: Fit, times: Any, alpha: float) -> Table:
         rows += zip([name] * len(coef), periods, *ratios, normal_pvalue(coef, se), strict=True)
     frame = pd.DataFrame(rows, columns=["covariate", "period", "hr", "lower", "upper", "pvalue"])
     title = f"Hazard ratios per unit of each covariate, with {100 * (1 - alpha):g}% intervals"
-    return table(frame, title)
+    rigid = [
+        spec.coding.names[block.covariate]
+        for block in spec.effects.blocks
+        if block.shape and (spec.effects.covariate == block.covariate).sum() == 1
+    ]
+    note = (
+        f"For {', '.join(rigid)}, one coefficient multiplies a fixed shape. The intervals take "
+        "that shape as known, share one p-value, and shrink to nothing wherever it forces a ratio of 1."
+    )
+    return table(frame, title, [note] if rigid else [])
 
 
 def _instants(times: Array) -> dict[str, float]:

@@ -64,6 +64,8 @@ class Subjects:
         known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
         if quiet:
             return known
+        if (times < spec.census.first_entry).any():
+            warn(f"No one was at risk before {spec.census.first_entry:g}, so curves start there.")
         if not within.all():
             warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
         if not known[self.subject][:, within].all():

@@ -56,7 +56,9 @@ def survival_figure(
     if times is None:
         most = 200 if robust else 2000
         shown = shown[np.unique(np.linspace(0, len(shown) - 1, min(len(shown), most)).astype(int))]
-        shown = np.concatenate([[max(read_landmark(spec, landmark), 0)], shown])
+        shown = np.concatenate(
+            [[max(read_landmark(spec, landmark), spec.census.first_entry)], shown]
+        )
     robust = alpha is not None and fit.wants_robust(robust, "the errors of survival curves take")
     with recorded_warnings(silent=times is None):
         rows = survival_table(fit, subjects, np.sort(shown), alpha or 0.05, "log-log", robust)

@@ -100,7 +100,8 @@ def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GR
 def time_axes(ax: Any, scale: TimeScale) -> None:
     if scale.kind == "time":
         ax.set_xlabel("Follow-up time, t")
-        ax.set_xlim(0, scale.times[-1])
+        late = scale.times[0] > scale.times[-1] / 5  # As when time is age.
+        ax.set_xlim(scale.times[0] if late else 0, scale.times[-1])
         return
     ticks = np.linspace(0, 1, 5)
     ax.set_xlim(0, 1)

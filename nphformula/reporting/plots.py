@@ -148,5 +148,5 @@ def profile_figure(
     own.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
     if scale.kind == "time":  # The last failures can be far beyond any place that was tried.
         last = max(limits["t_upper"].max(), *(profile.index[-1] for profile in profiles))
-        own.set_xlim(0, 1.05 * last)
+        own.set_xlim(right=1.05 * last)
     return finish(axes, "Relative log-likelihood")

@@ -11,7 +11,8 @@ from ..fitting.estimate import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import reweighted
 from ..reporting.tables import Table, table
-from .parallel import Failure, quick_fit, run_all
+from .fits import quick_fit
+from .parallel import Failure, run_all
 from .resampling import canonical_units, matched, shared_cluster
 
 

@@ -17,7 +17,8 @@ from ..fitting.variants import covariate_terms, find_term, read_shapes, reshaped
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
 from ..reporting.tables import Table
 from .comparison import Ranking, Row, constant_r2, describe, ranked
-from .parallel import Failure, attempt, quick_fit, run_all
+from .fits import quick_fit
+from .parallel import Failure, attempt, run_all
 
 MOST_COMBINATIONS = 10_000
 
@@ -68,7 +69,12 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
     if not candidates:
         raise NPHError(troubles[0])
     candidates.append(({term: CONSTANT}, {}))
-    return _tabulate(problem, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
+    grid = _tabulate(problem, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
+    grid.attrs["notes"].append(
+        "AIC, BIC and df count the ratio as a coefficient, but not the choice among changepoints. "
+        "find_changepoints gives a p-value that allows for it."
+    )
+    return grid
 
 
 def _tabulate(
@@ -92,6 +98,11 @@ def _tabulate(
             troubles.append(f"{terms} could not be fitted. {outcome.reason}")
         else:
             rows[number] = lead | outcome | {"gain": outcome["r2"] - baseline}
+            if "ratio" in lead:  # It was read from the same data, so it counts as a coefficient.
+                charges = {name: problem.spec.census.charge(name) for name in ("aic", "bic")}
+                rows[number] |= {
+                    name: outcome[name] + c for name, c in {**charges, "df": 1}.items()
+                }
     if not rows:
         raise NPHError(f"No candidate could be fitted. {troubles[-1]}")
     return ranked(rows, ranking.by, troubles, problem.study.sample.needs_robust)

@@ -11,8 +11,8 @@ from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.newton import Maximum
 from ..engine.threads import one_blas_thread
-from ..errors import NPHError, check_count, check_fraction, counted, recorded_warnings, warn
-from ..fitting.estimate import Fit, by_unit, fit_problem
+from ..errors import NPHError, check_count, check_fraction, counted, warn
+from ..fitting.estimate import Fit, by_unit
 from ..fitting.problem import Problem
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe
@@ -20,6 +20,7 @@ from ..prediction.effects import hazard_ratio_table
 from ..reporting import plots
 from ..reporting.cells import p_equals
 from ..reporting.tables import Summary, Table, facts, table
+from .fits import chosen_fit, constant_fit
 from .profile import Profile, Stepped
 from .scan import Scan
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 TRIM = 0.1
 STARTS = 12
+CHECKS = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,15 +77,17 @@ class Changepoints:
         Table
             ``t_lower, t_upper, time_lower, time_upper``, a row for each change.
         """
-        scale, rows = self.results.time_scale, []
+        scale, rows, notes = self.results.time_scale, [], set()
         for profile in self._profiles:
             inside = profile.cuts[profile.gain >= -_cutoff(alpha)]
+            if inside[0] == profile.cuts[0] or inside[-1] == profile.cuts[-1]:
+                notes.add("An interval reaches the edge of the places searched, and may go on.")
             # The likelihood is the same for a change anywhere up to the next failure.
             ends = [inside[0] - 1, inside[-1]]
             rows.append([*scale.t[ends], *scale.times[ends]])
         index = pd.RangeIndex(1, len(rows) + 1, name="change")
         frame = pd.DataFrame(rows, index, ["t_lower", "t_upper", "time_lower", "time_upper"])
-        return table(frame, f"Changepoints, with {100 * (1 - alpha):g}% intervals")
+        return table(frame, f"Changepoints, with {100 * (1 - alpha):g}% intervals", list(notes))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the changes, their intervals at level 1 - `alpha`, and the hazard ratios."""
@@ -139,11 +143,8 @@ def find_changepoints(
 ) -> Changepoints:
     term, scale = find_term(problem.spec, covariate), problem.spec.scale
     changes, trim = check_count("n", changes), check_fraction("trim", trim)
-    with recorded_warnings(silent=True):
-        null = fit_problem(reshaped(problem, {term: CONSTANT}))
-    if not null.estimate.converged:
-        raise NPHError(f"The model with no change cannot be fitted. {null.estimate.warnings[-1]}")
-    model = Stepped(null, covariate_terms(null.spec)[term], trim)
+    null = constant_fit(problem, [term])
+    model = Stepped(null, covariate_terms(null.spec)[term], trim, CHECKS)
     scan = Scan(null, model.columns, changes, trim)
     # One change is profiled over all places; several can be trapped, so they get more starts.
     summit = model.climb(scan.leaders(1 if changes == 1 else STARTS), n_jobs)
@@ -156,14 +157,11 @@ def find_changepoints(
             replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
         ]
 
-    fit = fit_problem(with_steps(problem, term, cuts)[0])
-    note = (
-        f"The changepoints of {term} were chosen from the data; the p-values ignore that selection."
-    )
-    results = wrap(replace(fit, estimate=replace(fit.estimate, selection=note)))
-    return Changepoints(
-        term, scale.t[cuts - 1], scale.times[cuts - 1], scan.pvalue(seed), results, profiles
-    )
+    params, penalty = null.estimate.params, null.estimate.penalty
+    ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
+    results = wrap(chosen_fit(with_steps(problem, term, cuts)[0], f"The changepoints of {term}"))
+    t, time = scale.t[cuts - 1], scale.times[cuts - 1]
+    return Changepoints(term, t, time, scan.pvalue(ratio, seed), results, profiles)
 
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:

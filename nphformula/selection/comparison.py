@@ -18,7 +18,8 @@ from ..fitting.variants import covariate_terms, reshaped
 from ..formula.recipes import CONSTANT
 from ..prediction.effects import effects_in_words
 from ..reporting.tables import Table, table
-from .parallel import Failure, attempt, quick_fit, run_all
+from .fits import quick_fit
+from .parallel import Failure, attempt, run_all
 from .resampling import canonical_units, matched, shared_cluster
 
 Row = dict[str, Any]

@@ -8,11 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed
 
-from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, recorded_warnings
-from ..fitting.estimate import Fit, fit_problem
-from ..fitting.problem import Problem
 from ..progress import progress_bar
 
 Result = TypeVar("Result")
@@ -47,12 +44,3 @@ def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failur
             return function(*arguments)
     except (NPHError, np.linalg.LinAlgError) as error:
         return Failure(str(error))
-
-
-def quick_fit(problem: Problem, start: Array | None = None) -> Fit:
-    """Fit for the estimates alone, and refuse a fit that does not converge."""
-    robust = None if problem.spec.effects.penalties() else False  # It bears on the smoothness.
-    fit = fit_problem(problem, robust=robust, start=start)
-    if not fit.estimate.converged:
-        raise NPHError(fit.estimate.warnings[-1])
-    return fit

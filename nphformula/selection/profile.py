@@ -9,10 +9,12 @@ from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
 from ..fitting.estimate import Fit
-from .parallel import Failure, run_all
+from .parallel import Failure, attempt, run_all
 
 CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted.
 RIVALS = 4
+RELEVANT = 6  # A place this far below the best is outside any usual interval.
+DOUBTFUL = 0.3
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,10 @@ class Profile:
     cuts: Array
     gain: Array
 
-    def rivals(self) -> Array:
+    def rivals(self, noise: float) -> Array:
         """Give the few places that a refit might show to be best."""
         top = np.argsort(-self.gain, kind="stable")[:RIVALS]
-        return self.cuts[top[self.gain[top] > self.gain.max() - CLOSE]]
+        return self.cuts[top[self.gain[top] > self.gain.max() - CLOSE * noise]]
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,14 @@ class Stepped:
     null: Fit
     columns: list[int]
     trim: float
+    checks: int = 0  # The most refits that one profile may spend on its doubtful places.
+
+    @property
+    def noise(self) -> float:
+        """The log-likelihood's unit, which clusters and sampling weights change."""
+        if self.null.estimate.robust:
+            return self.null.estimate.design_effect
+        return min(float(self.null.likelihood.cohort.weights.mean()), 1.0)
 
     def likelihood(self, cuts: Array) -> Likelihood:
         base = self.null.likelihood
@@ -79,7 +89,7 @@ class Stepped:
             for move, outcome in zip(moves, outcomes, strict=True):
                 if isinstance(outcome, Failure):
                     troubles.append(outcome.reason)
-                elif best is None or outcome.loglike > best.loglike + 1e-9:
+                elif best is None or outcome.loglike > best.loglike + 1e-9 * self.noise:
                     cuts, best, profiles = move, outcome, []
             if best is None:
                 raise NPHError(f"No step could be fitted. {troubles[0]}")
@@ -87,10 +97,29 @@ class Stepped:
                 return Summit(cuts, best, profiles, troubles)
             params, moved = best.params, np.arange(len(cuts)) == len(profiles)
             profiles.append(self.profile(cuts, len(profiles), params))
-            moves = [np.where(moved, cut, cuts) for cut in profiles[-1].rivals()]
+            moves = [np.where(moved, cut, cuts) for cut in profiles[-1].rivals(self.noise)]
 
     def profile(self, cuts: Array, change: int, params: Array) -> Profile:
-        """Profile one change, with the others held.
+        """Profile one change, with the others held, refitting where one step is in doubt."""
+        places, value, doubt = self._one_step(cuts, change, params)
+        own, moved = places == cuts[change], np.arange(len(cuts)) == change
+        for _ in range(self.checks):
+            matters = value + doubt > value[own] - RELEVANT * self.noise
+            worst = (doubt * matters).argmax()
+            if doubt[worst] * matters[worst] < DOUBTFUL * self.noise:
+                break
+            refit = attempt(self.fit, np.where(moved, places[worst], cuts), 0 * params)
+            if isinstance(refit, Failure):
+                value[worst], doubt[worst] = -np.inf, 0
+                continue
+            _, other, less = self._one_step(cuts, change, refit.params)
+            value, doubt = np.where(less < doubt, other, value), np.minimum(less, doubt)
+            value[worst], doubt[worst] = refit.loglike, 0
+        kept = np.isfinite(value)
+        return Profile(places[kept], (value - value[own])[kept])
+
+    def _one_step(self, cuts: Array, change: int, params: Array) -> tuple[Array, Array, Array]:
+        """Give the allowed places, the profile there, and the rough size of its error.
 
         At fixed coefficients the likelihood is exact: each failure time contributes as it
         would before the change or after it. One Newton step then stands in for the refit.
@@ -101,14 +130,15 @@ class Stepped:
         moved = np.arange(len(cuts)) == change
         before, after = (_Terms(self, np.where(moved, end, cuts), params) for end in (high, low))
         penalty, size = self.penalty(cuts), len(params)
-        totals: list[Array] = [np.zeros(()), -penalty @ params, penalty]
+        totals: list[Array] = [-params @ penalty @ params / 2, -penalty @ params, penalty]
         for part in chunks(len(counts), size * size):
             totals = [
                 total + own.sum(axis=0) for total, own in zip(totals, after[part], strict=True)
             ]
         ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
 
-        values = []
+        spans = self.null.likelihood.cohort.span[before.design.covariate]
+        values, doubts = [], []
         for part in chunks(high - low, size * size):
             times = slice(low + part.start, low + part.stop)
             loglike, score, information = (
@@ -116,14 +146,16 @@ class Stepped:
                 for total, early, late in zip(totals, before[times], after[times], strict=True)
             )
             step = np.linalg.solve(information + ridge, score[:, :, None])[:, :, 0]
-            values.append(loglike + (score * step).sum(axis=1) / 2)
+            rise = (score * step).sum(axis=1) / 2
+            values.append(loglike + rise)
+            doubts.append(np.abs(rise) * np.minimum(np.abs(step * spans).max(axis=1) / 2, 1))
             totals = [loglike[-1], score[-1], information[-1]]
-        places, gain = np.arange(low + 1, high + 1), np.concatenate(values)
+        places = np.arange(low + 1, high + 1)
         room = np.minimum(shares[places] - shares[low], shares[high] - shares[places])
         # A cut must fall between distinct values of t, or no formula could express it.
         allowed = (room >= self.trim - 1e-9) & (np.append(counts, 0)[places] > 0)
         allowed |= places == cuts[change]
-        return Profile(places[allowed], (gain - gain[cuts[change] - low - 1])[allowed])
+        return places[allowed], np.concatenate(values)[allowed], np.concatenate(doubts)[allowed]
 
 
 class _Terms:
@@ -131,7 +163,7 @@ class _Terms:
 
     def __init__(self, model: Stepped, cuts: Array, params: Array) -> None:
         point, by_time = model.likelihood(cuts).at(params), model.null.problem.study.by_time
-        cohort, self._design = point.cohort, point.design
+        cohort, self.design = point.cohort, point.design
         self._loglike = by_time(cohort.by_slot(point.failure_loglikes()))
         self._residual = by_time(
             cohort.by_slot(point.schoenfeld() * cohort.failure_weights[:, None])
@@ -140,7 +172,7 @@ class _Terms:
         self._covariance.packed = by_time(self._covariance.packed * cohort.slot_weights[:, None])
 
     def __getitem__(self, times: slice) -> tuple[Array, Array, Array]:
-        functions, covariate = self._design.at(times), self._design.covariate
+        functions, covariate = self.design.at(times), self.design.covariate
         covariance = self._covariance[times][:, covariate[:, None], covariate]
         information = covariance * functions[:, :, None] * functions[:, None, :]
         return self._loglike[times], functions * self._residual[times][:, covariate], information

@@ -48,13 +48,19 @@ class Scan:
             sets.append(self._cuts[np.array(edges[::-1]) - 1])
         return sets
 
-    def pvalue(self, seed: object) -> float:
-        """Run the same search on paths simulated with no change."""
+    def pvalue(self, likelihood_ratio: float, seed: object) -> float:
+        """Run the same search on paths simulated with no change.
+
+        The score statistic and the best fit's likelihood ratio agree in large samples. When a
+        few failures carry the evidence the first is far too large, so the smaller is judged.
+        """
         size = self._information.shape[1]
         (draws,) = self._sum.simulate([list(range(size))], SIMULATIONS, seed)
         parts = chunks(SIMULATIONS, draws.paths[0].size)
         maxima = np.concatenate([self._best(draws.paths[part])[0].max(axis=1) for part in parts])
-        return float((1 + (maxima >= self.statistic).sum()) / (1 + SIMULATIONS))
+        return float(
+            (1 + (maxima >= min(self.statistic, likelihood_ratio)).sum()) / (1 + SIMULATIONS)
+        )
 
     def _best(self, paths: Array) -> tuple[Array, list[Array]]:
         """Maximise the summed squared scores by dynamic programming over the bins' edges.

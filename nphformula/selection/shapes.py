@@ -1,7 +1,7 @@
 """Choose a shape for each effect from a catalogue."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..data.timescale import TimeScale
 from ..diagnostics.r2 import r_squared
-from ..errors import NPHError, check_option, counted, recorded_warnings, warn
-from ..fitting.estimate import Fit, fit_problem
+from ..errors import NPHError, check_option, counted, warn
+from ..fitting.estimate import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
@@ -18,7 +18,8 @@ from ..prediction.effects import effects_in_words
 from ..reporting.tables import Summary, Table, facts, table
 from .candidates import used_names
 from .changepoints import best_cuts, with_steps
-from .parallel import Failure, quick_fit, run_all
+from .fits import chosen_fit, constant_fit, quick_fit
+from .parallel import Failure, run_all
 
 if TYPE_CHECKING:
     from ..results import TVPHRegResults
@@ -119,13 +120,7 @@ def select_shapes(
         candidates = [recipe for recipe in dict.fromkeys(given) if recipe != CONSTANT]
     if not terms or not candidates:
         raise NPHError("There is nothing to choose: give a covariate, and a shape that varies.")
-    with recorded_warnings(silent=True):
-        start = fit_problem(reshaped(problem, dict.fromkeys(terms, CONSTANT)))
-    if not start.estimate.converged:
-        raise NPHError(
-            f"The model with constant effects cannot be fitted. {start.estimate.warnings[-1]}"
-        )
-
+    start = constant_fit(problem, terms)
     search = _Search(start, criterion, candidates, context, n_jobs)
     unchanged = 0
     for visit in range(MOST_ROUNDS * len(terms)):
@@ -143,12 +138,10 @@ def select_shapes(
         notes.append(
             f"The criterion divides llf by the design effect, {start.estimate.design_effect:.3g}."
         )
-    fit = fit_problem(search.problem)
-    note = "The shapes were chosen from the data; the p-values ignore that selection."
-    results = wrap(replace(fit, estimate=replace(fit.estimate, selection=note)))
+    fit = chosen_fit(search.problem, "The shapes")
     title = f"Shapes chosen by {criterion.upper()}"
     return ShapeSelection(
-        results, fit.spec.formula, table(frame, title, notes, hidden=["note"] * (not failed))
+        wrap(fit), fit.spec.formula, table(frame, title, notes, hidden=["note"] * (not failed))
     )
 
 
@@ -168,7 +161,7 @@ class _Search:
         self._context = used_names(
             {str(c): c for c in candidates if not isinstance(c, int)}, context
         )
-        self._per_coefficient = start.charge(criterion)
+        self._per_coefficient = start.spec.census.charge(criterion)
         self._per_changepoint = self._per_coefficient * COEFFICIENTS_PER_CHANGEPOINT[criterion]
         # As if half the prior belief were on a constant, and the rest spread over the others.
         self._for_varying = 2 * np.log(len(candidates))
