@@ -110,7 +110,8 @@ def hazard_ratio_table(fit: Fit, times: Any, alpha: float) -> Table:
     ]
     note = (
         f"For {', '.join(rigid)}, one coefficient multiplies a fixed shape. The intervals take "
-        "that shape as known, share one p-value, and shrink to nothing wherever it forces a ratio of 1."
+        "that shape as known, share one p-value, and shrink to nothing wherever it forces a "
+        "ratio of 1."
     )
     return table(frame, title, [note] if rigid else [])
 

@@ -259,7 +259,7 @@ def test_start_and_stop():
 
 
 def test_with_no_status_every_row_fails():
-    results = TVPHReg.from_formula("time ~ x", cohort()).fit()
+    results = TVPHReg.from_formula("time ~ x", cohort().drop(columns="status")).fit()
     check(results, cohort().assign(status=1), lambda d, t: [d.x])
 
 

@@ -1,5 +1,6 @@
 """The search against plain refits at every failure time."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 from nphformula import NPHError, TVPHReg, simulate
+from nphformula.selection.profile import DOUBTFUL
 
 from .cohorts import cohort, model
 
@@ -21,7 +23,8 @@ def refits(base, covariate, changes=1, trim=0.1):
     for places in itertools.combinations(range(len(shares)), changes):
         if np.diff([0, *shares[list(places)], 1]).min() >= trim - 1e-9:
             shape = f"step({scale.t[list(places)].tolist()})"
-            loglikes[places] = base.with_shapes({covariate: shape}).fit().llf
+            with contextlib.suppress(NPHError):  # An interval may have no one exposed at risk.
+                loglikes[places] = base.with_shapes({covariate: shape}).fit().llf
     return pd.Series(loglikes)
 
 
@@ -121,3 +124,36 @@ def test_bad_requests():
     ]:
         with pytest.raises(NPHError, match=message):
             base.find_changepoints(covariate, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be infinite")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_profile_of_an_uncommon_exposure_follows_the_refits(seed):
+    exposed = pd.DataFrame({"x": 1.0 * (np.arange(100) < 15)})
+    data = simulate(100, lambda t: np.where(t <= 0.4, 1.2, -1.5), exposed, censoring=0.3, seed=seed)
+    base = model("x", data)
+    exact = refits(base, "x").pipe(lambda llf: llf - llf.max())[lambda gain: gain > -5]
+    (profile,) = base.find_changepoints("x")._profiles
+    gain = pd.Series(profile.gain, profile.cuts - 1)[exact.index.get_level_values(0)]
+    np.testing.assert_allclose(gain, exact, atol=DOUBTFUL)
+
+
+def test_the_p_value_is_no_smaller_than_the_likelihood_ratio_allows():
+    data = cohort(300).sort_values("time", ignore_index=True).assign(status=1)
+    data["rare"] = data.index.isin([2, 5, 200, 250, 280, 299])  # Two early failures, and no more.
+    base = model("rare", data)
+    found = base.find_changepoints("rare")
+    assert found.pvalue > stats.chi2.sf(2 * (found.results.llf - base.fit().llf), 1)
+
+
+def test_the_size_of_sampling_weights_moves_no_changepoint():
+    data = cohort(200).assign(w=0.7, tiny=0.7e-12)
+    usual, tiny = (model("x", data, weights=w).find_changepoints("x") for w in ("w", "tiny"))
+    assert (usual.time, usual.pvalue) == (tiny.time, tiny.pvalue)
+
+
+@pytest.mark.filterwarnings("ignore:R2 and AIC disagree")
+def test_the_grid_charges_for_the_ratio_that_it_reads_from_the_data():
+    grid = model("x + y", cohort(200)).changepoint_grid("x", [0.5]).sort_index()
+    assert list(grid["df"]) == [3, 2]
+    np.testing.assert_allclose(grid["aic"], 2 * grid["df"] - 2 * grid["llf"])
