@@ -29,10 +29,10 @@ NAMES = {
 }
 # The series of the figure: package, variation and numbers of rows.
 SERIES = [
-    ("nphformula", "W", [1000, 2000, 5000, 10_000, 100_000, 300_000, MILLION, 10 * MILLION]),
+    ("nphformula", "W", [1000, 5000, 10_000, 100_000, 300_000, MILLION, 10 * MILLION]),
     ("nphformula", "constant", [1000, 10_000, 100_000, 300_000, MILLION]),
-    ("R", "W", [1000, 2000, 5000]),
-    ("survival", "W", [1000, 2000, 5000]),
+    ("R", "W", [1000, 5000]),
+    ("survival", "W", [1000, 5000]),
     ("R", "constant", [1000, 10_000, 100_000, 300_000, MILLION]),
     ("statsmodels.api", "constant", [1000, 10_000, 100_000]),
     ("lifelines", "constant", [1000, 10_000, 100_000]),

@@ -38,7 +38,9 @@ MODELS = {
 
 
 def cohort(n: int) -> pd.DataFrame:
-    return simulate(n, TRUTH, censoring=0.5, steps=2000 if n <= 100_000 else 100)
+    data = simulate(n, TRUTH, censoring=0.5, steps=2000 if n <= 100_000 else 10**8 // n + 10)
+    # Evenly spaced times stay distinct under every package's rule for near ties.
+    return data.assign(time=data["time"].rank() / n)
 
 
 def widened(data: pd.DataFrame, covariates: int) -> pd.DataFrame:
@@ -55,5 +57,5 @@ def varied(data: pd.DataFrame, variation: str) -> pd.DataFrame:
     if variation == "strata":
         return data.assign(stratum=random.integers(50_000, size=n))
     if variation == "days":
-        return data.assign(day=np.ceil(1000 * data["time"]))
+        return data.assign(day=np.ceil(3650 * data["time"]))
     return data

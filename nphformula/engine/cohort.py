@@ -67,6 +67,7 @@ class Cohort:
 
     @property
     def failure_z(self) -> Array:
+        """A fresh copy of the failures' covariates."""
         return take(self.ones_and_z, self.failures)[:, 1:]
 
     @cached_property

@@ -42,8 +42,9 @@ class Point(Moments):
 
     @cached_property
     def score(self) -> Array:
-        weighted = self.failure_functions * self.cohort.failure_weights[:, None]
-        return (weighted.T @ self.schoenfeld())[self.design.function, self.design.covariate]
+        residuals = self.schoenfeld()
+        residuals *= self.cohort.failure_weights[:, None]
+        return (self.failure_functions.T @ residuals)[self.design.function, self.design.covariate]
 
     @cached_property
     def information(self) -> Array:

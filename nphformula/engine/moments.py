@@ -65,7 +65,9 @@ class Moments:
 
     @cached_property
     def failure_exponents(self) -> Array:
-        return self.risks.exponents(self.cohort.failures, self.cohort.failure_slot)
+        rows, slots = self.cohort.failures, self.cohort.failure_slot
+        parts = chunks(len(rows), 8)
+        return np.concatenate([self.risks.exponents(rows[part], slots[part]) for part in parts])
 
     @cached_property
     def _failure_sums(self) -> Array:
@@ -110,7 +112,9 @@ class Moments:
         cohort, mean = self.cohort, self.failure_mean
         if self._efron:
             mean = cohort.by_failure(cohort.by_slot(mean) / cohort.slot_failures[:, None])
-        return cohort.failure_z - mean
+        residuals = cohort.failure_z
+        residuals -= mean
+        return residuals
 
     def expected(self, by_failure: Array) -> Array:
         """For each row, add up its expected weighted failures times `by_failure`."""

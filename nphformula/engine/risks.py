@@ -78,6 +78,7 @@ class Risks:
     def sums(self, columns: Array) -> Array:
         """For each slot, add up risk times `columns` over the rows at risk."""
         out = np.zeros((len(self.stays.slots), columns.shape[1]))
+        workspace = _Workspace(columns.shape[1])
         for direct in self._short_maps():
             direct.push(columns, out)
         for panel, layout in self._layouts():
@@ -85,13 +86,15 @@ class Risks:
             local = take(out, slots)
             for direct in self._ragged_maps(layout):
                 direct.push(columns, local)
-            total = None
-            for sweep in layout.sweeps:
-                cells = _empty_cells(panel, layout, columns.shape[1])
-                self._row_map(panel, sweep).push(columns, cells)
-                sweep.accumulate(cells)
-                total = cells if total is None else np.add(total, cells, out=total)
-            if total is not None:
+            if layout.sweeps:
+                total, spare = workspace.cells(panel, layout)
+                for number, sweep in enumerate(layout.sweeps):
+                    cells = spare if number else total
+                    cells.fill(0)
+                    self._row_map(panel, sweep).push(columns, cells)
+                    sweep.accumulate(cells)
+                    if number:
+                        total += cells
                 self._slot_map(panel, layout).pull(total, local)
             if not isinstance(slots, slice):
                 out[slots] = local
@@ -104,7 +107,7 @@ class Risks:
     def spread(self, values: Array) -> Array:
         """For each row, add up risk times `values` over the slots at which it is at risk."""
         out = np.zeros((len(self.stays.z), values.shape[1]))
-        values = np.ascontiguousarray(values)
+        values, workspace = np.ascontiguousarray(values), _Workspace(values.shape[1])
         for direct in self._extreme_maps():
             direct.pull(values, out)
         values = self._shifted(values)
@@ -115,10 +118,11 @@ class Risks:
             for direct in self._ragged_maps(layout):
                 direct.pull(local, out)
             if layout.sweeps:
-                total = _empty_cells(panel, layout, values.shape[1])
+                total, spare = workspace.cells(panel, layout)
+                total.fill(0)
                 self._slot_map(panel, layout).push(local, total)
             for sweep in layout.sweeps:
-                cells = total if sweep is layout.sweeps[-1] else total.copy()
+                cells = total if sweep is layout.sweeps[-1] else np.positive(total, out=spare)
                 sweep.accumulate(cells, transposed=True)
                 self._row_map(panel, sweep).pull(cells, out)
         return out
@@ -177,6 +181,18 @@ class Risks:
         )
 
 
-def _empty_cells(panel: Panel, layout: Layout, width: int) -> Array:
-    assert panel.nodes is not None
-    return np.zeros((layout.n_leaves * len(panel.nodes), width))
+class _Workspace:
+    """Room for two tables, leaves' nodes by columns, reused from panel to panel.
+
+    Touching fresh memory costs as much as the sums that go in it.
+    """
+
+    def __init__(self, width: int) -> None:
+        self._memory = np.empty((2, 0, width))
+
+    def cells(self, panel: Panel, layout: Layout) -> Array:
+        assert panel.nodes is not None
+        needed, (_, size, width) = layout.n_leaves * len(panel.nodes), self._memory.shape
+        if needed > size:
+            self._memory = np.empty((2, needed + needed // 4, width))
+        return self._memory[:, :needed]

@@ -103,7 +103,7 @@ class Tier:
     def _leaf_size(self, nodes: int) -> int:
         """Balance the ragged ends, which grow with the leaves, against the sweeps."""
         slots_per_row = len(self.slots) / len(self._long[0])
-        work = slots_per_row * (1 if nodes == 1 else 32) * (8 if self._enter_late else 1)
+        work = slots_per_row * (1 if nodes == 1 else 64) * (8 if self._enter_late else 1)
         return int(np.clip(np.sqrt(work), 1, 32))
 
     @cached_property
