@@ -42,7 +42,7 @@ def assert_same(tables, expected, exact=True):
 
 
 def test_two_processes(serial):
-    with joblib.parallel_config("loky", idle_worker_timeout=2):
+    with joblib.parallel_config("loky"):
         assert_same(searches(DATA, n_jobs=2), serial)
 
 
