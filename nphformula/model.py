@@ -26,6 +26,7 @@ from .reporting.tables import Table
 from .results import TVPHRegResults, fit_of
 from .selection import candidates, comparison
 from .selection.changepoints import Changepoints, find_changepoints
+from .selection.fits import without_searches
 from .selection.shapes import ShapeSelection, select_shapes
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
@@ -252,7 +253,8 @@ class TVPHReg(LikelihoodModel):
         TVPHReg
         """
         context = dict(capture_context(1) or {})
-        problem = reshaped(self._problem, read_shapes(self._spec, shapes, context), context)
+        recipes = read_shapes(self._spec, shapes, context)
+        problem = without_searches(reshaped(self._problem, recipes, context), recipes)
         return self._of(problem.spec, problem, self._table)
 
     def compare_shapes(

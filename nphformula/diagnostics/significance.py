@@ -13,6 +13,8 @@ from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..errors import NPHError, listing, warn
 from ..fitting.estimate import Estimate, Fit
 
+CONDITIONAL = "The shapes were chosen from the data; the p-values ignore that selection."
+
 
 def read_constraints(constraints: Any, names: list[str]) -> Any:
     """Turn hypotheses written with the coefficients' own names into matrices."""
@@ -78,8 +80,8 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
         )
     if full.estimate.robust or restricted.estimate.robust:
         warn("A likelihood ratio ignores clusters and sampling weights. Use wald_test.")
-    if full.estimate.selection:
-        warn(full.estimate.selection)
+    if full.spec.searches:
+        warn(CONDITIONAL)
     statistic = 2 * (full.estimate.loglike - restricted.estimate.loglike)
     return statistic, float(stats.chi2.sf(statistic, df)), df
 

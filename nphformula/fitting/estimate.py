@@ -27,6 +27,8 @@ class Estimate:
     """The outcome of a fit, free of any row of the data.
 
     `design_effect` is the mean ratio of robust to model-based variance: 1 if not robust.
+    `infinite` marks the coefficients that may be infinite. A fit saved in format 1 is
+    `conditional_only`: it goes on giving the intervals that it gave, which take shapes as known.
     """
 
     params: Array
@@ -42,7 +44,8 @@ class Estimate:
     iterations: int
     direct: bool
     warnings: list[str]
-    selection: str | None = None
+    infinite: Array
+    conditional_only: bool = False
 
     @property
     def robust(self) -> bool:
@@ -184,6 +187,7 @@ def fit_problem(
         iterations=maximum.iterations,
         direct=direct,
         warnings=warnings,
+        infinite=maximum.diverging,
     )
     return Fit(problem.spec, estimate, problem, cluster)
 

@@ -111,6 +111,15 @@ class Census:
 
 
 @dataclass(frozen=True)
+class Search:
+    """A search of the data for the "shapes" or the "changepoints" of some terms."""
+
+    kind: str
+    terms: list[str]
+    criterion: str | None = None
+
+
+@dataclass(frozen=True)
 class Specification:
     """A model, with the state needed to code new rows and to evaluate beta(t) at new times."""
 
@@ -128,6 +137,12 @@ class Specification:
     ties: str
     census: Census
     warnings: list[str]
+    searches: tuple[Search, ...] = ()
+
+    @property
+    def searched(self) -> list[str]:
+        """The terms whose shapes the data chose."""
+        return [term for search in self.searches for term in search.terms]
 
     @property
     def predictors(self) -> list[Expression]:

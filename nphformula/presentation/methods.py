@@ -6,6 +6,7 @@ from typing import Any
 from .._version import __version__
 from ..data.timescale import MEANINGS
 from ..diagnostics.bands import SIMULATIONS, simulations_for
+from ..diagnostics.significance import CONDITIONAL
 from ..errors import counted
 from ..fitting.estimate import Fit
 from ..fitting.variants import shapes_in_use
@@ -78,8 +79,8 @@ def _effects(fit: Fit) -> Iterable[str]:
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
         )
-    if fit.estimate.selection:
-        yield fit.estimate.selection
+    if fit.spec.searches:
+        yield CONDITIONAL
 
 
 def _shape_in_words(shape: Shape | None) -> str:

@@ -6,7 +6,7 @@ from scipy import stats
 
 from ..data.timescale import MEANINGS
 from ..diagnostics.r2 import r_squared
-from ..diagnostics.significance import wald, wald_by_term
+from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
 from ..errors import counted
 from ..fitting.estimate import Fit
 from ..formula.shapes import Step
@@ -38,7 +38,7 @@ def coefficient_table(fit: Fit, alpha: float) -> Table:
 
 
 def cautions(fit: Fit) -> list[str]:
-    selection = [fit.estimate.selection] if fit.estimate.selection else []
+    selection = [CONDITIONAL] if fit.spec.searches else []
     return [*fit.estimate.warnings, *selection, *fit.spec.warnings]
 
 

@@ -14,6 +14,7 @@ from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, counted, warn
 from ..fitting.estimate import Fit, by_unit
 from ..fitting.problem import Problem
+from ..fitting.specification import Search
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe
 from ..prediction.effects import hazard_ratio_table
@@ -159,7 +160,7 @@ def find_changepoints(
 
     params, penalty = null.estimate.params, null.estimate.penalty
     ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
-    results = wrap(chosen_fit(with_steps(problem, term, cuts)[0], f"The changepoints of {term}"))
+    results = wrap(chosen_fit(with_steps(problem, term, cuts)[0], Search("changepoints", [term])))
     t, time = scale.t[cuts - 1], scale.times[cuts - 1]
     return Changepoints(term, t, time, scan.pvalue(ratio, seed), results, profiles)
 

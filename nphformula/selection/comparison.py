@@ -123,7 +123,7 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> Table:
         rows[name]["gain"] = rows[name]["r2"] - constant.get(family(fit), np.nan)
         if not fit.estimate.converged:
             notes.append(f"Model {name!r} did not converge, so its figures cannot be trusted.")
-        if fit.estimate.selection:
+        if fit.spec.searches:
             notes.append(
                 f"Model {name!r} was chosen from the data, which its figures do not allow for."
             )

@@ -1,11 +1,13 @@
 """The fits at the start of a search, on its way, and at its end."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
 from ..fitting.estimate import Fit, fit_problem
 from ..fitting.problem import Problem
+from ..fitting.specification import Search
 from ..fitting.variants import reshaped
 from ..formula.recipes import CONSTANT
 
@@ -21,13 +23,20 @@ def constant_fit(problem: Problem, terms: list[str]) -> Fit:
     return fit
 
 
-def chosen_fit(problem: Problem, what: str) -> Fit:
+def chosen_fit(problem: Problem, search: Search) -> Fit:
     """Fit the model at which a search ends, marked as chosen from the data."""
-    fit, note = (
-        fit_problem(problem),
-        f"{what} were chosen from the data; the p-values ignore that selection.",
-    )
-    return replace(fit, estimate=replace(fit.estimate, selection=note))
+    searches = (*without_searches(problem, search.terms).spec.searches, search)
+    return fit_problem(Problem(replace(problem.spec, searches=searches), problem.study))
+
+
+def without_searches(problem: Problem, terms: Collection[str]) -> Problem:
+    """Forget that the data chose the shapes of these terms, which have been given others."""
+    left = [
+        replace(search, terms=[term for term in search.terms if term not in terms])
+        for search in problem.spec.searches
+    ]
+    searches = tuple(search for search in left if search.terms)
+    return Problem(replace(problem.spec, searches=searches), problem.study)
 
 
 def quick_fit(problem: Problem, start: Array | None = None) -> Fit:

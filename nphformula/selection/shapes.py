@@ -9,9 +9,11 @@ import pandas as pd
 
 from ..data.timescale import TimeScale
 from ..diagnostics.r2 import r_squared
+from ..diagnostics.significance import CONDITIONAL
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.estimate import Fit
 from ..fitting.problem import Problem
+from ..fitting.specification import Search
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
 from ..prediction.effects import effects_in_words
@@ -83,7 +85,7 @@ class ShapeSelection:
                     "Each covariate's candidates, with the others as chosen",
                     notes,
                 ),
-                str(fit.estimate.selection),
+                CONDITIONAL,
             ]
         )
 
@@ -138,7 +140,7 @@ def select_shapes(
         notes.append(
             f"The criterion divides llf by the design effect, {start.estimate.design_effect:.3g}."
         )
-    fit = chosen_fit(search.problem, "The shapes")
+    fit = chosen_fit(search.problem, Search("shapes", terms, criterion))
     title = f"Shapes chosen by {criterion.upper()}"
     return ShapeSelection(
         wrap(fit), fit.spec.formula, table(frame, title, notes, hidden=["note"] * (not failed))

@@ -1,43 +1,148 @@
-"""Save a small fit in the present format, with and without its rows, and what it gave.
+"""Save fits of every stored kind, with and without their rows, and record what they gave.
 
-Run it once for each new format, from the repository's root:
-python -m tests.frozen.make_saved
+Each format's archive is written by the release that brought that format. From the root:
+
+    python -m tests.frozen.make_saved 2
+
+For an earlier release, copy this file into a checkout of it.
 """
 
+import io
 import json
+import pickle
+import sys
+import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from nphformula import TVPHReg, datasets
-from nphformula.fitting.storage import FORMAT_VERSION
+from nphformula import NPHWarning, TVPHReg, datasets
 
-HERE = Path(__file__).parent
-FORMULA = (
-    "Surv(time, status) ~ karno:pspline(k=4) + center(age):step(0.5) + C(trt):I(1 - t^2)"
-    " + prior + prior:bs(t, df=3) + np.log(diagtime):step(0.3, 0.5)"
-    " + strata(celltype) + offset(age / 100)"
-)
-NEW = {"karno": 60, "age": 55, "trt": [1, 2], "prior": 10, "diagtime": 4, "celltype": "large"}
+HERE = Path(__file__).parent / "saved"
+DAYS = pd.date_range("2020-01-01", periods=137)
+CUTOFF, DOSES = DAYS[1], pd.Series({"a": 1.0, "é": 2.0, "c": 4.0})
+TIMES = [30, 200]
+
+TERMS = {
+    "expressions": "karno:log(t) + age*I((1 - t)**2) + I(trt == 2 & !(prior > 0))",
+    "steps": "karno:step(0.3, 0.5) + age:step([0.3, 0.6])",
+    "splines": "karno:spline(df=3) + age:pspline(k=4)",
+    "bases in t": "karno + karno:bs(t, df=4) + age + age:poly(t, 2) + trt:cr(t, df=3)",
+    "transforms": "bs(karno, df=3) + scale(age) + center(diagtime) + np.abs(prior - 1)",
+    "bases": "poly(karno, 2) + cr(age, df=3, constraints='center')",
+    "factors": "celltype:log(t) + karno*flag + I(word %in% c('a', 'c'))",
+    "contrasts": "C(celltype, contr.sum) + C(ordered, Treatment('mid')) + C(trt, levels=[2, 1])",
+    "column types": "band + count + wait + C(month) + I(ordered > 'low'):karno",
+    "strata and offset": "karno:t + C(day) + strata(celltype, band) + offset(age / 100)",
+    "clusters": "karno*t + strata(zoned) + cluster(site)",
+    "caller's objects": "I(day > CUTOFF) + I(word.map(DOSES) * karno) + age:fading(t)",
+    "infinite": "karno + early",
+}
+
+
+def fading(t):
+    return np.exp(-t)
+
+
+def cohort():
+    data = datasets.load("veteran")
+    rows = np.arange(len(data))
+    three = rows % 3
+    return data.assign(
+        start=data["time"] * (rows % 4) / 5,
+        counts=1 + three,
+        shares=1 + three / 2,
+        site=rows % 30,
+        early=1 * (data["time"] < 10),
+        word=np.array(["a", "é", "c"])[three],
+        ordered=pd.Categorical.from_codes(rows // 2 % 3, ["low", "mid", "high"], ordered=True),
+        band=pd.cut(data["age"], [0, 60, 99]),
+        flag=pd.array(rows % 2 == 0, dtype="boolean"),
+        count=pd.array(rows % 7, dtype="Int64"),
+        wait=pd.to_timedelta(rows % 5, unit="D"),
+        day=DAYS[three],
+        zoned=DAYS.tz_localize("Europe/Paris")[three],
+        month=pd.period_range("2020-01", periods=3, freq="M")[three],
+    )
+
+
+def model(terms, data, outcome="Surv(time, status)", **options):
+    return TVPHReg.from_formula(f"{outcome} ~ {terms}", data, **options)
+
+
+def fits():
+    data = cohort()
+    labelled = data.set_axis(pd.MultiIndex.from_arrays([data["word"], DAYS], names=["id", None]))
+    late = {"outcome": "Surv(start, time, status)", "weights": "counts", "time_scale": "time"}
+    plain = model("karno + age", data)
+    return {
+        **{name: model(terms, data).fit() for name, terms in TERMS.items()},
+        "entry and counts": model("karno*log(t)", labelled, **late).fit(),
+        "sampling weights": model("karno:pspline(k=4)", data, weights="shares").fit(),
+        "options": model("karno:t", data, ties="breslow", time_scale="informative").fit(),
+        "dropped rows": model(
+            "karno", data.assign(karno=data["karno"].where(data["site"] > 0))
+        ).fit(algorithm="direct"),
+        "groups": plain.fit(groups="site"),
+        "changepoint": plain.find_changepoints("karno").results,
+        "chosen shapes": plain.select_shapes().results,
+        "arrays": TVPHReg(data["time"], data[["karno"]], data["status"], basis={0: np.sqrt}).fit(),
+    }
 
 
 def figures(results, with_rows):
+    new = cohort()[:3]
     found = {
-        "fit": [*results.params, *results.bse, results.llf, results.llnull, results.r2()],
-        "effect": results.effect([10, 100])[["coef", "se"]],
-        "survival": results.predict_survival(NEW, [30, 200]),
-        "rmst": results.rmst(NEW, 200),
+        "fit": [*results.params, results.llf, results.llnull, results.r2(), results.aic],
+        "effect": results.effect(TIMES)["coef"],
+        "survival": results.predict_survival(new, TIMES, robust=False)["survival"],
     }
-    if with_rows:
+    if results.converged:
+        found["errors"] = results.cov_params()
+        found["intervals"] = results.effect(TIMES)[["se", "lower", "upper"]]
+        found["curves"] = results.predict_survival(new, TIMES, robust=False)
+        found["rmst"] = results.rmst(new, 200, robust=False)
+    if with_rows and results.converged:
         found["residuals"] = results.martingale_residuals.iloc[:5]
+        found["robust"] = results.rmst(new, 200, robust=True)
         found["process"] = results.score_process()(0.5)
-        found["refit"] = results.model.fit().params
+        found["refit"] = results.model.with_shapes({}).fit().params
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def others():
+    """Give the other things that a user can pickle."""
+    plain = model("karno + C(trt):step(0.5) + age:spline(df=3) + strata(celltype)", cohort())
+    return {
+        "model": plain,
+        "selection": plain.select_shapes(covariates="karno"),
+        "changepoints": plain.find_changepoints("karno"),
+        "bands": plain.fit().bands(),
+        "summary": plain.fit().summary(),
+        "table": plain.fit().hazard_ratios(),
+        "time scale": plain.time_scale,
+    }
+
+
+def write(version):
+    expected = {}
+    with zipfile.ZipFile(HERE / f"format{version}.zip", "w", zipfile.ZIP_LZMA) as archive:
+        for name, results in fits().items():
+            for kind in ("whole", "bare"):
+                results.save(file := io.BytesIO(), remove_data=kind == "bare")
+                archive.writestr(f"{kind}/{name}", file.getvalue())
+            labels = {"formula": results.formula, "names": list(results.params.index)}
+            expected[name] = {**labels, "figures": figures(results, with_rows=True)}
+        archive.writestr("expected.json", json.dumps(expected))
+        with pd.option_context("future.infer_string", False):  # Arrow text would need pyarrow.
+            for name, value in others().items():
+                archive.writestr(f"pickled/{name}", pickle.dumps(value, protocol=4))
+
+
 if __name__ == "__main__":
-    fitted = TVPHReg.from_formula(FORMULA, datasets.load("veteran")).fit()
-    fitted.save(HERE / f"format{FORMAT_VERSION}_whole.pkl")
-    fitted.save(HERE / f"format{FORMAT_VERSION}_bare.pkl", remove_data=True)
-    text = json.dumps(figures(fitted, with_rows=True))
-    (HERE / f"format{FORMAT_VERSION}.json").write_text(text + "\n")
+    from tests.frozen import make_saved  # A saved function must be importable by its name.
+
+    warnings.simplefilter("ignore", NPHWarning)
+    make_saved.write(int(sys.argv[1]))
