@@ -73,12 +73,17 @@ with warnings.catch_warnings():
 save(bands.plot(), "7_chosen_model.png")
 save(chosen.plot_effect(hazard_ratio=True), "7_hazard_ratios.png")
 
-step("8. Predict freedom from recurrence at 1, 5 and 10 years")
+step("8. Report effects and freedom from recurrence, with intervals that allow for the search")
 patients = pd.DataFrame(
     {"size": 0, "rec": [0, 1], "grade": 1}, index=["receptor negative", "receptor positive"]
 )
 years = [365, 1826, 3652]
 print(chosen.hazard_ratios(years), end="\n\n")
+late = [chosen.hazard_ratios(3652, conditional=given).iloc[0] for given in (True, False)]
+print("At 10 years, taking its shape as known would put the hazard ratio of size between")
+print("{lower:.2f} and {upper:.2f}.".format(**late[0]), end=" ")
+print("Allowing for the search, it is between {lower:.2f} and {upper:.2f}.\n".format(**late[1]))
+print(chosen.contrast({"rec": 1}, {"rec": 0}, 1826, over="cohort"), end="\n\n")
 print(chosen.predict_survival(patients, years).round(3))
 save(chosen.plot_survival(patients), "8_survival.png")
 chosen.report(output / "report.html", title="Recurrence in the Rotterdam breast cancer cohort")

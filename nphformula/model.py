@@ -16,7 +16,8 @@ from .engine.arrays import Array
 from .engine.likelihood import Point
 from .errors import NPHError, check_count, check_option, unknown
 from .fitting.array_form import as_formula
-from .fitting.estimate import MAXITER, Fit, fit_problem, with_rows
+from .fitting.estimate import MAXITER
+from .fitting.fit import Fit, fit_problem, with_rows
 from .fitting.intake import read_problem
 from .fitting.options import read_groups, read_params
 from .fitting.problem import Problem

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .fitting.estimate import Fit
+from .fitting.fit import Fit
 from .prediction import contrasts, curves, effects, relative
+from .prediction.intervals import Request
 from .prediction.subjects import read_subjects
 from .presentation import figures
 from .reporting.tables import Table
@@ -20,7 +21,13 @@ class PredictionMethods:
     _fit: Fit
 
     def effect(
-        self, times: Any = None, alpha: float = 0.05, *, simultaneous: bool = False, seed: Any = 0
+        self,
+        times: Any = None,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        seed: Any = 0,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Give each covariate's log hazard ratio beta(t) at follow-up times.
 
@@ -34,31 +41,40 @@ class PredictionMethods:
             Widen the intervals so that they hold at all failure times at once.
         seed : int or None
             For the simulation behind a simultaneous band.
+        conditional : bool
+            Take shapes that a search chose, and the smoothness of a `pspline`, as known. By
+            default the intervals allow for that choice; ``se`` is then the root mean square
+            error, and the interval need not be centred on the estimate.
 
         Returns
         -------
         DataFrame
             One covariate after another, in columns
-            ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``.
+            ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. If an effect
+            may be infinite, a further column ``note`` marks it.
         """
-        return effects.effect_table(self._fit, times, alpha, simultaneous, seed)
+        return effects.effect_table(self._fit, times, alpha, simultaneous, seed, conditional)
 
-    def hazard_ratios(self, times: Any = None, alpha: float = 0.05) -> Table:
+    def hazard_ratios(
+        self, times: Any = None, alpha: float = 0.05, *, conditional: bool = False
+    ) -> Table:
         """Tabulate hazard ratios for a manuscript.
 
         Parameters
         ----------
         times : array_like, optional
             Follow-up times. By default a constant effect gets one row, a step one for each
-            interval, and a curve one at each of five percentiles of the failure times.
-        alpha : float
+            interval, and a curve one at each of five percentiles of the failure times. After
+            a search, a row for a period is about the average over that period.
+        alpha, conditional
+            As for `effect`.
 
         Returns
         -------
         Table
             ``covariate, period, hr, lower, upper, pvalue``.
         """
-        return effects.hazard_ratio_table(self._fit, times, alpha)
+        return effects.hazard_ratio_table(self._fit, times, alpha, conditional)
 
     def plot_effect(
         self,
@@ -68,13 +84,14 @@ class PredictionMethods:
         simultaneous: bool = False,
         hazard_ratio: bool = False,
         ax: Any = None,
+        conditional: bool = False,
     ) -> "Figure":
         """Draw beta(t), in a panel for each covariate.
 
         Parameters
         ----------
         covariates : str or list of str, optional
-        alpha, simultaneous
+        alpha, simultaneous, conditional
             As for `effect`.
         hazard_ratio : bool
             Draw exp(beta(t)) on a log axis.
@@ -85,7 +102,9 @@ class PredictionMethods:
         -------
         Figure
         """
-        return figures.effect_figure(self._fit, covariates, alpha, simultaneous, hazard_ratio, ax)
+        return figures.effect_figure(
+            self._fit, covariates, alpha, simultaneous, hazard_ratio, conditional, ax
+        )
 
     def predict(
         self,
@@ -95,6 +114,7 @@ class PredictionMethods:
         *,
         reference: Any = "zero",
         alpha: float = 0.05,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Give each row's linear predictor or hazard ratio at follow-up times.
 
@@ -108,7 +128,8 @@ class PredictionMethods:
             beta(t)' (z - reference) plus the offset, or its exponential.
         reference : {"zero", "mean"} or one row
             The covariates to compare with.
-        alpha : float
+        alpha, conditional
+            As for `effect`.
 
         Returns
         -------
@@ -116,7 +137,9 @@ class PredictionMethods:
             One row after another, in columns ``time``, `kind`, ``se, lower, upper``.
             ``se`` is that of the linear predictor.
         """
-        return relative.relative_hazards(self._fit, newdata, times, kind, reference, alpha)
+        return relative.relative_hazards(
+            self._fit, newdata, times, kind, reference, alpha, conditional
+        )
 
     def baseline_cumulative_hazard(
         self, times: Any = None, *, reference: Any = "zero"
@@ -146,6 +169,7 @@ class PredictionMethods:
         landmark: float | None = None,
         interval: str = "log-log",
         robust: bool | None = None,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Predict survival curves.
 
@@ -166,8 +190,10 @@ class PredictionMethods:
         interval : {"log-log", "log"}
             The scale on which intervals are symmetric. R's ``survfit`` uses "log".
         robust : bool, optional
-            Allow for clusters and sampling weights in the baseline too. R does not; so by
-            default neither does this, and a robust fit gets a warning.
+            Allow for clusters and sampling weights in the baseline too. By default, if the fit
+            did. False gives R's numbers.
+        conditional : bool
+            As for `effect`.
 
         Returns
         -------
@@ -176,7 +202,8 @@ class PredictionMethods:
             ``time, survival, se, lower, upper``.
         """
         subjects = read_subjects(self._fit.spec, newdata, id, landmark)
-        return curves.survival_table(self._fit, subjects, times, alpha, interval, robust)
+        request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
+        return curves.survival_table(self._fit, subjects, times, request, interval)
 
     def median_survival(
         self,
@@ -187,12 +214,13 @@ class PredictionMethods:
         landmark: float | None = None,
         interval: str = "log-log",
         robust: bool | None = None,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Give the first follow-up time at which each subject's curve is at most one half.
 
         Parameters
         ----------
-        newdata, alpha, id, landmark, interval, robust
+        newdata, alpha, id, landmark, interval, robust, conditional
             As for `predict_survival`.
 
         Returns
@@ -201,7 +229,8 @@ class PredictionMethods:
             ``median, lower, upper``; ``inf`` where one half is not reached during follow-up.
         """
         subjects = read_subjects(self._fit.spec, newdata, id, landmark)
-        return curves.median_table(self._fit, subjects, alpha, interval, robust)
+        request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
+        return curves.median_table(self._fit, subjects, request, interval)
 
     def plot_survival(
         self,
@@ -213,12 +242,13 @@ class PredictionMethods:
         landmark: float | None = None,
         robust: bool | None = None,
         ax: Any = None,
+        conditional: bool = False,
     ) -> "Figure":
         """Draw survival curves.
 
         Parameters
         ----------
-        newdata, times, id, landmark, robust
+        newdata, times, id, landmark, robust, conditional
             As for `predict_survival`.
         alpha : float or None
             None leaves out the intervals.
@@ -228,7 +258,9 @@ class PredictionMethods:
         -------
         Figure
         """
-        return figures.survival_figure(self._fit, newdata, times, alpha, id, landmark, robust, ax)
+        return figures.survival_figure(
+            self._fit, newdata, times, alpha, id, landmark, robust, conditional, ax
+        )
 
     def rmst(
         self,
@@ -239,17 +271,16 @@ class PredictionMethods:
         id: Any = None,
         landmark: float | None = None,
         robust: bool | None = None,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Give restricted mean survival: the area under each curve, from 0 or the landmark.
 
         Parameters
         ----------
-        newdata, alpha, id, landmark
+        newdata, alpha, id, landmark, robust, conditional
             As for `predict_survival`.
         tau : float or array_like
             Where the area ends, within follow-up.
-        robust : bool, optional
-            Allow for clusters and sampling weights. By default, if the fit did.
 
         Returns
         -------
@@ -257,7 +288,8 @@ class PredictionMethods:
             One subject after another, in columns ``tau, rmst, se, lower, upper``.
         """
         subjects = read_subjects(self._fit.spec, newdata, id, landmark)
-        return contrasts.rmst_table(self._fit, subjects, tau, alpha, robust)
+        request = Request.read(self._fit, alpha, robust, conditional)
+        return contrasts.rmst_table(self._fit, subjects, tau, request)
 
     def contrast(
         self,
@@ -269,6 +301,7 @@ class PredictionMethods:
         over: Any = None,
         landmark: float | None = None,
         robust: bool | None = None,
+        conditional: bool = False,
     ) -> Table:
         """Compare two covariate settings by hazard ratio, survival and restricted mean.
 
@@ -284,9 +317,9 @@ class PredictionMethods:
         over : "cohort" or DataFrame, optional
             Average over the fitted subjects, allowing for their being a sample, or over the
             given rows. Clusters whose rows never overlap in time are subjects, each with the
-            values of its first row. The time this takes grows as distinct rows times failures.
-        landmark, robust
-            As for `rmst`.
+            values of its first row.
+        landmark, robust, conditional
+            As for `predict_survival`.
 
         Returns
         -------
@@ -294,4 +327,5 @@ class PredictionMethods:
             ``measure, time, estimate, se, lower, upper, pvalue``, for the measures
             ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``.
         """
-        return contrasts.contrast_table(self._fit, a, b, times, over, landmark, alpha, robust)
+        request = Request.read(self._fit, alpha, robust, conditional)
+        return contrasts.contrast_table(self._fit, a, b, times, over, landmark, request)

@@ -1,5 +1,6 @@
 """The results of a fit. Each method hands its work to the module that does it."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from .diagnostics.bands import SIMULATIONS, Bands, make_bands
 from .diagnostics.process import ScoreProcess, Standardised
 from .diagnostics.r2 import r_squared
 from .diagnostics.trend import ph_test
-from .errors import NPHError
+from .errors import NPHError, recorded_warnings
 from .fitting import storage
-from .fitting.estimate import Digest, Fit
+from .fitting.fit import Digest, Fit
 from .prediction_methods import PredictionMethods
 from .presentation.report import report_page
 from .presentation.summary import coefficient_table, summarise
@@ -24,6 +25,8 @@ from .selection.bootstrap import r2_interval
 
 if TYPE_CHECKING:
     from .model import TVPHReg
+
+USUAL_ALPHAS = (0.1, 0.05, 0.01)
 
 
 class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
@@ -90,7 +93,11 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
         return significance.wald_by_term(self._fit)["df"].rename("edf")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald limits at level 1 - `alpha`, in columns 0 and 1 as statsmodels does."""
+        """Give limits at level 1 - `alpha`, in columns 0 and 1 as statsmodels does.
+
+        They are Wald's, and take the shapes as known. A coefficient that may be infinite has one
+        limit, from the profile likelihood.
+        """
         limits = self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
         return pd.DataFrame(limits, self.params.index)
 
@@ -101,26 +108,34 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
             return covariance
         return pd.DataFrame(covariance, self.params.index, self.params.index)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
         """Summarise the data, the coefficients, the hazard ratios and the fit.
 
         Parameters
         ----------
         alpha : float
             Intervals have level 1 - alpha.
+        conditional : bool
+            As for `effect`. The table of coefficients is always conditional.
 
         Returns
         -------
         Summary
         """
-        return summarise(self._fit, alpha)
+        return summarise(self._fit, alpha, conditional)
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Give the coefficient table: ``coef, se, z, pvalue, lower, upper``."""
         return coefficient_table(self._fit, alpha)
 
     def report(
-        self, path: Any, *, title: str | None = None, alpha: float = 0.05, seed: Any = 0
+        self,
+        path: Any,
+        *,
+        title: str | None = None,
+        alpha: float = 0.05,
+        seed: Any = 0,
+        conditional: bool = False,
     ) -> None:
         """Write one self-contained HTML page: tables, figures, warnings and methods.
 
@@ -132,17 +147,21 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
             Intervals and bands have level 1 - alpha.
         seed : int
             For the bands.
+        conditional : bool
+            As for `effect`.
         """
-        storage.write_whole(path, report_page(self._fit, title, alpha, seed).encode())
+        storage.write_whole(path, report_page(self._fit, title, alpha, seed, conditional).encode())
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one by one, such as ``"x + x:t = 0"``, as statsmodels does."""
         constraints = significance.read_constraints(r_matrix, self._fit.spec.effects.names)
+        significance.warn_of_infinite(self._fit, constraints)
         return self._unlabelled().t_test(constraints, cov_p=cov_p, use_t=use_t)
 
     def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
         """Test linear hypotheses jointly, such as ``"x = 0, x:t = 0"``, as statsmodels does."""
         constraints = significance.read_constraints(r_matrix, self._fit.spec.effects.names)
+        significance.warn_of_infinite(self._fit, constraints)
         return self._unlabelled().wald_test(constraints, *args, scalar=scalar, **kwargs)
 
     def _unlabelled(self) -> LikelihoodModelResults:
@@ -154,6 +173,7 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
 
     def wald_test_terms(self) -> WaldTestResults:
         """Test each term's coefficients jointly. The result's ``table`` has a row for each term."""
+        significance.warn_of_infinite(self._fit, np.eye(len(self.params)))
         frame = significance.wald_by_term(self._fit).rename(columns={"df": "df_constraint"})
         return WaldTestResults(
             None, "chi2", None, table=frame[["statistic", "pvalue", "df_constraint"]]
@@ -274,8 +294,8 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
         transform : {"km", "rank", "identity", "log"} or function of follow-up time
             The trend to look for.
         robust : bool, optional
-            Allow for clusters and sampling weights. R does not; so by default neither does
-            this, and a robust fit gets a warning.
+            Allow for clusters and sampling weights. By default, if the fit did. False gives R's
+            numbers.
 
         Returns
         -------
@@ -372,5 +392,16 @@ def fit_of(results: Any) -> Fit:
 
 
 def _without_rows(fit: Fit) -> Fit:
+    for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
+        with recorded_warnings(silent=True):
+            summarise(
+                fit, alpha, conditional=True
+            )  # This finds the profile limits, which are kept.
     digest = Digest(fit.llnull, r_squared(fit), fit.baseline, fit.fingerprint)
-    return Fit(storage.without_vectors(fit.spec), fit.estimate, rows=None, digest=digest)
+    spec, flexible = storage.without_vectors(fit.spec), fit.flexible
+    if flexible:
+        own = replace(spec, effects=flexible.spec.effects)
+        flexible = Fit(
+            own, flexible.estimate, None, digest=replace(digest, baseline=flexible.baseline)
+        )
+    return Fit(spec, fit.estimate, None, digest=digest, bounds=fit.bounds, kept_flexible=flexible)

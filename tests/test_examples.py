@@ -40,6 +40,9 @@ def test_build_a_model(run):
     assert list(names["paper"].bands().table["outside"]) == [True, True, False]
     early, late = names["chosen"].effect([365, 3652]).query("covariate == 'rec'")["coef"]
     assert early < 0 < late
+    conditional, allowing = (row["upper"] - row["lower"] for row in names["late"])
+    assert allowing > 10 * conditional
+    assert "allow for these choices" in Path("output/report.html").read_text("utf-8")
     assert names["chosen"].aic < names["paper"].aic < names["constant"].aic
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, check_option, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..reporting import plots
 from ..reporting.tables import Table, table

@@ -14,7 +14,7 @@ from ..engine.arrays import Array, chunks, covering, ranges, scaled_inverse, sum
 from ..engine.likelihood import Point
 from ..engine.moments import Covariances
 from ..errors import warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 
 GROUPED_FAILURES = 5
 GROUPED_SHARE = 0.03  # It also bounds the pairs to sum, at 33 for each failure.

@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.arrays import Array, chunks, matvec, square_root, sum_by
 from ..engine.moments import Covariances
 from ..errors import generator
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from .clusters import unit_sums
 from .increments import refitted_increments
 

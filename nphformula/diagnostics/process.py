@@ -11,7 +11,7 @@ from ..data.timescale import TimeScale, as_rank, as_times, inclusive
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
 from ..errors import NPHError, listing, unknown, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..reporting import plots
 from ..reporting.tables import Table, table

@@ -10,7 +10,7 @@ from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.moments import Moments
 from ..errors import NPHError, listing, unknown
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import check_option
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from .proposed import moments_at
 
 KINDS = ("residual", "randomness")

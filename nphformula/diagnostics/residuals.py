@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array, scaled_inverse
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from .trend import point_with_trend
 
 

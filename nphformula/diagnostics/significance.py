@@ -11,9 +11,13 @@ from scipy import stats
 
 from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..errors import NPHError, listing, warn
-from ..fitting.estimate import Estimate, Fit
+from ..fitting.bounds import may_be_infinite
+from ..fitting.estimate import Estimate
+from ..fitting.fit import Fit
 
-CONDITIONAL = "The shapes were chosen from the data; the p-values ignore that selection."
+CONDITIONAL = (
+    "This is conditional on the shapes that were chosen: the p-values ignore that selection."
+)
 
 
 def read_constraints(constraints: Any, names: list[str]) -> Any:
@@ -34,6 +38,17 @@ def read_constraints(constraints: Any, names: list[str]) -> Any:
             f"coefficients {listing(names, 30)}."
         ) from None
     return parsed.constraint_matrix, parsed.constraint_values
+
+
+def warn_of_infinite(fit: Fit, constraints: Any) -> None:
+    if not fit.estimate.infinite.any():
+        return
+    matrix = np.atleast_2d(constraints[0] if isinstance(constraints, tuple) else constraints)
+    if matrix.shape[1] == len(fit.estimate.params) and may_be_infinite(fit.estimate, matrix).any():
+        warn(
+            "A coefficient in this test may be infinite, so its Wald test means nothing. Use "
+            "compare_lr_test, or the profile-likelihood p-value in the summary."
+        )
 
 
 def wald(estimate: Estimate, positions: Array) -> tuple[float, float, float]:

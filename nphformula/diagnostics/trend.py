@@ -11,7 +11,8 @@ from ..data.sample import Sample
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Point
 from ..errors import NPHError, check_option
-from ..fitting.estimate import Fit, by_unit
+from ..fitting.estimate import by_unit
+from ..fitting.fit import Fit
 from ..fitting.variants import covariate_terms
 from ..reporting.tables import Table, table
 
@@ -27,7 +28,7 @@ def point_with_trend(fit: Fit, trend: Array) -> Point:
 
 def ph_test(fit: Fit, transform: Any, robust: bool | None) -> Table:
     study, penalty = fit.problem.study, fit.estimate.penalty
-    robust = fit.wants_robust(robust, "this test takes")
+    robust = fit.estimate.robust if robust is None else robust
     trend = _transformed(study.sample, study.times, transform)
     # A shape with no constant cannot absorb the centre, so it must count weights as rows.
     centre = np.average(trend[study.cohort.failure_time], weights=study.cohort.failure_weights)

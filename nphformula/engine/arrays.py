@@ -1,5 +1,6 @@
 """Array types and small index tools."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -110,3 +111,10 @@ def square_root(covariance: Array) -> Array:
 def matvec(matrices: Array, vectors: Array) -> Array:
     """Multiply each matrix of a stack by its own vector."""
     return np.einsum("kij,kj->ki", matrices, vectors)
+
+
+def deviations(gradients: Array, covariance: Array) -> Array:
+    """Give the standard error of each row of `gradients` times the coefficients."""
+    flat = gradients.reshape(math.prod(gradients.shape[:-1]), len(covariance))
+    variances = np.einsum("ij,ij->i", flat @ covariance, flat)
+    return np.sqrt(np.maximum(variances, 0)).reshape(gradients.shape[:-1])

@@ -1,6 +1,7 @@
 """The steps of the baseline hazard: all that a prediction needs to know of the risk sets."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,11 @@ class Baseline:
             cohort.offset_centre,
             cohort.stays.spread,
         )
+
+    @cached_property
+    def relative_variance(self) -> Array:
+        """The variance of each step's logarithm."""
+        return self.variance / self.step / self.step
 
     def stays(self, z: Array, offset: Array, stratum: Array, enter: Array, leave: Array) -> Stays:
         """Place new rows among the slots, centred as the fitted rows were."""

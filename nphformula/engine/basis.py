@@ -1,5 +1,6 @@
 """Known functions of time, and the panels in which exp(beta(t)'z) can be interpolated."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,9 +82,12 @@ class Basis:
         self.t = t
         self.values = np.ascontiguousarray(values, dtype=float)
         self.knots = np.empty(0) if knots is None else knots
-        self.varies = self._varying(0, len(t))
         self._fits: dict[tuple[int, int], list[_Polynomials] | None] = {}
         self._cuts: dict[tuple[int, int], int] = {}
+
+    @cached_property
+    def varies(self) -> Array:
+        return self._varying(0, len(self.t))
 
     def panels(self, coefficients: Array, reach: Array) -> list[Panel]:
         """Cover the failure times with panels that meet `TOLERANCE`.
@@ -105,6 +109,15 @@ class Basis:
             else:
                 panels.append(panel or self._exact(start, stop, coefficients))
         return panels
+
+    def panels_with_nodes(self, coefficients: Array, reach: Array) -> Iterator[Panel]:
+        """Give `panels`, with those too rough for nodes cut up, and their own times as nodes."""
+        for panel in self.panels(coefficients, reach):
+            if panel.nodes is not None:
+                yield panel
+                continue
+            for start in range(panel.start, panel.stop, MOST_NODES):
+                yield self._exact(start, min(start + MOST_NODES, panel.stop), coefficients)
 
     def _exact(self, start: int, stop: int, coefficients: Array) -> Panel:
         if stop - start > 2 * MOST_NODES:
@@ -129,6 +142,8 @@ class Basis:
         return None
 
     def _varying(self, start: int, stop: int) -> Array:
+        if self.values.shape[1] > 8:  # Reading a wide table by columns would miss the cache.
+            return (self.values[start:stop] != self.values[start]).any(axis=0)
         return np.array([(column != column[0]).any() for column in self.values[start:stop].T])
 
     def _fit(self, start: int, stop: int) -> list[_Polynomials] | None:
@@ -236,7 +251,9 @@ class Design:
     ) -> "Design":
         """Make a design from one function for each coefficient, storing equal ones once."""
         distinct: dict[bytes, int] = {}
-        function = np.array([distinct.setdefault(c.tobytes(), len(distinct)) for c in columns])
+        arrays = {id(column): column for column in columns}  # Many covariates may share one.
+        number = {key: distinct.setdefault(c.tobytes(), len(distinct)) for key, c in arrays.items()}
+        function = np.array([number[id(column)] for column in columns])
         first = np.unique(function, return_index=True)[1]
         basis = Basis(t, np.column_stack([columns[index] for index in first]), knots)
         return cls(basis, function, np.asarray(covariate), int(np.max(covariate)) + 1)
@@ -263,3 +280,14 @@ class Design:
         own = [self.basis.values[:, function] for function in self.function]
         covariates = np.concatenate([self.covariate, covariate])
         return Design.of_columns(self.basis.t, own + columns, covariates, self.basis.knots)
+
+    def joined(self, other: "Design", chosen: Array) -> "Design":
+        """Append some coefficients of another design."""
+        used, function = np.unique(other.function[chosen], return_inverse=True)
+        values = np.hstack([self.basis.values, other.basis.values[:, used]])
+        return Design(
+            Basis(self.basis.t, values, np.union1d(self.basis.knots, other.basis.knots)),
+            np.append(self.function, self.basis.values.shape[1] + function),
+            np.append(self.covariate, other.covariate[chosen]),
+            self.n_covariates,
+        )

@@ -1,5 +1,6 @@
 """The partial likelihood with its score and information."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from .arrays import Array, as_slice, chunks, take
 from .basis import Design
 from .cohort import Cohort
-from .moments import COLUMNS_AT_ONCE, Moments, products
+from .moments import COLUMNS_AT_ONCE, Moments, overlapping, products
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,15 @@ class Point(Moments):
     def second_moments(self) -> Array:
         """The information before the squared means are taken off.
 
-        Rows are weighted once for each pair of functions of time, so the cost follows the
-        number of distinct functions and not the number of coefficients.
+        It takes a sum over the rows for each pair of functions of time, or for each pair of
+        covariates, whichever are fewer: never one for each pair of coefficients.
         """
         functions = self.failure_functions
-        present = (functions != 0).astype(np.float32)
-        left, right = np.nonzero(np.triu(present.T @ present))
+        left, right = overlapping(functions)
+        covariates = np.triu_indices(self.design.n_covariates)
+        if len(covariates[0]) < len(left):
+            times = self.cohort.slots.time
+            return in_coefficients(self.design, times, self.second_steps, *covariates)
         out = np.zeros((len(self.design), len(self.design)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
             steps = products(functions, left[batch], right[batch])
@@ -96,18 +100,47 @@ class Point(Moments):
         residuals[cohort.failures] += cohort.failure_weights
         return residuals
 
-    def score_residuals(self) -> Array:
-        """Each row's weighted share of the score, rows by coefficients."""
-        cohort, design = self.cohort, self.design
+    def score_residuals(self, design: Design | None = None) -> Array:
+        """Each row's weighted share of the score, rows by coefficients: of `design`, if given."""
+        cohort, design = self.cohort, design or self.design
+        at_failures = take(design.basis.values, as_slice(cohort.failure_time))
         observed = self.schoenfeld() * cohort.failure_weights[:, None]
         out = np.empty((len(cohort), len(design)))
         for batch in chunks(len(design), 2, COLUMNS_AT_ONCE):
             function, covariate = design.function[batch], design.covariate[batch]
             distinct, position = np.unique(function, return_inverse=True)
-            functions = self.failure_functions[:, function]
+            functions = at_failures[:, function]
             means = functions * self.failure_mean[:, covariate]
-            expected = self.expected(np.hstack([self.failure_functions[:, distinct], means]))
+            expected = self.expected(np.hstack([at_failures[:, distinct], means]))
             out[:, batch] = expected[:, len(distinct) :]
             out[:, batch] -= expected[:, position] * cohort.z[:, covariate]
             out[cohort.failures, batch] += functions * observed[:, covariate]
         return out
+
+
+def in_coefficients(
+    design: Design,
+    times: Array,
+    steps_of: Callable[[Array, Array], Array],
+    left: Array,
+    right: Array,
+) -> Array:
+    """Add up B' M B over `times`, where beta(t) = B params and M is a matrix for each time.
+
+    `steps_of` gives the entries of M for some pairs of covariates. Those other than `left` and
+    `right` are taken as 0.
+    """
+    values, out = design.basis.values, np.zeros((len(design), len(design)))
+    first, second = overlapping(values)
+    for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
+        steps = steps_of(left[batch], right[batch])
+        sums = np.zeros((values.shape[1], values.shape[1], steps.shape[1]))
+        for part in chunks(len(times), len(first)):
+            functions = take(values, times[part]).T.copy()
+            sums[first, second] += (functions[first] * functions[second]) @ steps[part]
+        sums[second, first] = sums[first, second]
+        for number, pair in enumerate(zip(left[batch], right[batch], strict=True)):
+            rows, columns = (np.flatnonzero(design.covariate == own) for own in pair)
+            block = sums[design.function[rows, None], design.function[columns], number]
+            out[np.ix_(rows, columns)], out[np.ix_(columns, rows)] = block, block.T
+    return out

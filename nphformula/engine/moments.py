@@ -124,9 +124,31 @@ class Moments:
         cohort = self.cohort
         out = self.risks.spread(cohort.by_slot(steps))
         if self._efron:
-            missed = cohort.by_failure(cohort.by_slot(steps * cohort.tie_fraction[:, None]))
-            out[cohort.failures] -= missed * np.exp(self.failure_exponents)[:, None]
+            out[cohort.failures] -= self.spared(steps)
         return out
+
+    def spared(self, steps: Array) -> Array:
+        """Give each failure's risk times what Efron's method spares it of its slot's `steps`."""
+        if not self._efron:
+            return np.zeros_like(steps)
+        cohort = self.cohort
+        missed = cohort.by_failure(cohort.by_slot((steps.T * cohort.tie_fraction).T))
+        return (missed.T * np.exp(self.failure_exponents)).T
+
+    def second_steps(self, left: Array, right: Array) -> Array:
+        """For pairs of covariates, add up the mean of their product over each slot's failures."""
+        cohort = self.cohort
+        steps = self.risks.sums(products(cohort.z, left, right))
+        steps *= cohort.by_slot(self.hazard)[:, None]
+        if self._efron:
+            spared = self.spared(self.hazard)[:, None]
+            steps -= cohort.by_slot(products(cohort.failure_z, left, right) * spared)
+        return steps
+
+    def information_steps(self, left: Array, right: Array) -> Array:
+        """Do the same for their covariance, which is each slot's share of the information."""
+        means = products(self.failure_mean, left, right) * self.failure_share[:, None]
+        return self.second_steps(left, right) - self.cohort.by_slot(means)
 
 
 class Covariances:
@@ -152,3 +174,9 @@ def products(values: Array, left: Array, right: Array) -> Array:
         columns = np.ascontiguousarray(values[part].T)
         out[part] = (columns[left] * columns[right]).T
     return out
+
+
+def overlapping(functions: Array) -> tuple[Array, ...]:
+    """Give the pairs of columns, each once, whose product is not zero throughout."""
+    present = (functions != 0).astype(np.float32)
+    return np.nonzero(np.triu(present.T @ present))

@@ -44,8 +44,9 @@ def maximise(
     maxiter: int = 50,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] = lambda: None,
+    centre: Array | float = 0.0,
 ) -> Maximum:
-    """Maximise the log-likelihood minus params' penalty params / 2."""
+    """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2."""
     size = len(likelihood.design)
     penalty = np.zeros((size, size)) if penalty is None else penalty
     if start is None and maxiter:
@@ -59,7 +60,7 @@ def maximise(
         params, loglike, information = point.params, point.loglike, point.information
         score = point.score
         del point  # It is as large as the data.
-        gradient = score - penalty @ params
+        gradient = score - penalty @ (params - centre)
         step = scaled_inverse(information + penalty) @ gradient
         gain = float(gradient @ step)
         moving = np.abs(step) * unit > max(1e-3, 1e3 * tolerance)
@@ -75,7 +76,7 @@ def maximise(
         length = _length(likelihood, step)
         if length > longest:
             step, longest = step * longest / length, 2 * longest
-        accepted = _line_search(likelihood, params, loglike, step, penalty)
+        accepted = _line_search(likelihood, params, loglike, step, penalty, centre)
         if accepted is None:
             return Maximum(params, loglike, information, iterations, False, moving)
         point, last_gain, iterations = accepted, gain, iterations + 1
@@ -104,15 +105,23 @@ def _first_point(likelihood: Likelihood, start: Array | None, penalty: Array) ->
 
 
 def _line_search(
-    likelihood: Likelihood, params: Array, loglike: float, step: Array, penalty: Array
+    likelihood: Likelihood,
+    params: Array,
+    loglike: float,
+    step: Array,
+    penalty: Array,
+    centre: Array | float,
 ) -> Point | None:
-    lowest = loglike - params @ penalty @ params / 2 - 1e-11 * abs(loglike)
+    def cost(at: Array) -> float:
+        return float((at - centre) @ penalty @ (at - centre)) / 2
+
+    lowest = loglike - cost(params) - 1e-11 * abs(loglike)
     for halvings in range(40):
         point = likelihood.at(params + step / 2**halvings)
         if point.risks.bulk_is_extreme and not likelihood.direct:
             if halvings > 5:
                 return None
-        elif point.loglike - point.params @ penalty @ point.params / 2 >= lowest:
+        elif point.loglike - cost(point.params) >= lowest:
             return point
     return None
 

@@ -1,4 +1,4 @@
-"""Fit a problem: the coefficients, their covariance, and what is to be said of them."""
+"""The coefficients of a problem, their covariance, and what is to be said of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ..engine.arrays import Array, scaled_inverse, sum_by
-from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import Maximum, SingularError, maximise
@@ -16,7 +15,6 @@ from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..progress import progress_bar
 from .problem import Problem
-from .specification import Specification
 
 FEW_CLUSTERS = 20
 MAXITER = 50
@@ -59,129 +57,65 @@ class Estimate:
     def df(self) -> float:
         return float(self.edf.sum()) if self.penalised else len(self.params)
 
-
-@dataclass(frozen=True)
-class Digest:
-    """What is computed from the rows and kept when they are removed."""
-
-    llnull: float
-    r2: float
-    baseline: Baseline
-    fingerprint: str
-
-
-@dataclass(frozen=True)
-class Fit:
-    """An estimate with its specification, and with either its rows or a digest of them."""
-
-    spec: Specification
-    estimate: Estimate
-    rows: Problem | None
-    cluster: Array | None = None
-    digest: Digest | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @property
-    def problem(self) -> Problem:
-        return with_rows(self.rows)
-
     @cached_property
-    def design(self) -> Design:
-        return self.rows.design if self.rows else self.spec.effects.design(self.spec.scale.t)
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return self.problem.likelihood(self.estimate.direct)
-
-    @cached_property
-    def point(self) -> Point:
-        return self.likelihood.at(self.estimate.params)
-
-    @cached_property
-    def baseline(self) -> Baseline:
-        return self.digest.baseline if self.digest else Baseline.of(self.point)
-
-    @property
-    def llnull(self) -> float:
-        return self.digest.llnull if self.digest else self.problem.study.null.loglike
-
-    @property
-    def fingerprint(self) -> str:
-        return self.digest.fingerprint if self.digest else self.problem.study.sample.fingerprint
-
-    @cached_property
-    def units(self) -> Array:
-        """Each row's independent unit, in the cohort's order."""
-        return _units(self.problem, self.cluster)
-
-    def wants_robust(self, robust: bool | None, what: str) -> bool:
-        """Follow R, which takes rows as independent here, but never silently for a robust fit."""
-        if robust is None and self.estimate.robust:
-            warn(
-                f"As in R, {what} rows as independent and weights as counts, although the fit "
-                "is robust. Pass robust=True to allow for clusters and sampling weights, or "
-                "robust=False to keep R's numbers."
-            )
-        return bool(robust)
-
-    def criterion(self, name: str) -> float:
-        return -2 * self.estimate.loglike + self.spec.census.charge(name) * self.estimate.df
-
-
-def with_rows(problem: Problem | None) -> Problem:
-    if problem is None:
-        raise NPHError("This needs the rows of the data, which remove_data removed. Fit again.")
-    return problem
-
-
-def _units(problem: Problem, cluster: Array | None) -> Array:
-    order = problem.study.cohort.order
-    return np.arange(len(order)) if cluster is None else cluster[order]
+    def prior_covariance(self) -> Array:
+        """The part of a robust covariance that comes from the penalty, not from the units."""
+        return self.design_effect * self.model_covariance @ self.penalty @ self.model_covariance
 
 
 def by_unit(units: Array, by_row: Array) -> Array:
     return sum_by(units, by_row, int(units.max()) + 1)
 
 
-@one_blas_thread()
-def fit_problem(
-    problem: Problem,
-    cluster: Array | None = None,
-    robust: bool | None = None,
-    start: Array | None = None,
-    maxiter: int = MAXITER,
-    direct: bool = False,
-) -> Fit:
-    """Fit, with robust covariance by default if there are clusters or sampling weights."""
-    sample, likelihood = problem.study.sample, problem.likelihood(direct)
-    cluster = sample.cluster if cluster is None else cluster
-    robust = (cluster is not None or sample.needs_robust) if robust is None else robust
-    cluster = cluster if robust else None
-    n_clusters = None if cluster is None else len(np.unique(cluster))
+def score_variance(point: Point, units: Array, design: Design | None = None) -> Array:
+    """Give the robust variance of the score: the sum of squares of the units' shares."""
+    scores = by_unit(units, point.score_residuals(design))
+    return scores.T @ scores
 
-    def score_variance(maximum: Maximum) -> Array:
-        if not robust:
+
+def design_effect(information: Array, penalty: Array, variance: Array) -> float:
+    """Give the mean ratio of the score's `variance` to what the information implies."""
+    if variance is information:
+        return 1.0
+    inverse = scaled_inverse(information + penalty)
+    return float((inverse * variance).sum() / (inverse * information).sum())
+
+
+@one_blas_thread()
+def estimate_of(
+    problem: Problem,
+    units: Array | None,
+    n_clusters: int | None,
+    start: Array | None,
+    maxiter: int,
+    direct: bool,
+) -> Estimate:
+    """Maximise the likelihood. The covariance is robust if there are `units`."""
+    likelihood = problem.likelihood(direct)
+
+    def variance_at(maximum: Maximum) -> Array:
+        if units is None:
             return maximum.information
-        scores = by_unit(_units(problem, cluster), likelihood.at(maximum.params).score_residuals())
-        return scores.T @ scores
+        return score_variance(likelihood.at(maximum.params), units)
 
     with recorded_warnings() as warnings:
         _check_clusters(n_clusters, len(problem.design))
-        maximum, penalty = _maximise(problem, likelihood, start, maxiter, score_variance)
+        maximum, penalty = _maximise(problem, likelihood, start, maxiter, variance_at)
         _warn_of_trouble(maximum, problem.spec.effects.names)
-    inverse, variance = scaled_inverse(maximum.information + penalty), score_variance(maximum)
-    design_effect = _design_effect(maximum, penalty, variance)
-    estimate = Estimate(
+    inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
+    noise, covariance = design_effect(maximum.information, penalty, variance), inverse
+    if units is not None:
+        covariance = inverse @ (variance + noise * penalty) @ inverse
+        covariance += noise * _unbounded_part(inverse, maximum.diverging)
+    return Estimate(
         params=maximum.params,
-        covariance=inverse @ (variance + design_effect * penalty) @ inverse if robust else inverse,
+        covariance=covariance,
         model_covariance=inverse,
         loglike=maximum.loglike,
         penalty=penalty,
         edf=1 - np.diag(inverse @ penalty),
-        design_effect=design_effect,
-        cov_type="cluster" if n_clusters else "robust" if robust else "nonrobust",
+        design_effect=noise,
+        cov_type="cluster" if n_clusters else "nonrobust" if units is None else "robust",
         n_clusters=n_clusters,
         converged=maximum.converged,
         iterations=maximum.iterations,
@@ -189,7 +123,20 @@ def fit_problem(
         warnings=warnings,
         infinite=maximum.diverging,
     )
-    return Fit(problem.spec, estimate, problem, cluster)
+
+
+def _unbounded_part(covariance: Array, infinite: Array) -> Array:
+    """Give the huge variance along which coefficients run off, which a sandwich would lose.
+
+    The residuals vanish there with the information, and their ratio looks like a small error.
+    """
+    scale = np.sqrt(np.diag(covariance)[infinite])
+    values, vectors = np.linalg.eigh(
+        covariance[np.ix_(infinite, infinite)] / np.outer(scale, scale)
+    )
+    flat = values > 1e-6
+    loadings = covariance[:, infinite] / scale @ vectors[:, flat] / np.sqrt(values[flat])
+    return loadings @ loadings.T
 
 
 def _maximise(
@@ -197,7 +144,7 @@ def _maximise(
     likelihood: Likelihood,
     start: Array | None,
     maxiter: int,
-    score_variance: Callable[[Maximum], Array],
+    variance_at: Callable[[Maximum], Array],
 ) -> tuple[Maximum, Array]:
     effects, size = problem.spec.effects, len(likelihood.design)
     with progress_bar("Fitting", unit=" Newton steps") as bar:
@@ -220,15 +167,10 @@ def _maximise(
             run,
             roughness,
             likelihood.at(np.zeros(size)).information,
-            lambda maximum, penalty: _design_effect(maximum, penalty, score_variance(maximum)),
+            lambda maximum, penalty: design_effect(
+                maximum.information, penalty, variance_at(maximum)
+            ),
         )
-
-
-def _design_effect(maximum: Maximum, penalty: Array, score_variance: Array) -> float:
-    if score_variance is maximum.information:
-        return 1.0
-    inverse = scaled_inverse(maximum.information + penalty)
-    return float((inverse * score_variance).sum() / (inverse * maximum.information).sum())
 
 
 def _check_clusters(count: int | None, coefficients: int) -> None:
@@ -246,7 +188,8 @@ def _warn_of_trouble(maximum: Maximum, names: list[str]) -> None:
         warn(
             f"The coefficient of {listing(np.array(names)[maximum.diverging])} may be infinite: "
             "the likelihood keeps rising as it grows, as when one group's failures all precede "
-            "the other's. It did not converge; its estimate, error and p-value mean nothing."
+            "the other's. It did not converge, and its estimate and error mean nothing. Its "
+            "one-sided limit and its p-value come from the profile likelihood."
         )
     elif not maximum.converged:
         warn(

@@ -21,7 +21,10 @@ from ..formula.covariates import Covariate, Variable
 from ..formula.effects import Block, Coding, Effects
 from ..formula.expression import Expression
 from ..formula.shapes import Computed, Spline, Step
-from .estimate import Digest, Estimate
+from .bounds import Bound
+from .estimate import Estimate
+from .fit import Digest
+from .flexible import BrokenLine
 from .specification import Census, Search, Specification, Strata
 
 FORMAT_VERSION = 2
@@ -58,6 +61,7 @@ RECORDS = [
     Record("step", Step, "text labels knots heights"),
     Record("spline", Spline, "text labels knots penalised"),
     Record("function of t", Computed, "text labels knots expression limits"),
+    Record("broken line", BrokenLine, "text labels knots"),
     Record("time scale", TimeScale, "kind times counts"),
     Record(
         "counts",
@@ -75,6 +79,7 @@ RECORDS = [
         "params covariance model_covariance loglike penalty edf design_effect cov_type "
         "n_clusters converged iterations direct warnings infinite conditional_only",
     ),
+    Record("bound", Bound, "direction alpha limit pvalue"),
     Record("digest", Digest, "llnull r2 baseline fingerprint"),
     Record(
         "baseline",

@@ -12,7 +12,7 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import NPHError
-from .estimate import Fit
+from .fit import Fit
 from .migrations import MIGRATIONS
 from .problem import Problem, Study
 from .saved_format import FORMAT_VERSION, State, plain, rich
@@ -20,13 +20,17 @@ from .specification import Specification
 
 
 def to_state(fit: Fit) -> State:
-    parts = {
+    parts: State = {
         "spec": fit.spec,
         "estimate": fit.estimate,
         "sample": fit.rows.study.sample if fit.rows else None,
         "cluster": fit.cluster,
         "digest": fit.digest,
+        "bounds": fit.bounds,
     }
+    if flexible := fit.flexible:
+        own = flexible.spec.effects, flexible.estimate, flexible.digest
+        parts["flexible"] = dict(zip(("effects", "estimate", "digest"), own, strict=True))
     return {"format_version": FORMAT_VERSION, "written_by": __version__, **plain(parts)}
 
 
@@ -41,10 +45,24 @@ def from_state(state: State) -> Fit:
         state = MIGRATIONS[old](state)
     parts = rich(state)
     spec, sample = parts["spec"], parts["sample"]
-    rows = (
-        None if sample is None else Problem(spec, Study(sample, spec.coding, spec.ties == "efron"))
-    )
-    return Fit(spec, parts["estimate"], rows, parts["cluster"], parts["digest"])
+    study = None if sample is None else Study(sample, spec.coding, spec.ties == "efron")
+
+    def fit_of(spec: Specification, own: State, flexible: Fit | None = None) -> Fit:
+        return Fit(
+            spec=spec,
+            estimate=own["estimate"],
+            rows=Problem(spec, study) if study else None,
+            cluster=parts["cluster"],
+            digest=own["digest"],
+            bounds=own.get("bounds", []),
+            kept_flexible=flexible,
+        )
+
+    if other := parts.get("flexible"):
+        return fit_of(
+            spec, parts, fit_of(dataclasses.replace(spec, effects=other["effects"]), other)
+        )
+    return fit_of(spec, parts)
 
 
 def without_vectors(spec: Specification) -> Specification:

@@ -5,18 +5,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..data.sample import Sample
 from ..data.timescale import as_rank, as_times, inclusive, landmarks
 from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..reporting.tables import Table, table
 from .curves import long_table
-from .effects import functions_at, normal_pvalue, normal_quantile, safe_exp
-from .functionals import Functional, Uncertainty, each_subject
+from .effects import functions_at
+from .functionals import Uncertainty, each_subject, mixture, uncertainty
+from .intervals import (
+    Intervals,
+    Request,
+    honest,
+    marks,
+    normal_quantile,
+    notes_on,
+    safe_exp,
+    with_bounds,
+)
 from .subjects import Subjects, new_frame, read_landmark, read_subjects
+
+MEASURES = ("hazard_ratio", "survival_difference", "rmst_difference")
 
 
 @dataclass(frozen=True)
@@ -31,18 +42,18 @@ class Population:
     def shares(self) -> Array:
         return self.weights / self.weights.sum()
 
-    def error(self, uncertainty: Uncertainty, values: Array) -> float:
-        """Give the error of the mean of the rows' `values`, given that for fixed rows."""
+    def error(self, uncertainty: Uncertainty, values: Array) -> Array:
+        """Give the error of the mean of each row of `values`, given that for fixed subjects."""
         if self.units is None:
-            return float(uncertainty.error[0])
+            return uncertainty.error
         variance, influence = uncertainty.variance, uncertainty.influence
-        own = self.shares * (values - self.shares @ values)
+        own = self.shares[:, None] * (values.T - values @ self.shares)
         if len(influence):
             # The two parts of a unit's influence are correlated if its outcome set its weight.
-            influence = influence + sum_by(self.units, own[:, None], len(influence))
+            influence = influence + sum_by(self.units, own, len(influence))
         else:
-            variance = variance + (own**2 / self.weights).sum()
-        return float(Uncertainty(variance, influence).error[0])
+            variance = variance + (1 / self.weights) @ own**2
+        return Uncertainty(variance, influence).error
 
 
 def _within_followup(fit: Fit, times: Any, name: str) -> Array:
@@ -52,41 +63,26 @@ def _within_followup(fit: Fit, times: Any, name: str) -> Array:
     return values
 
 
-def rmst_table(
-    fit: Fit, subjects: Subjects, tau: Any, alpha: float, robust: bool | None
-) -> pd.DataFrame:
-    times, quantile = _within_followup(fit, tau, "tau"), normal_quantile(alpha)
-    known = subjects.known(fit.spec, times)
-    mean, se = each_subject(fit, subjects, times, "rmst", _follows_fit(fit, robust))
-    origin = np.full(len(subjects), np.inf)
-    np.minimum.at(origin, subjects.subject, np.maximum(subjects.start, 0))
-    longest = np.maximum(times - origin[:, None], 0)
-    lower, upper = np.clip([mean - quantile * se, mean + quantile * se], 0, longest)
-    columns = {"rmst": mean, "se": se, "lower": lower, "upper": upper}
+def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.DataFrame:
+    times, quantile = _within_followup(fit, tau, "tau"), normal_quantile(request.alpha)
+    known, longest = (
+        subjects.known(fit.spec, times),
+        np.maximum(times - subjects.origin[:, None], 0),
+    )
+
+    def intervals_of(fit: Fit) -> Intervals:
+        mean, se = each_subject(fit, subjects, times, "rmst", request.robust)
+        limits = np.clip([mean - quantile * se, mean + quantile * se], 0, longest)
+        return Intervals.between(mean, se, *limits)
+
+    columns = honest(fit, request.conditional, intervals_of).columns("rmst")
     return long_table(subjects, times, columns, known).rename(columns={"time": "tau"})
 
 
-def _follows_fit(fit: Fit, robust: bool | None) -> bool:
-    if robust is None and fit.estimate.robust and fit.rows is None:
-        raise NPHError(
-            "Errors that allow for clusters or sampling weights need the rows, which remove_data "
-            "removed. Pass robust=False for errors that take the baseline's rows as independent."
-        )
-    return fit.estimate.robust if robust is None else robust
-
-
 def contrast_table(
-    fit: Fit,
-    a: Any,
-    b: Any,
-    times: Any,
-    over: Any,
-    landmark: Any,
-    alpha: float,
-    robust: bool | None,
+    fit: Fit, a: Any, b: Any, times: Any, over: Any, landmark: Any, request: Request
 ) -> Table:
-    spec, quantile, robust = fit.spec, normal_quantile(alpha), _follows_fit(fit, robust)
-    origin = read_landmark(spec, landmark)
+    spec, origin = fit.spec, read_landmark(fit.spec, landmark)
     if times is None:
         passed = as_rank(spec.scale).to_t(origin)[0] if origin >= spec.scale.times[0] else 0
         times = landmarks(spec.scale, passed + (1 - passed) * np.array([0.25, 0.5, 0.75]))
@@ -94,73 +90,65 @@ def contrast_table(
     named = [set(new_frame(spec, setting).columns) for setting in (a, b)]
     if over is not None and named[0] != named[1]:
         raise NPHError(f"Only one of the settings gives {listing(sorted(named[0] ^ named[1]))}.")
-    population, functional = _population(fit, over), Functional(fit, robust)
+    population = _population(fit, over)
     first, second = (_setting(fit, setting, population.frame) for setting in (a, b))
-    measures = {
-        "hazard_ratio": _log_ratios(fit, functional, population, first, second, times),
-        **_differences(fit, functional, population, first, second, times, origin),
-    }
+    distinct, inverse = _distinct([first, second], origin)
+    distinct.known(spec, times)
 
-    frames = []
-    for measure, (estimate, se) in measures.items():
-        limits = np.array([estimate, estimate - quantile * se, estimate + quantile * se])
-        value, lower, upper = safe_exp(limits) if measure == "hazard_ratio" else limits
-        columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
-        pvalue = normal_pvalue(estimate, se)
-        frames.append(
-            pd.DataFrame({"measure": measure, "time": times, **columns, "pvalue": pvalue})
+    def intervals_of(fit: Fit) -> Intervals:
+        ratios = _log_ratios(fit, population, first, second, times, request)
+        weights = np.bincount(inverse.ravel(), np.append(population.shares, -population.shares))
+        values, errors = mixture(
+            fit, distinct, weights, times, ["survival", "rmst"], request.robust
         )
+        values = values[:, inverse[0]] - values[:, inverse[1]]
+        se, quantile = population.error(errors, values), normal_quantile(request.alpha)
+        return Intervals.joined([ratios, Intervals.wald(values @ population.shares, se, quantile)])
+
+    found = honest(fit, request.conditional, intervals_of)
+    frame = pd.DataFrame(
+        {
+            "measure": np.repeat(np.array(MEASURES, dtype=object), len(times)),
+            "time": np.tile(times, len(MEASURES)),
+            **found.columns("estimate"),
+            "pvalue": found.pvalue,
+            **marks(found.infinite),
+        }
+    )
+    ratios, logged = frame["measure"] == MEASURES[0], ["estimate", "lower", "upper"]
+    frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
+    if (first.stratum != second.stratum).any():
+        warn("The settings are in different strata, between which there is no hazard ratio.")
+        frame.loc[ratios, [*logged, "se", "pvalue"]] = np.nan
     notes = ["The se of a hazard ratio is that of its logarithm."]
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")
     if landmark is not None:
         notes.append(f"Differences are conditional on surviving to {origin:g}.")
-    title = f"The first setting against the second, with {100 * (1 - alpha):g}% intervals"
-    return table(pd.concat(frames, ignore_index=True), title, notes)
+    title = f"The first setting against the second, with {100 * (1 - request.alpha):g}% intervals"
+    return table(frame, title, notes + notes_on(fit, request.conditional, found.infinite))
 
 
 def _log_ratios(
-    fit: Fit, functional: Functional, population: Population, a: Subjects, b: Subjects, times: Array
-) -> Array:
-    """Give the mean log hazard ratio at each time, and then its errors."""
-    columns, shares = (a.z - b.z)[:, fit.spec.effects.covariate], population.shares
-    out = np.empty((2, len(times)))
-    for j, functions in enumerate(functions_at(fit.spec, times)):
-        values = columns @ (functions * fit.estimate.params) + a.offset - b.offset
-        uncertainty = functional.uncertainty((shares @ columns * functions)[None])
-        out[:, j] = shares @ values, population.error(uncertainty, values)
-    if (a.stratum != b.stratum).any():
-        warn("The settings are in different strata, between which there is no hazard ratio.")
-        out[:] = np.nan
-    return out
+    fit: Fit, population: Population, a: Subjects, b: Subjects, times: Array, request: Request
+) -> Intervals:
+    """Give the mean log hazard ratio at each time."""
+    covariate, functions = fit.spec.effects.covariate, functions_at(fit.spec, times)
+    beta = (functions * fit.estimate.params) @ np.eye(a.z.shape[1])[covariate]
+    values = beta @ (a.z - b.z).T + (a.offset - b.offset)
+    gradients = functions * (population.shares @ (a.z - b.z))[covariate]
+    se = population.error(uncertainty(fit, request.robust, gradients), values)
+    wald = Intervals.wald(values @ population.shares, se, normal_quantile(request.alpha))
+    return with_bounds(fit, wald, gradients, request.alpha)
 
 
-def _differences(
-    fit: Fit,
-    functional: Functional,
-    population: Population,
-    a: Subjects,
-    b: Subjects,
-    times: Array,
-    origin: float,
-) -> dict[str, Array]:
-    """Give the mean differences in survival and in restricted mean, as `_log_ratios` does."""
-    # Equal rows are common, and need only one curve.
-    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in (a, b)])
-    rows, inverse = np.unique(rows, axis=0, return_inverse=True)
-    inverse, shares = inverse.reshape(2, -1), population.shares
+def _distinct(settings: list[Subjects], origin: float) -> tuple[Subjects, Array]:
+    """Give the distinct subjects, which need only one curve each, and each setting's among them."""
+    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in settings])
+    inverse = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
+    rows = rows[np.unique(inverse, return_index=True)[1]]
     distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
-    distinct = replace(distinct, start=np.full(len(rows), origin))
-    distinct.known(fit.spec, times)
-    mixture = sparse.csc_array(np.bincount(inverse.ravel(), np.append(shares, -shares))[None])
-    measures = {}
-    for kind in ("survival", "rmst"):
-        measures[f"{kind}_difference"] = out = np.empty((2, len(times)))
-        for j, time in enumerate(times):
-            mixed = functional.mix(distinct, mixture, kind, time)
-            values = np.subtract(*mixed.by_subject[inverse])
-            out[:, j] = mixed.estimate[0], population.error(mixed.uncertainty, values)
-    return measures
+    return replace(distinct, start=np.full(len(rows), origin)), inverse.reshape(len(settings), -1)
 
 
 def _population(fit: Fit, over: Any) -> Population:

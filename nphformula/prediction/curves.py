@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..data.timescale import as_times, inclusive, passed
-from ..engine.arrays import Array, chunks, sum_by
+from ..engine.arrays import Array, chunks, deviations, sum_by
 from ..engine.basis import Design
 from ..engine.risks import Risks
 from ..engine.stays import Stays
 from ..engine.windows import split_stays
 from ..errors import check_option
-from ..fitting.estimate import Fit
-from .effects import deviations, normal_quantile
+from ..fitting.fit import Fit
 from .functionals import each_subject
+from .intervals import Intervals, Request, honest, normal_quantile
 from .subjects import Subjects
 
 INTERVALS = ("log-log", "log")
@@ -49,7 +49,8 @@ def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array
 def _piece_sums(fit: Fit, design: Design, pieces: Stays, steps: Array) -> Array:
     """Give each piece's hazard, the variance of its own steps, and its gradient."""
     baseline, coefficients = fit.baseline, design.coefficients(fit.estimate.params)
-    sums = Risks(pieces, design.basis, coefficients, shift=baseline.shift).spread(steps)
+    direct = fit.estimate.direct
+    sums = Risks(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
     gradient = (
         sums[:, 1 + design.function] * pieces.z[:, design.covariate] - sums[:, -len(design) :]
     )
@@ -57,28 +58,36 @@ def _piece_sums(fit: Fit, design: Design, pieces: Stays, steps: Array) -> Array:
         pieces.slots, pieces.z, 2 * pieces.offset, pieces.first, pieces.last, pieces.spread
     )
     shift = None if baseline.shift is None else 2 * baseline.shift
-    squares = Risks(twice, design.basis, 2 * coefficients, shift=shift)
+    squares = Risks(twice, design.basis, 2 * coefficients, direct, shift)
     return np.column_stack([sums[:, 0], squares.spread(baseline.variance[:, None]), gradient])
 
 
 def survival_curves(
-    fit: Fit, subjects: Subjects, times: Array, alpha: float, interval: str, robust: bool
-) -> dict[str, Array]:
+    fit: Fit, subjects: Subjects, times: Array, request: Request, interval: str
+) -> Intervals:
     """Give survival with its error and limits, each as subjects by times."""
-    quantile, interval = normal_quantile(alpha), check_option("interval", interval, INTERVALS)
-    hazard, error = cumulative_hazard(fit, subjects, times)
-    survival = np.exp(-hazard)
-    with np.errstate(all="ignore"):
-        if robust:
-            error = each_subject(fit, subjects, times, "survival", robust)[1] / survival
-        error = np.where(survival > 0, error, 0)
-        if interval == "log":
-            limits = hazard + quantile * error, np.maximum(hazard - quantile * error, 0)
+    quantile, interval = (
+        normal_quantile(request.alpha),
+        check_option("interval", interval, INTERVALS),
+    )
+
+    def intervals_of(fit: Fit) -> Intervals:
+        # A flexible fit has too many coefficients for a table of them by slots.
+        if request.robust or len(fit.design) * len(fit.baseline.step) > NUMBERS_AT_ONCE * 4:
+            hazard, error = each_subject(fit, subjects, times, "hazard", request.robust)
         else:
-            factor = np.exp(quantile * error / np.where(hazard > 0, hazard, 1))
-            limits = hazard * factor, hazard / factor
-    lower, upper = np.exp(-np.array(limits))
-    return {"survival": survival, "se": survival * error, "lower": lower, "upper": upper}
+            hazard, error = cumulative_hazard(fit, subjects, times)
+        survival = np.exp(-hazard)
+        with np.errstate(all="ignore"):
+            error = np.where(survival > 0, error, 0)
+            if interval == "log":
+                limits = hazard + quantile * error, np.maximum(hazard - quantile * error, 0)
+            else:
+                factor = np.exp(quantile * error / np.where(hazard > 0, hazard, 1))
+                limits = hazard * factor, hazard / factor
+        return Intervals.between(survival, survival * error, *np.exp(-np.array(limits)))
+
+    return honest(fit, request.conditional, intervals_of)
 
 
 def curve_times(fit: Fit, subjects: Subjects, times: Any) -> Array:
@@ -103,26 +112,21 @@ def long_table(
 
 
 def survival_table(
-    fit: Fit, subjects: Subjects, times: Any, alpha: float, interval: str, robust: bool | None
+    fit: Fit, subjects: Subjects, times: Any, request: Request, interval: str
 ) -> pd.DataFrame:
-    robust = fit.wants_robust(robust, "the errors of survival curves take")
     grid = curve_times(fit, subjects, times)
     known = subjects.known(fit.spec, grid, quiet=times is None)
-    return long_table(
-        subjects, grid, survival_curves(fit, subjects, grid, alpha, interval, robust), known
-    )
+    curves = survival_curves(fit, subjects, grid, request, interval)
+    return long_table(subjects, grid, curves.columns("survival"), known)
 
 
-def median_table(
-    fit: Fit, subjects: Subjects, alpha: float, interval: str, robust: bool | None
-) -> pd.DataFrame:
-    robust = fit.wants_robust(robust, "the errors of survival curves take")
+def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) -> pd.DataFrame:
     times, medians = fit.spec.scale.times, np.full((len(subjects), 3), np.nan)
     complete = np.unique(subjects.subject)
     for part in chunks(len(complete), len(times), NUMBERS_AT_ONCE // 8):
-        curves = survival_curves(fit, subjects.take(complete[part]), times, alpha, interval, robust)
-        for column, name in enumerate(("survival", "lower", "upper")):
-            below = curves[name] <= 0.5
+        curves = survival_curves(fit, subjects.take(complete[part]), times, request, interval)
+        for column, curve in enumerate((curves.estimate, curves.lower, curves.upper)):
+            below = curve <= 0.5
             first = np.where(below.any(axis=1), times[below.argmax(axis=1)], np.inf)
             medians[complete[part], column] = first
     return pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])

@@ -1,21 +1,111 @@
-"""Survival and restricted means of weighted mixtures of subjects, with their errors.
+"""Cumulative hazards, survival and restricted means, with their errors by the delta method.
 
-Each is a smooth function of the baseline steps and the coefficients, so its error follows
-from its derivatives in them. Whole curves are needed, and are formed a few subjects at a time.
+Each is a smooth function F of a subject's hazards A[w] in the windows. With
+
+    y[w] = A[w] dF/dA[w],   the derivative in the logarithm of window w's baseline hazard,
+    g = sum over w of y[w] B[w] (z - E[w]),   the derivative in the coefficients,
+
+where B holds the functions of time and E is the risk set's mean, its model-based variance is
+
+    sum over w of y[w]^2 * relative_variance[w] + g' covariance g.
+
+For the cumulative hazard y is A, up to the time asked for. For survival it is -S A. For a
+restricted mean it is -A times the area under the curve that comes after the window's steps.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from ..engine.arrays import Array, chunks, run_starts, sum_by
-from ..fitting.estimate import Fit, by_unit
+from ..engine.arrays import Array, chunks, deviations, sum_by
+from ..engine.threads import one_blas_thread
+from ..fitting.fit import Fit
 from ..progress import progress_bar
-from .effects import deviations
+from .influence import Influence
 from .subjects import Subjects
+from .windows import FEW_PAIRS, Windows, in_windows
 
-NUMBERS_AT_ONCE = 400_000
+NUMBERS_AT_ONCE = 100_000
+FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
+LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
+
+
+class Curves:
+    """Some subjects' curves. `hazards` is rows by windows; the rest are subjects by windows."""
+
+    def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
+        self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
+        self.z = subjects.z - baseline.centre[subjects.stratum]
+        offset = subjects.offset - baseline.offset_centre[subjects.stratum]
+        self.hazards, self._averages = windows.hazards(self.z, offset, with_areas)
+        self._at_risk = windows.at_risk(subjects)
+        if self._at_risk is not None:
+            self.hazards, self._averages = (
+                a * self._at_risk for a in (self.hazards, self._averages)
+            )
+
+    def by_subject(self, by_row: Array) -> Array:
+        count = len(self.subjects)
+        return by_row if len(by_row) == count else sum_by(self.subjects.subject, by_row, count)
+
+    def by_row(self, by_subject: Array) -> Array:
+        one_each = len(self.z) == len(self.subjects)
+        return by_subject if one_each else by_subject[self.subjects.subject]
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """The cumulative hazard before each window, and after the last."""
+        out = np.zeros((len(self.subjects), len(self.windows) + 1))
+        np.cumsum(self.by_subject(self.hazards), axis=1, out=out[:, 1:])
+        return out
+
+    @cached_property
+    def _heights(self) -> Array:
+        """The mean of survival over each window, and 0 outside the subject's own.
+
+        With H the cumulative hazard as it rises through the window, that is
+        exp(-mean(H) + variance(H) / 2 - third moment(H) / 6), to within A^4 / 2880.
+        """
+        exponents = -self.cumulative[:, :-1] - self.by_subject(self._averages)
+        if self.windows.pooled:
+            _, variance, third = self.windows.accrual
+            hazards = np.minimum(self.by_subject(self.hazards), 3)  # By then survival is nil.
+            exponents += hazards * hazards * (variance / 2 - hazards * (third / 6))
+        heights = np.exp(exponents, out=exponents)
+        return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
+
+    def survival(self, time: float) -> tuple[Array, Array]:
+        """Give survival to `time`, and y for each row in the windows up to then."""
+        (end,) = self.windows.before(np.array([time]))
+        values = np.exp(-self.cumulative[:, end])
+        return values, self.hazards[:, :end] * self.by_row(-values)[:, None]
+
+    def rmst(self, time: float) -> tuple[Array, Array]:
+        """Give the area under the curve from its origin to `time`, and y as `survival` does."""
+        windows, (end,) = self.windows, self.windows.before(np.array([time]))
+        widths = np.minimum(windows.width[:end], time - windows.start[:end])
+        areas = self._heights[:, :end] * widths
+        later = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1]
+        # Until a subject's first window, survival is 1.
+        covered = (
+            widths.sum()
+            if self._at_risk is None
+            else self.by_subject(self._at_risk[:, :end] @ widths)
+        )
+        values = np.maximum(time - self.subjects.origin, 0) - covered + later[:, :1].sum(axis=1)
+        if windows.pooled:
+            later -= areas * (1 - windows.accrual[0][:end])
+        return values, -self.hazards[:, :end] * self.by_row(later)
+
+
+def _batches(
+    windows: Windows, subjects: Subjects, members: Array, with_areas: bool, numbers: int
+) -> Iterator[tuple[Array, Curves]]:
+    parts = list(chunks(len(members), len(windows), numbers))
+    for part in progress_bar("Curves", parts) if len(parts) > 100 else parts:
+        yield members[part], Curves(windows, subjects.take(members[part]), with_areas)
 
 
 @dataclass(frozen=True)
@@ -33,117 +123,154 @@ class Uncertainty:
         return np.sqrt(self.variance + (self.influence**2).sum(axis=0))
 
 
-@dataclass(frozen=True)
-class Mixtures:
-    """Each mixture's `estimate` with its `uncertainty`, and each subject's own value."""
-
-    estimate: Array
-    uncertainty: Uncertainty
-    by_subject: Array
-
-
-class Functional:
-    """Survival to a time (`kind="survival"`), or the area under the curve up to it ("rmst")."""
-
-    def __init__(self, fit: Fit, robust: bool) -> None:
-        self._fit, self._robust = fit, robust
-        slots = fit.baseline.slots
-        self._times = fit.spec.scale.times[slots.time]
-        last_of_stratum = np.roll(run_starts(slots.stratum), -1)
-        self._next_times = np.where(last_of_stratum, np.inf, np.roll(self._times, -1))
-        self._functions = fit.design.basis.values[slots.time]
-        self._beta = self._functions @ fit.design.coefficients(fit.estimate.params)
-        if robust:
-            scores = by_unit(fit.units, fit.point.score_residuals())
-            self._dfbeta = scores @ fit.estimate.model_covariance
-
-    def mix(
-        self, subjects: Subjects, weights: sparse.csc_array, kind: str, time: float
-    ) -> Mixtures:
-        """Evaluate `weights @ value`, where `weights` is mixtures by subjects."""
-        baseline, design = self._fit.baseline, self._fit.design
-        by_step = np.zeros((weights.shape[0], len(self._times)))
-        gradient, values = np.zeros((len(by_step), len(design))), np.zeros(len(subjects))
-        longest = int(np.bincount(baseline.slots.stratum).max())
-        parts = list(chunks(len(subjects), max(longest, 1000), NUMBERS_AT_ONCE))
-        for part in progress_bar("Curves", parts) if len(parts) > 100 else parts:
-            batch = subjects.take(np.arange(part.start, part.stop))
-            values[part], slots, own_by_step, own_gradient = self._differentiate(batch, kind, time)
-            by_step[:, slots] += weights[:, part] @ own_by_step
-            gradient += weights[:, part] @ own_gradient
-        means = self._functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
-        gradient -= by_step @ means
-        return Mixtures(weights @ values, self.uncertainty(gradient, by_step), values)
-
-    def _differentiate(
-        self, subjects: Subjects, kind: str, time: float
-    ) -> tuple[Array, slice, Array, Array]:
-        """Give the values, and their derivatives in some steps and, at fixed steps, in params."""
-        baseline, design = self._fit.baseline, self._fit.design
-        stays, count = subjects.stays(self._fit, until=time), len(subjects)
-        slots = slice(
-            int(stays.first.min(initial=len(self._times))), int(stays.last.max(initial=0))
-        )
-        position = np.arange(len(self._times))[slots]
-        at_risk = (position >= stays.first[:, None]) & (position < stays.last[:, None])
-        exponents = stays.z @ self._beta[slots].T + stays.offset[:, None]
-        if baseline.shift is not None:
-            exponents -= baseline.shift[slots]
-        risk = np.exp(np.minimum(exponents, 650)) * at_risk
-        one_row_each = len(risk) == count and (subjects.subject == np.arange(count)).all()
-
-        def by_subject(by_row: Array) -> Array:
-            return by_row if one_row_each else sum_by(subjects.subject, by_row, count)
-
-        with np.errstate(over="ignore"):
-            increments = by_subject(risk) * baseline.step[slots]
-        if kind == "survival":
-            values = np.exp(-increments.sum(axis=1))
-            exposed = values[:, None]
-        else:
-            widths = np.minimum(self._next_times[slots], time) - self._times[slots]
-            widths = widths * by_subject(at_risk * 1.0)
-            areas = np.exp(-np.cumsum(increments, axis=1)) * widths
-            exposed = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1]
-            origin = np.full(count, time)
-            np.minimum.at(origin, subjects.subject, np.maximum(subjects.start, 0))
-            values = time - origin - (widths - areas).sum(axis=1)
-        risk *= -(exposed if one_row_each else exposed[subjects.subject])
-        by_function = risk @ (self._functions[slots] * baseline.step[slots, None])
-        gradient = by_function[:, design.function] * stays.z[:, design.covariate]
-        return values, slots, by_subject(risk), by_subject(gradient)
-
-    def uncertainty(self, gradient: Array, by_step: Array | None = None) -> Uncertainty:
-        """Turn derivatives in the coefficients, and in any steps, into errors."""
-        fit, estimate = self._fit, self._fit.estimate
-        by_step = np.zeros((len(gradient), len(self._times))) if by_step is None else by_step
-        if not self._robust:
-            own = (by_step * np.sqrt(fit.baseline.variance)) ** 2
-            variance = own.sum(axis=1) + deviations(gradient, estimate.covariance) ** 2
-            return Uncertainty(variance, np.zeros((0, len(gradient))))
-        # Each unit's influence, through the steps and through the coefficients.
-        point, cohort = fit.point, fit.point.cohort
-        per_failure = cohort.by_failure(by_step.T) / point.failure_total[:, None]
-        influence = -point.expected(per_failure)
-        shared = cohort.by_failure(cohort.by_slot(per_failure) / cohort.slot_failures[:, None])
-        influence[cohort.failures] += shared * cohort.failure_weights[:, None]
-        influence = by_unit(fit.units, influence) + self._dfbeta @ gradient.T
-        prior = deviations(gradient @ estimate.model_covariance, estimate.penalty) ** 2
-        return Uncertainty(estimate.design_effect * prior, influence)
+def uncertainty(
+    fit: Fit, robust: bool, gradient: Array, by_log_step: Array | None = None
+) -> Uncertainty:
+    """Turn a few estimates' derivatives in the coefficients, and in any steps, into errors."""
+    if not robust:
+        variance = deviations(gradient, fit.estimate.covariance) ** 2
+        if by_log_step is not None:
+            variance += by_log_step**2 @ fit.baseline.relative_variance
+        return Uncertainty(variance, np.zeros((0, len(gradient))))
+    prior = deviations(gradient, fit.estimate.prior_covariance) ** 2
+    if by_log_step is None:
+        return Uncertainty(prior, fit.dfbeta @ gradient.T)
+    return Uncertainty(prior, Influence(fit).of(by_log_step, gradient))
 
 
+@one_blas_thread()
+def mixture(
+    fit: Fit, subjects: Subjects, weights: Array, times: Array, kinds: list[str], robust: bool
+) -> tuple[Array, Uncertainty]:
+    """Give each subject's "survival" or "rmst", and the uncertainty of `weights` times those.
+
+    Estimates run through the times of one kind and then of the next. Subjects have one row each.
+    """
+    design, wanted = fit.design, [(kind, time) for kind in kinds for time in times]
+    values, gradient = np.zeros((len(wanted), len(subjects))), np.zeros((len(wanted), len(design)))
+    by_log_step = np.zeros((len(wanted), len(fit.baseline.step)))
+    for members, windows in in_windows(fit, subjects, times, robust):
+        # For each estimate and window, the weighted sums of y and of y z.
+        sums = np.zeros((len(wanted), 1 + design.n_covariates, len(windows)))
+        for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, NUMBERS_AT_ONCE):
+            columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
+            for j, (kind, time) in enumerate(wanted):
+                values[j, batch], y = (curves.rmst if kind == "rmst" else curves.survival)(time)
+                sums[j, :, : y.shape[1]] += columns @ y
+        by_log_step[:, windows.slots] += sums[:, 0, windows.slot_window] * windows.share
+        residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
+        gradient += (residuals @ windows.functions)[:, design.covariate, design.function]
+    return values, uncertainty(fit, robust, gradient, by_log_step)
+
+
+@one_blas_thread()
 def each_subject(
     fit: Fit, subjects: Subjects, times: Array, kind: str, robust: bool
 ) -> tuple[Array, Array]:
-    """Give each subject's own value and its error, subjects by times."""
-    functional = Functional(fit, robust)
-    estimate, error = np.empty((2, len(subjects), len(times)))
-    width = fit.spec.census.rows if robust else len(fit.baseline.step)
-    work = [
-        (p, j) for p in chunks(len(subjects), width, NUMBERS_AT_ONCE) for j in range(len(times))
-    ]
-    for part, j in progress_bar("Curves", work):
-        batch = subjects.take(np.arange(part.start, part.stop))
-        mixtures = functional.mix(batch, sparse.eye_array(len(batch), format="csc"), kind, times[j])
-        estimate[part, j], error[part, j] = mixtures.estimate, mixtures.uncertainty.error
-    return estimate, error
+    """Give each subject's cumulative "hazard" or its "rmst", and the error, subjects by times."""
+    estimate, variance = np.zeros((2, len(subjects), len(times)))
+    few = estimate.size <= FEW_ESTIMATES
+    rows = fit.spec.census.rows if robust and not few else 0
+    for members, windows in in_windows(fit, subjects, times, robust, rows):
+        errors = Errors(windows, robust, few)
+        for batch, curves in _batches(windows, subjects, members, kind == "rmst", errors.at_once):
+            if kind == "hazard":
+                ends, place = np.unique(windows.before(times), return_inverse=True)
+                estimate[batch] = curves.cumulative[:, ends[place]]
+                variance[batch] = errors.variance(curves, curves.hazards, ends)[:, place]
+                continue
+            for j, time in enumerate(times):
+                estimate[batch, j], y = curves.rmst(time)
+                variance[batch, j] = errors.variance(curves, y, np.array([y.shape[1]]))[:, 0]
+    return estimate, np.sqrt(np.maximum(variance, 0))
+
+
+class Errors:
+    """The variances of estimates that share some windows, by the way that suits their number."""
+
+    def __init__(self, windows: Windows, robust: bool, few: bool) -> None:
+        self._windows, self._fit, self._robust, self._few = windows, windows.fit, robust, few
+        small = len(windows) * self._fit.spec.census.rows <= FEW_PAIRS
+        self._by_gram = (
+            robust and not few and (small or windows.pooled or len(windows) <= LARGEST_GRAM)
+        )
+        # A pass over the rows should serve as many curves as memory allows.
+        self.at_once = NUMBERS_AT_ONCE * (80 if robust and not self._by_gram else 1)
+
+    @cached_property
+    def _gram(self) -> tuple[Array, Array]:
+        """U'U, folded into its upper triangle so that y' U'U y can be accumulated; U' dfbeta."""
+        squares, cross = Influence(self._fit).gram(self._windows)
+        return np.triu(squares) + np.triu(squares, 1), cross
+
+    def variance(self, curves: Curves, y: Array, ends: Array) -> Array:
+        """Give the variance of the estimate whose derivatives are y up to each of `ends`."""
+        fit, windows, count = self._fit, self._windows, y.shape[1]
+        own, out = curves.by_subject(y), np.zeros((len(curves.subjects), len(ends)))
+        if not count:
+            return out
+        if self._robust and self._few:
+            gradients = np.concatenate([g for _, g in self._gradients(curves, y, ends)], axis=1)
+            by_log_step = np.zeros((*out.shape, len(fit.baseline.step)))
+            for j, end in enumerate(ends):
+                slots = slice(windows.edges[end])
+                by_slot = own[:, windows.slot_window[slots]] * windows.share[slots]
+                by_log_step[:, j, windows.slots[slots]] = by_slot
+            flat = (values.reshape(out.size, -1) for values in (gradients, by_log_step))
+            return uncertainty(fit, True, *flat).error.reshape(out.shape) ** 2
+
+        covariance = fit.robust_covariance if self._robust else fit.estimate.covariance
+        for part, gradients in self._gradients(curves, y, ends):
+            out[:, part] = deviations(gradients, covariance) ** 2
+        if not self._robust:
+            steps = windows.relative_variance[:, None]
+            return out + np.hstack(
+                [s[:, :, 0] for _, s in _running(own**2, steps.__getitem__, ends, len(own))]
+            )
+        if self._by_gram:
+            cross = self._gram[1]
+            squares = np.cumsum(own * (own @ self._gram[0][:count, :count]), axis=1)
+        else:
+            padded = np.pad(own, ((0, 0), (0, len(windows) - count)))
+            squares, cross = Influence(fit).running_squares(windows, padded)
+        out += np.where(ends > 0, squares[:, ends - 1], 0)
+        covariances = _running(own, cross.__getitem__, ends, len(y) * len(covariance))
+        pairs = zip(self._gradients(curves, y, ends), covariances, strict=True)
+        for (part, gradients), (_, with_steps) in pairs:
+            out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
+        return out
+
+    def _gradients(self, curves: Curves, y: Array, ends: Array) -> Iterator[tuple[slice, Array]]:
+        """Give g up to each of `ends`, as subjects by some of the ends by coefficients."""
+        windows, design = self._windows, self._fit.design
+
+        def table(part: slice) -> Array:
+            functions, mean = windows.functions[part], windows.risk_set_mean[part]
+            return np.hstack([functions, functions[:, design.function] * mean[:, design.covariate]])
+
+        for part, sums in _running(y, table, ends, len(y) * len(design)):
+            gradients = sums[:, :, design.function] * curves.z[:, None, design.covariate]
+            yield part, curves.by_subject(gradients - sums[:, :, -len(design) :])
+
+
+def _running(
+    y: Array, table: Callable[[slice], Array], ends: Array, numbers_per_end: int
+) -> Iterator[tuple[slice, Array]]:
+    """Give y[:, :end] @ table(:end) for each of the sorted `ends`, some of them at a time."""
+    total, done = y[:, :0] @ table(slice(0)), 0
+    for part in chunks(len(ends), numbers_per_end, 5 * NUMBERS_AT_ONCE):
+        stops = ends[part]
+        if stops[-1] - done <= 2 * len(stops):  # Too many ends for a product each.
+            terms = y[:, done : stops[-1], None] * table(slice(done, stops[-1]))
+            sums = np.cumsum(np.concatenate([total[:, None], terms], axis=1), axis=1)[
+                :, stops - done
+            ]
+        else:
+            sums = np.empty((len(y), len(stops), total.shape[1]))
+            for j, (start, stop) in enumerate(zip([done, *stops], stops, strict=False)):
+                for piece in chunks(stop - start, total.shape[1], NUMBERS_AT_ONCE):
+                    windows = slice(start + piece.start, start + piece.stop)
+                    total = total + y[:, windows] @ table(windows)
+                sums[:, j] = total
+        total, done = sums[:, -1], stops[-1]
+        yield part, sums

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.timescale import as_times, landmarks, passed
-from ..engine.arrays import Array, run_starts, running_sums
+from ..engine.arrays import Array, chunks, run_starts, running_sums
 from ..errors import NPHError, check_option, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from .curves import long_table
-from .effects import SHOWN_SHARES, deviations, functions_at, normal_quantile, safe_exp
+from .effects import SHOWN_SHARES, functions_at
+from .intervals import Intervals, honest, linear, marks, safe_exp
 from .subjects import Subjects, read_subjects
 
 KINDS = ("linear", "hazard_ratio")
@@ -34,9 +35,9 @@ def _warn_of_overflow(log_ratios: Array) -> None:
 
 
 def relative_hazards(
-    fit: Fit, newdata: Any, times: Any, kind: str, reference: Any, alpha: float
+    fit: Fit, newdata: Any, times: Any, kind: str, reference: Any, alpha: float, conditional: bool
 ) -> pd.DataFrame:
-    spec, kind, quantile = fit.spec, check_option("kind", kind, KINDS), normal_quantile(alpha)
+    spec, kind = fit.spec, check_option("kind", kind, KINDS)
     if newdata is None:
         study = fit.problem.study
         subjects = Subjects.fixed(study.z, study.sample.offset, study.sample.stratum)
@@ -46,18 +47,35 @@ def relative_hazards(
     if times is None:
         times = landmarks(spec.scale, SHOWN_SHARES if spec.effects.shapes else [0.5])
     times, (z, offset) = as_times(times), _reference(fit, reference)
-    estimate, se = np.full((2, len(subjects), len(times)), np.nan)
-    columns = (subjects.z - z)[:, spec.effects.covariate]
-    for j, functions in enumerate(functions_at(spec, times)):
-        gradients = columns * functions
-        estimate[subjects.subject, j] = gradients @ fit.estimate.params + subjects.offset - offset
-        se[subjects.subject, j] = deviations(gradients, fit.estimate.covariance)
-    limits = np.array([estimate, estimate - quantile * se, estimate + quantile * se])
+    gaps = subjects.z - z
+
+    def intervals_of(fit: Fit) -> Intervals:
+        covariate = fit.spec.effects.covariate
+        return Intervals.joined(
+            [
+                linear(fit, gaps[part][:, covariate[used]] * functions[used], alpha, None, used)
+                for functions in functions_at(fit.spec, times)
+                for used in [functions != 0]
+                for part in chunks(max(len(gaps), 1), len(covariate), 4_000_000)
+            ]
+        )
+
+    def by_subject(values: Array, blank: Any = np.nan) -> Array:
+        out = np.full((len(subjects), len(times)), blank)
+        out[subjects.subject] = values.reshape(len(times), -1).T
+        return out
+
+    found, shift = (
+        honest(fit, conditional, intervals_of),
+        np.tile(subjects.offset - offset, len(times)),
+    )
+    limits = np.array([found.estimate, found.lower, found.upper]) + shift
     if kind == "hazard_ratio":
-        _warn_of_overflow(estimate)
+        _warn_of_overflow(limits[0])
         limits = safe_exp(limits)
-    values = {kind: limits[0], "se": se, "lower": limits[1], "upper": limits[2]}
-    return long_table(subjects, times, values, known=True)
+    values = {kind: limits[0], "se": found.se, "lower": limits[1], "upper": limits[2]}
+    frame = long_table(subjects, times, {k: by_subject(v) for k, v in values.items()}, known=True)
+    return frame.assign(**marks(by_subject(found.infinite, False).ravel()))
 
 
 def baseline_table(fit: Fit, times: Any, reference: Any) -> pd.DataFrame:

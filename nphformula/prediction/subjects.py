@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import aligned, as_frame, refuse_rows, tidy_columns
-from ..data.timescale import as_times, inclusive, passed
+from ..data.timescale import TimeScale, as_times, inclusive, passed
 from ..engine.arrays import Array, ranges, run_starts
 from ..engine.stays import Stays
 from ..errors import NPHError, counted, listing, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.specification import Specification, columns_of, finite_numbers, total_offset
 from ..formula.expression import Expression
 
@@ -48,11 +48,22 @@ class Subjects:
         columns = (self.z, self.offset, self.stratum, self.start, self.stop)
         return Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
 
+    @property
+    def origin(self) -> Array:
+        """The follow-up time at which each subject's curve starts."""
+        origin = np.full(len(self), np.inf)
+        np.minimum.at(origin, self.subject, np.maximum(self.start, 0))
+        return origin
+
+    def passed(self, scale: TimeScale, until: float = np.inf) -> tuple[Array, Array]:
+        """Count the failure times up to each row's start, and up to its stop."""
+        return passed(scale, np.maximum(self.start, -1)), passed(
+            scale, np.minimum(self.stop, until)
+        )
+
     def stays(self, fit: Fit, until: float) -> Stays:
-        scale = fit.spec.scale
-        enter = passed(scale, np.maximum(self.start, -1))
-        leave = passed(scale, np.minimum(self.stop, until))
-        return fit.baseline.stays(self.z, self.offset, self.stratum, enter, leave)
+        span = self.passed(fit.spec.scale, until)
+        return fit.baseline.stays(self.z, self.offset, self.stratum, *span)
 
     def known(self, spec: Specification, times: Array, quiet: bool = False) -> Array:
         """Mark, subjects by times, where a prediction can be made, and say where it cannot."""

@@ -7,9 +7,11 @@ import numpy as np
 from ..data.timescale import as_times
 from ..diagnostics.process import chosen_covariates
 from ..errors import NPHError, recorded_warnings
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
+from ..fitting.flexible import flexible_covariates
 from ..prediction.curves import curve_times, survival_table
 from ..prediction.effects import effect_table
+from ..prediction.intervals import Request, flexible_fit
 from ..prediction.subjects import new_frame, read_landmark, read_subjects
 from ..reporting import plots
 
@@ -17,23 +19,37 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 100
+MOST_STEPS = 2000
 
 
 def effect_figure(
-    fit: Fit, covariates: Any, alpha: float, simultaneous: bool, hazard_ratio: bool, ax: Any
+    fit: Fit,
+    covariates: Any,
+    alpha: float,
+    simultaneous: bool,
+    hazard_ratio: bool,
+    conditional: bool,
+    ax: Any,
 ) -> "Figure":
     scale, names = fit.spec.scale, chosen_covariates(covariates, fit.spec.coding.names)
     names = list(dict.fromkeys(names))
     times = scale.times[plots.thinned(*fit.design.beta(fit.estimate.params).T)]
+    if not conditional and fit.flexible:  # Its intervals bend at its knots.
+        times = np.union1d(times, scale.times[np.isin(scale.t, fit.flexible.design.basis.knots)])
     if scale.kind == "time":  # Failures thin out late, but a curve or a step should not.
         knots = fit.design.basis.knots
         extra = [np.linspace(times[0], times[-1], 300), knots, knots * (1 + 1e-9)]
         times = np.unique(np.clip(np.concatenate([times, *extra]), times[0], times[-1]))
-    effects = effect_table(fit, times, alpha, simultaneous, seed=0)
+    effects = effect_table(fit, times, alpha, simultaneous, 0, conditional)
     effects = effects.set_index("covariate").loc[names].reset_index()
     label = (
         f"{100 * (1 - alpha):g}% {'simultaneous band' if simultaneous else 'pointwise interval'}"
     )
+    if flexible_covariates(fit.spec):
+        choice = "search" if fit.spec.searches else "smoothing"
+        label += (
+            f", {'allowing for' if not conditional and fit.flexible else 'ignoring'} the {choice}"
+        )
     return plots.effect_figure(effects, scale, label, hazard_ratio, ax)
 
 
@@ -45,6 +61,7 @@ def survival_figure(
     id: Any,
     landmark: Any,
     robust: bool | None,
+    conditional: bool,
     ax: Any,
 ) -> "Figure":
     spec, subjects = fit.spec, read_subjects(fit.spec, newdata, id, landmark)
@@ -54,14 +71,17 @@ def survival_figure(
         )
     shown = as_times(times) if times is not None else curve_times(fit, subjects, None)
     if times is None:
-        most = 200 if robust else 2000
-        shown = shown[np.unique(np.linspace(0, len(shown) - 1, min(len(shown), most)).astype(int))]
+        shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_STEPS).round().astype(int))]
         shown = np.concatenate(
             [[max(read_landmark(spec, landmark), spec.census.first_entry)], shown]
         )
-    robust = alpha is not None and fit.wants_robust(robust, "the errors of survival curves take")
+    if alpha is None:
+        request = Request(alpha=0.05, robust=False, conditional=True)
+    else:
+        request = Request.read(fit, alpha, robust, conditional, lenient=True)
+        flexible_fit(fit, conditional)  # Its warning must not be silenced with the rest.
     with recorded_warnings(silent=times is None):
-        rows = survival_table(fit, subjects, np.sort(shown), alpha or 0.05, "log-log", robust)
+        rows = survival_table(fit, subjects, np.sort(shown), request, "log-log")
 
     ends = np.full(len(subjects), np.inf)
     ends[subjects.subject] = spec.census.last_followup[subjects.stratum]

@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from .._version import __version__
 from ..data.timescale import MEANINGS
 from ..diagnostics.bands import SIMULATIONS, simulations_for
-from ..diagnostics.significance import CONDITIONAL
 from ..errors import counted
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
+from ..fitting.flexible import flexible_covariates
 from ..fitting.variants import shapes_in_use
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
@@ -16,12 +18,11 @@ from ..formula.text import as_call
 from .summary import changepoints_in_words, errors_in_words, model_in_words
 
 
-def methods(fit: Fit, alpha: float, seed: Any, checked: bool) -> str:
+def methods(fit: Fit, alpha: float, seed: Any, conditional: bool, checked: bool) -> str:
     sentences = [
         *_rows(fit),
         *_effects(fit),
-        f"Standard errors are {errors_in_words(fit)}, and intervals are "
-        f"{100 * (1 - alpha):g}% Wald intervals.",
+        *_intervals(fit, alpha, conditional),
     ]
     if not fit.estimate.converged:
         sentences.append("The fit did not converge.")
@@ -79,8 +80,34 @@ def _effects(fit: Fit) -> Iterable[str]:
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
         )
-    if fit.spec.searches:
-        yield CONDITIONAL
+    for search in spec.searches:
+        if search.kind == "changepoints":
+            yield f"The changepoints of {_joined(search.terms)} maximised the partial likelihood."
+        else:
+            by = f" by {search.criterion.upper()}" if search.criterion else ""
+            yield (
+                f"For {_joined(search.terms)}, the effect's shape over time was chosen from the "
+                f"data{by}, among a constant and other candidates."
+            )
+
+
+def _intervals(fit: Fit, alpha: float, conditional: bool) -> Iterable[str]:
+    errors, level = f"Standard errors are {errors_in_words(fit)}", f"{100 * (1 - alpha):g}%"
+    chosen = [fit.spec.coding.names[j] for j in flexible_covariates(fit.spec)]
+    if conditional or not fit.flexible:
+        known = ", which take these choices as known" * bool(chosen)
+        yield f"{errors}, and intervals are {level} Wald intervals{known}."
+    else:
+        yield (
+            f"{errors}. The {level} intervals and the p-values of hazard ratios allow for these "
+            f"choices: they come from a model that let the log hazard ratio of {_joined(chosen)} "
+            "vary freely, averaged over degrees of smoothness by marginal likelihood, and were "
+            "extended where necessary to include the reported estimate. Those of the coefficients "
+            "are Wald's, and conditional on the choices."
+        )
+    if fit.estimate.infinite.any():
+        names = _joined(np.array(fit.spec.effects.names)[fit.estimate.infinite])
+        yield f"The coefficient of {names} may be infinite, and has a profile-likelihood limit."
 
 
 def _shape_in_words(shape: Shape | None) -> str:

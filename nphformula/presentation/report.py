@@ -4,7 +4,7 @@ from typing import Any
 
 from ..diagnostics.bands import Bands, make_bands
 from ..errors import NPHError, generator, recorded_warnings
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..reporting import page
 from ..reporting.panels import detached_axes
 from .figures import effect_figure
@@ -14,15 +14,17 @@ from .summary import cautions, summarise
 MOST_PANELS = 12
 
 
-def report_page(fit: Fit, title: str | None, alpha: float, seed: Any) -> str:
+def report_page(fit: Fit, title: str | None, alpha: float, seed: Any, conditional: bool) -> str:
     generator(seed)  # A bad seed is an error, and no reason to leave the bands out.
     names = fit.spec.coding.names
     sheets = [names[start : start + MOST_PANELS] for start in range(0, len(names), MOST_PANELS)]
     with recorded_warnings(silent=True) as raised:
-        summary = summarise(fit, alpha, with_cautions=False)
+        summary = summarise(fit, alpha, conditional, with_cautions=False)
         effects = [
             page.image(
-                effect_figure(fit, sheet, alpha, False, False, detached_axes(len(sheet))),
+                effect_figure(
+                    fit, sheet, alpha, False, False, conditional, detached_axes(len(sheet))
+                ),
                 f"The log hazard ratio of {', '.join(sheet)} over time",
             )
             for sheet in sheets
@@ -40,7 +42,10 @@ def report_page(fit: Fit, title: str | None, alpha: float, seed: Any) -> str:
         ("Model", [summary.as_html()]),
         ("Effects over time", effects),
         ("Do the shapes fit?", checks),
-        ("Methods", [page.paragraph(methods(fit, alpha, seed, checked=bands is not None))]),
+        (
+            "Methods",
+            [page.paragraph(methods(fit, alpha, seed, conditional, checked=bands is not None))],
+        ),
     ]
     return page.page(str(title or "Survival analysis report"), sections)
 

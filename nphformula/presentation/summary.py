@@ -8,14 +8,12 @@ from ..data.timescale import MEANINGS
 from ..diagnostics.r2 import r_squared
 from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
 from ..errors import counted
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
+from ..fitting.specification import Search
 from ..formula.shapes import Step
-from ..prediction.effects import (
-    effects_in_words,
-    hazard_ratio_table,
-    normal_pvalue,
-    normal_quantile,
-)
+from ..prediction.effects import hazard_ratio_table
+from ..prediction.intervals import infinite_notes, linear, marks
+from ..prediction.words import effects_in_words
 from ..reporting.cells import p_equals
 from ..reporting.markup import Heading, Part
 from ..reporting.tables import Summary, Table, facts, table
@@ -28,21 +26,25 @@ def model_in_words(fit: Fit) -> str:
 
 
 def coefficient_table(fit: Fit, alpha: float) -> Table:
-    params, se = fit.estimate.params, np.sqrt(np.diag(fit.estimate.covariance))
-    half = normal_quantile(alpha) * se
-    columns = {"coef": params, "se": se, "z": params / se, "pvalue": normal_pvalue(params, se)}
-    frame = pd.DataFrame(
-        columns | {"lower": params - half, "upper": params + half}, fit.spec.effects.names
-    )
-    return table(frame, f"Coefficients, with {100 * (1 - alpha):g}% intervals")
+    found = linear(fit, np.eye(len(fit.estimate.params)), alpha)
+    columns = {
+        "coef": found.estimate,
+        "se": found.se,
+        "z": np.where(found.infinite, np.nan, found.estimate / found.se),
+        "pvalue": found.pvalue,
+        "lower": found.lower,
+        "upper": found.upper,
+    }
+    frame = pd.DataFrame(columns | marks(found.infinite), fit.spec.effects.names)
+    notes = [CONDITIONAL] * bool(fit.spec.searches) + infinite_notes(found.infinite)
+    return table(frame, f"Coefficients, with {100 * (1 - alpha):g}% intervals", notes)
 
 
 def cautions(fit: Fit) -> list[str]:
-    selection = [CONDITIONAL] if fit.spec.searches else []
-    return [*fit.estimate.warnings, *selection, *fit.spec.warnings]
+    return [*fit.estimate.warnings, *fit.spec.warnings]
 
 
-def summarise(fit: Fit, alpha: float, with_cautions: bool = True) -> Summary:
+def summarise(fit: Fit, alpha: float, conditional: bool, with_cautions: bool = True) -> Summary:
     sections: list[Part | Table] = [*facts(model_in_words(fit), _model_facts(fit))]
     if with_cautions and cautions(fit):
         sections += [Heading("Warnings"), *cautions(fit)]
@@ -51,13 +53,18 @@ def summarise(fit: Fit, alpha: float, with_cautions: bool = True) -> Summary:
     if fit.estimate.penalised:
         note = "A penalised term's df is its effective number, and its p-value is approximate."
         sections.append(table(wald_by_term(fit), "Wald tests of whole terms", [note]))
-    ratios = hazard_ratio_table(fit, None, alpha)
+    ratios = hazard_ratio_table(fit, None, alpha, conditional)
     if fit.spec.effects.shapes:
         sections += facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items()))
-        coefficients.attrs["notes"] = [
+        coefficients.attrs["notes"].append(
             "A coefficient that multiplies a function of t is not a log hazard ratio by itself."
-        ]
+        )
     return Summary([*sections, ratios, *facts("Fit", _fit_facts(fit))])
+
+
+def search_in_words(search: Search) -> str:
+    how = f", by {search.criterion.upper()}" if search.criterion else ""
+    return f"the {search.kind} of {', '.join(search.terms)}{how}"
 
 
 def errors_in_words(fit: Fit) -> str:
@@ -103,6 +110,8 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
     pairs += [("Standard errors", errors_in_words(fit)), ("t", MEANINGS[spec.scale.kind])]
     if changepoints := changepoints_in_words(fit):
         pairs.append(("Changepoints", "; ".join(changepoints)))
+    if spec.searches:
+        pairs.append(("Chosen from the data", "; ".join(map(search_in_words, spec.searches))))
     return pairs
 
 
@@ -110,14 +119,15 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
     estimate = fit.estimate
     ratio = 2 * (estimate.loglike - fit.llnull)
     test = _test_in_words(ratio, estimate.df, stats.chi2.sf(ratio, estimate.df))
+    caveats = ["takes rows as independent"] * estimate.robust
+    caveats += ["takes the shapes as known"] * bool(fit.spec.searches)
     pairs = [
         ("Log-likelihood", f"{estimate.loglike:.2f} (null model {fit.llnull:.2f})"),
-        ("Likelihood ratio", test + " (takes rows as independent)" * estimate.robust),
+        ("Likelihood ratio", test + f" ({'; '.join(caveats)})" * bool(caveats)),
     ]
     if estimate.robust:
-        pairs.append(
-            ("Robust Wald test", _test_in_words(*wald(estimate, np.arange(len(estimate.params)))))
-        )
+        test = _test_in_words(*wald(estimate, np.arange(len(estimate.params))))
+        pairs.append(("Robust Wald test", test + f" ({caveats[-1]})" * bool(fit.spec.searches)))
     steps = counted(estimate.iterations, "iteration")
     return [
         *pairs,

@@ -100,6 +100,7 @@ def _least_decimals(columns: dict[str, np.ndarray]) -> int:
 def _numbers(name: str, values: np.ndarray, least: int) -> list[str]:
     # Three decimals, or as many as the typical value needs to show two digits.
     needed = _decimals_for_two_digits(values)
+    needed = needed[needed <= _MOST_DECIMALS] if (needed <= _MOST_DECIMALS).any() else needed
     typical = int(np.median(needed)) if len(needed) else 1
     decimals = max(min(typical, _MOST_DECIMALS), 3 if typical >= 0 else 1, least)
     plain = name in _PLAIN or (name in ("t", "t_lower", "t_upper") and (values > 1).any())

@@ -93,18 +93,36 @@ def effect_figure(
     names = ["hr", "hr_lower", "hr_upper"] if ratios else ["coef", "lower", "upper"]
     for own, (name, rows) in zip(axes, groups, strict=True):
         curves = rows[names].to_numpy().T
-        if ratios:  # A diverging fit has limits of 0 and infinity, which a log axis cannot hold.
+        if ratios:  # Limits of 0 and infinity cannot be held by a log axis.
             curves = np.clip(curves, 1e-100, 1e100)
+        infinite = rows["note"].to_numpy() != "" if "note" in rows else np.zeros(len(rows), bool)
         kept = thinned(*curves)
-        t, (value, lower, upper) = rows["t"].to_numpy()[kept], curves[:, kept]
-        style(own, name)
+        t, infinite = rows["t"].to_numpy()[kept], infinite[kept]
+        value, lower, upper = curves[:, kept]
+        style(own, name, "may be infinite" * bool(infinite.any()), RED)
         time_axes(own, scale)
         own.axhline(1 if ratios else 0, color=GREY, linewidth=0.6)
-        own.plot(t, value, color=INK, linewidth=1.4, label="Estimate")
+        own.plot(t, np.where(infinite, np.nan, value), color=INK, linewidth=1.4, label="Estimate")
+        if infinite.any():
+            lower, upper = _to_the_edges(own, t, curves[:, kept], infinite, ratios)
         own.fill_between(t, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=label)
         if ratios:
             ratio_axis(own)
     return finish(axes, "Hazard ratio" if ratios else r"Log hazard ratio, $\beta(t)$")
+
+
+def _to_the_edges(ax: Any, t: Array, curves: Array, infinite: Array, ratios: bool) -> Array:
+    """Fit the axis to what is finite, and run the estimates and limits that are not off it."""
+    logs = np.log(curves) if ratios else curves
+    finite = np.append(logs[1:][np.abs(logs[1:]) < 200 if ratios else np.isfinite(logs[1:])], 0)
+    margin = 0.3 * (np.ptp(finite) or 1)
+    edges = np.array([finite.min() - margin, finite.max() + margin])
+    places = np.where(logs[0] > 0, edges[1] - margin / 5, edges[0] + margin / 5)
+    edges, places = (np.exp(a) if ratios else a for a in (edges, places))
+    marked = {"color": RED, "linestyle": ":", "linewidth": 1.8, "label": "May be infinite"}
+    ax.plot(t, np.where(infinite, places, np.nan), **marked)
+    ax.set_ylim(*edges)
+    return np.clip(curves[1:], *edges)
 
 
 def survival_figure(
@@ -129,14 +147,15 @@ def survival_figure(
 def profile_figure(
     profiles: Sequence[pd.Series],
     limits: pd.DataFrame,
-    cutoff: float,
+    cutoff: float | None,
     label: str,
+    aside: str,
     scale: TimeScale,
     ax: Any,
 ) -> "Figure":
     """Draw the drop in log-likelihood as each changepoint moves, with its interval."""
     (own,) = axes = axes_for(1, ax)
-    style(own, profiles[0].name)
+    style(own, profiles[0].name, aside)
     time_axes(own, scale)
     for number, (profile, row) in enumerate(zip(profiles, limits.itertuples(), strict=True)):
         colour = CURVE_COLOURS[number % len(CURVE_COLOURS)]
@@ -145,7 +164,8 @@ def profile_figure(
         name = "" if number else label  # The legend explains the shading once.
         own.axvspan(row.t_lower, row.t_upper, color=colour, alpha=0.13, linewidth=0, label=name)
     own.plot(limits["t"], np.zeros(len(limits)), "v", color=INK, markersize=5, label="Estimate")
-    own.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
+    if cutoff is not None:
+        own.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
     if scale.kind == "time":  # The last failures can be far beyond any place that was tried.
         last = max(limits["t_upper"].max(), *(profile.index[-1] for profile in profiles))
         own.set_xlim(right=1.05 * last)

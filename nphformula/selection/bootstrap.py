@@ -7,7 +7,7 @@ from ..diagnostics.r2 import r_squared
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, check_fraction, generator, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import reweighted
 from ..reporting.tables import Table, table

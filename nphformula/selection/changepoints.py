@@ -12,12 +12,14 @@ from ..engine.arrays import Array, scaled_inverse
 from ..engine.newton import Maximum
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, counted, warn
-from ..fitting.estimate import Fit, by_unit
+from ..fitting.estimate import score_variance
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.specification import Search
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe
 from ..prediction.effects import hazard_ratio_table
+from ..prediction.intervals import INFINITE, notes_on
 from ..reporting import plots
 from ..reporting.cells import p_equals
 from ..reporting.tables import Summary, Table, facts, table
@@ -48,7 +50,7 @@ class Changepoints:
         Against a constant effect, allowing for the search. It does not test one change
         against two.
     results : TVPHRegResults
-        The model with a free effect in each interval. Its own p-values ignore the search.
+        The model with a free effect in each interval. Its intervals allow for the search.
     """
 
     covariate: str
@@ -67,7 +69,8 @@ class Changepoints:
     def conf_int(self, alpha: float = 0.05) -> Table:
         """Give a profile likelihood interval for each change, with the others held.
 
-        It presumes that there is a change, so read it only if `pvalue` is small.
+        If `pvalue` is not below `alpha` there may be no change. Its place is then unknown, and
+        the interval is the whole of follow-up.
 
         Parameters
         ----------
@@ -80,6 +83,14 @@ class Changepoints:
         """
         scale, rows, notes = self.results.time_scale, [], set()
         for profile in self._profiles:
+            if not self._is_found(alpha):
+                notes.add(
+                    f"The test finds no change ({p_equals(self.pvalue)}), so its place is unknown: "
+                    "the interval is the whole of follow-up."
+                )
+                end = self.results._fit.spec.census.last_followup.max()
+                rows.append([0, end if scale.kind == "time" else 1, 0, end])
+                continue
             inside = profile.cuts[profile.gain >= -_cutoff(alpha)]
             if inside[0] == profile.cuts[0] or inside[-1] == profile.cuts[-1]:
                 notes.add("An interval reaches the edge of the places searched, and may go on.")
@@ -87,16 +98,29 @@ class Changepoints:
             ends = [inside[0] - 1, inside[-1]]
             rows.append([*scale.t[ends], *scale.times[ends]])
         index = pd.RangeIndex(1, len(rows) + 1, name="change")
-        frame = pd.DataFrame(rows, index, ["t_lower", "t_upper", "time_lower", "time_upper"])
+        frame = pd.DataFrame(rows, index, ["t_lower", "t_upper", "time_lower", "time_upper"], float)
+        if not self._is_found(alpha):
+            frame["note"] = "place unknown"
         return table(frame, f"Changepoints, with {100 * (1 - alpha):g}% intervals", list(notes))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarise the changes, their intervals at level 1 - `alpha`, and the hazard ratios."""
+    def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
+        """Summarise the changes, their intervals, and the hazard ratios.
+
+        Parameters
+        ----------
+        alpha, conditional
+            As for `TVPHRegResults.hazard_ratios`.
+
+        Returns
+        -------
+        Summary
+        """
         fit, limits = self.results._fit, self._located(alpha)
-        ratios = hazard_ratio_table(fit, None, alpha)
+        ratios = hazard_ratio_table(fit, None, alpha, conditional)
         names = [fit.spec.coding.names[j] for j in covariate_terms(fit.spec)[self.covariate]]
         ratios = ratios[ratios["covariate"].isin(names)]
-        ratios.attrs["notes"] = ["These intervals and p-values take the changepoints as given."]
+        infinite = (ratios["note"] != "").to_numpy() if "note" in ratios else np.zeros(0, bool)
+        ratios.attrs["notes"] = notes_on(fit, conditional, infinite)
         test = f"{p_equals(self.pvalue)} against a constant effect, allowing for the search"
         head = facts(
             f"Changes in the effect of {self.covariate}",
@@ -117,10 +141,18 @@ class Changepoints:
         Figure
         """
         scale, label = self.results.time_scale, f"{100 * (1 - alpha):g}% interval"
+        label += ": the place is unknown" * (not self._is_found(alpha))
         curves = [
             pd.Series(p.gain, scale.t[p.cuts - 1], name=self.covariate) for p in self._profiles
         ]
-        return plots.profile_figure(curves, self._located(alpha), _cutoff(alpha), label, scale, ax)
+        cutoff = _cutoff(alpha) if self._is_found(alpha) else None
+        aside = p_equals(self.pvalue)
+        if self.results._fit.estimate.infinite.any():
+            aside += f"; an effect {INFINITE}"
+        return plots.profile_figure(curves, self._located(alpha), cutoff, label, aside, scale, ax)
+
+    def _is_found(self, alpha: float) -> bool:
+        return self.pvalue < check_fraction("alpha", alpha)
 
     def _located(self, alpha: float) -> Table:
         limits = self.conf_int(alpha).assign(t=self.t, time=self.time)
@@ -193,7 +225,10 @@ def _short_decimal(scale: TimeScale, cut: int) -> str:
 
 def _variance_inflation(model: Stepped, cuts: Array, maximum: Maximum) -> Array:
     """Give the ratio of each jump's robust variance to its model-based one."""
-    inverse = scaled_inverse(maximum.information + model.penalty(cuts))
-    scores = by_unit(model.null.units, model.likelihood(cuts).at(maximum.params).score_residuals())
-    ratios = ((scores @ inverse) ** 2).sum(axis=0) / np.diag(inverse)
+    params = maximum.params
+    if maximum.diverging.any():  # Both variances vanish there, so judge them with no jump.
+        params = np.pad(model.null.estimate.params, (0, len(cuts) * len(model.columns)))
+    point = model.likelihood(cuts).at(params)
+    inverse = scaled_inverse(point.information + model.penalty(cuts))
+    ratios = np.diag(inverse @ score_variance(point, model.null.units) @ inverse) / np.diag(inverse)
     return ratios[len(model.null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)

@@ -12,11 +12,11 @@ from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..engine.newton import SingularError, maximise
 from ..errors import NPHError, check_count, check_option, generator, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import covariate_terms, reshaped
 from ..formula.recipes import CONSTANT
-from ..prediction.effects import effects_in_words
+from ..prediction.words import effects_in_words
 from ..reporting.tables import Table, table
 from .fits import quick_fit
 from .parallel import Failure, attempt, run_all

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
-from ..fitting.estimate import Fit, fit_problem
+from ..fitting.fit import Fit, fit_problem
 from ..fitting.problem import Problem
 from ..fitting.specification import Search
 from ..fitting.variants import reshaped

@@ -8,7 +8,7 @@ from ..engine.arrays import Array, chunks
 from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from .parallel import Failure, attempt, run_all
 
 CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.arrays import Array
 from ..errors import NPHError, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 
 

@@ -6,7 +6,7 @@ from ..diagnostics.bands import SIMULATIONS, simulation_bins
 from ..diagnostics.null import ResidualSum, even_cuts
 from ..engine.arrays import Array, chunks
 from ..errors import NPHError
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 
 BINS_FOR_SEVERAL = 40
 

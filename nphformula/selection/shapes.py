@@ -9,14 +9,13 @@ import pandas as pd
 
 from ..data.timescale import TimeScale
 from ..diagnostics.r2 import r_squared
-from ..diagnostics.significance import CONDITIONAL
 from ..errors import NPHError, check_option, counted, warn
-from ..fitting.estimate import Fit
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.specification import Search
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
-from ..prediction.effects import effects_in_words
+from ..prediction.words import effects_in_words
 from ..reporting.tables import Summary, Table, facts, table
 from .candidates import used_names
 from .changepoints import best_cuts, with_steps
@@ -40,7 +39,7 @@ class ShapeSelection:
     Attributes
     ----------
     results : TVPHRegResults
-        The chosen model. Its p-values ignore the selection.
+        The chosen model. Its intervals for effects and survival allow for the selection.
     formula : str
         Its formula, to be used with the same data and options.
     table : Table
@@ -85,16 +84,29 @@ class ShapeSelection:
                     "Each covariate's candidates, with the others as chosen",
                     notes,
                 ),
-                CONDITIONAL,
+                "The results' hazard ratios and curves have intervals that allow for this search.",
+                "For their coefficients, the p-values ignore that selection.",
             ]
         )
 
 
-def catalogue(scale: TimeScale) -> list[Candidate]:
+def catalogue(scale: TimeScale) -> dict[Candidate, list[Recipe]]:
+    """Give the candidates, each with any that are the same shape pinned to 0 at one end."""
     share = "t" if scale.kind != "time" else f"t / {scale.times[-1]:.6g}"
     squared = "t**2" if scale.kind != "time" else f"({share})**2"
-    fixed = [f"I(1 - {share})", f"I((1 - {share})**2)", f"I(1 - {squared})", f"log({share})"]
-    return [*((shape,) for shape in fixed), ("1", "t"), ("1", "log(t)"), ("spline(df=4)",), 1, 2]
+    line, fade, arch = f"I(1 - {share})", f"I((1 - {share})**2)", f"I(1 - {squared})"
+    log, late = f"log({share})", f"I({squared})"
+    return {
+        **{(pinned,): [] for pinned in (line, fade, arch, log, "t", late)},
+        ("1", "t"): [(line,), ("t",)],
+        ("1", fade): [(fade,)],
+        ("1", late): [(arch,), (late,)],
+        ("1", "log(t)"): [(log,)],
+        ("1", f"exp(-5 * {share})"): [],
+        ("spline(df=4)",): [],
+        1: [],
+        2: [],
+    }
 
 
 def select_shapes(
@@ -119,7 +131,7 @@ def select_shapes(
             read_shape(s, context)
             for s in (shapes if isinstance(shapes, list | tuple) else [shapes])
         ]
-        candidates = [recipe for recipe in dict.fromkeys(given) if recipe != CONSTANT]
+        candidates = {recipe: [] for recipe in given if recipe != CONSTANT}
     if not terms or not candidates:
         raise NPHError("There is nothing to choose: give a covariate, and a shape that varies.")
     start = constant_fit(problem, terms)
@@ -154,12 +166,12 @@ class _Search:
         self,
         start: Fit,
         criterion: str,
-        candidates: list[Candidate],
+        candidates: dict[Candidate, list[Recipe]],
         context: dict[str, Any],
         n_jobs: int | None,
     ) -> None:
         self.problem, self._design_effect = start.problem, start.estimate.design_effect
-        self._candidates, self._n_jobs = [CONSTANT, *candidates], n_jobs
+        self._candidates, self._n_jobs = {CONSTANT: [], **candidates}, n_jobs
         self._context = used_names(
             {str(c): c for c in candidates if not isinstance(c, int)}, context
         )
@@ -176,7 +188,7 @@ class _Search:
         outcomes = run_all(_evaluate, tasks, self._n_jobs, f"Shapes of {term}")
         elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
         rows: list[dict[str, Any]] = []
-        options = {}
+        options, values = {}, dict.fromkeys(self._candidates, np.inf)
         for candidate, outcome in zip(self._candidates, outcomes, strict=True):
             row: dict[str, Any] = {
                 "round": round_number,
@@ -188,8 +200,11 @@ class _Search:
             if not isinstance(outcome, Failure):
                 recipe, df, llf, r2 = outcome
                 searched = self._search_charge(candidate)
+                # Once the effect is known to vary, a level of its own need only pass AIC's test.
+                if any(values[pinned] < values[CONSTANT] for pinned in self._candidates[candidate]):
+                    searched -= max(self._per_coefficient - 2, 0)
                 charge = self._per_coefficient * df + searched + elsewhere
-                value = charge - 2 * llf / self._design_effect
+                values[candidate] = value = charge - 2 * llf / self._design_effect
                 row.update(
                     shape=_in_words(recipe), df=df, llf=llf, r2=r2, charge=charge, criterion=value
                 )

@@ -75,8 +75,8 @@ def test_what_follows_the_fit(fits):
     def curve(model, theta, steps):
         return model.curve(theta, steps, [study.piece(study.data.iloc[0])], study.times)
 
-    survival = results.predict_survival(study.data[:1], study.times)
-    rmst = results.rmst(study.data[:1], study.times)
+    survival = results.predict_survival(study.data[:1], study.times, conditional=True)
+    rmst = results.rmst(study.data[:1], study.times, conditional=True)
     close(
         [*survival["survival"], *rmst["rmst"]], curve(plain, theta, plain.baseline(theta)[0]), 1e-6
     )

@@ -43,12 +43,6 @@ def test_a_trend_that_the_model_has_is_not_tested():
     close(table.loc["GLOBAL"], table.loc["b"])
 
 
-def test_ph_test_warns_that_it_ignores_clusters():
-    results = Study(clusters=True).results
-    with pytest.warns(NPHWarning, match="robust=True"):
-        close(results.ph_test(), results.ph_test(robust=False))
-
-
 def test_wald_tests():
     study = Study(shapes=("X + X:t", "X:step(0.4)"), clusters=True, n=90)
     theta, covariance, results = study.theta, study.covariance, study.results

@@ -204,11 +204,31 @@ def test_a_missing_value_spoils_only_its_own_subject():
         close(ours.drop("row 1"), method(new.dropna(), study.times))
 
 
-def test_a_robust_fit_warns_that_curves_follow_r():
+@pytest.mark.parametrize("kind", [{"clusters": True}, {"weights": "sampling"}])
+def test_a_robust_fit_is_robust_by_default(kind):
+    study = Study(**kind)
+    results, new = study.results, study.data[:1]
+    for method in (results.predict_survival, results.median_survival):
+        assert method(new).equals(method(new, robust=True))
+    assert not np.allclose(*(results.predict_survival(new, robust=r)["se"] for r in (None, False)))
+    assert results.ph_test().equals(results.ph_test(robust=True))
+    assert not results.ph_test().equals(results.ph_test(robust=False))
+
+
+def test_without_rows_a_robust_fit_says_that_its_curves_are_rs():
     study = Study(clusters=True)
-    with pytest.warns(NPHWarning, match="robust=True"):
-        default = study.results.predict_survival(study.data[:1])
-    close(default, study.results.predict_survival(study.data[:1], robust=False))
+    expected = study.results.predict_survival(study.data[:1], robust=False)
+    study.results.remove_data()
+    with pytest.warns(NPHWarning, match="need the rows"):
+        close(study.results.predict_survival(study.data[:1]), expected)
+
+
+@pytest.mark.parametrize("robust", [None, True])
+def test_clusters_are_remembered_by_a_fit_that_is_not_robust(robust):
+    study = Study(clusters=True)
+    plain, new = study.model.fit(cov_type="nonrobust"), study.data[:1]
+    same = np.allclose(plain.rmst(new, 1, robust=robust), study.results.rmst(new, 1))
+    assert same == bool(robust)
 
 
 def test_many_subjects_at_a_few_times_need_little_memory():

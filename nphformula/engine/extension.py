@@ -1,0 +1,30 @@
+"""The likelihood's expansion in new functions of time, from the risk sets of a fit without them.
+
+Let r(t) be the summed Schoenfeld residual at a failure time and V(t) the summed covariance of z
+over its risk sets. A change d(t) in beta(t) changes the log-likelihood by about
+
+    sum over t of  d(t)' r(t) - d(t)' V(t) d(t) / 2.
+
+So the score and the information of any functions follow from r and V, whatever their number,
+with no further pass over the rows.
+"""
+
+import numpy as np
+
+from .arrays import Array, sum_by
+from .basis import Design
+from .likelihood import Point, in_coefficients
+
+
+def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
+    """Give the score and information of `design`, which is the point's with more coefficients."""
+    cohort, values, old = point.cohort, design.basis.values, len(point.design)
+    residuals = point.schoenfeld() * cohort.failure_weights[:, None]
+    score = values.T @ sum_by(cohort.failure_time, residuals, len(values))
+
+    # Only the entries of V that involve a covariate with new functions are needed.
+    extended = np.isin(np.arange(design.n_covariates), design.covariate[old:])
+    left, right = np.nonzero(np.triu(extended[:, None] | extended))
+    information = in_coefficients(design, cohort.slots.time, point.information_steps, left, right)
+    information[:old, :old] = point.information
+    return score[design.function, design.covariate], information

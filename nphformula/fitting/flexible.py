@@ -1,0 +1,160 @@
+"""The flexible fit: the same model, with no shape assumed for the effects whose shapes were chosen.
+
+A chosen shape is seldom the true one, and its own intervals are narrowest just where it forces
+the answer. So intervals come from this fit, which makes no choice. It needs one pass over the
+rows: the likelihood is expanded round the chosen fit, and refitted only if that is too far off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.timescale import as_rank, inclusive
+from ..engine.arrays import Array, deviations, scaled_inverse
+from ..engine.basis import Design
+from ..engine.curve_prior import CurvePrior
+from ..engine.extension import extended_expansion
+from ..engine.likelihood import Likelihood, Point
+from ..engine.newton import maximise
+from ..engine.threads import one_blas_thread
+from ..formula.effects import Block, Effects
+from ..formula.shapes import Shape, Step
+from .estimate import Estimate, design_effect, score_variance
+from .specification import Specification
+from .variants import covariate_terms
+
+NAME = "flexible"
+CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # Many flexible covariates get fewer cells each.
+EARLY = (1 / 4, 1 / 2)  # Further knots in the first cell, where effects change fastest.
+REFITS = 3
+TOLERATED = 0.35  # An error in the expansion, in standard errors.
+
+
+@dataclass(frozen=True)
+class BrokenLine(Shape):
+    """Straight lines between the knots, and level outside them. Coefficients are its values."""
+
+    def __call__(self, t: Array) -> Array:
+        place = np.interp(t, self.knots, np.arange(len(self.knots)))
+        before, values = (
+            np.minimum(place.astype(int), len(self.knots) - 2),
+            np.zeros((len(t), len(self.knots))),
+        )
+        values[np.arange(len(t)), before] = before + 1 - place
+        values[np.arange(len(t)), before + 1] = place - before
+        return values
+
+
+def flexible_covariates(spec: Specification) -> list[int]:
+    """Give the covariates whose shapes, or whose smoothness, the data chose."""
+    terms, shapes = covariate_terms(spec), spec.effects.shapes
+    smooth = {text for text, shape in shapes.items() if shape.roughness() is not None}
+    found = {block.covariate for block in spec.effects.blocks if block.shape in smooth}
+    found |= {j for term in spec.searched for j in terms.get(term, [])}
+    return sorted(found) if spec.scale.t[0] < spec.scale.t[-1] else []
+
+
+def _knots(spec: Specification, covariates: list[int]) -> Array:
+    """Place knots at failure times: evenly among the failures, and on both sides of each step."""
+    t, shares = spec.scale.t, as_rank(spec.scale).t
+    cells = int(np.clip(MOST_KNOTS // len(covariates), FEWEST_CELLS, CELLS))
+    wanted = np.append(np.arange(cells + 1), EARLY) / cells
+    used = {block.shape for block in spec.effects.blocks if block.covariate in covariates}
+    steps = [shape for text, shape in spec.effects.shapes.items() if text in used]
+    cuts = np.concatenate([[], *(shape.knots for shape in steps if isinstance(shape, Step))])
+    after = np.searchsorted(t, inclusive(cuts), side="right")
+    return np.unique(np.concatenate([np.searchsorted(shares, wanted - 1e-9), after - 1, after]))
+
+
+def _with_broken_lines(spec: Specification, covariates: list[int], knots: Array) -> Effects:
+    """Keep the other covariates' blocks, and add a broken line for each of these."""
+    line = BrokenLine(NAME, [f"[{number + 1}]" for number in range(len(knots))], knots)
+    kept = [block for block in spec.effects.blocks if block.covariate not in covariates]
+    names = spec.coding.names
+    added = [
+        Block((names[j], NAME), j, NAME, 0, [f"{names[j]}:{NAME}{label}" for label in line.labels])
+        for j in covariates
+    ]
+    shapes = {block.shape: spec.effects.shapes[block.shape] for block in kept if block.shape}
+    return Effects({**shapes, NAME: line}, kept + added)
+
+
+def _expansion(point: Point, design: Design, covariates: list[int]) -> tuple[Array, Array]:
+    """Write the log-likelihood near `point` as b' target - b' information b / 2, in `design`."""
+    kept, old = ~np.isin(point.design.covariate, covariates), len(point.design)
+    both = point.design.joined(design, np.arange(kept.sum(), len(design)))
+    score, information = extended_expansion(point, both)
+    wanted = np.flatnonzero(np.append(kept, np.ones(len(both) - old, dtype=bool)))
+    target = score + information[:, :old] @ point.params
+    return information[np.ix_(wanted, wanted)], target[wanted]
+
+
+def _is_far(point: Point, design: Design, mean: Array, covariance: Array) -> bool:
+    """Whether the expansion errs by a sizeable part of a standard error, for more than a moment.
+
+    A move d in an effect leaves an error of d^2 / 2 times the covariate's deviation and skewness.
+    The risk sets' skewness is taken to be within 1 of that of the failures.
+    """
+    times = (np.arange(0.5, 100) / 100 * len(design.basis.t)).astype(int)
+    functions, z = design.at(times), point.cohort.failure_z
+    moves = design.basis.values[times] @ design.coefficients(mean) - point.beta(times)
+    z, spread = z - z.mean(axis=0), point.cohort.stays.spread
+    lengths = spread + np.abs((z * z * z).sum(axis=0)) / np.maximum((z * z).sum(axis=0), 1e-200)
+    for j, length in enumerate(lengths):
+        own = design.covariate == j
+        errors = deviations(functions[:, own], covariance[np.ix_(own, own)])
+        if np.mean(moves[:, j] ** 2 / 2 * length > TOLERATED * errors) > 0.05:
+            return True
+    return False
+
+
+@one_blas_thread()
+def fit_flexibly(
+    spec: Specification, chosen: Estimate, likelihood: Likelihood, point: Point, units: Array
+) -> tuple[Effects, Design, Estimate]:
+    """`point` is the `chosen` estimate's, and `units` numbers each row's cluster."""
+    covariates = flexible_covariates(spec)
+    knots = _knots(spec, covariates)
+    knots = knots[np.unique(spec.scale.t[knots], return_index=True)[1]]
+    effects = _with_broken_lines(spec, covariates, spec.scale.t[knots])
+    design = effects.design(spec.scale.t)
+    positions = np.arange(len(design) - len(covariates) * len(knots), len(design))
+
+    if not chosen.converged:  # Where it stopped, the likelihood is flat and says nothing.
+        point = likelihood.at(0 * chosen.params)
+    information, target = _expansion(point, design, covariates)
+    likelihood, infinite = replace(likelihood, design=design), np.zeros(len(design), dtype=bool)
+    prior = CurvePrior(
+        as_rank(spec.scale).t[knots], positions.reshape(len(covariates), -1), information
+    )
+    for refits in range(REFITS + 1):
+        variance = score_variance(point, units, design) if chosen.robust else information
+        noise = design_effect(information, prior.floor, variance)
+        posterior = prior.posterior(information, target, noise)
+        settled = not _is_far(point, design, posterior.mean, posterior.within)
+        if refits == REFITS or (settled and (refits or chosen.converged)):
+            break
+        maximum = maximise(
+            likelihood, posterior.mean, prior.floor, tolerance=1e-3, centre=posterior.centre
+        )
+        point, infinite = likelihood.at(maximum.params), maximum.diverging
+        information, target = maximum.information, point.score + maximum.information @ point.params
+
+    # The penalty that would leave the posterior's covariance, given how it responds to the score.
+    response = posterior.within / noise
+    curvature = scaled_inverse(response)
+    penalty = curvature - information + curvature @ posterior.between @ curvature / noise
+    covariance = posterior.within + posterior.between
+    if chosen.robust:
+        covariance += response @ (variance - noise * information) @ response
+    estimate = replace(
+        chosen,
+        params=posterior.mean,
+        covariance=covariance,
+        model_covariance=response,
+        penalty=penalty,
+        edf=np.diag(response @ information).copy(),
+        design_effect=noise,
+        infinite=infinite,
+    )
+    return effects, design, estimate

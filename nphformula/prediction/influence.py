@@ -1,0 +1,163 @@
+"""Each unit's influence on the baseline hazard, from which robust errors of curves follow.
+
+A unit is a cluster, or else a row. Its influence on the logarithm of slot k's step is
+
+    U[u, k] = sum of jump[f] over its failures f in k - rate[k] * its risk at k,
+
+which for Breslow's method is (failures - expected failures) / all failures at k. An estimate
+with derivatives y in the log steps and g in the coefficients has the influence
+U y + dfbeta g, and its variance is the sum of squares of that over the units.
+
+U is units by slots, so it is never formed. There are three ways round it, each for the kind of
+request that the others would make slow: `of`, `gram` and `running_squares`.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from ..engine.arrays import Array, chunks, run_starts, running_sums, sum_by, take
+from ..engine.moments import COLUMNS_AT_ONCE
+from ..fitting.estimate import by_unit
+from ..fitting.fit import Fit
+from .windows import Windows, pooled_edges
+
+NUMBERS_AT_ONCE = 1_000_000
+TYPICAL_REACH = 4  # In spreads. Rows further out are too few to matter in a sum over all.
+
+
+class Influence:
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._cohort = fit, fit.point.cohort
+        point, cohort, step = fit.point, fit.point.cohort, fit.baseline.step
+        self._rate = fit.baseline.variance / step
+        inverse = 1 / (point.failure_total * cohort.by_failure(step))
+        mean = cohort.by_failure(cohort.by_slot(inverse) / cohort.slot_failures)
+        self._jump = cohort.failure_weights * mean + point.spared(inverse * point.hazard)
+
+    def of(self, by_log_step: Array, gradient: Array) -> Array:
+        """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
+        fit, cohort = self._fit, self._cohort
+        influence = fit.dfbeta @ gradient.T
+        for part in chunks(len(gradient), 1, COLUMNS_AT_ONCE):
+            y = by_log_step[part].T
+            by_row = -fit.point.risks.spread(y * self._rate[:, None])
+            by_row[cohort.failures] += cohort.by_failure(y) * self._jump[:, None]
+            influence[:, part] += by_unit(fit.units, by_row)
+        return influence
+
+    def gram(self, windows: Windows) -> tuple[Array, Array]:
+        """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
+        fit, cohort, exposure = self._fit, self._cohort, _Exposure(windows)
+        place = np.full(len(cohort.slots), -1)
+        place[windows.slots] = np.arange(len(windows.slots))
+        jump, window = np.zeros(len(cohort)), np.zeros(len(cohort), dtype=int)
+        inside = place[cohort.failure_slot] >= 0
+        failures, at = cohort.failures[inside], place[cohort.failure_slot[inside]]
+        jump[failures] = self._jump[inside] * windows.share[at]
+        window[failures] = windows.slot_window[at]
+        rate = windows.total(self._rate[windows.slots] * windows.share)
+
+        rows = exposure.rows[np.argsort(fit.units[exposure.rows], kind="stable")]
+        squares, cross = np.zeros((len(windows),) * 2), np.zeros((len(windows), len(fit.design)))
+        unfinished = np.zeros(len(windows))  # The sum so far of a unit that spans two chunks.
+        for part in chunks(len(rows), len(windows), NUMBERS_AT_ONCE):
+            own, units = rows[part], fit.units[rows[part]]
+            values = exposure.of(own, slice(0, len(windows)))
+            values *= -rate
+            values[np.arange(len(own)), window[own]] += jump[own]
+            values[0] += unfinished
+            starts = np.flatnonzero(run_starts(units))
+            if len(starts) < len(own):
+                values = sum_by(np.cumsum(run_starts(units)) - 1, values, len(starts))
+            goes_on = part.stop < len(rows) and fit.units[rows[part.stop]] == units[-1]
+            unfinished = values[-1] * goes_on
+            values[-1] -= unfinished
+            squares += values.T @ values
+            cross += values.T @ take(fit.dfbeta, units[starts])
+        return squares, cross
+
+    def running_squares(self, slots: Windows, y: Array) -> tuple[Array, Array]:
+        """Give the sum of squares of U y up to each slot, and U' dfbeta: for whole curves.
+
+        `slots` are one stratum's, unpooled, and `y` is estimates by slots. Failures count
+        exactly. Each unit's risk is taken as level within a window, where its influence is then
+
+            I + (its jumps so far) - risk * X,    X = the running sum of y * rate,
+
+        with I its influence when the window opened. Squaring that needs only sums over units
+        that hold for the whole window, and running sums over the window's failures.
+        """
+        fit, cohort = self._fit, self._cohort
+        reach = TYPICAL_REACH * cohort.stays.spread
+        edges = pooled_edges(fit, slots.slots, reach, robust=False)
+        windows = Windows(fit, slots.slots, edges, reach)
+        exposure, rate = _Exposure(windows), self._rate[slots.slots, None]
+
+        bounds = np.searchsorted(cohort.failure_slot, slots.slots[0] + np.arange(len(slots) + 1))
+        failures = slice(bounds[0], bounds[-1])
+        slot, unit = (
+            cohort.failure_slot[failures] - slots.slots[0],
+            fit.units[cohort.failures[failures]],
+        )
+        bounds -= bounds[0]
+        jumps = take(y.T, slot) * self._jump[failures, None]
+        order = np.argsort(unit, kind="stable")
+        own = jumps[order]
+        running_sums(own, ~(run_starts(unit[order]) | run_starts(windows.slot_window[slot[order]])))
+        so_far = np.empty_like(own)  # The unit's jumps in this window, up to and with this one.
+        so_far[order] = own
+
+        cross = sum_by(slot, take(fit.dfbeta, unit) * self._jump[failures, None], len(slots))
+        influence = np.zeros((len(fit.dfbeta), len(y)), order="F")
+        squares, opening = np.empty((len(slots), len(y))), np.zeros(len(y))
+        for number, (first, last) in enumerate(pairwise(edges)):
+            risk = exposure.by_unit(number)
+            these, ends = slice(bounds[first], bounds[last]), bounds[first + 1 : last + 1]
+            jump, ends = jumps[these], ends - bounds[first] - 1
+            x = np.cumsum(y.T[first:last] * rate[first:last], axis=0)
+            gained = np.cumsum(jump * (2 * (influence[unit[these]] + so_far[these]) - jump), axis=0)
+            overlap = risk @ influence + np.cumsum(jump * risk[unit[these], None], axis=0)[ends]
+            squares[first:last] = opening + gained[ends] - 2 * x * overlap + x**2 * (risk @ risk)
+            opening = squares[last - 1]
+            influence = dger(-1.0, risk, x[-1], a=influence, overwrite_a=True)
+            np.add.at(influence, unit[these], jump)
+            cross[first:last] -= rate[first:last] * (risk @ fit.dfbeta)
+        return squares.T, cross
+
+
+class _Exposure:
+    """The fitted rows' mean risk in each window, counting 0 where they are not at risk."""
+
+    def __init__(self, windows: Windows) -> None:
+        self._windows, self._cohort = windows, windows.fit.point.cohort
+        cohort, weight = self._cohort, windows.fit.baseline.variance[windows.slots]
+        self.rows = np.flatnonzero(np.isin(cohort.stratum, windows.stratum))
+        # Window w runs from position w to w + 1, and a row from `_enter` to `_leave`.
+        position = np.arange(len(weight) + 1.0)
+        if windows.pooled:
+            position[1:] = np.cumsum(weight / windows.total(weight)[windows.slot_window])
+            position[windows.edges] = np.arange(len(windows) + 1)
+        self._enter, self._leave = (
+            position[np.searchsorted(windows.slot_time, end)]
+            for end in (cohort.enter, cohort.leave)
+        )
+        self._one_stratum, self._late = np.ptp(windows.stratum) == 0, self._enter[self.rows].any()
+
+    def of(self, rows: Array | slice, part: slice) -> Array:
+        stays, numbers = self._cohort.stays, np.arange(part.start, part.stop)
+        inside = np.clip(self._leave[rows, None] - numbers, 0, 1)
+        if self._late:
+            inside -= np.clip(self._enter[rows, None] - numbers, 0, 1)
+        if not self._one_stratum:
+            inside *= self._cohort.stratum[rows, None] == self._windows.stratum[part]
+        inside *= self._windows.risks(take(stays.z, rows), stays.offset[rows], part)
+        return inside
+
+    def by_unit(self, window: int) -> Array:
+        """Add up one window's risks. The rows are one stratum's, so they are in order of exit."""
+        first, last = self.rows[0], self.rows[-1] + 1
+        rows = slice(first + np.searchsorted(self._leave[first:last], window, side="right"), last)
+        risks, fit = self.of(rows, slice(window, window + 1))[:, 0], self._windows.fit
+        return np.bincount(fit.units[rows], risks, len(fit.dfbeta))

@@ -1,0 +1,227 @@
+"""A subject's hazard in each window of time, which is all that its curve depends on.
+
+A window is a run of one stratum's failure times. Subject i's hazard in window w is
+
+    A[i, w] = sum over the slots k in w of step[k] exp(offset[i] + beta(t_k)' z[i]).
+
+In a small problem each slot is a window, and everything is exact. In a large one, subjects
+times slots is too many, and the slots are pooled into some 200 windows. A is then still exact,
+by the engine's panels. Only the errors are approximate: they take a subject's risk as level
+within a window, which is wrong by the square of how much it changes there.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..data.timescale import passed
+from ..engine.arrays import Array, as_slice, ranges, run_starts, take
+from ..fitting.fit import Fit
+from .subjects import Subjects
+
+FEW_SLOTS = 500  # Up to this many, pooling would save little.
+FEW_PAIRS = 4_000_000  # Pairs of a subject and a slot that take only a moment.
+MOST_CUTS = 600  # Times that must each end a window; beyond them there is nothing left to pool.
+FAR = 16  # Spreads from the centre at which a subject would narrow everyone's windows.
+LARGEST_EXPONENT = 600  # Beyond it survival is zero anyway, and exp would overflow.
+
+# What one window may hold. Together they keep areas within 1e-6, and errors within 0.1%.
+GROWTH = 0.08  # Of the cumulative hazard so far.
+SHARE = 0.015  # Of all the slots.
+TAIL = 0.15  # Of the slots still to come, whose variances grow as the risk sets empty.
+DRIFT = 0.1  # Change in any subject's log risk.
+# Robust errors also feel just where in a window each failure falls, until many have averaged out.
+ROBUST_DRIFT = 0.0015  # Times the square root of the number of slots so far.
+
+
+class Windows:
+    """Some of the baseline's `slots`, in order of time, cut into windows at `edges`.
+
+    `reach` holds the half-axes of an ellipsoid round the subjects' centred covariates.
+    """
+
+    def __init__(self, fit: Fit, slots: Array, edges: Array, reach: Array) -> None:
+        self.fit, self.slots, self.edges, self.reach = fit, slots, edges, reach
+        self.pooled = len(edges) <= len(slots)
+        self.slot_time = fit.baseline.slots.time[slots]
+        self.slot_window = np.repeat(np.arange(len(self)), np.diff(edges))
+        self.time = self.slot_time[edges[:-1]]
+        self.stratum = fit.baseline.slots.stratum[slots[edges[:-1]]]
+        self._steps = fit.baseline.step[slots]
+        self.share = self._steps / self.total(self._steps)[self.slot_window]
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def total(self, by_slot: Array) -> Array:
+        return np.add.reduceat(by_slot, self.edges[:-1]) if self.pooled else by_slot
+
+    def _mean(self, by_slot: Array) -> Array:
+        return self.total(by_slot * self.share[:, None]) if self.pooled else by_slot
+
+    def before(self, times: Array) -> Array:
+        """Count the windows that have passed at each follow-up time."""
+        return np.searchsorted(self.time, passed(self.fit.spec.scale, times))
+
+    @cached_property
+    def functions(self) -> Array:
+        """The basis in each window."""
+        return self._mean(take(self.fit.design.basis.values, as_slice(self.slot_time)))
+
+    @cached_property
+    def beta(self) -> Array:
+        return self.functions @ self.fit.design.coefficients(self.fit.estimate.params)
+
+    @cached_property
+    def risk_set_mean(self) -> Array:
+        return self._mean(self.fit.baseline.step_times_mean[self.slots] / self._steps[:, None])
+
+    @cached_property
+    def relative_variance(self) -> Array:
+        """The variance of the logarithm of each window's baseline hazard."""
+        return self.total(self.fit.baseline.relative_variance[self.slots] * self.share**2)
+
+    def at_risk(self, rows: Subjects) -> Array | None:
+        """Mark each row's windows, or give None if every row is at risk in all."""
+        enter, leave = rows.passed(self.fit.spec.scale)
+        one_stratum = np.ptp(np.append(self.stratum, rows.stratum)) == 0
+        if not len(self) or (
+            one_stratum and enter.max() <= self.time[0] <= self.time[-1] < leave.min()
+        ):
+            return None
+        inside = (self.time >= enter[:, None]) & (self.time < leave[:, None])
+        return inside & (self.stratum == rows.stratum[:, None])
+
+    def risks(self, z: Array, offset: Array, part: slice = slice(None)) -> Array:
+        """Give the risk of centred rows in some windows, at each window's mean beta."""
+        exponents, shift = z @ self.beta[part].T, self.fit.baseline.shift
+        exponents += offset[:, None]
+        if shift is not None:
+            exponents -= shift[self.slots[part]]
+        return np.exp(np.minimum(exponents, LARGEST_EXPONENT, out=exponents), out=exponents)
+
+    def hazards(self, z: Array, offset: Array, averaged: bool) -> tuple[Array, Array]:
+        """Give A for centred rows, and how much of it has accrued on average over the window.
+
+        The second is computed only if `averaged`.
+        """
+        if not self.pooled:
+            with np.errstate(over="ignore"):
+                hazards = np.minimum(self.risks(z, offset) * self._steps, 1e100)
+            return hazards, hazards
+        out = np.zeros((1 + averaged, len(z), len(self)))
+        for nodes, part, tables in self._panel_tables:
+            risks = np.exp(np.minimum(z @ nodes + offset[:, None], LARGEST_EXPONENT / 3))
+            for sums, table in zip(out, tables, strict=False):
+                sums[:, part] += risks @ table
+        return out[0], out[-1]
+
+    @cached_property
+    def _panel_tables(self) -> list[tuple[Array, slice, Array]]:
+        """For each panel: beta at its nodes, its windows, and what each node adds to each."""
+        design, tables = self.fit.design, []
+        coefficients = design.coefficients(self.fit.estimate.params)
+        left = self.slot_width / self.width[self.slot_window]
+        after = _within(left[::-1], self.slot_window[::-1])[::-1]  # Of the window, after a slot.
+        values = np.array([self._steps, self._steps * after])[:, None]
+        for panel in design.basis.panels_with_nodes(coefficients, self.reach):
+            own = slice(*np.searchsorted(self.slot_time, [panel.start, panel.stop]))
+            if len(window := self.slot_window[own]):
+                assert panel.nodes is not None
+                terms = panel.node_weights(self.slot_time[own]).T * values[:, :, own]
+                table = np.add.reduceat(terms, np.flatnonzero(run_starts(window)), axis=2)
+                tables.append((panel.nodes.T, slice(window[0], window[-1] + 1), table))
+        return tables
+
+    @cached_property
+    def start(self) -> Array:
+        """The follow-up time at which each window opens."""
+        return self.fit.spec.scale.times[self.time]
+
+    @cached_property
+    def slot_width(self) -> Array:
+        """The time from each slot to its stratum's next, or past the end of follow-up."""
+        slots, times = self.fit.baseline.slots, self.fit.spec.scale.times
+        following = np.minimum(self.slots + 1, len(slots) - 1)
+        has_next = (following > self.slots) & (
+            slots.stratum[following] == slots.stratum[self.slots]
+        )
+        never = 2 * self.fit.spec.census.last_followup.max() + 1
+        return np.where(has_next, times[slots.time[following]], never) - times[self.slot_time]
+
+    @cached_property
+    def width(self) -> Array:
+        return self.total(self.slot_width)
+
+    @cached_property
+    def accrual(self) -> tuple[Array, Array, Array]:
+        """The mean, variance and third moment over time of the share of a window's hazard."""
+        accrued = _within(self.share, self.slot_window)
+        weight = self.slot_width / self.width[self.slot_window]
+        mean = self.total(weight * accrued)
+        gap = accrued - mean[self.slot_window]
+        return mean, self.total(weight * gap**2), self.total(weight * gap**3)
+
+
+def _within(shares: Array, window: Array) -> Array:
+    """Accumulate shares that add up to 1 in each window, starting afresh in each."""
+    return np.cumsum(shares) - (np.cumsum(run_starts(window)) - 1)
+
+
+def pooled_edges(fit: Fit, slots: Array, reach: Array, robust: bool) -> Array:
+    """Cut one stratum's slots so that no window holds more than the limits allow."""
+    if fit.baseline.shift is not None:  # The sums are direct, or the steps have no common scale.
+        return np.arange(len(slots) + 1)
+    steps, count = fit.baseline.step[slots], len(slots)
+    beta = fit.design.beta(fit.estimate.params)[fit.baseline.slots.time[slots]]
+    drift = np.linalg.norm(np.diff(beta, axis=0, prepend=beta[:1]) * reach, axis=1)
+    to_come = fit.baseline.slots.locate(fit.baseline.slots.stratum[slots[:1]] + 1, np.zeros(1))
+    loads = [steps / np.cumsum(steps) / GROWTH, drift / DRIFT, 1 / (to_come - slots) / TAIL]
+    if robust:
+        loads.append(drift / ROBUST_DRIFT / np.sqrt(np.arange(1, count + 1)))
+    load = np.clip(np.max(loads, axis=0), 1 / (SHARE * count), 1)
+    return np.append(np.flatnonzero(run_starts(np.cumsum(load).astype(int))), count)
+
+
+def in_windows(
+    fit: Fit, subjects: Subjects, times: Array, robust: bool, rows_summed: int = 0
+) -> Iterator[tuple[Array, Windows]]:
+    """Group the subjects, each group with windows that end at `times` and where its rows do.
+
+    `rows_summed` counts other rows that will be summed over the same windows.
+    """
+    baseline, scale = fit.baseline, fit.spec.scale
+    z = (subjects.z - baseline.centre[subjects.stratum]) / baseline.spread
+    far, stratum = np.zeros((2, len(subjects)), dtype=int)
+    far[subjects.subject[np.abs(z).max(axis=1, initial=0) > FAR]] = 1
+    stratum[subjects.subject] = subjects.stratum
+    complete, last = np.unique(subjects.subject), passed(scale, times.max(keepdims=True))
+
+    # A large stratum has windows of its own. Small ones share a table, each filling its part.
+    sizes = np.bincount(baseline.slots.stratum, minlength=len(fit.spec.strata))
+    sizes *= np.bincount(subjects.stratum, minlength=len(sizes)) > 0
+    large = sizes > FEW_SLOTS
+    table = np.where(large, -1 - np.arange(len(sizes)), np.cumsum(sizes * ~large) // FEW_SLOTS)
+    group = 2 * table[stratum[complete]] + far[complete]
+    order = np.argsort(group, kind="stable")
+    for members in np.split(complete[order], np.flatnonzero(run_starts(group[order])))[1:]:
+        rows, strata = subjects.take(members), np.unique(stratum[members])
+        enter, leave = rows.passed(scale)
+        first = baseline.slots.locate(strata, enter.min(keepdims=True))
+        slots = ranges(first, np.maximum(baseline.slots.locate(strata, last) - first, 0))
+        slots = slots[np.argsort(baseline.slots.time[slots], kind="stable")]
+        distances = (rows.z - baseline.centre[rows.stratum]) / baseline.spread
+        varies = fit.design.coefficients(fit.estimate.params)[fit.design.basis.varies].any(axis=0)
+        reach = np.linalg.norm(distances[:, varies], axis=1).max() * baseline.spread * varies
+
+        edges = np.arange(len(slots) + 1)
+        many = len(slots) * max(len(members), rows_summed) > FEW_PAIRS
+        if many and len(slots) > FEW_SLOTS and large[strata[0]] and not far[members[0]]:
+            ends = np.concatenate([passed(scale, times), np.unique(enter), np.unique(leave)])
+            cuts = np.unique(np.searchsorted(baseline.slots.time[slots], ends))
+            if len(cuts) <= MOST_CUTS:
+                # The slot before a time stands alone, as the time cuts its width short.
+                own = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
+                edges = np.union1d(pooled_edges(fit, slots, reach, robust), own)
+        yield members, Windows(fit, slots, edges, reach)

@@ -1,0 +1,47 @@
+"""Each covariate's beta(t) written out, with its estimates."""
+
+import numpy as np
+
+from ..engine.arrays import Array
+from ..fitting.fit import Fit
+from ..formula.shapes import interval_names
+from ..formula.text import as_call, split
+from .effects import step_cuts
+from .intervals import INFINITE
+
+
+def effects_in_words(fit: Fit) -> dict[str, str]:
+    """Write out each covariate's beta(t) with its estimates."""
+    spec, words = fit.spec, {}
+    for j, name in enumerate(spec.coding.names):
+        cuts, own = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
+        if cuts is not None and len(cuts):
+            values = np.column_stack(spec.effects.columns(np.append(cuts, spec.scale.t[-1]))) @ own
+            pieces = zip(values + 0.0, interval_names(cuts, digits=4), strict=True)
+            words[name] = ", ".join(f"{value:.3g} for {interval}" for value, interval in pieces)
+            continue
+        blocks = [(b.shape, at) for b, at in spec.effects.located() if b.covariate == j]
+        parts = [_block_in_words(fit, shape, positions) for shape, positions in blocks]
+        words[name] = parts[0] + "".join(
+            f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts[1:]
+        )
+    for j in np.unique(spec.effects.covariate[fit.estimate.infinite]):
+        words[spec.coding.names[j]] += f" ({INFINITE})"
+    return words
+
+
+def _block_in_words(fit: Fit, shape: str | None, positions: Array) -> str:
+    first = f"{fit.estimate.params[positions[0]]:.3g}"
+    if shape is None:
+        return first
+    if fit.spec.effects.shapes[shape].roughness() is not None:
+        return f"{shape} with {fit.estimate.edf[positions].sum():.1f} effective df"
+    if len(fit.spec.effects.shapes[shape].labels) > 1:
+        values = ", ".join(f"{value:.3g}" for value in fit.estimate.params[positions])
+        return f"{shape} with coefficients {values}"
+    name, arguments = as_call(shape)
+    if name == "I" or shape.startswith("{"):
+        inner = arguments[0] if name else shape[1:-1]
+        is_power = len(split(inner, "+")) == len(split(inner, "-")) == 1 and "**" in inner
+        return f"{first} {inner}" if is_power and inner[0] in "(t" else f"{first} ({inner})"
+    return f"{first} {shape}"

@@ -1,0 +1,77 @@
+"""Curves of many subjects, or at many times, against the exact ones of a few."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+from nphformula.prediction import functionals
+from nphformula.prediction.subjects import read_subjects
+from nphformula.prediction.windows import in_windows
+
+from ..studies import Study, close, studies
+
+SHAPES = ("X:log(t + 0.1)", "X:step(0.4)", "X + X:t")
+LARGE = {
+    "plain": Study(n=5000, shapes=SHAPES),
+    "clusters": Study(n=5000, shapes=SHAPES, clusters=True, entry=True, offset=True),
+    "strata": Study(n=7000, shapes=SHAPES, strata=True, weights="sampling", time_scale="time"),
+}
+
+
+@pytest.mark.parametrize("largest_gram", [0, 10_000])
+@settings(max_examples=8)
+@given(studies())
+def test_every_way_to_robust_errors_is_exact_on_small_data(largest_gram, study):
+    new, times = study.data[:4], study.times
+    with pytest.MonkeyPatch.context() as patch:
+        expected = [
+            m(new, times, robust=True) for m in (study.results.predict_survival, study.results.rmst)
+        ]
+        patch.setattr(functionals, "FEW_ESTIMATES", 0)
+        patch.setattr(functionals, "FEW_PAIRS", 0)
+        patch.setattr(functionals, "LARGEST_GRAM", largest_gram)
+        patch.setattr("nphformula.prediction.influence.NUMBERS_AT_ONCE", 200)
+        patch.setattr(
+            "nphformula.prediction.influence.pooled_edges",
+            lambda _, s, *__, **___: np.arange(len(s) + 1),
+        )
+        patch.setattr("nphformula.prediction.windows.FEW_SLOTS", 1 if not largest_gram else 500)
+        close(study.results.predict_survival(new, times, robust=True), expected[0])
+        close(study.results.rmst(new, times, robust=True), expected[1])
+
+
+@pytest.mark.parametrize("name", LARGE)
+@pytest.mark.parametrize("landmark", [None, 0.1])
+def test_pooled_windows_keep_their_promise(name, landmark):
+    study, times = LARGE[name], np.array([0.15, 0.7, 2.5])
+    results, data = study.results, study.data
+    subjects = read_subjects(results._fit.spec, data, landmark=landmark)
+    assert all(windows.pooled for _, windows in in_windows(results._fit, subjects, times, False))
+    extremes = [*data["a"].nlargest(3).index, *data["c"].nsmallest(3).index, *data.index[:4]]
+    for method, value in [(results.rmst, "rmst"), (results.predict_survival, "survival")]:
+        pooled = method(data, times, landmark=landmark).loc[extremes]
+        exact = method(data.loc[extremes], times, landmark=landmark)
+        np.testing.assert_allclose(pooled[value], exact[value], rtol=1e-6)
+        np.testing.assert_allclose(pooled["se"], exact["se"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_cohort_contrast_agrees_with_direct_sums(name):
+    study = LARGE[name]
+    direct = study.model.fit(algorithm="direct", start_params=study.results.params)
+    pooled, exact = (
+        r.contrast({"b": 1}, {"b": 0}, [1.2], over="cohort") for r in (study.results, direct)
+    )
+    np.testing.assert_allclose(pooled["estimate"], exact["estimate"], rtol=1e-6)
+    np.testing.assert_allclose(pooled["se"], exact["se"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("clusters", [25, 1500, 5000])
+def test_a_whole_robust_curve_agrees_with_its_single_times(clusters):
+    study = LARGE["plain"]
+    results, new = study.model.fit(groups=np.arange(study.n) % clusters), study.data[:2]
+    whole = results.predict_survival(new)
+    times = results.time_scale.times[np.geomspace(1, results.nevents, 30).astype(int) - 1]
+    times = np.unique(times)
+    expected = results.predict_survival(new, times)
+    np.testing.assert_allclose(whole[whole["time"].isin(times)]["se"], expected["se"], rtol=1e-3)
