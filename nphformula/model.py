@@ -1,7 +1,8 @@
 """The model class: statsmodels' face on a checked problem."""
 
+from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,13 @@ from .selection.fits import without_searches
 from .selection.shapes import ShapeSelection, select_shapes
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
+_NOT_NEEDED = {
+    **dict.fromkeys(["tol", "gtol"], "a fit always goes on until its digits stop changing"),
+    **dict.fromkeys(
+        ["callback", "retall", "fargs"], "the steps of Newton's method are not exposed"
+    ),
+    "use_t": "a Cox model's tests are normal and chi-squared",
+}
 
 
 class TVPHReg(LikelihoodModel):
@@ -99,6 +107,8 @@ class TVPHReg(LikelihoodModel):
         ties: str = "efron",
         time_scale: str = "rank",
         missing: str = "drop",
+        context: Mapping[str, Any] | int | None = None,
+        eval_env: Any = None,
         **unknown_options: Any,
     ) -> "TVPHReg":
         """Make a model from a formula. A formula is Python code: run none that is untrusted.
@@ -120,6 +130,11 @@ class TVPHReg(LikelihoodModel):
             What t is: the share of failures so far, of informative ones, or follow-up time.
         missing : {"drop", "raise"}
             What to do with rows that lack a value in a column that is used.
+        context : mapping or int, optional
+            Where the formula's other names are looked up: in a mapping, or so many calls above
+            the caller, as in formulaic. By default, among the caller's own.
+        eval_env : optional
+            statsmodels' name for `context`.
 
         Returns
         -------
@@ -131,8 +146,10 @@ class TVPHReg(LikelihoodModel):
             If the formula, the data or an option is at fault.
         """
         for name in unknown_options:
-            raise unknown("option", name, (*_OPTIONS, "subset"))
-        context, table = capture_context(1) or {}, own_frame(data)
+            if name == "drop_cols":
+                raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
+            raise unknown("option", name, (*_OPTIONS, "subset", "context"))
+        context, table = _callers_names(context, eval_env), own_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         problem = read_problem(formula, table, context, vectors, subset, ties, time_scale, missing)
         return cls._of(problem.spec, problem, table)
@@ -216,21 +233,28 @@ class TVPHReg(LikelihoodModel):
             The most Newton steps to take.
         algorithm : {"auto", "direct"}
             "direct" sums every risk set plainly, in time that grows as rows times failures.
+        **unknown_options
+            Of statsmodels' options, ``cov_kwds={"groups": ...}`` and ``method="newton"`` work,
+            and ``disp``, ``full_output`` and ``skip_hessian`` change nothing.
 
         Returns
         -------
         TVPHRegResults
         """
-        for name in unknown_options:
-            raise unknown(
-                "option", name, ("groups", "cov_type", "start_params", "maxiter", "algorithm")
-            )
+        groups = _groups_among(unknown_options, groups)
         cluster, robust = read_groups(self._problem.study.sample, self._table, groups, cov_type)
         start = None if start_params is None else read_params(start_params, self.exog_names)
         direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
         maxiter = check_count("maxiter", maxiter, least=0)
         return TVPHRegResults(
             self, fit_problem(self._problem, cluster, robust, start, maxiter, direct)
+        )
+
+    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: an effect that changes needs times too, which `TVPHRegResults.predict` takes."""
+        raise NPHError(
+            "Predictions come from the results: use model.fit().predict(newdata), or "
+            "model.fit(start_params=params, maxiter=0) for coefficients of your own."
         )
 
     def score_process(self, beta0: Any = 0) -> ScoreProcess:
@@ -370,6 +394,49 @@ class TVPHReg(LikelihoodModel):
 
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._of(fit.spec, fit.rows, self._table), fit)
+
+
+def _callers_names(context: Any, eval_env: Any) -> Mapping[str, Any]:
+    """Give the names that a formula can use. It must be called by `from_formula` itself."""
+    if context is not None and eval_env is not None:
+        raise NPHError("eval_env is another name for context. Give one of them.")
+    given = eval_env if context is None else context
+    given = 0 if given is None else getattr(given, "namespace", given)  # As patsy's has.
+    if isinstance(given, int):
+        try:
+            return {} if given < 0 else capture_context(given + 2) or {}
+        except ValueError:
+            raise NPHError(f"There are not {given} calls above this one to look in.") from None
+    if hasattr(given, "_dicts"):  # patsy's namespace is no mapping, and cannot be listed.
+        return ChainMap(*given._dicts)
+    if not isinstance(given, Mapping):
+        raise NPHError(f"context must map names to values, not be a {type(given).__name__}.")
+    return given
+
+
+def _groups_among(options: dict[str, Any], groups: Any) -> Any:
+    """Check the options that statsmodels' own `fit` takes, and give the groups."""
+    for name, value in options.items():
+        if name == "method" and value != "newton":
+            raise NPHError(f"Only Newton's method is offered, not {value!r}. Leave method out.")
+        if name == "cov_kwds" and value:
+            if not isinstance(value, Mapping) or set(value) != {"groups"} or groups is not None:
+                raise NPHError('cov_kwds can give only "groups", and only once.')
+            groups = value["groups"]
+        elif name in _NOT_NEEDED and value:
+            raise NPHError(f"{name} is not supported: {_NOT_NEEDED[name]}.")
+        elif name not in (
+            *_NOT_NEEDED,
+            "method",
+            "cov_kwds",
+            "disp",
+            "full_output",
+            "skip_hessian",
+        ):
+            raise unknown(
+                "option", name, ("groups", "cov_type", "start_params", "maxiter", "algorithm")
+            )
+    return groups
 
 
 def compare(

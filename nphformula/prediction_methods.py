@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .errors import NPHError
 from .fitting.fit import Fit
 from .prediction import contrasts, curves, effects, relative
 from .prediction.intervals import Request
@@ -115,6 +116,8 @@ class PredictionMethods:
         reference: Any = "zero",
         alpha: float = 0.05,
         conditional: bool = False,
+        exog: Any = None,
+        transform: bool = True,
     ) -> pd.DataFrame:
         """Give each row's linear predictor or hazard ratio at follow-up times.
 
@@ -130,6 +133,8 @@ class PredictionMethods:
             The covariates to compare with.
         alpha, conditional
             As for `effect`.
+        exog, transform
+            statsmodels' name for `newdata`, which always goes through the formula.
 
         Returns
         -------
@@ -137,6 +142,11 @@ class PredictionMethods:
             One row after another, in columns ``time``, `kind`, ``se, lower, upper``.
             ``se`` is that of the linear predictor.
         """
+        if exog is not None and newdata is not None:
+            raise NPHError("exog is another name for newdata. Give one of them.")
+        if not transform:
+            raise NPHError("New data always goes through the formula: give the data's own columns.")
+        newdata = exog if newdata is None else newdata
         return relative.relative_hazards(
             self._fit, newdata, times, kind, reference, alpha, conditional
         )

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import WaldTestResults
 
 from .data.timescale import TimeScale
 from .diagnostics import residuals, significance
@@ -17,6 +16,7 @@ from .diagnostics.trend import ph_test
 from .errors import NPHError, recorded_warnings
 from .fitting import storage
 from .fitting.fit import Digest, Fit
+from .inference_methods import InferenceMethods
 from .prediction_methods import PredictionMethods
 from .presentation.report import report_page
 from .presentation.summary import coefficient_table, summarise
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 USUAL_ALPHAS = (0.1, 0.05, 0.01)
 
 
-class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
+class TVPHRegResults(InferenceMethods, PredictionMethods, LikelihoodModelResults):
     """The results of `TVPHReg.fit`.
 
     Attributes
@@ -101,13 +101,6 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
         limits = self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
         return pd.DataFrame(limits, self.params.index)
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Give the coefficients' covariance as a DataFrame; statsmodels' arguments also apply."""
-        covariance = super().cov_params(*args, **kwargs)
-        if args or kwargs:
-            return covariance
-        return pd.DataFrame(covariance, self.params.index, self.params.index)
-
     def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
         """Summarise the data, the coefficients, the hazard ratios and the fit.
 
@@ -151,33 +144,6 @@ class TVPHRegResults(PredictionMethods, LikelihoodModelResults):
             As for `effect`.
         """
         storage.write_whole(path, report_page(self._fit, title, alpha, seed, conditional).encode())
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one, such as ``"x + x:t = 0"``, as statsmodels does."""
-        constraints = significance.read_constraints(r_matrix, self._fit.spec.effects.names)
-        significance.warn_of_infinite(self._fit, constraints)
-        return self._unlabelled().t_test(constraints, cov_p=cov_p, use_t=use_t)
-
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
-        """Test linear hypotheses jointly, such as ``"x = 0, x:t = 0"``, as statsmodels does."""
-        constraints = significance.read_constraints(r_matrix, self._fit.spec.effects.names)
-        significance.warn_of_infinite(self._fit, constraints)
-        return self._unlabelled().wald_test(constraints, *args, scalar=scalar, **kwargs)
-
-    def _unlabelled(self) -> LikelihoodModelResults:
-        plain = LikelihoodModelResults(
-            self.model, self._fit.estimate.params, self.normalized_cov_params
-        )
-        plain.df_resid = self.df_resid
-        return plain
-
-    def wald_test_terms(self) -> WaldTestResults:
-        """Test each term's coefficients jointly. The result's ``table`` has a row for each term."""
-        significance.warn_of_infinite(self._fit, np.eye(len(self.params)))
-        frame = significance.wald_by_term(self._fit).rename(columns={"df": "df_constraint"})
-        return WaldTestResults(
-            None, "chi2", None, table=frame[["statistic", "pvalue", "df_constraint"]]
-        )
 
     def compare_lr_test(self, restricted: "TVPHRegResults") -> tuple[float, float, float]:
         """Test a nested model against this one by their likelihood ratio.

@@ -21,7 +21,7 @@ LAYERS = [
     ["diagnostics", "prediction"],
     ["presentation"],
     ["selection", "simulation"],
-    ["prediction_methods"],
+    ["inference_methods", "prediction_methods"],
     ["results"],
     ["model"],
     ["__init__"],

@@ -201,8 +201,10 @@ def fading(t):
 def test_a_lambda_is_refused_by_name(terms):
     local = lambda values: values**2  # noqa: E731, F841
     results = TVPHReg.from_formula(f"Surv(time, status) ~ {terms}", cohort()).fit()
-    with pytest.raises(NPHError, match="uses local, which cannot be saved.*importable module"):
-        saved(results)
+    for _ in ("whole", "bare"):
+        with pytest.raises(NPHError, match="uses local, which cannot be saved.*importable module"):
+            saved(results)
+        results.remove_data()
 
 
 def test_a_function_of_a_script_is_refused_and_an_importable_one_works(tmp_path):

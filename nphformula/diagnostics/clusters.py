@@ -36,7 +36,9 @@ def unit_sums(
     ):
         first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
         pieces, owner, window = split_stays(cohort.stays, rows, cuts)
-        risks = Risks(pieces, point.basis, point.coefficients, shift=point.risks.shift)
+        risks = Risks(
+            pieces, point.basis, point.coefficients, point.risks.direct, point.risks.shift
+        )
         sums = risks.spread(values).reshape(len(owner), size, pieces.z.shape[1] + 1)
         expected = matvec(sums[:, :, :-1], pieces.z) - sums[:, :, -1]
         total = observed[first : first + count].toarray().reshape(count * width, size)

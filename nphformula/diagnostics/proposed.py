@@ -28,7 +28,9 @@ def moments_at(problem: Problem, beta: Any, fit: Fit | None) -> Moments:
         return study.null
     design = Design.of_columns(t, list(values.T), np.arange(values.shape[1]))
     coefficients = design.coefficients(np.ones(values.shape[1]))
-    return Moments(study.cohort, design.basis, coefficients, study.efron, direct=False)
+    return Moments(
+        study.cohort, design.basis, coefficients, study.efron, bool(fit and fit.estimate.direct)
+    )
 
 
 def tabulate(beta: Any, t: Array, names: list[str]) -> Array:

@@ -1,54 +1,17 @@
 """Wald and likelihood-ratio tests of the coefficients."""
 
-import re
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy import stats
 
 from ..engine.arrays import Array, scaled_inverse, sum_by
-from ..errors import NPHError, listing, warn
-from ..fitting.bounds import may_be_infinite
+from ..errors import NPHError, warn
 from ..fitting.estimate import Estimate
 from ..fitting.fit import Fit
 
 CONDITIONAL = (
     "This is conditional on the shapes that were chosen: the p-values ignore that selection."
 )
-
-
-def read_constraints(constraints: Any, names: list[str]) -> Any:
-    """Turn hypotheses written with the coefficients' own names into matrices."""
-    if isinstance(constraints, list | tuple) and all(isinstance(c, str) for c in constraints):
-        constraints = ", ".join(constraints)
-    if not isinstance(constraints, str):
-        return constraints
-    aliases = {name: f"b{j}_" for j, name in enumerate(names)}
-    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = rf"(?<![\w.])(?:({choices})|`({choices})`)(?![\w.])"
-    text = re.sub(pattern, lambda match: aliases[match[1] or match[2]], constraints)
-    try:
-        parsed = LinearConstraints.from_spec(text, list(aliases.values()))
-    except (FormulaicError, KeyError, ValueError, RuntimeError, SyntaxError):
-        raise NPHError(
-            f"Cannot read the hypothesis {constraints!r}. Write linear equations in the "
-            f"coefficients {listing(names, 30)}."
-        ) from None
-    return parsed.constraint_matrix, parsed.constraint_values
-
-
-def warn_of_infinite(fit: Fit, constraints: Any) -> None:
-    if not fit.estimate.infinite.any():
-        return
-    matrix = np.atleast_2d(constraints[0] if isinstance(constraints, tuple) else constraints)
-    if matrix.shape[1] == len(fit.estimate.params) and may_be_infinite(fit.estimate, matrix).any():
-        warn(
-            "A coefficient in this test may be infinite, so its Wald test means nothing. Use "
-            "compare_lr_test, or the profile-likelihood p-value in the summary."
-        )
 
 
 def wald(estimate: Estimate, positions: Array) -> tuple[float, float, float]:
@@ -61,9 +24,12 @@ def wald(estimate: Estimate, positions: Array) -> tuple[float, float, float]:
 
 
 def wald_by_term(fit: Fit) -> pd.DataFrame:
-    terms = fit.spec.effects.by_term()
-    rows = [wald(fit.estimate, positions) for positions in terms.values()]
-    frame = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "pvalue"])
+    return wald_by_group(fit, list(fit.spec.effects.by_term().items()))
+
+
+def wald_by_group(fit: Fit, groups: list[tuple[str, Array]]) -> pd.DataFrame:
+    rows, names = [wald(fit.estimate, own) for _, own in groups], [name for name, _ in groups]
+    frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "pvalue"], float)
     return frame if fit.estimate.penalised else frame.astype({"df": int})
 
 

@@ -79,7 +79,8 @@ def _transformed(sample: Sample, times: Array, transform: Any) -> Array:
             failures = np.unique(sample.stop[sample.failed], return_counts=True)[1]
             return 1 - np.cumprod(np.append(1, 1 - failures / (entered - before)))[:-1]
     with np.errstate(all="ignore"):
-        function: Any = {"log": np.log, "identity": np.copy}.get(transform, transform)
+        named = {"log": np.log, "identity": np.copy}
+        function: Any = transform if callable(transform) else named[transform]
         values = np.asarray(function(times.copy()), dtype=float)
     if values.shape != times.shape or not np.isfinite(values).all():
         raise NPHError(

@@ -32,6 +32,7 @@ class Risks:
         shift: Array | None = None,
     ) -> None:
         self.stays, self._basis, self._given_shift = stays, basis, shift
+        self.direct = direct
         self._varying = np.flatnonzero(coefficients[basis.varies].any(axis=0))
         self._coefficients = coefficients[:, self._varying]
         constant = basis.values[0] @ coefficients

@@ -12,6 +12,7 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import NPHError
+from ..formula.shapes import Computed
 from .fit import Fit
 from .migrations import MIGRATIONS
 from .problem import Problem, Study
@@ -85,7 +86,9 @@ class _PortablePickler(pickle.Pickler):
 
 
 def dumps(results: object, fit: Fit) -> bytes:
-    objects = {n: value for part in fit.spec.predictors for n, value in part.objects.items()}
+    shapes = [s.expression for s in fit.spec.effects.shapes.values() if isinstance(s, Computed)]
+    parts = [*fit.spec.predictors, *shapes, fit.spec.stop, *filter(None, [fit.spec.entry])]
+    objects = {name: value for part in parts for name, value in part.objects.items()}
     for name, value in {**objects, **fit.spec.context}.items():
         try:
             _PortablePickler(io.BytesIO()).dump(plain(value))

@@ -66,7 +66,7 @@ def _within_followup(fit: Fit, times: Any, name: str) -> Array:
 def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.DataFrame:
     times, quantile = _within_followup(fit, tau, "tau"), normal_quantile(request.alpha)
     known, longest = (
-        subjects.known(fit.spec, times),
+        subjects.known(fit, times),
         np.maximum(times - subjects.origin[:, None], 0),
     )
 
@@ -93,7 +93,7 @@ def contrast_table(
     population = _population(fit, over)
     first, second = (_setting(fit, setting, population.frame) for setting in (a, b))
     distinct, inverse = _distinct([first, second], origin)
-    distinct.known(spec, times)
+    distinct.known(fit, times)
 
     def intervals_of(fit: Fit) -> Intervals:
         ratios = _log_ratios(fit, population, first, second, times, request)

@@ -115,7 +115,7 @@ def survival_table(
     fit: Fit, subjects: Subjects, times: Any, request: Request, interval: str
 ) -> pd.DataFrame:
     grid = curve_times(fit, subjects, times)
-    known = subjects.known(fit.spec, grid, quiet=times is None)
+    known = subjects.known(fit, grid, quiet=times is None)
     curves = survival_curves(fit, subjects, grid, request, interval)
     return long_table(subjects, grid, curves.columns("survival"), known)
 
@@ -123,6 +123,7 @@ def survival_table(
 def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) -> pd.DataFrame:
     times, medians = fit.spec.scale.times, np.full((len(subjects), 3), np.nan)
     complete = np.unique(subjects.subject)
+    subjects.warn_of_empty_strata(fit)
     for part in chunks(len(complete), len(times), NUMBERS_AT_ONCE // 8):
         curves = survival_curves(fit, subjects.take(complete[part]), times, request, interval)
         for column, curve in enumerate((curves.estimate, curves.lower, curves.upper)):

@@ -92,7 +92,7 @@ def baseline_table(fit: Fit, times: Any, reference: Any) -> pd.DataFrame:
     if times is not None:
         times = as_times(times)
         known = Subjects.fixed(np.zeros((count, 1)), np.zeros(count), np.arange(count)).known(
-            spec, times
+            fit, times
         )
         stratum, time = np.repeat(np.arange(count), len(times)), np.tile(times, count)
         reached = slots.locate(stratum, passed(spec.scale, time))

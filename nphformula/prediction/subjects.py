@@ -65,8 +65,18 @@ class Subjects:
         span = self.passed(fit.spec.scale, until)
         return fit.baseline.stays(self.z, self.offset, self.stratum, *span)
 
-    def known(self, spec: Specification, times: Array, quiet: bool = False) -> Array:
+    def warn_of_empty_strata(self, fit: Fit) -> None:
+        if len(empty := np.setdiff1d(self.stratum, fit.baseline.slots.stratum)):
+            labels = fit.spec.strata.labels()
+            warn(
+                f"There is no failure in the stratum {listing(labels[j] for j in empty)}. Its "
+                "survival is estimated as 1 with no error, which is not to say that it is known."
+            )
+
+    def known(self, fit: Fit, times: Array, quiet: bool = False) -> Array:
         """Mark, subjects by times, where a prediction can be made, and say where it cannot."""
+        spec = fit.spec
+        self.warn_of_empty_strata(fit)
         horizon, stratum_end = np.full(len(self), -np.inf), np.full(len(self), np.inf)
         np.maximum.at(horizon, self.subject, self.stop)
         stratum_end[self.subject] = spec.census.last_followup[self.stratum]

@@ -80,6 +80,8 @@ def survival_figure(
     else:
         request = Request.read(fit, alpha, robust, conditional, lenient=True)
         flexible_fit(fit, conditional)  # Its warning must not be silenced with the rest.
+    if times is None:
+        subjects.warn_of_empty_strata(fit)
     with recorded_warnings(silent=times is None):
         rows = survival_table(fit, subjects, np.sort(shown), request, "log-log")
 

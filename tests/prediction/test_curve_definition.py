@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nphformula import NPHError, NPHWarning, TVPHReg
+from nphformula.engine.basis import Basis
 
 from ..studies import Study, close, studies
 
@@ -56,6 +57,7 @@ def test_curves(robust, study, conditional, changing):
 
 
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.filterwarnings("ignore:There is no failure in the stratum")
 @pytest.mark.parametrize("oddity", ["failure at zero", "outlier", "stratum with no failure"])
 def test_curves_on_odd_data(oddity, robust):
     study = Study(shapes=("X + X:t", "X"), strata=True, tied=True)
@@ -246,3 +248,45 @@ def test_many_subjects_at_a_few_times_need_little_memory():
     risks = np.exp([history[0][1] @ study.basis(t) @ theta for t in results.time_scale.t])
     hazards = [steps * risks @ (results.time_scale.times <= time) for time in times]
     close(curves["survival"].iloc[-3:], np.exp(-np.array(hazards)))
+
+
+def test_a_stratum_with_no_failure_is_warned_of():
+    study = Study(strata=True)
+    results = study.model_of(study.data.assign(failed=study.data.eval("failed & g == 1"))).fit()
+    empty, full = study.data[:1].assign(g=0), study.data[:1].assign(g=1)
+    calls = [
+        results.predict_survival,
+        results.median_survival,
+        results.plot_survival,
+        lambda new: results.rmst(new, 1),
+        lambda new: results.contrast(new, new.assign(a=1), 1),
+    ]
+    for call in calls:
+        call(full)
+        with pytest.warns(NPHWarning, match="no failure in the stratum 0"):
+            call(empty)
+
+
+def test_a_direct_fit_interpolates_nowhere(monkeypatch):
+    study = Study(n=700, shapes=("X + X:t", "X"), clusters=True)
+    results, new = study.model.fit(algorithm="direct"), study.data[:200]
+    panels = Basis.panels
+
+    def constant_only(basis, coefficients, reach):
+        assert not coefficients[basis.varies].any()
+        return panels(basis, coefficients, reach)
+
+    monkeypatch.setattr(Basis, "panels", constant_only)
+    for robust in (False, True):
+        results.predict_survival(new, [0.5, 1], robust=robust)
+        results.rmst(new, 1, robust=robust)
+    results.bands(), results.r2(beta=lambda t: t), results.ph_test()
+    with pytest.raises(AssertionError):
+        study.model.fit()
+
+
+@pytest.mark.parametrize("alpha", [0, 1, "0.05"])
+def test_a_plot_checks_its_level(alpha):
+    study = Study()
+    with pytest.raises(NPHError, match="alpha must be"):
+        study.results.plot_survival(study.data[:1], alpha=alpha)
