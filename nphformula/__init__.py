@@ -6,14 +6,12 @@ The names below are the whole public interface. The modules that hold them are p
 from . import datasets
 from ._version import __version__
 from .data.timescale import TimeScale
-from .diagnostics.bands import Bands
-from .diagnostics.process import ScoreProcess
 from .errors import NPHError, NPHWarning
-from .model import TVPHReg, compare
+from .model import TVPHReg
 from .reporting.tables import Summary, Table
 from .results import TVPHRegResults
-from .selection.changepoints import Changepoints
-from .selection.shapes import ShapeSelection
+from .results.score_process import Bands, ScoreProcess
+from .results.searches import Changepoints, ShapeSelection, compare
 from .simulation import simulate
 
 __all__ = [

@@ -1,18 +1,21 @@
 """The model class: statsmodels' face on a checked problem."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from formulaic.utils.context import capture_context
+from numpy.typing import ArrayLike
+from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
+from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike
 from .data.columns import own_frame
 from .data.timescale import TimeScale, transformed_times
-from .diagnostics.bands import Bands, make_bands
-from .diagnostics.process import ScoreProcess, Standardised
+from .diagnostics.bands import make_bands
+from .diagnostics.process import Process
 from .engine.arrays import Array
 from .engine.likelihood import Point
 from .errors import NPHError, check_count, check_option, unknown
@@ -24,12 +27,14 @@ from .fitting.options import read_groups, read_params
 from .fitting.problem import Problem
 from .fitting.specification import Specification
 from .fitting.variants import read_shapes, reshaped
-from .reporting.tables import Table
-from .results import TVPHRegResults, fit_of
+from .reporting.tables import Table, as_table
+from .results import TVPHRegResults
+from .results.score_process import Bands, ScoreProcess
+from .results.searches import Changepoints, ShapeSelection
 from .selection import candidates, comparison
-from .selection.changepoints import Changepoints, find_changepoints
+from .selection.changepoints import find_changepoints
 from .selection.fits import without_searches
-from .selection.shapes import ShapeSelection, select_shapes
+from .selection.shapes import select_shapes
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
 _NOT_NEEDED = {
@@ -70,19 +75,19 @@ class TVPHReg(LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
+        endog: ArrayLike,
+        exog: Data | ArrayLike,
+        status: Column | None = None,
+        entry: Column | None = None,
+        strata: Column | None = None,
+        offset: Column | None = None,
         ties: str = "efron",
         missing: str = "drop",
         *,
-        weights: Any = None,
+        weights: Column | None = None,
         time_scale: str = "rank",
-        basis: Mapping[Any, Any] | None = None,
-        **unknown_options: Any,
+        basis: Mapping[str, ShapeLike] | Mapping[int, ShapeLike] | None = None,
+        **unknown_options: object,
     ) -> None:
         for name in unknown_options:
             raise unknown("option", name, (*_OPTIONS, "basis"))
@@ -96,20 +101,20 @@ class TVPHReg(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        status: Column | None = None,
+        entry: Column | None = None,
+        strata: Column | None = None,
+        offset: Column | None = None,
+        weights: Column | None = None,
+        subset: ArrayLike | None = None,
         ties: str = "efron",
         time_scale: str = "rank",
         missing: str = "drop",
-        context: Mapping[str, Any] | int | None = None,
-        eval_env: Any = None,
-        **unknown_options: Any,
+        context: Mapping[str, object] | int | None = None,
+        eval_env: Mapping[str, object] | int | EvalEnvironment | None = None,
+        **unknown_options: object,
     ) -> "TVPHReg":
         """Make a model from a formula. A formula is Python code: run none that is untrusted.
 
@@ -155,12 +160,16 @@ class TVPHReg(LikelihoodModel):
         return cls._of(problem.spec, problem, table)
 
     @classmethod
-    def _of(cls, spec: Specification, problem: Problem | None, table: Any = None) -> "TVPHReg":
+    def _of(
+        cls, spec: Specification, problem: Problem | None, table: pd.DataFrame | None = None
+    ) -> "TVPHReg":
         model = cls.__new__(cls)
         model._hold(spec, problem, table)
         return model
 
-    def _hold(self, spec: Specification, problem: Problem | None, table: Any) -> None:
+    def _hold(
+        self, spec: Specification, problem: Problem | None, table: pd.DataFrame | None
+    ) -> None:
         """`table` is the caller's, kept only so that `fit(groups=...)` can refer to it."""
         endog, exog = np.zeros(1), np.zeros((1, len(spec.coding.names)))
         if problem:
@@ -192,33 +201,33 @@ class TVPHReg(LikelihoodModel):
         t = transformed_times(self.time_scale, sample.stop, sample.failed)
         return pd.Series(t, sample.labels, name="t")
 
-    def _at(self, params: Any) -> Point:
+    def _at(self, params: Params) -> Point:
         return self._problem.likelihood().at(read_params(params, self.exog_names))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """Give the log partial likelihood at `params`, without any penalty."""
         return self._at(params).loglike
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """Give the gradient of `loglike`."""
         return self._at(params).score
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Params) -> Array:
         """Give minus the Hessian of `loglike`."""
         return self._at(params).information
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """Give the Hessian of `loglike`."""
         return -self.information(params)
 
     def fit(
         self,
-        groups: Any = None,
+        groups: Column | None = None,
         cov_type: str | None = None,
-        start_params: Any = None,
+        start_params: Params | None = None,
         maxiter: int = MAXITER,
         algorithm: str = "auto",
-        **unknown_options: Any,
+        **unknown_options: object,
     ) -> TVPHRegResults:
         """Maximise the partial likelihood. The model is not changed.
 
@@ -250,22 +259,28 @@ class TVPHReg(LikelihoodModel):
             self, fit_problem(self._problem, cluster, robust, start, maxiter, direct)
         )
 
-    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
+    def predict(
+        self,
+        params: Params | None = None,
+        exog: Data | None = None,
+        *args: object,
+        **kwargs: object,
+    ) -> NoReturn:
         """Refuse: an effect that changes needs times too, which `TVPHRegResults.predict` takes."""
         raise NPHError(
             "Predictions come from the results: use model.fit().predict(newdata), or "
             "model.fit(start_params=params, maxiter=0) for coefficients of your own."
         )
 
-    def score_process(self, beta0: Any = 0) -> ScoreProcess:
+    def score_process(self, beta0: Beta = 0) -> ScoreProcess:
         """Compute the score process with no fit; see `TVPHRegResults.score_process`."""
-        return Standardised(self._problem, beta0, None).process
+        return ScoreProcess._of(Process(self._problem, beta0, None))
 
-    def bands(self, alpha: float = 0.05, method: str = "kolmogorov", beta0: Any = 0) -> Bands:
+    def bands(self, alpha: float = 0.05, method: str = "kolmogorov", beta0: Beta = 0) -> Bands:
         """Give the paper's band, which needs no fit. `TVPHRegResults.bands` is more reliable."""
-        return make_bands(self._problem, None, alpha, method, beta0)
+        return Bands._of(make_bands(self._problem, None, alpha, method, beta0))
 
-    def with_shapes(self, shapes: Mapping[str, Any]) -> "TVPHReg":
+    def with_shapes(self, shapes: Mapping[str, ShapeLike]) -> "TVPHReg":
         """Make the model that has other shapes, and the same rows and options.
 
         Parameters
@@ -284,11 +299,11 @@ class TVPHReg(LikelihoodModel):
 
     def compare_shapes(
         self,
-        shapes: Mapping[str, Any],
+        shapes: Mapping[str, ShapeLike | Sequence[ShapeLike]],
         by: str = "r2",
         *,
         folds: int = 5,
-        seed: Any = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
     ) -> Table:
         """Fit every combination of candidate shapes, and rank them as `compare` does.
@@ -308,10 +323,10 @@ class TVPHReg(LikelihoodModel):
         """
         context = dict(capture_context(1) or {})
         ranking = comparison.Ranking.checked(by, folds, seed, n_jobs)
-        return candidates.every_combination(self._problem, shapes, context, ranking)
+        return as_table(candidates.every_combination(self._problem, shapes, context, ranking))
 
     def changepoint_grid(
-        self, covariate: str, at: Any = None, *, n_jobs: int | None = None
+        self, covariate: str, at: ArrayLike | None = None, *, n_jobs: int | None = None
     ) -> Table:
         """Follow the paper's recipe: at each changepoint, take the slopes' ratio, fit, and give R2.
 
@@ -329,7 +344,7 @@ class TVPHReg(LikelihoodModel):
             ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
             changepoint is the constant effect.
         """
-        return candidates.changepoint_grid(self._problem, covariate, at, n_jobs)
+        return as_table(candidates.changepoint_grid(self._problem, covariate, at, n_jobs))
 
     def find_changepoints(
         self,
@@ -337,7 +352,7 @@ class TVPHReg(LikelihoodModel):
         n: int = 1,
         *,
         trim: float = 0.1,
-        seed: Any = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
     ) -> Changepoints:
         """Find where an effect changes, by profile partial likelihood.
@@ -359,14 +374,15 @@ class TVPHReg(LikelihoodModel):
         -------
         Changepoints
         """
-        return find_changepoints(self._problem, covariate, n, trim, seed, n_jobs, self._results)
+        changes = find_changepoints(self._problem, covariate, n, trim, seed, n_jobs)
+        return Changepoints._of(changes, self._results(changes.fit))
 
     def select_shapes(
         self,
         criterion: str = "bic",
         *,
-        covariates: Any = None,
-        shapes: Any = None,
+        covariates: Names | None = None,
+        shapes: ShapeLike | Sequence[ShapeLike] | None = None,
         n_jobs: int | None = None,
     ) -> ShapeSelection:
         """Choose each covariate's shape, one covariate at a time, until none changes.
@@ -388,9 +404,8 @@ class TVPHReg(LikelihoodModel):
         ShapeSelection
         """
         context = dict(capture_context(1) or {})
-        return select_shapes(
-            self._problem, criterion, covariates, shapes, context, n_jobs, self._results
-        )
+        fit, tried = select_shapes(self._problem, criterion, covariates, shapes, context, n_jobs)
+        return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
 
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._of(fit.spec, fit.rows, self._table), fit)
@@ -437,36 +452,3 @@ def _groups_among(options: dict[str, Any], groups: Any) -> Any:
                 "option", name, ("groups", "cov_type", "start_params", "maxiter", "algorithm")
             )
     return groups
-
-
-def compare(
-    results_list: Any, by: str = "r2", *, folds: int = 5, seed: Any = 0, n_jobs: int | None = None
-) -> Table:
-    """Rank models that were fitted to the same rows.
-
-    Parameters
-    ----------
-    results_list : list or dict of TVPHRegResults
-        A dict's keys name the models.
-    by : {"r2", "aic", "bic", "cv"}
-        "cv" is the cross-validated log partial likelihood. A warning and a note say so when
-        R2 and AIC prefer different models.
-    folds, seed : int
-        For "cv". Folds keep clusters whole.
-    n_jobs : int, optional
-        As in joblib. It does not change the result.
-
-    Returns
-    -------
-    Table
-        Best first: ``formula``, each covariate's beta(t) in words, ``r2``, its ``gain`` over
-        the same covariates with constant effects, ``llf, aic, bic, df``, and ``cv`` if asked.
-    """
-    if not isinstance(results_list, Mapping):
-        results_list = dict(
-            enumerate(results_list if np.iterable(results_list) else [results_list])
-        )
-    if not results_list:
-        raise NPHError("There are no models to compare.")
-    fits = {name: fit_of(results) for name, results in results_list.items()}
-    return comparison.compare_fits(fits, comparison.Ranking.checked(by, folds, seed, n_jobs))

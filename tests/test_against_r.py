@@ -47,6 +47,13 @@ def test_coefficients(name):
     agree(results.bse, case["bse"])
 
 
+def test_one_case_is_large_enough_to_be_interpolated():
+    risks = fitted("interpolated")[2]._fit.point.risks
+    interpolated = [panel for _, panel in risks._panels if panel.position is not None]
+    assert sum(panel.stop - panel.start for panel in interpolated) > 200
+    assert all(len(panel.nodes) < panel.stop - panel.start for panel in interpolated)
+
+
 @cases("effect")
 def test_spline_spans_what_ns_does(name):
     case, _, results = fitted(name)

@@ -13,8 +13,7 @@ import pandas as pd
 import pytest
 from dateutil import tz
 
-from nphformula import NPHError, TVPHReg, TVPHRegResults, simulate
-from nphformula.fitting import storage
+from nphformula import NPHError, TVPHReg, TVPHRegResults, simulate, storage
 
 N = 120
 ROWS = np.arange(N)

@@ -1,1 +1,1 @@
-"""Does the model fit, and how well does it predict: process, bands, R2, residuals and tests."""
+"""Does the model fit: the score process, bands, residuals and tests."""

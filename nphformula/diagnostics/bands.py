@@ -1,7 +1,12 @@
-"""Confidence bands round the score process."""
+"""Confidence bands round the score process.
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+The calibrated band is centred on the path less D, the running sum of the fitted model's residuals
+standardised as the path is. Its half-width is the 1 - alpha quantile of the largest |D| in paths
+simulated under that model, and the p-value is the share of those that exceed the observed one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +17,13 @@ from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, check_option, warn
 from ..fitting.fit import Fit
 from ..fitting.problem import Problem
-from ..reporting import plots
-from ..reporting.tables import Table, table
+from ..frames import titled
 from .null import ResidualSum, even_cuts
-from .process import ScoreProcess, Standardised
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .process import Process
 
 METHODS = ("calibrated", "kolmogorov")
-SIMULATIONS = 3999
-BINS = 400
+SIMULATIONS = 3999  # With the observed path they make 4,000, so that 5% is a whole number of them.
+BINS = 400  # Enough for the correction below to be under 4% of a band's width.
 OVERSHOOT = 0.5826  # Siegmund's: how far a Brownian path outruns its values on a grid, per step.
 
 _NOTES = {
@@ -32,57 +33,16 @@ _NOTES = {
 }
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Bands:
-    """A band for each covariate's path. A path leaves it exactly when its p-value is below alpha.
+@dataclass(frozen=True)
+class Band:
+    """The `center` and half `width` of each covariate's band round `process`, and its `tests`."""
 
-    Attributes
-    ----------
-    lower, center, upper : DataFrame
-        Shaped as ``process.path``.
-    table : Table
-        For each covariate, the ``statistic`` (the path's greatest distance from the centre),
-        its ``pvalue``, and whether the path goes ``outside``.
-    process : ScoreProcess
-        The process that the band surrounds.
-    method : str
-    alpha : float
-    """
-
-    lower: pd.DataFrame
+    process: Process
     center: pd.DataFrame
-    upper: pd.DataFrame
-    table: Table
-    process: ScoreProcess
+    width: Array
+    tests: pd.DataFrame
     method: str
     alpha: float
-
-    def __repr__(self) -> str:
-        return self.table.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.table.as_html()
-
-    def plot(self, covariates: Any = None, changepoints: Any = None, ax: Any = None) -> "Figure":
-        """Draw each path in its band.
-
-        Parameters
-        ----------
-        covariates, changepoints, ax
-            As for `ScoreProcess.plot`.
-
-        Returns
-        -------
-        Figure
-        """
-        panels = []
-        for panel in self.process._panels(covariates, changepoints):
-            name = panel.path.name
-            limits = (self.lower[name], self.center[name], self.upper[name])
-            label = f"{100 * (1 - self.alpha):g}% {self.method.replace('kol', 'Kol')} band"
-            band = plots.Band(*limits, label, self.table["pvalue"][name])
-            panels.append(replace(panel, band=band))
-        return plots.process_figure(panels, self.process._scale, ax)
 
 
 @one_blas_thread()
@@ -94,17 +54,17 @@ def make_bands(
     beta0: Any,
     seed: Any = 0,
     simulations: int = SIMULATIONS,
-) -> Bands:
+) -> Band:
     alpha, method = check_fraction("alpha", alpha), check_option("method", method, METHODS)
     if method == "calibrated" and fit is None:
         raise NPHError("The calibrated band judges a fitted model: call model.fit().bands().")
-    standardised = Standardised(problem, beta0, fit)
+    process = Process(problem, beta0, fit)
     if method == "kolmogorov" or fit is None:
-        distance, width, pvalue = _kolmogorov(standardised, alpha)
+        distance, width, pvalue = _kolmogorov(process, alpha)
     else:
         simulations = simulations_for(alpha, simulations)
-        distance, width, pvalue = _calibrated(standardised, fit, alpha, seed, simulations)
-    path = standardised.process.path
+        distance, width, pvalue = _calibrated(process, fit, alpha, seed, simulations)
+    path = process.path
     center = path - distance
     columns = {
         "statistic": np.abs(distance).max(axis=0),
@@ -113,12 +73,12 @@ def make_bands(
     }
     tests = pd.DataFrame(columns, pd.Index(path.columns, name="covariate"))
     title = f"{method.capitalize()} bands at level {alpha:g}"
-    notes, lost = [_NOTES[method]], 1 - standardised.process.k / problem.spec.census.failure_weight
+    notes, lost = [_NOTES[method]], 1 - process.k / problem.spec.census.failure_weight
     if lost > 0.05:
         notes.append(f"The paths leave out {lost:.0%} of the failures, which are not informative.")
-    summary = table(tests, title, notes)
-    return Bands(
-        center - width, center, center + width, summary, standardised.process, method, alpha
+    tests = titled(tests, title, notes)
+    return Band(
+        process=process, center=center, width=width, tests=tests, method=method, alpha=alpha
     )
 
 
@@ -129,27 +89,26 @@ def simulations_for(alpha: float, asked: int) -> int:
     return max(check_count("simulations", asked), int(np.ceil(10 / alpha)))
 
 
-def _kolmogorov(standardised: Standardised, alpha: float) -> tuple[Array, Array, Array]:
-    if standardised.dependent:
+def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:
+    if process.dependent:
         warn("The Kolmogorov band ignores clusters and sampling weights. Use the calibrated one.")
-    process = standardised.process
     path = process.path.to_numpy()
-    distance = path - np.outer(process._share, path[-1])
-    norms = np.linalg.norm(standardised.to_path, axis=0) * np.sqrt(process.k)
+    distance = path - np.outer(process.share, path[-1])
+    norms = np.linalg.norm(process.to_path, axis=0) * np.sqrt(process.k)
     pvalue = stats.kstwobign.sf(np.abs(distance).max(axis=0) / norms)
     return distance, stats.kstwobign.isf(alpha) * norms, pvalue
 
 
 def _calibrated(
-    standardised: Standardised, fit: Fit, alpha: float, seed: Any, simulations: int
+    process: Process, fit: Fit, alpha: float, seed: Any, simulations: int
 ) -> tuple[Array, Array, Array]:
     if not fit.estimate.converged:
         warn("The fit did not converge, so the bands round it cannot be trusted.")
-    cuts = even_cuts(standardised.counts, simulation_bins(fit))
-    residuals = ResidualSum(fit, standardised.roots.__getitem__, standardised.to_path, cuts)
-    distance = standardised.on_path(residuals.observed())
+    cuts = even_cuts(process.counts, simulation_bins(fit))
+    residuals = ResidualSum(fit, process.roots.__getitem__, process.to_path, cuts)
+    distance = process.on_path(residuals.observed())
     # The observed path is seen at every failure time, and a simulated one only between bins.
-    pooled = np.diff(np.searchsorted(standardised.kept, cuts), prepend=0)
+    pooled = np.diff(np.searchsorted(process.kept, cuts), prepend=0)
     overshoot = OVERSHOOT * (1 - 1 / np.sqrt(pooled))
     groups = [[j] for j in range(distance.shape[1])]
     maxima = []

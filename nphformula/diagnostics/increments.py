@@ -1,8 +1,22 @@
 """The residual of each risk set under a fitted model, with its variance, allowing for ties.
 
+An *ordinary* slot has the Schoenfeld residual, with the variance (weight of its failures) * V.
+That is also its slope, which is minus the residual's derivative in beta.
+
 Where a sizeable share of a risk set fails at one time, Efron's and Breslow's residuals are
-biased, and vary less than they are assumed to. There the times are treated as grouped: each
-row fails with probability 1 - exp(-step * risk), as proportional hazards imply.
+biased, and vary less than they are assumed to. There the times are taken as *grouped*: as
+proportional hazards imply, row i survives the slot with probability
+
+    s[i] = exp(-step * risk[i]),   where step solves  sum of w[i] (1 - s[i]) = the failures' weight.
+
+With d[i] = 1 if the row failed there, and c the mean of z under the weights a[i] below,
+
+    residual = sum of w[i] (d[i] - (1 - s[i])) (z[i] - c),
+    slope    = sum of a[i] (z[i] - c)(z[i] - c)',   a[i] = w[i] step risk[i] s[i],
+    variance = sum of w[i] s[i] (1 - s[i]) (z[i] - c)(z[i] - c)'.
+
+Centring on c takes out the estimation of the step. As the step goes to 0, these become the
+ordinary ones. A slot at which everyone at risk fails says nothing, and counts as neither.
 """
 
 from collections.abc import Iterator
@@ -10,21 +24,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, covering, ranges, scaled_inverse, sum_by, take
-from ..engine.likelihood import Point
+from ..engine.arrays import Array, covering, ranges, scaled_inverse, sum_by
+from ..engine.likelihood import Point, in_coefficients
 from ..engine.moments import Covariances
 from ..errors import warn
 from ..fitting.fit import Fit
 
-GROUPED_FAILURES = 5
-GROUPED_SHARE = 0.03  # It also bounds the pairs to sum, at 33 for each failure.
-SMALL_RISK_SET = 50
+GROUPED_FAILURES = 5  # With fewer, the step is too poorly known for grouping to help.
+GROUPED_SHARE = 0.03  # Below it the bias is slight. It also caps the pairs at 33 a failure.
+SMALL_RISK_SET = 50  # Below it, even a tie of two is a sizeable share.
 PAIRS_AT_ONCE = 500_000
+NEGLIGIBLE_STEP = 0.1  # A squared length in standard errors, which a linear correction can take.
 
 
 @dataclass(frozen=True)
 class GroupedPairs:
-    """Each row of each grouped risk set, with its z about that set's centre."""
+    """Each row of each grouped risk set: an entry, or a row of `z`, for each such pair.
+
+    `z` is z - c, and the last three are the weights that it has in the module's three sums.
+    """
 
     rows: Array
     slots: Array
@@ -35,7 +53,7 @@ class GroupedPairs:
 
 
 class Increments:
-    """For each slot the summed `residual`, its `variance`, and its `slope`: minus its gradient."""
+    """The `residual`, slots by covariates, and each slot's `variance` and `slope` matrices."""
 
     def __init__(self, point: Point, frequencies: bool) -> None:
         self.point, cohort = point, point.cohort
@@ -48,12 +66,12 @@ class Increments:
         heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
         self.grouped, self.ordinary = heavy & ~everyone, ~heavy & ~everyone
         small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
+        # Such bias is of one sign, and shows once it is in many failures and a fair share of all.
         self.is_biased = small_ties > max(200, failures.sum() / 10)
 
-        weights = cohort.failure_weights[:, None]
-        self.residual = cohort.by_slot(point.schoenfeld() * weights) * self.ordinary[:, None]
-        self.slope = self.variance = point.covariance()
-        self.slope.packed *= (cohort.slot_weights * self.ordinary)[:, None]
+        self.residual = point.slot_residuals() * self.ordinary[:, None]
+        self.slope = self.variance = point.slot_variances()
+        self.slope.packed *= self.ordinary[:, None]
         if self.grouped.any():
             self.variance = Covariances(self.slope.packed.copy(), cohort.z.shape[1])
             self._add_grouped()
@@ -107,20 +125,15 @@ class Increments:
     def in_coefficients(self, matrices: Covariances) -> Array:
         """Add up B' M B over the slots, for `slope` or `variance` as M."""
         design, times = self.point.design, self.point.cohort.slots.time
-        count = design.basis.values.shape[1]
-        total = np.zeros((count * count, matrices.packed.shape[1]))
-        for part in chunks(len(times), count * count):
-            values = take(design.basis.values, times[part]).T.copy()
-            total += (values[:, None] * values).reshape(count * count, -1) @ matrices.packed[part]
-        blocks = matrices.unpack(total).reshape(count, count, *[design.n_covariates] * 2)
-        function, covariate = design.function, design.covariate
-        return blocks[function[:, None], function, covariate[:, None], covariate]
+        return in_coefficients(
+            design, times, matrices.entries, *np.triu_indices(design.n_covariates)
+        )
 
 
 def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
     """Give the increments at the coefficients that make their own score (nearly) zero.
 
-    Also gives the inverse information, and the small step that remains to be taken.
+    Also gives their information with any penalty, and the small step that remains to be taken.
     """
     likelihood, penalty = fit.likelihood, fit.estimate.penalty
     point = fit.point
@@ -129,10 +142,13 @@ def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
         point = likelihood.at(point.params)
     for _ in range(8):
         increments = Increments(point, frequencies=not fit.spec.census.sampling_weights)
-        inverse = scaled_inverse(increments.in_coefficients(increments.slope) + penalty)
+        information = increments.in_coefficients(increments.slope) + penalty
         score = increments.score() - penalty @ point.params
-        step = inverse @ score
-        if score @ step < 0.1 * fit.estimate.design_effect or not likelihood.cohort.has_ties:
+        step = scaled_inverse(information) @ score
+        if (
+            score @ step < NEGLIGIBLE_STEP * fit.estimate.design_effect
+            or not likelihood.cohort.has_ties
+        ):
             break
         point = likelihood.at(point.params + step)
     if increments.is_biased:
@@ -140,4 +156,4 @@ def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
             "Many failures are tied within small strata. The bias of each tied set adds up, so "
             "this p-value may be far too small. Use finer times or coarser strata."
         )
-    return increments, inverse, step
+    return increments, information, step

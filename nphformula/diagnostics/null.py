@@ -1,11 +1,32 @@
-"""A cumulative sum of residuals, and how it would wander if the fitted model were true."""
+"""A cumulative sum of residuals, and how it would wander if the fitted model were true.
+
+Slot k has the residual r[k] at the estimate, and beta(t_k) = B[k] params. The sum is
+
+    D(t) = outer @ (sum over the slots up to t of A[k] r[k]),
+
+for any weighting A. Let e[k] be the residual at the truth: independent, with mean 0, variance
+W[k] and slope V[k] (W = V unless ties are heavy). The estimate errs by I^-1 U, where
+U = sum of B[k]' e[k] is the score and I the information. So r[k] = e[k] - V[k] B[k] I^-1 U, and
+
+    D(t) = sum of A e up to t  -  pull(t) U,    pull(t) = (sum of A V B up to t) I^-1.
+
+It is drawn on a few hundred bins of slots, not on every slot. For independent rows, bin b has
+
+    own[b]   = sum of A W A'   the variance of its step,   components by components,
+    cross[b] = sum of A W B    that step's covariance with U,   components by coefficients.
+
+Each step is drawn as root(own) n with n standard normal, and U as its regression on all the n
+plus an independent remainder, which makes up its variance. A penalty adds to both I and the
+variance of U, as a prior would. With clusters, each has a whole path of its own, and the draws
+have the covariance of those paths.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, matvec, square_root, sum_by
+from ..engine.arrays import Array, chunks, matvec, scaled_inverse, square_root, sum_by
 from ..engine.moments import Covariances
 from ..errors import generator
 from ..fitting.fit import Fit
@@ -39,7 +60,7 @@ class ResidualSum:
 
     def __init__(self, fit: Fit, weighting: Weighting, outer: Array, cuts: Array) -> None:
         self._fit, self._weighting, self._outer, self._cuts = fit, weighting, outer, cuts
-        self.increments, self._inverse, self._step = refitted_increments(fit)
+        self.increments, self._information, self._step = refitted_increments(fit)
         self._cohort, self._design = fit.likelihood.cohort, fit.likelihood.design
         self._bin = np.searchsorted(cuts, self._cohort.slots.time, side="right")
         self._parts = list(
@@ -48,7 +69,7 @@ class ResidualSum:
         self._drift, self._own = self._binned(self.increments.slope)
 
     def observed(self) -> Array:
-        """Give the sum at every failure time."""
+        """Give D, failure times by components, corrected for the step that the fit has left."""
         increments, change = self.increments, self._design.beta(self._step)
         steps = np.empty((len(self._bin), self._outer.shape[1]))
         for part in self._parts:
@@ -62,12 +83,16 @@ class ResidualSum:
         return self._own
 
     def simulate(self, groups: list[list[int]], count: int, seed: object) -> Iterator[Draws]:
-        """Draw `count` paths for each group of components, jointly within a group."""
+        """Draw `count` paths for each group of components, jointly within a group.
+
+        `noise` is draws by bins' components, `extra` is draws by coefficients, and `pull` is bins
+        by components by coefficients.
+        """
         random, size = generator(seed), max(map(len, groups))
         noise = random.standard_normal((count, len(self._cuts) * size))
         extra = random.standard_normal((count, len(self._step)))
         # Estimating the coefficients pulls the sum back by this much for each unit of score.
-        pull = np.cumsum(self._drift, axis=0) @ self._inverse
+        pull = np.cumsum(self._drift, axis=0) @ scaled_inverse(self._information)
         draw = self._by_cluster if self._fit.estimate.robust else self._independent
         return draw(groups, pull, noise, extra)
 
@@ -75,13 +100,15 @@ class ResidualSum:
         self, groups: list[list[int]], pull: Array, noise: Array, extra: Array
     ) -> Iterator[Draws]:
         increments = self.increments
-        same = increments.variance is increments.slope
-        cross, own = (self._drift, self._own) if same else self._binned(increments.variance)
-        total = increments.in_coefficients(increments.variance) + self._fit.estimate.penalty
+        cross, own, total = self._drift, self._own, self._information
+        if increments.variance is not increments.slope:
+            cross, own = self._binned(increments.variance)
+            total = increments.in_coefficients(increments.variance) + self._fit.estimate.penalty
         for group in groups:
             variance = own[:, group][:, :, group]
             root = square_root(variance)
             # The score is what these steps explain of it, plus an independent remainder.
+            # A bin can have no variance in some direction, where its root is only rounding.
             loading = np.linalg.pinv(root, 1e-7, hermitian=True) @ cross[:, group]
             loading = loading.reshape(-1, len(total))
             score = noise @ loading + extra @ _scaled_root(total - loading.T @ loading, total)

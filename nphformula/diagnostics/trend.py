@@ -14,7 +14,7 @@ from ..errors import NPHError, check_option
 from ..fitting.estimate import by_unit
 from ..fitting.fit import Fit
 from ..fitting.variants import covariate_terms
-from ..reporting.tables import Table, table
+from ..frames import titled
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -26,7 +26,7 @@ def point_with_trend(fit: Fit, trend: Array) -> Point:
     return replace(fit.likelihood, design=design).at(np.append(fit.estimate.params, np.zeros(size)))
 
 
-def ph_test(fit: Fit, transform: Any, robust: bool | None) -> Table:
+def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
     study, penalty = fit.problem.study, fit.estimate.penalty
     robust = fit.estimate.robust if robust is None else robust
     trend = _transformed(study.sample, study.times, transform)
@@ -60,7 +60,7 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> Table:
     index = pd.Index([name for name, _ in terms], name="term")
     frame = pd.DataFrame(rows, index, ["chisq", "df", "pvalue"])
     notes = ["A term with df 0 already has this trend in its shape."] * (not frame["df"].all())
-    return table(frame, "Tests for a leftover trend in time", notes)
+    return titled(frame, "Tests for a leftover trend in time", notes)
 
 
 def _transformed(sample: Sample, times: Array, transform: Any) -> Array:

@@ -19,8 +19,7 @@ from .likelihood import Point, in_coefficients
 def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
     """Give the score and information of `design`, which is the point's with more coefficients."""
     cohort, values, old = point.cohort, design.basis.values, len(point.design)
-    residuals = point.schoenfeld() * cohort.failure_weights[:, None]
-    score = values.T @ sum_by(cohort.failure_time, residuals, len(values))
+    score = values.T @ sum_by(cohort.slots.time, point.slot_residuals(), len(values))
 
     # Only the entries of V that involve a covariate with new functions are needed.
     extended = np.isin(np.arange(design.n_covariates), design.covariate[old:])

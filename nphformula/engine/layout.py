@@ -1,7 +1,24 @@
 """Who is at risk where inside one panel, as sums that never subtract.
 
-The panel's slots are grouped into short leaves. A row is at risk over some whole leaves,
-which `Sweep`s cover, and over a ragged head and tail, which are summed pair by pair.
+The sum over a risk set could be taken as those who have entered less those who have left. But
+risks can differ by many orders of magnitude, and that difference would then lose every digit.
+
+So the panel's slots are grouped into short leaves. A row is at risk over some whole leaves, and
+over a ragged head and tail, which are summed pair by pair:
+
+    slots    . . . . | . . . . | . . . . | . . . . | . . . .
+    a row        h h   = = = =   = = = =   = = = =   t
+
+The whole leaves are covered by sweeps. A sweep cuts the leaves into runs; each of its rows is put
+in one leaf, and a running sum carries it to the end of that run, forwards or backwards.
+
+- A row at risk from its stratum's first leaf is put in its last, and carried backwards.
+- A row at risk up to its stratum's last leaf is put in its first, and carried forwards.
+- Otherwise let 2^j be the highest bit in which its first and last leaves differ. Its leaves are
+  then the end of one run of 2^j and the start of the next, so it joins two sweeps of such runs.
+
+That is at most two entries for a row, and 2 log2(leaves) sweeps. Each leaf holds a sum for every
+node of the panel, so longer leaves make the sweeps cheaper and the ragged ends dearer.
 """
 
 from dataclasses import dataclass
@@ -16,7 +33,8 @@ from .tiles import Pairs, sorting
 class Sweep:
     """Rows that are each at risk from their `leaf` onwards (or backwards) to a run's end.
 
-    `joined` marks the leaves that continue the run of the leaf before.
+    `rows` and `leaf` have an entry for each row, in order of leaf. `joined` has one for each
+    leaf, and marks those that continue the run of the leaf before.
     """
 
     rows: Array
@@ -25,6 +43,7 @@ class Sweep:
     backwards: bool
 
     def accumulate(self, cells: Array, transposed: bool = False) -> None:
+        """Take running sums of `cells`, leaves' nodes by columns, in place."""
         by_leaf = cells.reshape(len(self.joined), -1)
         if self.backwards != transposed:
             running_sums(by_leaf[::-1], np.roll(self.joined[::-1], 1))
@@ -35,7 +54,11 @@ class Sweep:
 class Layout:
     """The part of rows' stays, `first` up to `last`, that falls in the slots marked `inside`.
 
-    With no `leaf_size` there are no leaves, and everything is summed pair by pair.
+    `rows`, `first` and `last` have an entry for each row; `inside` and `slot_stratum` one for each
+    slot. With no `leaf_size` there are no leaves, and everything is summed pair by pair.
+
+    Afterwards `slots` lists the panel's slots and `slot_leaf` their leaves, while `sweeps` and
+    `ragged` together cover each pair of a row and a slot once.
     """
 
     def __init__(
@@ -60,6 +83,7 @@ class Layout:
             self.ragged = [Pairs(rows, first, last)]
             return
 
+        # No leaf spans two strata.
         opens_stratum = run_starts(slot_stratum[self.slots])
         position = np.arange(len(self.slots))
         position -= np.maximum.accumulate(position * opens_stratum)
@@ -68,6 +92,7 @@ class Layout:
         leaf = np.cumsum(opens_leaf, dtype=np.int32) - 1
         self.slot_leaf, self.n_leaves = leaf[:-1], len(edges) - 1
 
+        # A row's whole leaves run from `first_leaf` up to `last_leaf`.
         first_leaf, last_leaf = (leaf + ~opens_leaf).take(first), leaf.take(last)
         self.ragged = []
         if leaf_size > 1:

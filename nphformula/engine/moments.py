@@ -116,6 +116,16 @@ class Moments:
         residuals -= mean
         return residuals
 
+    def slot_residuals(self) -> Array:
+        """Add up the weighted Schoenfeld residuals in each slot."""
+        return self.cohort.by_slot(self.schoenfeld() * self.cohort.failure_weights[:, None])
+
+    def slot_variances(self) -> "Covariances":
+        """Give the variance of each slot's summed residual, were its failures independent."""
+        variances = self.covariance()
+        variances.packed *= self.cohort.slot_weights[:, None]
+        return variances
+
     def expected(self, by_failure: Array) -> Array:
         """For each row, add up its expected weighted failures times `by_failure`."""
         return self._accumulated(by_failure * self.hazard[:, None])
@@ -162,6 +172,9 @@ class Covariances:
 
     def __getitem__(self, slots: Array | slice) -> Array:
         return self.unpack(take(self.packed, slots))
+
+    def entries(self, left: Array, right: Array) -> Array:
+        return self.packed[:, self._position[left, right]]
 
     def unpack(self, packed: Array) -> Array:
         return packed.take(self._position, axis=-1)

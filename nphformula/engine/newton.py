@@ -1,4 +1,20 @@
-"""Newton's method with step control, indifferent to the covariates' units."""
+"""Newton's method with step control, indifferent to the covariates' units.
+
+With U the score, I the information and P any penalty, each iteration proposes
+
+    step = (I + P)^-1 (U - P params),   which promises to raise twice the objective by
+    gain = step' (I + P) step.
+
+A coefficient is *moving* if its part of the step would visibly change the linear predictor. The
+rules for stopping, in the order in which they are tried:
+
+1. **Converged.** Nothing is moving, and the gain is negligible or has stalled at rounding level.
+2. **Infinite.** The gain has stalled while a coefficient still moves. Near a finite maximum each
+   gain is about the square of the last. Towards infinity, steps stay the same length and each
+   gain is the last over e. So a tiny gain that is over a tenth of the last tells the two apart.
+3. **Out of iterations.** A moving coefficient is then called infinite only if it is already absurd.
+4. **No ascent.** No fraction of the step raises the objective.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +25,15 @@ from .arrays import Array, run_starts, scaled_inverse
 from .likelihood import Likelihood, Point
 from .threads import one_blas_thread
 
-TOLERANCE = 1e-9  # The last step, in units of the linear predictor.
-FLAT = 1e-9  # A promised gain in log-likelihood, per unit of weight, that no longer matters.
-SINGULAR = 1e-12
-WARM_START_FAILURES = 8000
-THINNING = 12
+TOLERANCE = 1e-9  # The last step, in the linear predictor: three digits beyond those reported.
+MOVING = 1e-3  # In the linear predictor: far above a converging step, far below a diverging one.
+FLAT = 1e-9  # A gain, per unit of weight, that is too small to matter to any test.
+SINGULAR = 1e-12  # An eigenvalue of the scaled information that is no more than its rounding.
+ROUNDING = 1e-11  # Of the log-likelihood: by so much a step may seem to lower it.
+LONGEST_STEP = 10.0  # In log hazard ratio. Beyond it the quadratic is no guide; it doubles in use.
+RUNAWAY = 50  # A log hazard ratio that no data can tell from infinity.
+WARM_START_FAILURES = 8000  # Below this a fit is quick anyway.
+THINNING = 12  # The warm start then costs about half an iteration, and saves two.
 
 
 class SingularError(Exception):
@@ -26,7 +46,10 @@ class SingularError(Exception):
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where Newton's method stopped. `diverging` marks coefficients bound for infinity."""
+    """Where Newton's method stopped. `diverging` marks coefficients bound for infinity.
+
+    `loglike` and `information` are without the penalty.
+    """
 
     params: Array
     loglike: float
@@ -54,7 +77,7 @@ def maximise(
     point = _first_point(likelihood, start, penalty)
     weights = likelihood.cohort.failure_weights
     unit = _units(point)
-    last_gain, longest, iterations = np.inf, 10.0, 0
+    last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
         on_step()
         params, loglike, information = point.params, point.loglike, point.information
@@ -63,22 +86,31 @@ def maximise(
         gradient = score - penalty @ (params - centre)
         step = scaled_inverse(information + penalty) @ gradient
         gain = float(gradient @ step)
-        moving = np.abs(step) * unit > max(1e-3, 1e3 * tolerance)
-        flat = gain < FLAT * weights.mean() and gain > last_gain / 10
-        if not moving.any() and (flat or gain <= tolerance**2 * weights.sum()):
+        moving = np.abs(step) * unit > max(MOVING, 1e3 * tolerance)
+        stalled = last_gain / 10 < gain < FLAT * weights.mean()
+        here = Maximum(
+            params=params,
+            loglike=loglike,
+            information=information,
+            iterations=iterations,
+            converged=False,
+            diverging=moving,
+        )
+        if not moving.any() and (stalled or gain <= tolerance**2 * weights.sum()):  # Rule 1.
             # So short a step cannot change the information, so it needs no evaluation.
             loglike += float(score @ step - step @ information @ step / 2)
-            return Maximum(params + step, loglike, information, iterations, True, moving)
-        if flat or iterations == maxiter:
-            moving &= flat or _runaway(likelihood, params)
-            return Maximum(params, loglike, information, iterations, False, moving)
+            return replace(here, params=params + step, loglike=loglike, converged=True)
+        if stalled:  # Rule 2.
+            return here
+        if iterations == maxiter:  # Rule 3.
+            return replace(here, diverging=moving & (_length(likelihood, params) > RUNAWAY))
 
         length = _length(likelihood, step)
         if length > longest:
             step, longest = step * longest / length, 2 * longest
         accepted = _line_search(likelihood, params, loglike, step, penalty, centre)
-        if accepted is None:
-            return Maximum(params, loglike, information, iterations, False, moving)
+        if accepted is None:  # Rule 4.
+            return here
         point, last_gain, iterations = accepted, gain, iterations + 1
         del accepted
 
@@ -112,14 +144,16 @@ def _line_search(
     penalty: Array,
     centre: Array | float,
 ) -> Point | None:
+    """Halve the step until the objective does not fall; forty halvings leave only rounding."""
+
     def cost(at: Array) -> float:
         return float((at - centre) @ penalty @ (at - centre)) / 2
 
-    lowest = loglike - cost(params) - 1e-11 * abs(loglike)
+    lowest = loglike - cost(params) - ROUNDING * abs(loglike)
     for halvings in range(40):
         point = likelihood.at(params + step / 2**halvings)
         if point.risks.bulk_is_extreme and not likelihood.direct:
-            if halvings > 5:
+            if halvings > 5:  # Such a point could only be summed directly, which would take hours.
                 return None
         elif point.loglike - cost(point.params) >= lowest:
             return point
@@ -133,13 +167,10 @@ def _length(likelihood: Likelihood, params: Array) -> float:
     return float((np.sqrt((beta**2).mean(axis=0)) * likelihood.cohort.span).max())
 
 
-def _runaway(likelihood: Likelihood, params: Array) -> bool:
-    return _length(likelihood, params) > 50
-
-
 def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
     """Fit a systematic sample of a large cohort, which saves half the full iterations."""
     cohort = likelihood.cohort
+    # The sample needs some fifty failures for each coefficient to be a good start.
     if len(cohort.failures) < max(WARM_START_FAILURES, 50 * THINNING * len(penalty)):
         return None
     stratum = np.cumsum(run_starts(cohort.stratum))

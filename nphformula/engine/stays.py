@@ -101,7 +101,12 @@ class Tier:
         return self._layouts[key]
 
     def _leaf_size(self, nodes: int) -> int:
-        """Balance the ragged ends, which grow with the leaves, against the sweeps."""
+        """Balance the ragged ends, which grow with the leaves, against the sweeps.
+
+        With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s, which is
+        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 64 for
+        the usual number, and eight times that for the further sweeps of late entry.
+        """
         slots_per_row = len(self.slots) / len(self._long[0])
         work = slots_per_row * (1 if nodes == 1 else 64) * (8 if self._enter_late else 1)
         return int(np.clip(np.sqrt(work), 1, 32))

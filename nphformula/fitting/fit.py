@@ -119,8 +119,9 @@ class Fit:
         )
         return self.bounds[-1]
 
-    def criterion(self, name: str) -> float:
-        return -2 * self.estimate.loglike + self.spec.census.charge(name) * self.estimate.df
+    def criterion(self, name: str, extra_df: int = 0) -> float:
+        charge = self.spec.census.charge(name) * (self.estimate.df + extra_df)
+        return charge - 2 * self.estimate.loglike
 
 
 def with_rows(problem: Problem | None) -> Problem:

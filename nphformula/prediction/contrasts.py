@@ -11,7 +11,7 @@ from ..data.timescale import as_rank, as_times, inclusive, landmarks
 from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
-from ..reporting.tables import Table, table
+from ..frames import titled
 from .curves import long_table
 from .effects import functions_at
 from .functionals import Uncertainty, each_subject, mixture, uncertainty
@@ -81,7 +81,7 @@ def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.D
 
 def contrast_table(
     fit: Fit, a: Any, b: Any, times: Any, over: Any, landmark: Any, request: Request
-) -> Table:
+) -> pd.DataFrame:
     spec, origin = fit.spec, read_landmark(fit.spec, landmark)
     if times is None:
         passed = as_rank(spec.scale).to_t(origin)[0] if origin >= spec.scale.times[0] else 0
@@ -126,7 +126,7 @@ def contrast_table(
     if landmark is not None:
         notes.append(f"Differences are conditional on surviving to {origin:g}.")
     title = f"The first setting against the second, with {100 * (1 - request.alpha):g}% intervals"
-    return table(frame, title, notes + notes_on(fit, request.conditional, found.infinite))
+    return titled(frame, title, notes + notes_on(fit, request.conditional, found.infinite))
 
 
 def _log_ratios(

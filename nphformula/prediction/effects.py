@@ -12,7 +12,7 @@ from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
 from ..fitting.specification import Specification
 from ..formula.shapes import Step, interval_names
-from ..reporting.tables import Table, table
+from ..frames import titled
 from .averages import period_averages
 from .intervals import (
     Intervals,
@@ -86,7 +86,7 @@ def _simultaneous_quantile(
     return float(np.quantile(maxima, 1 - alpha))
 
 
-def hazard_ratio_table(fit: Fit, times: Any, alpha: float, conditional: bool) -> Table:
+def hazard_ratio_table(fit: Fit, times: Any, alpha: float, conditional: bool) -> pd.DataFrame:
     spec, names = fit.spec, fit.spec.coding.names
     chosen = flexible_covariates(spec) if not conditional and fit.flexible else []
     periods = [
@@ -127,7 +127,7 @@ def hazard_ratio_table(fit: Fit, times: Any, alpha: float, conditional: bool) ->
         "ratio of 1."
     )
     notes = [note] * bool(rigid) + notes_on(fit, conditional, found.infinite)
-    return table(pd.DataFrame(columns | marks(found.infinite)), title, notes)
+    return titled(pd.DataFrame(columns | marks(found.infinite)), title, notes)
 
 
 def _instants(times: Array) -> dict[str, float]:

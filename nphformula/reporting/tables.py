@@ -109,5 +109,12 @@ class Summary(_Printable):
         return self.as_html()
 
 
+def as_table(frame: pd.DataFrame) -> Table:
+    """Make a titled frame printable."""
+    made = Table(frame)
+    made.attrs = dict(frame.attrs)
+    return made
+
+
 def facts(title: str, pairs: Sequence[tuple[str, str]]) -> list[Part]:
     return [Heading(title), Facts(list(pairs))]

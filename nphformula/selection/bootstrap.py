@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.r2 import r_squared
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, check_fraction, generator, warn
 from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import reweighted
-from ..reporting.tables import Table, table
+from ..frames import titled
+from ..scoring.r2 import r_squared
 from .fits import quick_fit
 from .parallel import Failure, run_all
 from .resampling import canonical_units, matched, shared_cluster
@@ -18,7 +18,7 @@ from .resampling import canonical_units, matched, shared_cluster
 
 def r2_interval(
     fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
-) -> Table:
+) -> pd.DataFrame:
     alpha, resamples = check_fraction("alpha", alpha), check_count("resamples", resamples, least=2)
     estimates, sample = [r_squared(fit, kind) for fit in fits], fits[0].problem.study.sample
     for other in fits[1:]:
@@ -55,7 +55,7 @@ def r2_interval(
         for estimate, own in rows.values()
     ]
     frame = pd.DataFrame(values, list(rows), ["estimate", "se", "lower", "upper"])
-    return table(frame, f"R2, with {100 * (1 - alpha):g}% bootstrap intervals", notes)
+    return titled(frame, f"R2, with {100 * (1 - alpha):g}% bootstrap intervals", notes)
 
 
 def _resample(

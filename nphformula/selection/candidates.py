@@ -4,18 +4,19 @@ import itertools
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.timescale import as_rank, as_times, landmarks
-from ..diagnostics.process import Standardised
+from ..diagnostics.process import Process, slope_ratios
 from ..engine.arrays import Array
 from ..errors import NPHError
 from ..fitting.problem import Problem
 from ..fitting.variants import covariate_terms, find_term, read_shapes, reshaped
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
-from ..reporting.tables import Table
 from .comparison import Ranking, Row, constant_r2, describe, ranked
 from .fits import quick_fit
 from .parallel import Failure, attempt, run_all
@@ -23,9 +24,19 @@ from .parallel import Failure, attempt, run_all
 MOST_COMBINATIONS = 10_000
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """Shapes to fit, the columns that `lead` their row, and how many numbers in them were `read`
+    from the same data, each of which counts as a coefficient."""
+
+    shapes: dict[str, Recipe]
+    lead: Row = field(default_factory=dict)
+    read: int = 0
+
+
 def every_combination(
     problem: Problem, shapes: Any, context: dict[str, Any], ranking: Ranking
-) -> Table:
+) -> pd.DataFrame:
     if not isinstance(shapes, Mapping) or not shapes:
         raise NPHError('Give candidates by covariate, as in {"x": ["1", "log(t)"]}.')
     options = [
@@ -38,14 +49,14 @@ def every_combination(
     combinations = [
         {k: v for one in chosen for k, v in one.items()} for chosen in itertools.product(*options)
     ]
-    return _tabulate(problem, [(shape, {}) for shape in combinations], context, ranking, [])
+    return _tabulate(problem, list(map(Candidate, combinations)), context, ranking, [])
 
 
 def _as_list(candidates: Any) -> list[Any]:
     return list(candidates) if isinstance(candidates, list | tuple) else [candidates]
 
 
-def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | None) -> Table:
+def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | None) -> pd.DataFrame:
     spec, term = problem.spec, find_term(problem.spec, covariate)
     columns, scale = covariate_terms(spec)[term], spec.scale
     if len(columns) > 1:
@@ -55,20 +66,20 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
     if at is None:
         at = np.arange(10, 91, 5) / 100
         at = landmarks(scale, at) if scale.kind == "time" else at
-    process = Standardised(problem, 0, None).process
-    candidates: list[tuple[dict[str, Recipe], Row]] = []
+    process = Process(problem, 0, None)
+    candidates: list[Candidate] = []
     troubles = []
     for t in map(float, as_times(at, "at")):
         share = float(as_rank(scale).to_t(t)[0]) if scale.kind == "time" else t
-        ratio = attempt(process.slope_ratio, columns[0], share)
+        ratio = attempt(slope_ratios, process.path.iloc[:, columns[0]], process.scale, share)
         if isinstance(ratio, Failure):
             troubles.append(f"The changepoint {t:g} was left out. {ratio.reason}")
         else:
-            row = {"t": t, "time": scale.to_time(t)[0], "ratio": ratio}
-            candidates.append(({term: (f"step({t:.15g}, {ratio:.6g})",)}, row))
+            row = {"t": t, "time": scale.to_time(t)[0], "ratio": ratio[0]}
+            candidates.append(Candidate({term: (f"step({t:.15g}, {ratio[0]:.6g})",)}, row, read=1))
     if not candidates:
         raise NPHError(troubles[0])
-    candidates.append(({term: CONSTANT}, {}))
+    candidates.append(Candidate({term: CONSTANT}))
     grid = _tabulate(problem, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
     grid.attrs["notes"].append(
         "AIC, BIC and df count the ratio as a coefficient, but not the choice among changepoints. "
@@ -79,18 +90,18 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
 
 def _tabulate(
     problem: Problem,
-    candidates: list[tuple[dict[str, Recipe], Row]],
+    candidates: list[Candidate],
     context: dict[str, Any],
     ranking: Ranking,
     troubles: list[str],
-) -> Table:
+) -> pd.DataFrame:
     """Fit each set of shapes, and lead its row with the columns that come with it."""
     folds = ranking.assign_folds([problem], None) if ranking.by == "cv" else None
     baseline = constant_r2(problem)
-    tasks = [(problem, shapes, used_names(shapes, context), folds) for shapes, _ in candidates]
+    tasks = [(problem, own, used_names(own.shapes, context), folds) for own in candidates]
     rows = {}
     for number, outcome in enumerate(run_all(_row, tasks, ranking.n_jobs, "Models")):
-        shapes, lead = candidates[number]
+        shapes, lead = candidates[number].shapes, candidates[number].lead
         if isinstance(outcome, Failure):
             terms = " + ".join(
                 t for name, recipe in shapes.items() for t in shaped_terms(name, recipe)
@@ -98,11 +109,6 @@ def _tabulate(
             troubles.append(f"{terms} could not be fitted. {outcome.reason}")
         else:
             rows[number] = lead | outcome | {"gain": outcome["r2"] - baseline}
-            if "ratio" in lead:  # It was read from the same data, so it counts as a coefficient.
-                charges = {name: problem.spec.census.charge(name) for name in ("aic", "bic")}
-                rows[number] |= {
-                    name: outcome[name] + c for name, c in {**charges, "df": 1}.items()
-                }
     if not rows:
         raise NPHError(f"No candidate could be fitted. {troubles[-1]}")
     return ranked(rows, ranking.by, troubles, problem.study.sample.needs_robust)
@@ -115,6 +121,7 @@ def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict
 
 
 def _row(
-    problem: Problem, shapes: dict[str, Recipe], context: dict[str, Any], folds: Array | None
+    problem: Problem, candidate: Candidate, context: dict[str, Any], folds: Array | None
 ) -> Row:
-    return describe(quick_fit(reshaped(problem, shapes, context)), folds)
+    fit = quick_fit(reshaped(problem, candidate.shapes, context))
+    return describe(fit, folds, candidate.read)

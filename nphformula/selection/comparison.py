@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.r2 import r_squared
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..engine.newton import SingularError, maximise
@@ -16,8 +15,9 @@ from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.variants import covariate_terms, reshaped
 from ..formula.recipes import CONSTANT
+from ..frames import titled
 from ..prediction.words import effects_in_words
-from ..reporting.tables import Table, table
+from ..scoring.r2 import r_squared
 from .fits import quick_fit
 from .parallel import Failure, attempt, run_all
 from .resampling import canonical_units, matched, shared_cluster
@@ -52,7 +52,7 @@ class Ranking:
         return (np.argsort(order) % self.folds)[units]
 
 
-def describe(fit: Fit, folds: Array | None) -> Row:
+def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> Row:
     """Give a model's row of the table."""
     row = {
         "formula": fit.spec.formula,
@@ -60,9 +60,9 @@ def describe(fit: Fit, folds: Array | None) -> Row:
         "r2": r_squared(fit),
         "gain": np.nan,
         "llf": fit.estimate.loglike,
-        "aic": fit.criterion("aic"),
-        "bic": fit.criterion("bic"),
-        "df": fit.estimate.df,
+        "aic": fit.criterion("aic", extra_df),
+        "bic": fit.criterion("bic", extra_df),
+        "df": fit.estimate.df + extra_df,
     }
     return row if folds is None else row | {"cv": _cross_validated(fit, folds)}
 
@@ -97,7 +97,7 @@ def constant_r2(problem: Problem) -> float:
     return np.nan if isinstance(outcome, Failure) else outcome
 
 
-def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> Table:
+def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
     first, notes = next(iter(fits.values())), []
     for fit in fits.values():
         require_same_rows(first, fit)
@@ -130,7 +130,7 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> Table:
     return ranked(rows, ranking.by, notes, any(fit.estimate.robust for fit in fits.values()))
 
 
-def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool) -> Table:
+def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool) -> pd.DataFrame:
     """Sort the rows into a table, and warn of `troubles` and of criteria that disagree."""
     frame = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="model", tupleize_cols=False)
@@ -151,4 +151,4 @@ def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool)
     for note in notes:
         warn(note)
     notes += ["AIC and BIC ignore clusters and sampling weights."] * robust
-    return table(frame, f"Models by {_TITLES[by]}, best first", notes, hidden=["formula"])
+    return titled(frame, f"Models by {_TITLES[by]}, best first", notes, hidden=["formula"])

@@ -1,4 +1,18 @@
-"""The profile likelihood of a changepoint's place, without a refit at every place."""
+"""The profile likelihood of a changepoint's place, without a refit at every place.
+
+A cut c is the number of failure times before a change. At fixed coefficients, each failure time k
+adds either early[k] or late[k] to the log-likelihood, as it comes before the change or after it:
+
+    l(c) = sum of late[k] over all k  +  sum over k < c of (early[k] - late[k]).
+
+The score U(c) and the information I(c) are running sums of the same form. So two passes over the
+rows give all three at every cut, and one Newton step stands in for each refit:
+
+    profile(c) = l(c) + U(c)' I(c)^-1 U(c) / 2.
+
+That step's error is of third order: about its rise times half its length in the linear predictor.
+This is the *doubt*. Where it matters, the model is refitted and the sums are taken again.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,11 +24,13 @@ from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from .parallel import Failure, attempt, run_all
+from .scan import holds_enough
 
-CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted.
-RIVALS = 4
-RELEVANT = 6  # A place this far below the best is outside any usual interval.
-DOUBTFUL = 0.3
+# In units of log-likelihood:
+CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted,
+RIVALS = 4  # but only so many, as neighbouring places differ by one failure.
+RELEVANT = 6  # A place this far below the best is outside even a 99% interval.
+DOUBTFUL = 0.3  # An error below this moves an interval's end by a failure or so.
 
 
 @dataclass(frozen=True)
@@ -119,13 +135,12 @@ class Stepped:
         return Profile(places[kept], (value - value[own])[kept])
 
     def _one_step(self, cuts: Array, change: int, params: Array) -> tuple[Array, Array, Array]:
-        """Give the allowed places, the profile there, and the rough size of its error.
+        """Give the allowed places, the profile there, and its doubt.
 
-        At fixed coefficients the likelihood is exact: each failure time contributes as it
-        would before the change or after it. One Newton step then stands in for the refit.
+        `totals` holds l, U and I at the last cut done, each with its share of the penalty.
         """
         counts = self.null.spec.scale.counts
-        shares, bounds = np.append(0, np.cumsum(counts) / counts.sum()), [0, *cuts, len(counts)]
+        bounds = [0, *cuts, len(counts)]
         low, high = bounds[change], bounds[change + 2]
         moved = np.arange(len(cuts)) == change
         before, after = (_Terms(self, np.where(moved, end, cuts), params) for end in (high, low))
@@ -135,6 +150,7 @@ class Stepped:
             totals = [
                 total + own.sum(axis=0) for total, own in zip(totals, after[part], strict=True)
             ]
+        # At the very ends one interval is empty, and I is singular.
         ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
 
         spans = self.null.likelihood.cohort.span[before.design.covariate]
@@ -151,25 +167,24 @@ class Stepped:
             doubts.append(np.abs(rise) * np.minimum(np.abs(step * spans).max(axis=1) / 2, 1))
             totals = [loglike[-1], score[-1], information[-1]]
         places = np.arange(low + 1, high + 1)
-        room = np.minimum(shares[places] - shares[low], shares[high] - shares[places])
+        room = holds_enough(counts, low, places, self.trim) & holds_enough(
+            counts, places, high, self.trim
+        )
         # A cut must fall between distinct values of t, or no formula could express it.
-        allowed = (room >= self.trim - 1e-9) & (np.append(counts, 0)[places] > 0)
+        allowed = room & (np.append(counts, 0)[places] > 0)
         allowed |= places == cuts[change]
         return places[allowed], np.concatenate(values)[allowed], np.concatenate(doubts)[allowed]
 
 
 class _Terms:
-    """Each failure time's share of the log-likelihood, the score and the information."""
+    """Each failure time's share of l, U and I: by times, and then by coefficients once or twice."""
 
     def __init__(self, model: Stepped, cuts: Array, params: Array) -> None:
         point, by_time = model.likelihood(cuts).at(params), model.null.problem.study.by_time
         cohort, self.design = point.cohort, point.design
         self._loglike = by_time(cohort.by_slot(point.failure_loglikes()))
-        self._residual = by_time(
-            cohort.by_slot(point.schoenfeld() * cohort.failure_weights[:, None])
-        )
-        self._covariance = point.covariance()
-        self._covariance.packed = by_time(self._covariance.packed * cohort.slot_weights[:, None])
+        self._residual, self._covariance = by_time(point.slot_residuals()), point.slot_variances()
+        self._covariance.packed = by_time(self._covariance.packed)
 
     def __getitem__(self, times: slice) -> tuple[Array, Array, Array]:
         functions, covariate = self.design.at(times), self.design.covariate

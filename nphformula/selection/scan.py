@@ -1,4 +1,8 @@
-"""Scan for changes in an effect with score statistics, from one fit with no change."""
+"""Scan for changes in an effect with score statistics, from one fit with no change.
+
+With U the sum of a stretch's residuals and I its information, a free effect in that stretch would
+gain U' I^-1 U. The statistic is the largest total gain over all ways to cut the failure times.
+"""
 
 import numpy as np
 
@@ -8,7 +12,13 @@ from ..engine.arrays import Array, chunks
 from ..errors import NPHError
 from ..fitting.fit import Fit
 
-BINS_FOR_SEVERAL = 40
+BINS_FOR_SEVERAL = 40  # The work grows as their square, for each of thousands of draws.
+
+
+def holds_enough(counts: Array, first: Array | int, last: Array | int, trim: float) -> Array:
+    """Whether each stretch between two cuts holds the share `trim` of the failures."""
+    shares = np.append(0, np.cumsum(counts) / counts.sum())
+    return shares[last] - shares[first] >= trim - 1e-9
 
 
 class Scan:
@@ -22,7 +32,7 @@ class Scan:
         study, counts = null.problem.study, null.spec.scale.counts
         self._changes, self._trim = changes, trim
         self._cuts = even_cuts(counts, simulation_bins(null) if changes == 1 else BINS_FOR_SEVERAL)
-        self._shares = np.append(0, np.cumsum(counts)[self._cuts - 1] / counts.sum())
+        self._counts = np.add.reduceat(counts, np.append(0, self._cuts[:-1]))
         selector = np.eye(len(study.deviations))[columns] / study.deviations
         slots = len(study.cohort.slots)
         weighting = np.broadcast_to(selector, (slots, *selector.shape))
@@ -84,6 +94,4 @@ class Scan:
         ridge = 1e-9 * np.trace(self._information[-1]) * np.eye(information.shape[1])
         scores = (paths[:, ends] - paths[:, starts]).swapaxes(0, 1)
         gains = (scores @ np.linalg.inv(information + ridge) * scores).sum(axis=2).T
-        return np.where(
-            self._shares[ends] - self._shares[starts] >= self._trim - 1e-9, gains, -np.inf
-        )
+        return np.where(holds_enough(self._counts, starts, ends, self._trim), gains, -np.inf)

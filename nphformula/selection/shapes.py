@@ -1,93 +1,29 @@
 """Choose a shape for each effect from a catalogue."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.timescale import TimeScale
-from ..diagnostics.r2 import r_squared
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.fit import Fit
 from ..fitting.problem import Problem
 from ..fitting.specification import Search
 from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
-from ..prediction.words import effects_in_words
-from ..reporting.tables import Summary, Table, facts, table
+from ..frames import titled
+from ..scoring.r2 import r_squared
 from .candidates import used_names
 from .changepoints import best_cuts, with_steps
 from .fits import chosen_fit, constant_fit, quick_fit
 from .parallel import Failure, run_all
-
-if TYPE_CHECKING:
-    from ..results import TVPHRegResults
 
 Candidate = Recipe | int  # A number stands for a step with that many changepoints, to be found.
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
 MOST_ROUNDS = 6
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ShapeSelection:
-    """The outcome of `TVPHReg.select_shapes`.
-
-    Attributes
-    ----------
-    results : TVPHRegResults
-        The chosen model. Its intervals for effects and survival allow for the selection.
-    formula : str
-        Its formula, to be used with the same data and options.
-    table : Table
-        Every candidate: the ``round`` and ``covariate`` it was tried for, its ``shape``, and
-        the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
-        ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
-    """
-
-    results: "TVPHRegResults"
-    formula: str
-    table: Table
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def summary(self) -> Summary:
-        """Give the choice, and how each covariate's candidates fared when last compared."""
-        tried, fit = self.table, self.results._fit
-        last = tried[tried["round"] == tried.groupby("covariate")["round"].transform("max")]
-        behind = last["criterion"] - last.groupby("covariate")["criterion"].transform("min")
-        shown = last.assign(behind=behind).drop(columns=["round", "criterion", "note"])
-        order = np.lexsort((behind, pd.factorize(last["covariate"])[0]))
-        failed = last[last["note"] != ""]
-        notes = [
-            "behind: how far the criterion, -2 llf + charge, is above that covariate's best.",
-            *tried.attrs["notes"],
-            *(
-                f"{row.covariate} with {row.shape} failed. {row.note}"
-                for row in failed.itertuples(name="Row")
-            ),
-        ]
-        head = [("Formula", self.formula), ("Models tried", f"{len(tried):,}")]
-        return Summary(
-            [
-                *facts(tried.attrs["title"], head),
-                *facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items())),
-                table(
-                    shown.iloc[order],
-                    "Each covariate's candidates, with the others as chosen",
-                    notes,
-                ),
-                "The results' hazard ratios and curves have intervals that allow for this search.",
-                "For their coefficients, the p-values ignore that selection.",
-            ]
-        )
 
 
 def catalogue(scale: TimeScale) -> dict[Candidate, list[Recipe]]:
@@ -116,8 +52,8 @@ def select_shapes(
     shapes: Any,
     context: dict[str, Any],
     n_jobs: int | None,
-    wrap: Callable[[Fit], "TVPHRegResults"],
-) -> ShapeSelection:
+) -> tuple[Fit, pd.DataFrame]:
+    """Give the chosen fit, and a table of all that was tried."""
     criterion, spec = (
         check_option("criterion", criterion, COEFFICIENTS_PER_CHANGEPOINT),
         problem.spec,
@@ -154,9 +90,7 @@ def select_shapes(
         )
     fit = chosen_fit(search.problem, Search("shapes", terms, criterion))
     title = f"Shapes chosen by {criterion.upper()}"
-    return ShapeSelection(
-        wrap(fit), fit.spec.formula, table(frame, title, notes, hidden=["note"] * (not failed))
-    )
+    return fit, titled(frame, title, notes, hidden=["note"] * (not failed))
 
 
 class _Search:

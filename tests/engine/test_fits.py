@@ -87,13 +87,13 @@ def test_a_hazard_ratio_of_a_million_with_delayed_entry(terms):
     assert assert_fast_equals_direct(model).effect(1.0)["hr"].iloc[0] > 1e5
 
 
-def test_a_warm_start_changes_no_estimate():
+def test_a_warm_start_saves_iterations_and_changes_no_estimate():
     data = simulate(20_000, [0.5] * 5, steps=20)
     data["g"] = np.where(data.index < 10_000, 0, data.index // 10)
     for formula in (W, W + " + strata(g)"):
         model = TVPHReg.from_formula(formula, data)
         warm, cold = model.fit(), model.fit(start_params=np.zeros(5))
-        assert warm.mle_retvals["iterations"] <= cold.mle_retvals["iterations"]
+        assert warm.mle_retvals["iterations"] < cold.mle_retvals["iterations"]
         np.testing.assert_allclose(warm.params, cold.params, rtol=1e-10)
         np.testing.assert_allclose(warm.bse, cold.bse, rtol=1e-8)
 

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nphformula.engine import basis as basis_module
 from nphformula.engine import stays as stays_module
 from nphformula.engine.arrays import running_sums
 from nphformula.engine.basis import Basis, Design
@@ -110,7 +109,7 @@ def test_every_panel_meets_the_tolerance_on_the_edge_of_its_ellipsoid(name):
         times = np.arange(panel.start, panel.stop)
         interpolated = panel.node_weights(times) @ np.exp(panel.nodes @ z)
         exact = np.exp(basis.values[times] @ coefficients @ z)
-        np.testing.assert_allclose(interpolated, exact, rtol=basis_module.TOLERANCE)
+        np.testing.assert_allclose(interpolated, exact, rtol=1e-10)
 
 
 @given(st.lists(st.tuples(st.integers(-30, 30), st.booleans()), max_size=70))

@@ -16,6 +16,7 @@ with(lung, export("lung", stop = ceiling(time / 30), event = status - 1, age, se
 with(heart, export("heart", start, stop, event, age = round(age, 4), surgery, transplant, id))
 with(cgd, export("cgd", start = tstart, stop = tstop, event = status, treat = as.numeric(treat),
                  age, hospital = as.numeric(hos.cat), id))
+with(gbsg, export("gbsg", stop = rfstime, event = status, nodes = round(log(nodes), 4), hormon, age))
 with(subset(myeloid, id <= 150),
      export("myeloid", start = (id %% 4) * floor(futime / 5), stop = futime, event = death, trt, sex))
 
@@ -63,6 +64,8 @@ cases <- list(
                             "age + transplant + I(transplant * t)"),
   varying_recurrent = case("cgd", "treat:log(t) + age + cluster(id)",
                            "I(treat * log(t)) + age + cluster(id)", weights = "count"),
+  interpolated = case("gbsg", "nodes + nodes:log(t) + hormon:I(1 - t) + age:sqrt(t)",
+                      "nodes + I(nodes * log(t)) + I(hormon * (1 - t)) + I(age * sqrt(t))"),
   spline_df = case("veteran", "karno:spline(df=4) + trt", "I(karno * predict(basis, t)) + trt",
                    basis = df4),
   spline_knots = case("veteran", "karno:spline(knots=[0.3, 0.6]) + trt",

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 from nphformula import NPHError, TVPHReg, simulate
-from nphformula.selection.profile import DOUBTFUL
 
 from .cohorts import cohort, model
 
@@ -135,7 +134,7 @@ def test_the_profile_of_an_uncommon_exposure_follows_the_refits(seed):
     exact = refits(base, "x").pipe(lambda llf: llf - llf.max())[lambda gain: gain > -5]
     (profile,) = base.find_changepoints("x")._profiles
     gain = pd.Series(profile.gain, profile.cuts - 1)[exact.index.get_level_values(0)]
-    np.testing.assert_allclose(gain, exact, atol=DOUBTFUL)
+    np.testing.assert_allclose(gain, exact, atol=0.3)
 
 
 def test_the_p_value_is_no_smaller_than_the_likelihood_ratio_allows():

@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from ..diagnostics.bands import Bands, make_bands
+from ..diagnostics.bands import make_bands
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
 from ..reporting import page
 from ..reporting.panels import detached_axes
 from .figures import effect_figure
-from .methods import methods
+from .methods_paragraph import methods
+from .score_process import Bands
 from .summary import cautions, summarise
 
 MOST_PANELS = 12
@@ -31,7 +32,7 @@ def report_page(fit: Fit, title: str | None, alpha: float, seed: Any, conditiona
         ]
         bands: Bands | None = None
         try:
-            bands = make_bands(fit.problem, fit, alpha, "calibrated", 0, seed)
+            bands = Bands._of(make_bands(fit.problem, fit, alpha, "calibrated", 0, seed))
         except NPHError as error:
             checks = [page.paragraph(f"There are no bands. {error}")]
         else:

@@ -1,33 +1,30 @@
 """The methods of the results that describe effects and predict for new subjects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .errors import NPHError
-from .fitting.fit import Fit
-from .prediction import contrasts, curves, effects, relative
-from .prediction.intervals import Request
-from .prediction.subjects import read_subjects
-from .presentation import figures
-from .reporting.tables import Table
+from ..arguments import AxesLike, Column, Names, NewData, Seed, Times
+from ..errors import NPHError
+from ..prediction import contrasts, curves, effects, relative
+from ..prediction.intervals import Request
+from ..prediction.subjects import read_subjects
+from ..reporting.tables import Table, as_table
+from . import figures
+from .base import HoldsFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PredictionMethods:
-    """Part of `TVPHRegResults`."""
-
-    _fit: Fit
-
+class PredictionMethods(HoldsFit):
     def effect(
         self,
-        times: Any = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         *,
         simultaneous: bool = False,
-        seed: Any = 0,
+        seed: Seed = 0,
         conditional: bool = False,
     ) -> pd.DataFrame:
         """Give each covariate's log hazard ratio beta(t) at follow-up times.
@@ -57,7 +54,7 @@ class PredictionMethods:
         return effects.effect_table(self._fit, times, alpha, simultaneous, seed, conditional)
 
     def hazard_ratios(
-        self, times: Any = None, alpha: float = 0.05, *, conditional: bool = False
+        self, times: Times | None = None, alpha: float = 0.05, *, conditional: bool = False
     ) -> Table:
         """Tabulate hazard ratios for a manuscript.
 
@@ -75,16 +72,16 @@ class PredictionMethods:
         Table
             ``covariate, period, hr, lower, upper, pvalue``.
         """
-        return effects.hazard_ratio_table(self._fit, times, alpha, conditional)
+        return as_table(effects.hazard_ratio_table(self._fit, times, alpha, conditional))
 
     def plot_effect(
         self,
-        covariates: Any = None,
+        covariates: Names | None = None,
         alpha: float = 0.05,
         *,
         simultaneous: bool = False,
         hazard_ratio: bool = False,
-        ax: Any = None,
+        ax: AxesLike | None = None,
         conditional: bool = False,
     ) -> "Figure":
         """Draw beta(t), in a panel for each covariate.
@@ -109,14 +106,14 @@ class PredictionMethods:
 
     def predict(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: NewData | None = None,
+        times: Times | None = None,
         kind: str = "linear",
         *,
-        reference: Any = "zero",
+        reference: NewData = "zero",
         alpha: float = 0.05,
         conditional: bool = False,
-        exog: Any = None,
+        exog: NewData | None = None,
         transform: bool = True,
     ) -> pd.DataFrame:
         """Give each row's linear predictor or hazard ratio at follow-up times.
@@ -152,7 +149,7 @@ class PredictionMethods:
         )
 
     def baseline_cumulative_hazard(
-        self, times: Any = None, *, reference: Any = "zero"
+        self, times: Times | None = None, *, reference: NewData = "zero"
     ) -> pd.DataFrame:
         """Give the cumulative hazard of the reference subject in each stratum.
 
@@ -171,11 +168,11 @@ class PredictionMethods:
 
     def predict_survival(
         self,
-        newdata: Any,
-        times: Any = None,
+        newdata: NewData,
+        times: Times | None = None,
         alpha: float = 0.05,
         *,
-        id: Any = None,
+        id: Column | None = None,
         landmark: float | None = None,
         interval: str = "log-log",
         robust: bool | None = None,
@@ -217,10 +214,10 @@ class PredictionMethods:
 
     def median_survival(
         self,
-        newdata: Any,
+        newdata: NewData,
         alpha: float = 0.05,
         *,
-        id: Any = None,
+        id: Column | None = None,
         landmark: float | None = None,
         interval: str = "log-log",
         robust: bool | None = None,
@@ -244,14 +241,14 @@ class PredictionMethods:
 
     def plot_survival(
         self,
-        newdata: Any,
-        times: Any = None,
+        newdata: NewData,
+        times: Times | None = None,
         alpha: float | None = 0.05,
         *,
-        id: Any = None,
+        id: Column | None = None,
         landmark: float | None = None,
         robust: bool | None = None,
-        ax: Any = None,
+        ax: AxesLike | None = None,
         conditional: bool = False,
     ) -> "Figure":
         """Draw survival curves.
@@ -274,11 +271,11 @@ class PredictionMethods:
 
     def rmst(
         self,
-        newdata: Any,
-        tau: Any,
+        newdata: NewData,
+        tau: Times,
         alpha: float = 0.05,
         *,
-        id: Any = None,
+        id: Column | None = None,
         landmark: float | None = None,
         robust: bool | None = None,
         conditional: bool = False,
@@ -303,12 +300,12 @@ class PredictionMethods:
 
     def contrast(
         self,
-        a: Any,
-        b: Any,
-        times: Any = None,
+        a: NewData,
+        b: NewData,
+        times: Times | None = None,
         alpha: float = 0.05,
         *,
-        over: Any = None,
+        over: NewData | None = None,
         landmark: float | None = None,
         robust: bool | None = None,
         conditional: bool = False,
@@ -338,4 +335,4 @@ class PredictionMethods:
             ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``.
         """
         request = Request.read(self._fit, alpha, robust, conditional)
-        return contrasts.contrast_table(self._fit, a, b, times, over, landmark, request)
+        return as_table(contrasts.contrast_table(self._fit, a, b, times, over, landmark, request))

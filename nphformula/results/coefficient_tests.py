@@ -1,12 +1,12 @@
 """The methods of the results that test coefficients, under statsmodels' names."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.stats.contrast import (
     ContrastResults,
     MultiCompResult,
@@ -14,11 +14,12 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from .diagnostics import significance
-from .diagnostics.hypotheses import Hypotheses, pairs_of_levels, positions_of, read_hypotheses
-from .errors import NPHError, check_fraction, unknown, warn
-from .fitting.fit import Fit
-from .reporting.tables import Summary, table
+from ..diagnostics import significance
+from ..diagnostics.hypotheses import Hypotheses, pairs_of_levels, positions_of, read_hypotheses
+from ..engine.arrays import Array
+from ..errors import NPHError, check_fraction, unknown, warn
+from ..reporting.tables import Summary, table
+from .base import HoldsFit, fit_of
 
 
 class TermTests(Summary, WaldTestResults):
@@ -33,11 +34,8 @@ class TermTests(Summary, WaldTestResults):
     __str__ = Summary.__repr__
 
 
-class InferenceMethods:
-    """Part of `TVPHRegResults`."""
-
-    _fit: Fit
-    model: Any
+class TestMethods(HoldsFit):
+    model: LikelihoodModel
     df_resid: float
 
     @property
@@ -63,7 +61,7 @@ class InferenceMethods:
         scale: float | None = None,
         cov_p: ArrayLike | None = None,
         other: Hypotheses | None = None,
-    ) -> Any:
+    ) -> pd.DataFrame | Array | float:
         """Give the coefficients' covariance, as a DataFrame.
 
         Parameters
@@ -213,3 +211,17 @@ class InferenceMethods:
             contrast_labels=labels,
             term_encoding_matrix=None,
         )
+
+    def compare_lr_test(self, restricted: Self) -> tuple[float, float, float]:
+        """Test a nested model against this one by their likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : TVPHRegResults
+            The smaller model, fitted to the same rows.
+
+        Returns
+        -------
+        statistic, pvalue, df : float
+        """
+        return significance.likelihood_ratio(self._fit, fit_of(restricted))

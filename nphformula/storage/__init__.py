@@ -12,12 +12,12 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import NPHError
+from ..fitting.fit import Fit
+from ..fitting.migrations import MIGRATIONS
+from ..fitting.problem import Problem, Study
+from ..fitting.saved_format import FORMAT_VERSION, State, plain, rich
+from ..fitting.specification import Specification
 from ..formula.shapes import Computed
-from .fit import Fit
-from .migrations import MIGRATIONS
-from .problem import Problem, Study
-from .saved_format import FORMAT_VERSION, State, plain, rich
-from .specification import Specification
 
 
 def to_state(fit: Fit) -> State:

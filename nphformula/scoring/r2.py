@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnostics.proposed import moments_at
 from ..errors import check_option
 from ..fitting.fit import Fit
-from .proposed import moments_at
 
 KINDS = ("residual", "randomness")
 

@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import stats
 
 from ..data.timescale import MEANINGS
-from ..diagnostics.r2 import r_squared
 from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
 from ..errors import counted
 from ..fitting.fit import Fit
@@ -16,7 +15,8 @@ from ..prediction.intervals import infinite_notes, linear, marks
 from ..prediction.words import effects_in_words
 from ..reporting.cells import p_equals
 from ..reporting.markup import Heading, Part
-from ..reporting.tables import Summary, Table, facts, table
+from ..reporting.tables import Summary, Table, as_table, facts, table
+from ..scoring.r2 import r_squared
 
 
 def model_in_words(fit: Fit) -> str:
@@ -53,7 +53,7 @@ def summarise(fit: Fit, alpha: float, conditional: bool, with_cautions: bool = T
     if fit.estimate.penalised:
         note = "A penalised term's df is its effective number, and its p-value is approximate."
         sections.append(table(wald_by_term(fit), "Wald tests of whole terms", [note]))
-    ratios = hazard_ratio_table(fit, None, alpha, conditional)
+    ratios = as_table(hazard_ratio_table(fit, None, alpha, conditional))
     if fit.spec.effects.shapes:
         sections += facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items()))
         coefficients.attrs["notes"].append(

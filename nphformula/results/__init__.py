@@ -1,0 +1,197 @@
+"""Every object that a user is handed. Each joins computing to drawing, and does neither.
+
+`TVPHRegResults` is assembled here, as saved fits name it by this path.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from .. import storage
+from ..arguments import File, Seed
+from ..data.timescale import TimeScale
+from ..diagnostics import significance
+from ..errors import NPHError
+from ..fitting.fit import Fit
+from ..reporting.tables import Summary, Table
+from .checks import CheckMethods
+from .coefficient_tests import TestMethods
+from .predictions import PredictionMethods
+from .report import report_page
+from .strength import StrengthMethods
+from .summary import coefficient_table, summarise
+from .without_rows import without_rows
+
+if TYPE_CHECKING:
+    from ..model import TVPHReg
+
+
+class TVPHRegResults(
+    TestMethods, CheckMethods, StrengthMethods, PredictionMethods, LikelihoodModelResults
+):
+    """The results of `TVPHReg.fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The coefficients, their standard errors, z statistics and two-sided p-values.
+    llf, llnull : float
+        The log partial likelihood at the estimate, and at beta = 0.
+    aic, bic : float
+        Information criteria. BIC counts failures, not rows.
+    df_model : float
+        The number of coefficients; the effective number if some are penalised.
+    edf : Series
+        The effective degrees of freedom of each term.
+    nobs, nevents : int
+        The numbers of rows used and of failures among them.
+    converged : bool
+    cov_type : {"nonrobust", "robust", "cluster"}
+    formula : str
+    time_scale : TimeScale
+        The map between follow-up time and t.
+    """
+
+    def __init__(self, model: "TVPHReg", fit: Fit) -> None:
+        estimate, names = fit.estimate, fit.spec.effects.names
+        super().__init__(model, pd.Series(estimate.params, names, copy=True), estimate.covariance)
+        self._fit = fit
+        self.cov_type, self.converged = estimate.cov_type, estimate.converged
+        self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
+        self.nobs, self.nevents = fit.spec.census.rows, fit.spec.census.failures
+        self.df_model, self.df_resid = estimate.df, self.nobs - estimate.df
+        self.aic, self.bic = fit.criterion("aic"), fit.criterion("bic")
+        self.formula: str = fit.spec.formula
+        self.time_scale: TimeScale = fit.spec.scale
+
+    def __repr__(self) -> str:
+        return f"<TVPHRegResults: {self.formula}>"
+
+    @property
+    def llf(self) -> float:
+        return self._fit.estimate.loglike
+
+    @property
+    def llnull(self) -> float:
+        return self._fit.llnull
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._fit.estimate.covariance)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.summary_frame()["z"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.summary_frame()["pvalue"].rename(None)
+
+    @property
+    def edf(self) -> pd.Series:
+        return significance.wald_by_term(self._fit)["df"].rename("edf")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give limits at level 1 - `alpha`, in columns 0 and 1 as statsmodels does.
+
+        They are Wald's, and take the shapes as known. A coefficient that may be infinite has one
+        limit, from the profile likelihood.
+        """
+        limits = self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
+        return pd.DataFrame(limits, self.params.index)
+
+    def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
+        """Summarise the data, the coefficients, the hazard ratios and the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level 1 - alpha.
+        conditional : bool
+            As for `effect`. The table of coefficients is always conditional.
+
+        Returns
+        -------
+        Summary
+        """
+        return summarise(self._fit, alpha, conditional)
+
+    def summary_frame(self, alpha: float = 0.05) -> Table:
+        """Give the coefficient table: ``coef, se, z, pvalue, lower, upper``."""
+        return coefficient_table(self._fit, alpha)
+
+    def report(
+        self,
+        path: File,
+        *,
+        title: str | None = None,
+        alpha: float = 0.05,
+        seed: Seed = 0,
+        conditional: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page: tables, figures, warnings and methods.
+
+        Parameters
+        ----------
+        path : str or Path
+        title : str, optional
+        alpha : float
+            Intervals and bands have level 1 - alpha.
+        seed : int
+            For the bands.
+        conditional : bool
+            As for `effect`.
+        """
+        storage.write_whole(path, report_page(self._fit, title, alpha, seed, conditional).encode())
+
+    def remove_data(self) -> None:
+        """Drop every row of the data. The summary, effects and predictions go on working.
+
+        The model that was fitted is untouched. What remains includes the failure times and
+        each risk set's mean covariates, which the errors of survival curves need.
+        """
+        self._adopt(without_rows(self._fit))
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Save to a file. If that fails, any earlier file is left whole.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+        remove_data : bool
+            Leave the rows out of the file. These results keep them.
+        """
+        saved = type(self).__new__(type(self))
+        saved._adopt(without_rows(self._fit) if remove_data else self._fit)
+        storage.write_whole(fname, storage.dumps(saved, self._fit))
+
+    @classmethod
+    def load(cls, fname: File) -> "TVPHRegResults":
+        """Load saved results. The file is a pickle: open none from an untrusted source.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+
+        Returns
+        -------
+        TVPHRegResults
+        """
+        results = storage.read_pickle(fname)
+        if not isinstance(results, cls):
+            raise NPHError(f"{fname} holds a {type(results).__name__}, not a saved fit.")
+        return results
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_state(self._fit)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._adopt(storage.from_state(state))
+
+    def _adopt(self, fit: Fit) -> None:
+        from ..model import TVPHReg  # A model makes its results, so it imports this module.
+
+        self.__dict__ = {}
+        TVPHRegResults.__init__(self, TVPHReg._of(fit.spec, fit.rows), fit)

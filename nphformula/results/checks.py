@@ -1,0 +1,109 @@
+"""The methods of the results that ask whether the model fits."""
+
+import pandas as pd
+
+from ..arguments import Beta, FunctionOfTime, Seed
+from ..diagnostics import residuals
+from ..diagnostics.bands import SIMULATIONS, make_bands
+from ..diagnostics.process import Process
+from ..diagnostics.trend import ph_test
+from ..reporting.tables import Table, as_table
+from .base import HoldsFit
+from .score_process import Bands, ScoreProcess
+
+
+class CheckMethods(HoldsFit):
+    def score_process(self, beta0: Beta = 0) -> ScoreProcess:
+        """Compute the standardized score process, whose slopes show the shapes of the effects.
+
+        Parameters
+        ----------
+        beta0 : float, vector, function of t, or "fitted"
+            Where to evaluate it. At 0 it shows beta(t) itself.
+
+        Returns
+        -------
+        ScoreProcess
+        """
+        return ScoreProcess._of(Process(self._fit.problem, beta0, self._fit))
+
+    def bands(
+        self,
+        alpha: float = 0.05,
+        method: str = "calibrated",
+        beta0: Beta = 0,
+        seed: Seed = 0,
+        *,
+        simulations: int = SIMULATIONS,
+    ) -> Bands:
+        """Put a confidence band round each covariate's score process.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that a path leaves its band although the model is right.
+        method : {"calibrated", "kolmogorov"}
+            The calibrated band is centred on what the fitted shapes predict. The Kolmogorov
+            band is the paper's test of a constant effect, and holds only near the true beta0.
+        beta0
+            As for `score_process`.
+        seed : int or None
+        simulations : int
+            Draws for the calibrated band; raised if `alpha` needs more.
+
+        Returns
+        -------
+        Bands
+        """
+        fit = self._fit
+        return Bands._of(make_bands(fit.problem, fit, alpha, method, beta0, seed, simulations))
+
+    def ph_test(
+        self, transform: str | FunctionOfTime = "km", *, robust: bool | None = None
+    ) -> Table:
+        """Test each term for a trend in time beyond its fitted shape, as R's ``cox.zph`` does.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"} or function of follow-up time
+            The trend to look for.
+        robust : bool, optional
+            Allow for clusters and sampling weights. By default, if the fit did. False gives R's
+            numbers.
+
+        Returns
+        -------
+        Table
+            ``chisq, df, pvalue`` for each term, and for all in the row ``GLOBAL``.
+        """
+        return as_table(ph_test(self._fit, transform, robust))
+
+    @property
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """A row for each failure and a column for each coefficient."""
+        return residuals.schoenfeld(self._fit)
+
+    @property
+    def scaled_schoenfeld_residuals(self) -> pd.DataFrame:
+        """A row for each failure and a column for each covariate, scattered round beta(t)."""
+        return residuals.scaled_schoenfeld(self._fit)
+
+    @property
+    def martingale_residuals(self) -> pd.Series:
+        """Each row's observed less its expected failures."""
+        return residuals.martingale(self._fit)
+
+    @property
+    def deviance_residuals(self) -> pd.Series:
+        """Martingale residuals, transformed to be more symmetric."""
+        return residuals.deviance(self._fit)
+
+    @property
+    def score_residuals(self) -> pd.DataFrame:
+        """Each row's share of the score, per unit of weight."""
+        return residuals.score(self._fit)
+
+    @property
+    def dfbeta(self) -> pd.DataFrame:
+        """About how much each coefficient would fall if the row were left out."""
+        return residuals.dfbeta(self._fit)

@@ -1,0 +1,238 @@
+"""What building a model hands the user: changepoints, chosen shapes, and comparisons."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import AxesLike, Seed
+from ..engine.arrays import Array
+from ..errors import NPHError, check_fraction
+from ..fitting.variants import covariate_terms
+from ..prediction.effects import hazard_ratio_table
+from ..prediction.intervals import INFINITE, notes_on
+from ..prediction.words import effects_in_words
+from ..reporting import plots
+from ..reporting.cells import p_equals
+from ..reporting.tables import Summary, Table, as_table, facts, table
+from ..selection.changepoints import Changes, cutoff, place_limits
+from ..selection.comparison import Ranking, compare_fits
+from ..selection.profile import Profile
+from . import TVPHRegResults
+from .base import fit_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Changepoints:
+    """The changes found in one effect.
+
+    Attributes
+    ----------
+    covariate : str
+    t, time : ndarray
+        For each change, the last failure before it, in t and in follow-up time.
+    pvalue : float
+        Against a constant effect, allowing for the search. It does not test one change
+        against two.
+    results : TVPHRegResults
+        The model with a free effect in each interval. Its intervals allow for the search.
+    """
+
+    covariate: str
+    t: Array
+    time: Array
+    pvalue: float
+    results: TVPHRegResults
+    _profiles: list[Profile]
+
+    @classmethod
+    def _of(cls, changes: Changes, results: TVPHRegResults) -> "Changepoints":
+        scale, last = results.time_scale, changes.cuts - 1
+        return cls(
+            covariate=changes.term,
+            t=scale.t[last],
+            time=scale.times[last],
+            pvalue=changes.pvalue,
+            results=results,
+            _profiles=changes.profiles,
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Give a profile likelihood interval for each change, with the others held.
+
+        If `pvalue` is not below `alpha` there may be no change. Its place is then unknown, and
+        the interval is the whole of follow-up.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        Table
+            ``t_lower, t_upper, time_lower, time_upper``, a row for each change.
+        """
+        spec = self.results._fit.spec
+        return as_table(place_limits(spec, self._profiles, self.pvalue, alpha))
+
+    def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
+        """Summarise the changes, their intervals, and the hazard ratios.
+
+        Parameters
+        ----------
+        alpha, conditional
+            As for `TVPHRegResults.hazard_ratios`.
+
+        Returns
+        -------
+        Summary
+        """
+        fit, limits = self.results._fit, self._located(alpha)
+        ratios = as_table(hazard_ratio_table(fit, None, alpha, conditional))
+        names = [fit.spec.coding.names[j] for j in covariate_terms(fit.spec)[self.covariate]]
+        ratios = ratios[ratios["covariate"].isin(names)]
+        infinite = (ratios["note"] != "").to_numpy() if "note" in ratios else np.zeros(0, bool)
+        ratios.attrs["notes"] = notes_on(fit, conditional, infinite)
+        test = f"{p_equals(self.pvalue)} against a constant effect, allowing for the search"
+        head = facts(
+            f"Changes in the effect of {self.covariate}",
+            [("Test", test), ("Formula", fit.spec.formula)],
+        )
+        return Summary([*head, limits, ratios, *fit.estimate.warnings])
+
+    def plot(self, alpha: float = 0.05, ax: AxesLike | None = None) -> "Figure":
+        """Draw the profile log-likelihood of each change, with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        scale, label = self.results.time_scale, f"{100 * (1 - alpha):g}% interval"
+        label += ": the place is unknown" * (not self._is_found(alpha))
+        curves = [
+            pd.Series(p.gain, scale.t[p.cuts - 1], name=self.covariate) for p in self._profiles
+        ]
+        fall = cutoff(alpha) if self._is_found(alpha) else None
+        aside = p_equals(self.pvalue)
+        if self.results._fit.estimate.infinite.any():
+            aside += f"; an effect {INFINITE}"
+        return plots.profile_figure(curves, self._located(alpha), fall, label, aside, scale, ax)
+
+    def _is_found(self, alpha: float) -> bool:
+        return self.pvalue < check_fraction("alpha", alpha)
+
+    def _located(self, alpha: float) -> Table:
+        limits = self.conf_int(alpha).assign(t=self.t, time=self.time)
+        return limits[["t", "t_lower", "t_upper", "time", "time_lower", "time_upper"]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShapeSelection:
+    """The outcome of `TVPHReg.select_shapes`.
+
+    Attributes
+    ----------
+    results : TVPHRegResults
+        The chosen model. Its intervals for effects and survival allow for the selection.
+    formula : str
+        Its formula, to be used with the same data and options.
+    table : Table
+        Every candidate: the ``round`` and ``covariate`` it was tried for, its ``shape``, and
+        the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
+        ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
+    """
+
+    results: TVPHRegResults
+    formula: str
+    table: Table
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary(self) -> Summary:
+        """Give the choice, and how each covariate's candidates fared when last compared."""
+        tried, fit = self.table, self.results._fit
+        last = tried[tried["round"] == tried.groupby("covariate")["round"].transform("max")]
+        behind = last["criterion"] - last.groupby("covariate")["criterion"].transform("min")
+        shown = last.assign(behind=behind).drop(columns=["round", "criterion", "note"])
+        order = np.lexsort((behind, pd.factorize(last["covariate"])[0]))
+        failed = last[last["note"] != ""]
+        notes = [
+            "behind: how far the criterion, -2 llf + charge, is above that covariate's best.",
+            *tried.attrs["notes"],
+            *(
+                f"{row.covariate} with {row.shape} failed. {row.note}"
+                for row in failed.itertuples(name="Row")
+            ),
+        ]
+        head = [("Formula", self.formula), ("Models tried", f"{len(tried):,}")]
+        return Summary(
+            [
+                *facts(tried.attrs["title"], head),
+                *facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items())),
+                table(
+                    shown.iloc[order],
+                    "Each covariate's candidates, with the others as chosen",
+                    notes,
+                ),
+                "The results' hazard ratios and curves have intervals that allow for this search.",
+                "For their coefficients, the p-values ignore that selection.",
+            ]
+        )
+
+
+def compare(
+    results_list: Sequence[TVPHRegResults] | Mapping[Hashable, TVPHRegResults],
+    by: str = "r2",
+    *,
+    folds: int = 5,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+) -> Table:
+    """Rank models that were fitted to the same rows.
+
+    Parameters
+    ----------
+    results_list : list or dict of TVPHRegResults
+        A dict's keys name the models.
+    by : {"r2", "aic", "bic", "cv"}
+        "cv" is the cross-validated log partial likelihood. A warning and a note say so when
+        R2 and AIC prefer different models.
+    folds, seed : int
+        For "cv". Folds keep clusters whole.
+    n_jobs : int, optional
+        As in joblib. It does not change the result.
+
+    Returns
+    -------
+    Table
+        Best first: ``formula``, each covariate's beta(t) in words, ``r2``, its ``gain`` over
+        the same covariates with constant effects, ``llf, aic, bic, df``, and ``cv`` if asked.
+    """
+    if not isinstance(results_list, Mapping):
+        results_list = dict(
+            enumerate(results_list if np.iterable(results_list) else [results_list])
+        )
+    if not results_list:
+        raise NPHError("There are no models to compare.")
+    fits = {name: fit_of(results) for name, results in results_list.items()}
+    return as_table(compare_fits(fits, Ranking.checked(by, folds, seed, n_jobs)))

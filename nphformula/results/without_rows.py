@@ -1,0 +1,37 @@
+"""Drop a fit's rows, having first computed from them all that the results go on to show."""
+
+from dataclasses import replace
+
+from .. import storage
+from ..errors import recorded_warnings
+from ..fitting.fit import Digest, Fit
+from ..scoring.r2 import r_squared
+from .summary import summarise
+
+USUAL_ALPHAS = (0.1, 0.05, 0.01)
+
+
+def without_rows(fit: Fit) -> Fit:
+    # The fit keeps each profile limit that a summary asks for.
+    for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
+        with recorded_warnings(silent=True):
+            summarise(fit, alpha, conditional=True)
+    digest = Digest(
+        llnull=fit.llnull, r2=r_squared(fit), baseline=fit.baseline, fingerprint=fit.fingerprint
+    )
+    spec, flexible = storage.without_vectors(fit.spec), fit.flexible
+    if flexible:
+        flexible = Fit(
+            spec=replace(spec, effects=flexible.spec.effects),
+            estimate=flexible.estimate,
+            rows=None,
+            digest=replace(digest, baseline=flexible.baseline),
+        )
+    return Fit(
+        spec=spec,
+        estimate=fit.estimate,
+        rows=None,
+        digest=digest,
+        bounds=fit.bounds,
+        kept_flexible=flexible,
+    )
