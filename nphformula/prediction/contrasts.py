@@ -75,7 +75,7 @@ def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.D
         limits = np.clip([mean - quantile * se, mean + quantile * se], 0, longest)
         return Intervals.between(mean, se, *limits)
 
-    columns = honest(fit, request.conditional, intervals_of).columns("rmst")
+    columns = honest(fit, request.conditional, intervals_of, summed=True).columns("rmst")
     return long_table(subjects, times, columns, known).rename(columns={"time": "tau"})
 
 
@@ -105,7 +105,8 @@ def contrast_table(
         se, quantile = population.error(errors, values), normal_quantile(request.alpha)
         return Intervals.joined([ratios, Intervals.wald(values @ population.shares, se, quantile)])
 
-    found = honest(fit, request.conditional, intervals_of)
+    summed = np.repeat([False, True, True], len(times))
+    found = honest(fit, request.conditional, intervals_of, summed)
     frame = pd.DataFrame(
         {
             "measure": np.repeat(np.array(MEASURES, dtype=object), len(times)),

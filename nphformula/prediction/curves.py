@@ -87,7 +87,7 @@ def survival_curves(
                 limits = hazard * factor, hazard / factor
         return Intervals.between(survival, survival * error, *np.exp(-np.array(limits)))
 
-    return honest(fit, request.conditional, intervals_of)
+    return honest(fit, request.conditional, intervals_of, summed=True)
 
 
 def curve_times(fit: Fit, subjects: Subjects, times: Any) -> Array:

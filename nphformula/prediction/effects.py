@@ -55,7 +55,7 @@ def effect_table(
             parts.append(linear(fit, functions[:, own], alpha, quantile, own))
         return Intervals.joined(parts)
 
-    found, count = honest(fit, conditional, intervals_of), len(spec.coding.names)
+    found, count = honest(fit, conditional, intervals_of, summed=False), len(spec.coding.names)
     columns = {
         "covariate": np.repeat(np.array(spec.coding.names, dtype=object), len(times)),
         "time": np.tile(times, count),
@@ -93,19 +93,20 @@ def hazard_ratio_table(fit: Fit, times: Any, alpha: float, conditional: bool) ->
         _periods(spec, j, j in chosen) if times is None else _instants(as_times(times))
         for j in range(len(names))
     ]
+    averaged = [times is None and step_cuts(spec, j) is not None for j in range(len(names))]
 
     def intervals_of(fit: Fit) -> Intervals:
         parts = []
         for j, own in enumerate(periods):
             ends = np.array(list(own.values()))
-            if fit.is_flexible and j in chosen and times is None and step_cuts(spec, j) is not None:
+            if fit.is_flexible and j in chosen and averaged[j]:
                 parts.append(period_averages(fit, j, ends, alpha))
             else:
                 gradients = functions_at(fit.spec, ends) * (fit.spec.effects.covariate == j)
                 parts.append(linear(fit, gradients, alpha))
         return Intervals.joined(parts)
 
-    found = honest(fit, conditional, intervals_of)
+    found = honest(fit, conditional, intervals_of, np.repeat(averaged, list(map(len, periods))))
     columns = {
         "covariate": [name for name, own in zip(names, periods, strict=True) for _ in own],
         "period": [period for own in periods for period in own],

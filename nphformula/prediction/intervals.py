@@ -72,28 +72,25 @@ class Intervals:
     def columns(self, name: str) -> dict[str, Array]:
         return {name: self.estimate, "se": self.se, "lower": self.lower, "upper": self.upper}
 
-    def allowing_for(self, flexible: "Intervals") -> "Intervals":
+    def allowing_for(self, flexible: "Intervals", whole: Array | bool) -> "Intervals":
         """Take the flexible fit's intervals, stretched where need be to hold these estimates.
 
-        The p-value is the level at which the stretched interval would reach 0, so it is 1 if the
-        two estimates differ in sign. The error is the root mean square of the estimate's
-        distance from the truth, as the flexible fit sees it.
+        Where marked `whole`, they are stretched to hold these whole intervals. The p-value is the
+        level at which the stretched interval would reach 0, so it is 1 if the two estimates differ
+        in sign. The error is the root mean square of the estimate's distance from the truth, as
+        the flexible fit sees it.
         """
-        lower, upper = (
-            np.where(self.infinite, end, self.estimate) for end in (self.lower, self.upper)
-        )
-        pvalue = np.where(self.estimate * flexible.estimate > 0, flexible.pvalue, 1)
-        pvalue = np.where(np.isnan(flexible.pvalue), np.nan, pvalue)
-        # What is infinite under any shape keeps its own limit.
-        own = self.infinite & flexible.infinite
+        whole = whole | self.infinite
+        lower, upper = (np.where(whole, end, self.estimate) for end in (self.lower, self.upper))
+        agree = self.estimate * flexible.estimate > 0
+        pvalue = np.maximum(flexible.pvalue, np.where(agree, np.where(whole, self.pvalue, 0), 1))
+        own = self.infinite & flexible.infinite  # Infinite under any shape: it keeps its own limit.
         return replace(
             self,
             se=np.hypot(flexible.se, flexible.estimate - self.estimate),
             lower=np.where(own, lower, np.minimum(lower, flexible.lower)),
             upper=np.where(own, upper, np.maximum(upper, flexible.upper)),
-            pvalue=np.where(
-                self.infinite, np.where(own, self.pvalue, np.maximum(pvalue, self.pvalue)), pvalue
-            ),
+            pvalue=np.where(own, self.pvalue, pvalue),
         )
 
 
@@ -145,13 +142,19 @@ def flexible_fit(fit: Fit, conditional: bool) -> Fit | None:
     return None if conditional else fit.flexible
 
 
-def honest(fit: Fit, conditional: bool, intervals_of: Callable[[Fit], Intervals]) -> Intervals:
-    """Compute intervals that allow for whatever the data chose, unless `conditional`."""
+def honest(
+    fit: Fit, conditional: bool, intervals_of: Callable[[Fit], Intervals], summed: Array | bool
+) -> Intervals:
+    """Compute intervals that allow for whatever the data chose, unless `conditional`.
+
+    Mark as `summed` the estimates that add up an effect over time, as survival does. The two fits
+    are about equally sure of those, so the flexible interval alone could be the narrower.
+    """
     own, flexible = intervals_of(fit), flexible_fit(fit, conditional)
     if flexible is None:
         return own
     with recorded_warnings(silent=True):  # They have just been given.
-        return own.allowing_for(intervals_of(flexible))
+        return own.allowing_for(intervals_of(flexible), summed)
 
 
 def with_bounds(fit: Fit, intervals: Intervals, gradients: Array, alpha: float) -> Intervals:

@@ -66,7 +66,7 @@ def relative_hazards(
         return out
 
     found, shift = (
-        honest(fit, conditional, intervals_of),
+        honest(fit, conditional, intervals_of, summed=False),
         np.tile(subjects.offset - offset, len(times)),
     )
     limits = np.array([found.estimate, found.lower, found.upper]) + shift

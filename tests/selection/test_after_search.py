@@ -40,7 +40,7 @@ def everything(results, study, **options):
 @settings(max_examples=8)
 @given(studies(shapes=("X", "X"), n=st.integers(90, 120)))
 def test_every_interval_holds_its_estimate_and_survives_saving(study):
-    results = study.model.select_shapes(shapes=SHAPES).results
+    results = study.model.select_shapes(shapes=["exp(-2 * t)", "step(0.4)"]).results
     pasted = TVPHReg.from_formula(
         results.formula, study.data, weights="w", ties=study.ties, time_scale=study.time_scale
     ).fit()
@@ -56,6 +56,8 @@ def test_every_interval_holds_its_estimate_and_survives_saving(study):
         np.testing.assert_allclose(ours[:, 0], plain[:, 0], 1e-9)
         assert ((ours[:, 1] <= ours[:, 0]) & (ours[:, 0] <= ours[:, 2])).all()
         differ += not np.allclose(ours, plain)
+    for ours, plain in zip(found[0][3:6], found[2][3:6], strict=True):
+        assert (ours[:, 1] <= plain[:, 1] + 1e-9).all() and (plain[:, 2] <= ours[:, 2] + 1e-9).all()
     assert differ >= 7  # A median's limits can fall on the same failure times.
 
 
