@@ -1,14 +1,30 @@
-"""A progress bar that appears only when the work turns out to be long."""
+"""A progress bar that appears only when the work turns out to be long, and someone is watching."""
 
+import os
+import sys
 from collections.abc import Iterable
-from typing import Any
 
 from tqdm import tqdm
 
 SECONDS_BEFORE_SHOWN = 3
+SWITCH = "NPHFORMULA_PROGRESS"
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # Or tqdm starts a thread that outlives the work.
 
 
 def progress_bar(
-    label: str, items: Iterable[Any] | None = None, total: int | None = None, unit: str = "it"
-) -> Any:
-    return tqdm(items, label, total, leave=False, unit=unit, delay=SECONDS_BEFORE_SHOWN)
+    label: str, items: Iterable[object] | None = None, total: int | None = None, unit: str = "it"
+) -> tqdm:
+    hidden = not _is_wanted()
+    return _Bar(
+        items, label, total, leave=False, unit=unit, delay=SECONDS_BEFORE_SHOWN, disable=hidden
+    )
+
+
+def _is_wanted() -> bool:
+    if switch := os.environ.get(SWITCH, "").strip().lower():
+        return switch not in ("0", "false", "no", "off")
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())

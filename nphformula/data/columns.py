@@ -1,8 +1,6 @@
 """Any supported table as a pandas frame, and any column as numbers, dates or labels."""
 
-import numbers
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,15 +9,18 @@ import pandas as pd
 from pandas.api import types
 
 from ..engine.arrays import Array
-from ..errors import NPHError, counted, listing, unknown, warn
+from ..errors import NPHError, counted, listing, unknown
 
 # Also matches decimal commas, digit groups, currency and percent signs, and "<0.1".
 _NUMBER = re.compile(
     r"""[\s'"=<>$\u20ac\u00a3(+\-\u2212]*[.,]?\d[\d\s.,'_\u2019]*([eE][+-]?\d+)?[\s%$\u20ac\u00a3)"\-]*"""
 )
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_UNSEEN = re.compile(r"[\s\x00-\x1f\xad\u200b-\u200f\ufeff]+|(?<=\w)\.\s*$")
 _EXACT = 2**53  # Whole numbers beyond this, such as long identifiers, would collide as floats.
+_SAS_ZERO = 16.0**-65  # What pandas makes of 0 in a SAS transport file.
+_SAFE_IN_POLARS = re.compile(
+    r"U?Int(8|16|32|64)|Float(32|64)|Boolean|String|Categorical|Date|Datetime|Duration"
+)
 _UNLABELLED = "nphformula.unlabelled"
 
 
@@ -31,7 +32,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.to_frame().T
     if isinstance(data, Mapping):
         labelled = any(isinstance(values, pd.Series) for values in data.values())
-        data = {name: _unmasked(values) for name, values in data.items()}
+        data = dict(part for name, values in data.items() for part in _columns_in(name, values))
         scalars = not any(types.is_list_like(values) for values in data.values())
         try:
             data = pd.DataFrame(data, index=[0] if scalars else None)
@@ -47,6 +48,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = data.copy(deep=False)
     frame.columns = [str(name) for name in data.columns]
     return frame
+
+
+def _columns_in(name: Any, values: Any) -> list[tuple[Any, Any]]:
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return [(matrix_column(name, j), _unmasked(part)) for j, part in enumerate(values.T)]
+    return [(name, _unmasked(values))]
+
+
+def matrix_column(name: str, position: int) -> str:
+    return f"{name}[{position + 1}]"
 
 
 def own_frame(data: Any) -> pd.DataFrame:
@@ -74,8 +85,9 @@ def _unmasked(values: Any) -> Any:
 def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    values = column.to_numpy()
-    return values if values.ndim == 1 else column.to_list()
+    # For some other types, such as Int128, polars aborts in place of making an array.
+    plain = _SAFE_IN_POLARS.fullmatch(type(column.dtype).__name__)
+    return column.to_numpy() if plain else np.fromiter(column.to_list(), object, len(column))
 
 
 def aligned_to(table: pd.DataFrame, values: Any, name: str) -> Any:
@@ -116,6 +128,11 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
 def unknown_column(name: str, columns: Iterable[str]) -> NPHError:
     names = list(columns)
     error = unknown("column", name, names)
+    if padded := [column for column in names if column != name and column.strip() == name]:
+        return NPHError(
+            f"{error} The name {padded[0]!r} has a space in it. If the file has a space after each "
+            "comma, read it with skipinitialspace=True."
+        )
     if any(name in column and re.search(r"[;\t|,]", column) for column in names):
         return NPHError(f"{error} Was the file read with the wrong separator?")
     if any(column.startswith("Unnamed: ") for column in names[1:]) or len(names) == 1:
@@ -139,8 +156,11 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     """Convert to float64, dates, durations, an ordered set of levels, or text objects."""
     dtype = column.dtype
     if dtype == np.float64:
-        return column
+        zero = column.to_numpy() == _SAS_ZERO
+        return column.mask(zero, 0.0) if zero.any() else column
     if isinstance(dtype, pd.CategoricalDtype):
+        if dtype.categories.dtype == float and _SAS_ZERO in dtype.categories:
+            return tidy(column.astype(float), name).astype("category")
         blank = _blanks(dtype.categories) if dtype.categories.dtype.kind in "OU" else []
         return column.cat.remove_categories(blank) if blank else column
     if types.is_complex_dtype(dtype):
@@ -148,7 +168,8 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     if types.is_integer_dtype(dtype) and (column.abs() > _EXACT).any():
         return column.astype(object).where(column.notna(), None)
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, copy=False)
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return tidy(pd.Series(values, column.index, copy=False), name)
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return column
     objects = column.astype(object).where(column.notna(), None)
@@ -156,7 +177,8 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     try:
         if kind in _NUMERIC_OBJECTS:
             floats = objects.astype(float)
-            return objects if kind == "integer" and (floats.abs() >= _EXACT).any() else floats
+            too_long = kind == "integer" and (floats.abs() >= _EXACT).any()
+            return objects if too_long else tidy(floats, name)
         if kind in ("date", "datetime", "datetime64"):
             return pd.to_datetime(objects)
         if kind in ("timedelta", "timedelta64"):
@@ -171,8 +193,8 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     return tidy(objects.mask(objects.isin(blank), None), name) if blank else objects
 
 
-def _blanks(values: Iterable[Any]) -> list[str]:
-    return [value for value in values if isinstance(value, str) and not value.strip()]
+def _blanks(values: Iterable[Any]) -> list[str | bytes]:
+    return [value for value in values if isinstance(value, str | bytes) and not value.strip()]
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:
@@ -199,79 +221,31 @@ def is_numbers(column: pd.Series) -> bool:
 
 
 def refuse_numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) -> None:
-    if column.dtype != object or is_numbers(column):
-        return
+    if column.dtype == object and (fault := numbers_as_text(column, name, could_be_factor)):
+        raise NPHError(fault)
+
+
+def numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) -> str | None:
+    """Say what is wrong, if most of a column of labels are numbers."""
+    if is_numbers(column):
+        return None
     counts = column.value_counts(sort=False)
-    texts = [str(value) for value in counts.index]
+    texts = [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in counts.index]
     numeric = np.array([_NUMBER.fullmatch(text) is not None for text in texts])
     if 2 * counts[numeric].sum() < counts.sum() and 2 * numeric.sum() <= len(texts):
-        return
+        return None
     unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
     culprit = texts[np.argmax(unreadable.astype(int) + ~numeric)]
+    option = "decimal=, thousands= or na_values="
+    if column.dtype != object:
+        option = "convert_categoricals=False if it is Stata's"
+    elif culprit != culprit.lstrip():
+        option = "skipinitialspace=True, for the space before the value"
     cure = f"; or write C({name}) if it is a factor" if could_be_factor else ""
-    raise NPHError(
+    return (
         f"{name} holds numbers read as text, such as {culprit!r}. Convert the column, or read "
-        f"the file with decimal=, thousands= or na_values={cure}."
+        f"the file with {option}{cure}."
     )
-
-
-def find_levels(column: pd.Series, name: str) -> list[Any]:
-    """List the values that occur, in the column's own order or else sorted."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        found = column.cat.remove_unused_categories().cat.categories.tolist()
-    else:
-        found = column.dropna().unique().tolist()
-        try:
-            found.sort(key=_sort_key)
-        except TypeError:
-            found.sort(key=str)
-    levels = [plain_level(level) for level in found]
-    if not is_numbers(column) and len(set(map(str, levels))) < len(levels):
-        twice = pd.Index(map(str, levels)).duplicated(keep=False)
-        raise NPHError(
-            f"{name} holds the same value in two types: {listing(pd.Series(found)[twice])}. "
-            "Convert the column to one type, as with .astype(str)."
-        )
-    alike: dict[str, list[str]] = {}
-    for level in found:
-        if isinstance(level, str):
-            look = _UNSEEN.sub("", unicodedata.normalize("NFKC", level)).casefold()
-            alike.setdefault(look, []).append(level)
-    doubles = [level for group in alike.values() if len(group) > 1 for level in group]
-    if doubles:
-        warn(
-            f"{name} has levels that differ only in case or spaces, or in marks that are easy to "
-            f"miss: {listing(doubles)}. They are kept apart; if they are one level, recode them."
-        )
-    return levels
-
-
-def _sort_key(level: Any) -> tuple[bool, Any]:
-    """Put numbers first, and do not let the encoding of an accent choose the reference level."""
-    return (True, unicodedata.normalize("NFC", level)) if isinstance(level, str) else (False, level)
-
-
-def plain_level(level: Any) -> Any:
-    """Make 2, 2.0 and numpy's 2 one level, and keep levels to Python's own types."""
-    if isinstance(level, np.bool_ | numbers.Integral):
-        return int(level)
-    if isinstance(level, numbers.Real):
-        return int(float(level)) if float(level).is_integer() else float(level)
-    return str(level)
-
-
-def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
-    """Number each value by its place in `levels`, and a missing one -1."""
-    codes, found = pd.factorize(column)
-    place = {level: position for position, level in enumerate(levels)}
-    values = [plain_level(value) for value in found.tolist()]
-    unseen = [value for value in values if value not in place]
-    if unseen:
-        raise NPHError(
-            f"{name} has the value {listing(unseen)}, which is not among its known levels: "
-            f"{listing(levels)}."
-        )
-    return np.array([*(place[value] for value in values), -1], dtype=np.int32)[codes]
 
 
 def refuse_rows(bad: Array, labels: pd.Index, fault: str, cure: str) -> None:

@@ -1,43 +1,85 @@
 """Failure indicators and follow-up times."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, listing
-from .columns import plain_level
+from ..errors import NPHError, counted, listing
+from .levels import plain_level
 
 TIED = 1e-9  # Times that differ by less than this share of their size are one time.
-_WORDS = {"true": True, "yes": True, "false": False, "no": False}
+_CODINGS: dict[str, dict[object, bool]] = {
+    "0/1": {0: False, 1: True},
+    "1/2": {1: False, 2: True},
+    "words": {"true": True, "yes": True, "false": False, "no": False},
+}
+_FAILED = {"dead", "deceased", "died", "death", "event", "failed", "failure"}
+_SURVIVED = {"alive", "living", "censored", "censor", "no event"}
 
 
-def read_status(kept: pd.Series, whole: pd.Series, name: str) -> tuple[Array, str]:
-    """Give the failure indicator of the `kept` rows, and the rule in words.
+def _key(value: object) -> object:
+    level = plain_level(value)
+    return level.strip().lower() if isinstance(level, str) else level
 
-    The coding is judged on the `whole` column: rows with only 1 left in them mean one thing
-    under 0/1 and the opposite under 1/2.
+
+def status_coding(kept: pd.Series, whole: pd.Series, name: str) -> str:
+    """Find how the status of the `kept` rows is coded.
+
+    That is judged on the `whole` column: rows with only 1 left in them mean one thing under 0/1
+    and the opposite under 1/2.
     """
-    codes, found = pd.factorize(kept)
-    values = [plain_level(value) for value in found.tolist()]
-    everywhere = {plain_level(value) for value in whole.dropna().unique().tolist()}
-    words = [str(value).strip().lower() for value in values]
+    everywhere = set(map(_key, whole.dropna().unique().tolist()))
     if 2 in everywhere and everywhere <= {1, 2}:
-        fails = [value == 2 for value in values]
-    elif set(values) <= {0, 1}:
-        fails = [value == 1 for value in values]
-    elif all(word in _WORDS for word in words):
-        fails = [_WORDS[word] for word in words]
-    else:
-        shown = sorted(everywhere, key=str)
+        return "1/2"
+    values = everywhere if kept is whole else set(map(_key, kept.dropna().unique().tolist()))
+    for coding in ("0/1", "words"):
+        if values <= _CODINGS[coding].keys():
+            return coding
+    raise _unknown_coding(whole, name)
+
+
+def failures(status: pd.Series, coding: str, name: str) -> Array:
+    """Give the failure indicator of a status with no missing value."""
+    (codes, found), meanings = pd.factorize(status), _CODINGS[coding]
+    if strangers := [value for value in found.tolist() if _key(value) not in meanings]:
         raise NPHError(
-            f"The status {name} must be 0/1, 1/2, true/false or yes/no, but holds "
-            f"{listing(shown)}. Say which value is a failure, as in "
-            f"Surv(time, {name} == {shown[-1]!r})."
+            f"The status {name} holds {listing(strangers)}, but the model was fitted to "
+            f"{listing(meanings)}. Code it in the same way."
         )
-    if not any(fails):
+    return np.array([meanings[_key(value)] for value in found.tolist()], dtype=bool)[codes]
+
+
+def failure_rule(status: pd.Series, coding: str, name: str) -> str:
+    """Say which values are failures, and refuse a status that has none."""
+    values = [plain_level(value) for value in status.unique().tolist()]
+    failing = sorted(str(value) for value in values if _CODINGS[coding][_key(value)])
+    if not failing:
         raise NPHError(f"There are no failures: {name} is {listing(values)} in every row used.")
-    failing = sorted(str(value) for value, fail in zip(values, fails, strict=True) if fail)
-    return np.array(fails)[codes], f"{name} = {' or '.join(failing)}"
+    return f"{name} = {' or '.join(failing)}"
+
+
+def _unknown_coding(status: pd.Series, name: str) -> NPHError:
+    """Give the values and their counts. A wrong guess at the failure would reverse every effect."""
+    rows = {plain_level(value): n for value, n in status.value_counts().items() if n}
+    shown = sorted(rows, key=str)
+    counts = "; ".join(f"{value!r} in {counted(rows[value], 'row')}" for value in shown[:10])
+    # Registries number their labels, as in "1:DECEASED".
+    words = {re.sub(r"^\d\W+", "", str(_key(value))): value for value in shown}
+    failed = [value for word, value in words.items() if word in _FAILED]
+    sure = len(shown) == 2 and len(failed) == 1 and not _SURVIVED.isdisjoint(words)
+    guess = repr(failed[0]) if sure else "..."
+    several = (
+        " Multi-state outcomes are not available: fit each kind of failure in turn, or join "
+        f"several with {name} %in% c(...)."
+    )
+    return NPHError(
+        f"The status {name} must be 0/1, 1/2, true/false or yes/no, but holds {listing(shown)}. "
+        f"It is {counts}. Say which value is a failure, as in Surv(time, {name} == {guess})."
+        + several
+        * (2 < len(shown) <= 10)
+    )
 
 
 def merge_rounding(times: Array) -> Array:

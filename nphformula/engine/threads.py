@@ -5,8 +5,8 @@ of a parallel search, and make the last digits depend on where a fit ran.
 """
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -17,19 +17,29 @@ class _Hold:
 
     lock = threading.Lock()
     holders = 0
-    limit = ExitStack()
+    restore: Callable[[], None]
 
 
 @cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _give_up_control() -> None:
+    """Let any thread set the limit next: the last computation to end may not be the first.
+
+    From threadpoolctl 3.8, other threads are ignored until the one that set it leaves a block.
+    """
+    with _controller().limit(limits=None):
+        pass
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _Hold.lock:
         if not _Hold.holders:
-            _Hold.limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _Hold.restore = _controller().limit(limits=1).restore_original_limits
+            _give_up_control()
         _Hold.holders += 1
     try:
         yield
@@ -37,4 +47,5 @@ def one_blas_thread() -> Iterator[None]:
         with _Hold.lock:
             _Hold.holders -= 1
             if not _Hold.holders:
-                _Hold.limit.close()
+                _Hold.restore()
+                _give_up_control()

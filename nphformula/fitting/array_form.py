@@ -34,6 +34,8 @@ def as_formula(
     terms = [
         term for name in names for term in shaped_terms(quote(name), shapes.get(name, CONSTANT))
     ]
+    if isinstance(endog, np.ndarray) and endog.dtype.names:
+        return f"{_add_outcome(table, endog)} ~ {' + '.join(terms)}", table
     duration = (
         endog.name if isinstance(endog, pd.Series) and isinstance(endog.name, str) else "time"
     )
@@ -43,6 +45,28 @@ def as_formula(
         duration += "_"
     table[duration] = aligned_to(table, endog, "endog")
     return f"{quote(duration)} ~ {' + '.join(terms)}", table
+
+
+def _add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
+    """Take in scikit-survival's structured array, and give the left side of the formula."""
+    fields = outcome.dtype.names or ()
+    flags = [field for field in fields if outcome.dtype[field].kind == "b"]
+    if len(fields) != 2 or len(flags) != 1:
+        raise NPHError(
+            f"A structured endog needs two fields, a boolean for failure and a time, not "
+            f"{outcome.dtype}. Pass the times as endog, and the failures as status."
+        )
+    columns = []
+    for field in sorted(fields, key=flags.__contains__):
+        if field in table and np.array_equal(table[field], outcome[field]):
+            raise NPHError(f"exog contains the outcome {field!r}. That uses the future; drop it.")
+        name = field
+        while name in table:
+            name += "_"
+        table[name] = aligned_to(table, outcome[field], "endog")
+        columns.append(quote(name))
+    # The field is a failure by that library's rule, whatever its name: its own data has "cens".
+    return f"Surv({columns[0]}, {columns[1]} == TRUE)"
 
 
 def _covariate_table(exog: Any) -> pd.DataFrame:

@@ -1,39 +1,27 @@
 """The door: every check of a formula against its data happens here, before any fitting."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.columns import (
-    aligned_to,
-    as_frame,
-    find_levels,
-    refuse_numbers_as_text,
-    refuse_rows,
-    tidy_columns,
-)
-from ..data.outcome import merge_rounding, read_status
+from ..data.columns import aligned_to, as_frame, refuse_numbers_as_text, tidy_columns
 from ..data.sample import Sample
 from ..data.timescale import MEANINGS, TimeScale
 from ..engine.arrays import Array
-from ..errors import NPHError, check_option, counted, listing, recorded_warnings, warn
+from ..errors import NPHError, check_option, listing, recorded_warnings, warn
+from ..formula.comparisons import doubts_of_comparisons
 from ..formula.effects import Coding, Effects
-from ..formula.expression import Expression, Scope
+from ..formula.expression import Expression
 from ..formula.parser import Formula, parse
-from .leaks import refuse_copies_of_duration, refuse_the_future, warn_of_unused_status
+from ..formula.scope import Scope
+from . import doubts, leaks
 from .problem import Problem, Study
-from .specification import (
-    Census,
-    Specification,
-    Strata,
-    columns_of,
-    finite_numbers,
-    in_role,
-    total_offset,
-)
+from .rows import Roles, Rows, read_sample, subset_mask
+from .specification import Census, Specification, columns_of
 
 
 def read_problem(
@@ -47,51 +35,26 @@ def read_problem(
     missing: str,
 ) -> Problem:
     """Check everything. `vectors` holds the options status, entry, strata, offset and weights."""
-    ties = check_option("ties", ties, ("efron", "breslow"))
+    ties = _check_ties(ties)
     time_scale = check_option("time_scale", time_scale, MEANINGS)
     missing = check_option("missing", missing, ("drop", "raise", "none"))
     table = as_frame(data)
     if not len(table):
         raise NPHError("The data has no rows.")
     with recorded_warnings() as warnings:
-        given = {role: _name_columns(table, role, value) for role, value in vectors.items()}
-        scope = Scope(table.columns, context, len(table))
-        taken = {name for names in given.values() for name in names}
-        formula = parse(text, scope, taken | _sources(table, vectors["status"]))
-        roles = _assign_roles(formula, given)
-        refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
-        for name, values in scope.borrowed.items():
-            table[name] = aligned_to(table, values, name)
-        rows = _Rows(table, [*formula.factors.values(), *(e for es in roles.values() for e in es)])
-        if subset is not None:
-            rows.keep(_subset_mask(table, subset), "outside the subset")
-        rows.keep_complete(refuse=missing != "drop")
-        if rows.dropped:
-            _refuse_stray_text(rows.whole, formula, roles)
-        sample, strata, failure_rule = _read_sample(rows, formula, roles)
-
-        if not roles["status"]:
-            warn_of_unused_status(table)
-        refuse_copies_of_duration(formula, sample)
-
-        study = Study(sample, Coding.learn(formula, sample.frame), ties == "efron")
-        _refuse_too_many_coefficients(formula, study, time_scale)
-        _refuse_constant_covariates(study)
-        scale = time_scale_of(study, time_scale)
-        last_followup = np.zeros(len(strata))
-        np.maximum.at(last_followup, sample.stratum, sample.stop)
-        census = Census(
-            rows=len(sample),
-            failures=int(sample.failed.sum()),
-            failure_weight=float(sample.weights[sample.failed].sum()),
-            dropped=rows.dropped,
-            failure_rule=failure_rule,
-            weights=roles["weights"][0].text if roles["weights"] else None,
-            sampling_weights=sample.has_sampling_weights,
-            last_followup=last_followup,
-            first_entry=0.0 if sample.entry is None else float(sample.entry.min()),
-            mean=study.mean,
-        )
+        formula, roles, whole = _read_formula(text, table, context, vectors)
+        expressions = [*formula.factors.values(), *(e for es in roles.values() for e in es)]
+        rows = Rows(whole, expressions)
+        chosen = None if subset is None else subset_mask(table, subset)
+        with _comparisons_checked(expressions, rows.whole):
+            _choose_rows(rows, formula, roles, chosen, refuse_missing=missing != "drop")
+            sample, strata, outcome, failure_rule = read_sample(rows, formula, roles)
+            if not roles["status"]:
+                leaks.warn_of_unused_status(table)
+            leaks.refuse_copies_of_duration(formula, sample)
+            study, scale = checked_study(formula, sample, ties, time_scale)
+        _refuse_factors_with_no_reference(formula, study.coding)
+        weights = roles["weights"][0].text if roles["weights"] else None
         spec = Specification(
             formula=text.strip(),
             specials=list(formula.specials),
@@ -105,11 +68,113 @@ def read_problem(
             effects=Effects.learn(formula, study.coding, scale),
             scale=scale,
             ties=ties,
-            census=census,
+            census=census_of(study, rows.dropped, failure_rule, weights),
             warnings=warnings,
+            outcome=outcome,
         )
+        _warn_of_likely_mistakes(study, roles, table, rows)
     unstable = [part.text for part in spec.predictors if not part.replays(sample.frame)]
+    for part in spec.predictors:
+        part.pin(sample.frame)
     return Problem(replace(spec, not_replayable=unstable), study)
+
+
+def _check_ties(ties: str) -> str:
+    if isinstance(ties, str) and ties.lower() in ("exact", "discrete"):
+        raise NPHError(
+            f'ties={ties!r}, the exact partial likelihood, is not available. "efron" is close '
+            "to it, and the same if no two failures of a stratum are tied."
+        )
+    return check_option("ties", ties, ("efron", "breslow"))
+
+
+def _read_formula(
+    text: str, table: pd.DataFrame, context: Mapping[str, Any], vectors: Mapping[str, Any]
+) -> tuple[Formula, Roles, pd.DataFrame]:
+    """Parse the formula. Give it with the table, widened by any vectors of the caller's."""
+    own = set(table.columns)
+    given = {role: _name_columns(table, role, value) for role, value in vectors.items()}
+    scope = Scope(table.columns, context, len(table))
+    taken = {name for names in given.values() for name in names}
+    formula = parse(text, scope, taken | _sources(table, vectors["status"]))
+    roles = _assign_roles(formula, given)
+    leaks.refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
+    for status in roles["status"]:
+        is_vector = given["status"] and status.column not in own
+        if not is_vector or doubts.is_a_tables_column(vectors["status"], context):
+            doubts.warn_of_censoring_flag(status)
+    borrowed = {name: aligned_to(table, values, name) for name, values in scope.borrowed.items()}
+    if borrowed:
+        table = pd.concat([table, pd.DataFrame(borrowed, table.index)], axis=1)
+    return formula, roles, table
+
+
+@contextmanager
+def _comparisons_checked(expressions: list[Expression], whole: pd.DataFrame) -> Iterator[None]:
+    """Warn of doubtful comparisons, or name them in an error that they may have caused."""
+    parts = (part for part in expressions if part.column is None)
+    found = list(dict.fromkeys(one for part in parts for one in doubts_of_comparisons(part, whole)))
+    try:
+        yield
+    except NPHError as error:
+        error.args = (" ".join([str(error), *found]),)
+        raise
+    for doubt in found:
+        warn(doubt)
+
+
+def _choose_rows(
+    rows: Rows, formula: Formula, roles: Roles, subset: Array | None, refuse_missing: bool
+) -> None:
+    if subset is not None:
+        rows.keep(subset, "outside the subset")
+    frame, (incomplete, causes) = rows.frame, rows.incomplete()
+    rows.drop_incomplete(incomplete, causes, refuse_missing)
+    if rows.dropped:
+        _refuse_stray_text(rows.whole, formula, roles)
+    if incomplete.any() and roles["status"]:
+        doubts.warn_of_lopsided_loss(roles["status"][0], frame, incomplete, causes)
+
+
+def checked_study(
+    formula: Formula, sample: Sample, ties: str, time_scale: str
+) -> tuple[Study, TimeScale]:
+    study = Study(sample, Coding.learn(formula, sample.frame), ties == "efron")
+    _refuse_too_many_coefficients(formula, study, time_scale)
+    _refuse_constant_covariates(study)
+    return study, time_scale_of(study, time_scale)
+
+
+def census_of(
+    study: Study, dropped: dict[str, int], failure_rule: str, weights: str | None
+) -> Census:
+    sample = study.sample
+    last_followup = np.zeros(sample.stratum.max() + 1)
+    np.maximum.at(last_followup, sample.stratum, sample.stop)
+    return Census(
+        rows=len(sample),
+        failures=int(sample.failed.sum()),
+        failure_weight=float(sample.weights[sample.failed].sum()),
+        dropped=dropped,
+        failure_rule=failure_rule,
+        weights=weights,
+        sampling_weights=sample.has_sampling_weights,
+        last_followup=last_followup,
+        first_entry=0.0 if sample.entry is None else float(sample.entry.min()),
+        mean=study.mean,
+    )
+
+
+def _warn_of_likely_mistakes(study: Study, roles: Roles, table: pd.DataFrame, rows: Rows) -> None:
+    sample = study.sample
+    outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"]])
+    leaks.warn_of_products_with_duration(study, table, set(outcome))
+    doubts.warn_of_lone_levels(study)
+    doubts.warn_of_tied_sets(sample)
+    for cause in doubts.extremes(study):
+        warn(cause)
+    for part in roles["cluster"] if sample.entry is not None else []:
+        doubts.warn_of_overlaps(sample, sample.cluster, part.series(rows.frame), part.text)
 
 
 def time_scale_of(study: Study, kind: str) -> TimeScale:
@@ -163,7 +228,7 @@ def _named_source(table: pd.DataFrame, status: Any) -> set[str]:
     return {name} if tidy_columns(table, [name])[name].nunique() <= 10 else set()
 
 
-def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, list[Expression]]:
+def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
     roles = {
         "stop": [formula.stop],
         "status": [formula.status] if formula.status else [],
@@ -180,9 +245,7 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> dict[str, li
     return roles
 
 
-def _refuse_stray_text(
-    whole: pd.DataFrame, formula: Formula, roles: dict[str, list[Expression]]
-) -> None:
+def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, roles: Roles) -> None:
     """Name the value that made a column of numbers text, although its row may be dropped."""
     numbers = [part for role in ("stop", "entry", "weights", "offset") for part in roles[role]]
     for parts, could_be_factor in ((numbers, False), (list(formula.factors.values()), True)):
@@ -190,117 +253,19 @@ def _refuse_stray_text(
             refuse_numbers_as_text(whole[name], name, could_be_factor)
 
 
-def _subset_mask(table: pd.DataFrame, subset: Any) -> Array:
-    listed = pd.api.types.is_list_like(subset) and not isinstance(subset, Mapping)
-    if not listed or getattr(subset, "ndim", 1) != 1:
-        raise NPHError("subset must be a true or false value for each row, or row labels.")
-    labels = pd.Index(subset if hasattr(subset, "__array__") else list(subset))
-    known = labels[labels.notna()] if labels.nlevels == 1 else labels
-    if _is_boolean(np.asarray(known)):
-        mask = pd.array(aligned_to(table, subset, "subset"), dtype="boolean")
-        return mask.to_numpy(dtype=bool, na_value=False)
-    if labels.nlevels != table.index.nlevels:
-        raise NPHError("subset must be a true or false value for each row, or whole row labels.")
-    zero_one = labels.nlevels == 1 and len(labels) == len(table) > 2 and labels.isin([0, 1]).all()
-    if zero_one or (labels.has_duplicates and table.index.is_unique):
-        raise NPHError("subset repeats row labels. If it is a 0/1 mask, make it boolean.")
-    strangers = labels[~labels.isin(table.index)]
-    if len(strangers):
-        raise NPHError(f"subset names rows that the data lacks: {listing(strangers)}.")
-    return table.index.isin(labels)
-
-
-def _is_boolean(values: Any) -> bool:
-    return pd.api.types.is_bool_dtype(values) or pd.api.types.infer_dtype(values) == "boolean"
-
-
-class _Rows:
-    """The columns in use, with a count of the rows that are dropped for each reason."""
-
-    def __init__(self, table: pd.DataFrame, expressions: list[Expression]) -> None:
-        self.whole = self.frame = tidy_columns(table, columns_of(expressions))
-        self.labels, self.positions = table.index, np.arange(len(table))
-        self.booleans = {name for name in self.whole if _is_boolean(table[name])}
-        self.dropped: dict[str, int] = {}
-
-    def keep(self, kept: Array, reason: str) -> None:
-        if kept.all():
-            return
-        self.dropped[reason] = int((~kept).sum())
-        if not kept.any():
-            raise NPHError(f"No rows are left after dropping {counted(len(kept), 'row')} {reason}.")
-        self.frame = self.frame[kept].reset_index(drop=True)
-        self.labels, self.positions = self.labels[kept], self.positions[kept]
-
-    def keep_complete(self, refuse: bool) -> None:
-        gaps = self.frame.isna()
-        names = [name for name in gaps if gaps[name].any()]
-        if empty := [name for name in names if gaps[name].all()]:
+def _refuse_factors_with_no_reference(formula: Formula, coding: Coding) -> None:
+    """R fits every level of g in g:strata(s), and reports one in each stratum as NA."""
+    for term in formula.terms:
+        rest = tuple(text for text in term if text not in formula.implied_strata)
+        are_factors = all(
+            text in coding.variables and coding.variables[text].levels for text in rest
+        )
+        if rest != term and are_factors and set(rest) not in map(set, formula.terms):
+            strata = ":".join(text for text in term if text not in rest)
             raise NPHError(
-                f"Every value of {listing(empty)} is missing. Fill it in or leave it out."
+                f"{':'.join(term)} has no reference level, so R reports its last level as NA. "
+                f"Write {strata}/{':'.join(rest)} to compare with the first level in each stratum."
             )
-        if names:
-            incomplete = gaps.to_numpy().any(axis=1)
-            if refuse:
-                cure = 'Fill them in, or use missing="drop".'
-                refuse_rows(incomplete, self.labels, f"{', '.join(names)} is missing", cure)
-            self.keep(~incomplete, f"with a missing value in {', '.join(names)}")
-
-    def not_negative(self, expression: Expression, role: str) -> Array:
-        values = finite_numbers(expression, self.frame, self.labels, role)
-        fault = f"{in_role(expression, role)} is negative"
-        refuse_rows(values < 0, self.labels, fault, "Correct or remove those rows.")
-        return values + 0.0  # A copy, in which -0.0 is 0.
-
-
-def _read_sample(
-    rows: _Rows, formula: Formula, roles: dict[str, list[Expression]]
-) -> tuple[Sample, Strata, str]:
-    weights = np.ones(len(rows.frame))
-    if roles["weights"]:
-        weights = rows.not_negative(roles["weights"][0], "weight")
-        rows.keep(weights > 0, "with weight zero")
-        weights = weights[weights > 0]
-
-    stop, entry = rows.not_negative(formula.stop, "time"), None
-    if roles["entry"]:
-        both = np.concatenate([rows.not_negative(roles["entry"][0], "entry time"), stop])
-        entry, stop = np.split(merge_rounding(both), 2)
-        fault = f"The stop {formula.stop.text} is before the start {roles['entry'][0].text}"
-        refuse_rows(stop < entry, rows.labels, fault, "Correct or remove those rows.")
-        lasting = stop > entry
-        if not lasting.all():
-            rows.keep(lasting, "with start equal to stop")
-            warn(f"Dropped {counted((~lasting).sum(), 'row')} with start equal to stop.")
-            entry, stop, weights = entry[lasting], stop[lasting], weights[lasting]
-    else:
-        stop = merge_rounding(stop)
-
-    frame, labels = rows.frame, rows.labels
-    failed, failure_rule = np.ones(len(frame), dtype=bool), "every row (no status was given)"
-    for status in roles["status"]:
-        kept = status.series(frame)
-        fault = f"The status {status.text} is undefined"
-        refuse_rows(kept.isna().to_numpy(), labels, fault, "Correct or remove those rows.")
-        whole = kept if status.column is None else rows.whole[status.column]
-        failed, failure_rule = read_status(kept, whole, status.text)
-        if status.column is None and failure_rule.endswith(" = 1"):
-            failure_rule = status.text
-        elif status.column in rows.booleans:
-            failure_rule = f"{status.text} = True"
-    strata, stratum = Strata.learn(roles["strata"], frame, labels)
-    cluster = read_clusters(roles["cluster"][0].series(frame), labels) if roles["cluster"] else None
-    offset = total_offset(roles["offset"], frame, labels)
-    predictors = frame[columns_of([*formula.factors.values(), *roles["strata"], *roles["offset"]])]
-    arrays = (entry, stop, failed, stratum, weights, offset, cluster, rows.positions)
-    return Sample(predictors, labels, *arrays), strata, failure_rule
-
-
-def read_clusters(values: pd.Series, labels: pd.Index) -> Array:
-    refuse_rows(values.isna().to_numpy(), labels, "The cluster is missing", "Give every row one.")
-    if values.dtype == object:
-        find_levels(values, "The cluster")
-    return pd.factorize(values)[0]
 
 
 def _refuse_too_many_coefficients(formula: Formula, study: Study, kind: str) -> None:

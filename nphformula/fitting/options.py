@@ -10,8 +10,11 @@ import pandas as pd
 from ..data.columns import aligned, aligned_to, by_position, is_unlabelled, tidy, tidy_columns
 from ..data.sample import Sample
 from ..engine.arrays import Array
-from ..errors import NPHError, check_option, listing
-from .intake import read_clusters
+from ..errors import NPHError, check_option, counted, listing, warn
+from .doubts import warn_of_overlaps
+from .problem import Problem
+from .rows import read_clusters
+from .variants import without_rows
 
 
 def read_groups(
@@ -27,6 +30,32 @@ def read_groups(
         return None, robust
     if sample.cluster is not None:
         raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")
+    ids = _ids(sample, table, groups)
+    cluster = read_clusters(ids, sample.labels)
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    warn_of_overlaps(sample, cluster, ids, str(name or "groups"))
+    return cluster, robust
+
+
+def with_known_groups(
+    problem: Problem, table: pd.DataFrame | None, groups: Any
+) -> tuple[Problem, Any]:
+    """Drop the rows whose group is missing, as `cluster(id)` does. Give the groups of the rest."""
+    sample = problem.study.sample
+    if groups is None or sample.cluster is not None:
+        return problem, groups
+    ids = _ids(sample, table, groups)
+    known = ids.notna().to_numpy()
+    if known.all():
+        return problem, groups
+    if not known.any():
+        raise NPHError("Every value of groups is missing. Fill it in or leave it out.")
+    warn(f"Dropped {counted(int((~known).sum()), 'row')} with a missing value in groups.")
+    smaller = without_rows(problem, known, "with a missing value in groups")
+    return smaller, groups if isinstance(groups, str) else ids[known].array
+
+
+def _ids(sample: Sample, table: pd.DataFrame | None, groups: Any) -> pd.Series:
     if isinstance(groups, str):
         if table is None:
             raise NPHError("This model no longer has the whole table. Pass groups as an array.")
@@ -36,7 +65,7 @@ def read_groups(
     else:
         groups = by_position(groups) if table is not None and is_unlabelled(table) else groups
         values = pd.Series(aligned(groups, sample.labels, "groups"))
-    return read_clusters(tidy(values, "groups"), sample.labels), robust
+    return tidy(values, "groups")
 
 
 def read_params(params: Any, names: list[str]) -> Array:

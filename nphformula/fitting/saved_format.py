@@ -25,7 +25,7 @@ from .bounds import Bound
 from .estimate import Estimate
 from .fit import Digest
 from .flexible import BrokenLine
-from .specification import Census, Search, Specification, Strata
+from .specification import Census, Outcome, Search, Specification, Strata
 
 FORMAT_VERSION = 2
 TAG = "__kind__"
@@ -49,8 +49,9 @@ RECORDS = [
         "specification",
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
-        "ties census warnings searches",
+        "ties census warnings searches outcome",
     ),
+    Record("outcome", Outcome, "coding status weights cluster"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
     Record("coding", Coding, "variables covariates terms"),

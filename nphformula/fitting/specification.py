@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import as_numbers, find_levels, level_codes, refuse_rows
+from ..data.columns import as_numbers, refuse_rows
+from ..data.levels import find_levels, level_codes
 from ..data.timescale import TimeScale
 from ..engine.arrays import Array
 from ..errors import NPHError, listing
@@ -120,6 +121,20 @@ class Search:
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """What is needed, besides the times, to read the outcome of new rows as the fit's was read.
+
+    `coding` is the rule for `data.outcome.failures`, or None if no status was given. An expression
+    is None too if it uses a function or a vector of the caller's, which a fit does not keep.
+    """
+
+    coding: str | None
+    status: Expression | None
+    weights: Expression | None
+    cluster: Expression | None
+
+
+@dataclass(frozen=True)
 class Specification:
     """A model, with the state needed to code new rows and to evaluate beta(t) at new times."""
 
@@ -138,6 +153,7 @@ class Specification:
     census: Census
     warnings: list[str]
     searches: tuple[Search, ...] = ()
+    outcome: Outcome | None = None  # Fits of saved format 1 have none.
 
     @property
     def searched(self) -> list[str]:

@@ -13,18 +13,19 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from ..data.columns import (
     as_numbers,
-    find_levels,
     is_numbers,
-    level_codes,
-    plain_level,
+    numbers_as_text,
     refuse_numbers_as_text,
     refuse_rows,
 )
+from ..data.levels import as_number, find_levels, level_codes, plain_level
 from ..engine.arrays import Array
-from ..errors import NPHError, listing
+from ..errors import NPHError, listing, warn
 from .expression import Expression
-from .functions import Factor
+from .operators import Factor, without_coding
 from .terms import MOST_COEFFICIENTS, Term, too_many
+
+MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant as a factor.
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,9 @@ class Coder:
             if len(parts) > 1 or is_numbers(column) or column.dtype.kind in "mM":
                 return Variable(expression, list(parts), None)
             refuse_numbers_as_text(column, text)
+            _check_labelled_numbers(column, text)
             value = Factor(column)
-        column = expression.one_column(value.values, len(frame))
+        column = expression.one_column(without_coding(value), len(frame))
         if column.nunique() > MOST_COEFFICIENTS + 1:
             raise too_many(
                 f"{text} is a factor with {column.nunique():,} levels (if it is an identifier, "
@@ -139,6 +141,11 @@ class Coder:
                 raise too_many(f"With {':'.join(term)} the model has {total:,} columns")
             coded[term] = [column for piece in pieces for column in self._columns(piece)]
         return coded
+
+    def count(self, terms: list[Term]) -> int:
+        """Count the columns that `code` would give."""
+        pieces = (piece for pieces in self._structure(terms).values() for piece in pieces)
+        return sum(math.prod(self._width(text) - less for text, less in p) for p in pieces)
 
     def _width(self, text: str) -> int:
         variable = self.variables[text]
@@ -193,6 +200,22 @@ class Coder:
             ) from error
         names = [pattern.format(name=text, field=label) for label in labels]
         return dict(zip(names, columns, strict=True))
+
+
+def _check_labelled_numbers(column: pd.Series, text: str) -> None:
+    """Catch a measurement with a label on a value or two, such as ages up to "75+"."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    levels = column.cat.categories.tolist()
+    numbers = [level for level in levels if not math.isnan(as_number(level))]
+    if not len(levels) / 2 < len(numbers) < len(levels):
+        return
+    is_mixed = not any(isinstance(number, str | bytes) for number in numbers)
+    fault = numbers_as_text(column, text)
+    if fault and is_mixed and len(numbers) > MOST_NUMBERED_LEVELS:
+        raise NPHError(fault)
+    if fault and len(numbers) > (MOST_NUMBERED_LEVELS // 2 if is_mixed else MOST_NUMBERED_LEVELS):
+        warn(fault)
 
 
 def _add_up_to_one(columns: list[Array]) -> bool:

@@ -1,5 +1,6 @@
 """Pair covariate columns with functions of time: one coefficient for each pair."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from ..errors import NPHError, warn
 from .covariates import Coder, Covariate, Variable, covariate_matrix
 from .parser import Formula
 from .shapes import Shape
-from .terms import MOST_COEFFICIENTS, Term, too_many
+from .terms import MOST_COEFFICIENTS, Term, is_strata, too_many
 
 
 @dataclass(frozen=True)
@@ -38,21 +39,13 @@ class Coding:
     @classmethod
     def learn(cls, formula: Formula, frame: pd.DataFrame) -> "Coding":
         coder = Coder(formula.factors, frame)
-        groups: dict[str | None, dict[Term, Term]] = {}
-        for term in formula.terms:
-            plain = tuple(text for text in term if text not in formula.shapes)
-            groups.setdefault(_shape_of(term, formula), {})[plain] = term
-        coded = {
-            group[plain]: columns
-            for group in groups.values()
-            for plain, columns in coder.code(list(group)).items()
-        }
+        coded = _code_by_shape(formula, coder)
         distinct: dict[frozenset[tuple[str, bytes]], Covariate] = {}
-        for term in formula.terms:
-            for covariate in coded[term]:
+        for columns in coded.values():
+            for covariate in columns:
                 distinct.setdefault(covariate.key, covariate)
         number = {key: position for position, key in enumerate(distinct)}
-        terms = [(term, [number[column.key] for column in coded[term]]) for term in formula.terms]
+        terms = [(term, [number[column.key] for column in coded[term]]) for term in coded]
         if sum(len(columns) for _, columns in terms) > MOST_COEFFICIENTS:
             raise too_many("The model has too many columns")
         return cls(coder.variables, list(distinct.values()), terms)
@@ -73,8 +66,16 @@ class Effects:
     blocks: list[Block]
 
     @classmethod
-    def learn(cls, formula: Formula, coding: Coding, scale: TimeScale) -> "Effects":
-        shapes = {text: request.build(scale) for text, request in formula.shapes.items()}
+    def learn(
+        cls,
+        formula: Formula,
+        coding: Coding,
+        scale: TimeScale,
+        built: Mapping[str, Shape] | None = None,
+    ) -> "Effects":
+        """Make the formula's shapes, other than those that are `built` already."""
+        built = built or {}
+        shapes = {text: built.get(text) or one.build(scale) for text, one in formula.shapes.items()}
         pairs = [(term, j, _shape_of(term, formula)) for term, js in coding.terms for j in js]
         count = sum(len(shapes[text].labels) if text else 1 for _, _, text in pairs)
         if count > MOST_COEFFICIENTS:
@@ -145,6 +146,56 @@ class Effects:
                 penalty[np.ix_(positions, positions)] = roughness[block.skipped :, block.skipped :]
                 penalties.append(penalty)
         return penalties
+
+
+def _code_by_shape(formula: Formula, coder: Coder) -> dict[Term, list[Covariate]]:
+    """Code the terms that share a function of time together, as a model of their own."""
+
+    def plain(term: Term) -> Term:
+        return tuple(text for text in term if text not in formula.shapes)
+
+    everywhere = list({frozenset(plain(term)): plain(term) for term in formula.terms}.values())
+    absorbed = _absorbed_by_strata(everywhere)
+    groups: dict[str | None, dict[Term, Term]] = {}
+    for term in formula.terms:
+        groups.setdefault(_shape_of(term, formula), {})[plain(term)] = term
+    coded: dict[Term, list[Covariate]] = {}
+    added: dict[Term, list[Term]] = {}
+    for shape, group in groups.items():
+        unwritten = [plain(term) for term in formula.withheld if _shape_of(term, formula) == shape]
+        unwritten += absorbed
+        for margin, holder in _hidden_margins(list(group), unwritten, everywhere, coder):
+            group[margin] = (*margin, shape) if shape else margin
+            added.setdefault(group[holder], []).append(group[margin])
+        columns = coder.code([*unwritten, *group])
+        coded |= {term: columns[key] for key, term in group.items()}
+    return {one: coded[one] for term in formula.terms for one in (*added.get(term, []), term)}
+
+
+def _absorbed_by_strata(terms: list[Term]) -> list[Term]:
+    """List the main effects of strata, and their products, which the baselines stand in for."""
+    strata = {factor for factor in {f for term in terms for f in term} if is_strata(factor)}
+    products = {tuple(sorted(strata.intersection(term))) for term in terms} - {()}
+    return sorted(products | {(factor,) for factor in strata})
+
+
+def _hidden_margins(
+    written: list[Term], unwritten: list[Term], everywhere: list[Term], coder: Coder
+) -> Iterator[tuple[Term, Term]]:
+    """Find terms of the model that a `written` interaction spans, each with that interaction.
+
+    In x*g + x:g:t, the levels of x:g:t add up to x:t. Written out as x:t + x:g:t, the model is the
+    same, and its covariates are those of x*g, with none collinear.
+    """
+    group, holders = [*unwritten, *written], [term for term in written if len(term) > 1]
+    present = {frozenset(term) for term in group}
+    for margin in sorted(everywhere, key=len):
+        if frozenset(margin) in present:
+            continue
+        holder = next((term for term in holders if set(margin) < set(term)), None)
+        if holder and coder.count([*group, margin]) == coder.count(group):
+            group.append(margin)
+            yield margin, holder
 
 
 def _shape_of(term: Term, formula: Formula) -> str | None:

@@ -1,125 +1,139 @@
 """The functions that a formula may call without importing them."""
 
-import datetime
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import reduce, wraps
-from typing import Any
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..data.columns import as_numbers
-from .terms import MOST_COEFFICIENTS, too_many
+from ..engine.arrays import Array
+from . import bases, factors
+from .operators import (
+    LONGEST_RANGE,
+    Factor,
+    Value,
+    arithmetic,
+    ifelse,
+    is_vector,
+    members,
+    sequence,
+    without_coding,
+)
 
 
-@dataclass(frozen=True)
-class Factor:
-    """What `C(...)` returns: values to be coded by level."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
-
-
-def arithmetic(operand: Any) -> Any:
-    """Make an operand add and multiply as a number: true is 1, and a duration is its days."""
-    if isinstance(operand, pd.Series) and operand.dtype.kind != "M":
-        name = str(operand.name or "An operand")
-        return pd.Series(as_numbers(operand, name), operand.index, copy=False)
-    if isinstance(operand, datetime.timedelta | np.timedelta64):
-        return pd.Timedelta(operand) / pd.Timedelta(days=1)
-    if isinstance(operand, np.ndarray) and operand.dtype == bool:
-        return operand.astype(float)
-    return operand
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """Raise in floating point, where 9**9**9 overflows at once; small whole powers stay whole."""
-    whole = isinstance(base, int) and isinstance(exponent, int)
-    return float(base) ** exponent if whole and max(abs(base), exponent) > 64 else base**exponent
-
-
-def _contains(values: Any, among: Any) -> Any:
-    if not isinstance(values, pd.Series | np.ndarray):
-        return values in among
-    return pd.Series(values).isin(among if pd.api.types.is_list_like(among) else [among])
-
-
-def _unary(function: np.ufunc) -> Callable[[Any], Any]:
+def _unary(function: np.ufunc) -> Callable[[Value], Value]:
     """Hide a ufunc's second argument, which it would take as the place for its result."""
 
-    def unary(x: Any) -> Any:
+    def unary(x: Value) -> Value:
         return function(arithmetic(x))
 
     unary.__qualname__ = function.__name__  # For Python's message on wrong arguments.
     return unary
 
 
-def _across(function: np.ufunc) -> Callable[..., Any]:
-    return lambda *values: reduce(function, map(arithmetic, values))
+def _across(strict: np.ufunc, skipping: np.ufunc) -> Callable[..., Value]:
+    def across(*values: Value, na_rm: bool = False) -> Value:
+        return reduce(skipping if na_rm else strict, map(arithmetic, values))
+
+    return across
 
 
-def _log(x: Any, base: Any = None) -> Any:
+def _log(x: Value, base: Value = None) -> Value:
     logarithm = np.log(arithmetic(x))
     return logarithm if base is None else logarithm / np.log(arithmetic(base))
 
 
-def _bounded(name: str) -> Callable[..., Any]:
-    """Check a basis's size before it is built."""
-
-    @wraps(TRANSFORMS[name])
-    def basis(x: Any, *args: Any, **options: Any) -> Any:
-        for size in (*args[:1], options.get("df"), options.get("degree")):
-            if isinstance(size, numbers.Real) and float(size) > MOST_COEFFICIENTS:
-                raise too_many(f"{name}(...) is asked for {size} columns")
-        return TRANSFORMS[name](arithmetic(x), *args, **options)
-
-    return basis
+def _combine(*values: Value) -> list[Value]:
+    """Join numbers and vectors, as in `c(0, 1:3)`. Lists stay rows, as in a contrast matrix."""
+    joined: list[Value] = []
+    for value in values:
+        joined += value.tolist() if is_vector(value) and value.ndim == 1 else [value]
+    return joined
 
 
-_FROM_FORMULAIC = (
-    *("np", "I", "center", "scale", "standardize"),
-    *("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
-)
+def _rep(x: Value, times: Value = 1, *, each: int = 1) -> Array:
+    values = np.array(members(x))
+    if len(values) * each * np.max(times) > LONGEST_RANGE:
+        raise ValueError("the result is too long")
+    values = np.repeat(values, int(each))
+    return (
+        np.repeat(values, np.array(times, int)) if np.ndim(times) else np.tile(values, int(times))
+    )
+
+
+def _seq(from_: float, to: float, by: float | None = None, length_out: int | None = None) -> Array:
+    if length_out is not None:
+        by = (to - from_) / (length_out - 1)
+    return sequence(from_, to, (1 if to >= from_ else -1) if by is None else by)
+
+
+def _quantile(values: Array, probs: Value = (0, 0.25, 0.5, 0.75, 1)) -> Value:
+    return np.quantile(values, probs)
+
+
+_FROM_FORMULAIC = ("np", "I", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 _FROM_NUMPY = ("log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor")
+_SUMMARIES = {
+    "mean": bases.summary(np.mean),
+    "median": bases.summary(np.median),
+    "sd": bases.summary(lambda values: np.std(values, ddof=1)),
+    "quantile": bases.summary(_quantile),
+}
 
-FUNCTIONS: dict[str, Any] = {
-    **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC},
-    **{name: _bounded(name) for name in ("bs", "cr", "cs", "cc", "poly")},
-    **{name: _unary(getattr(np, name)) for name in _FROM_NUMPY},
-    **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len, min, max, sum)},
-    "C": Factor,
-    "factor": Factor,
-    "c": lambda *values: list(values),
+FUNCTIONS: dict[str, Value] = {
     "log": _log,
+    **{name: _unary(getattr(np, name)) for name in _FROM_NUMPY},
+    **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC},
+    **{name: bases.formulaic_scaling(name) for name in ("center", "scale", "standardize")},
+    **{name: bases.formulaic_basis(name) for name in ("bs", "cr", "cs", "cc", "poly")},
+    **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len, min, max, sum)},
+    **_SUMMARIES,
+    "ns": bases.natural_spline,
+    "C": Factor,
+    "factor": factors.factor,
+    "relevel": factors.relevel,
+    "cut": factors.cut,
+    "c": _combine,
+    "rep": _rep,
+    "seq": _seq,
     "exp10": lambda x: 10.0 ** arithmetic(x),
     "round": lambda x, digits=0: np.round(arithmetic(x), digits),
     "ceiling": _unary(np.ceil),
-    "pmin": _across(np.minimum),
-    "pmax": _across(np.maximum),
-    "ifelse": np.where,
+    "pmin": _across(np.minimum, np.fmin),
+    "pmax": _across(np.maximum, np.fmax),
+    "ifelse": ifelse,
     "TRUE": True,
     "FALSE": False,
+    "NA": np.nan,
+    "Inf": np.inf,
+    "NULL": None,
 }
 
-OPERATORS: dict[str, Any] = {
-    "_arithmetic": arithmetic,
-    "_power": _power,
-    "_In": _contains,
-    "_And": np.logical_and,
-    "_Or": np.logical_or,
-    "_Not": np.logical_not,
+# Python cannot spell these names, so saved expressions call them by the second.
+RENAMED = {
+    "as.factor": "C",
+    "as.numeric": "_as_numeric",
+    "as.double": "_as_numeric",
+    "as.integer": "_as_integer",
+    "as.character": "_as_character",
+    "is.na": "_is_na",
+}
+UNSPELLED: dict[str, Value] = {
+    "_as_numeric": factors.as_numeric,
+    "_as_integer": factors.as_integer,
+    "_as_character": factors.as_character,
+    "_is_na": lambda x: pd.isna(without_coding(x)),
+    "_strata": factors.strata_factor,
 }
 
 _RESERVED = ("C", "I")
 
 
-def is_built_in(name: str, value: Any) -> bool:
+def is_built_in(name: str, value: object) -> bool:
     """Whether `name` keeps its meaning above, although the caller has `value` by that name."""
     # Scalar math.log and other libraries' formula helpers would not work on our columns.
     foreign = str(getattr(value, "__module__", "")).split(".")[0] in ("math", "patsy")
     original = any(value is same for same in (vars(np).get(name), TRANSFORMS.get(name)))
-    return name in FUNCTIONS and (name in _RESERVED or foreign or original)
+    ours = name in FUNCTIONS and name not in _SUMMARIES  # NumPy's take other arguments.
+    return ours and (name in _RESERVED or foreign or original)

@@ -1,28 +1,36 @@
 """Read a whole formula: its outcome, its terms, and its strata, clusters and offsets."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import NPHError
-from .expression import Expression, Scope
+from .expression import Expression
+from .scope import Scope
 from .shapes import SHAPES, Request
-from .terms import Expander, Term
+from .terms import Expander, Term, is_strata
 from .text import as_call, quote, split
 
 SPECIALS = ("strata", "cluster", "offset")
 _SURV_KEYWORDS = ("time", "time2", "event")
+_SURV_TYPE = re.compile(r"""type\s*=\s*(["'])(right|counting)\1""")
+_LABEL_OPTION = re.compile(r"(shortlabel|sep)\s*=(?!=)")
 
 
 @dataclass
 class Formula:
-    """A parsed formula. `factors` and `shapes` give the meaning of each text in `terms`."""
+    """A parsed formula. `factors` and `shapes` give the meaning of each text in `terms`.
+
+    `withheld` terms have no coefficients, but interactions are coded as if they had.
+    """
 
     text: str
     stop: Expression
     status: Expression | None
     entry: Expression | None
     terms: list[Term] = field(default_factory=list)
+    withheld: list[Term] = field(default_factory=list)
+    implied_strata: set[str] = field(default_factory=set)  # Written only in interactions.
     factors: dict[str, Expression] = field(default_factory=dict)
     shapes: dict[str, Request] = field(default_factory=dict)
     specials: dict[str, list[Expression]] = field(default_factory=dict)
@@ -58,6 +66,7 @@ def _outcome(text: str, left: str, scope: Scope) -> Formula:
         if name.lower() == "surv":
             raise NPHError(f"Unknown outcome {name}(...). Did you mean Surv(...)?")
         arguments = [left]
+    arguments = [argument for argument in arguments if not _SURV_TYPE.fullmatch(argument)]
     named: dict[str, str] = {}
     positional = []
     for argument in arguments:
@@ -72,6 +81,8 @@ def _outcome(text: str, left: str, scope: Scope) -> Formula:
             f"Cannot read {left}. Write Surv(time, status) or Surv(start, stop, status)."
         )
     parts = [scope.compile(named[key], t_is_time=False) for key in _SURV_KEYWORDS if key in named]
+    times = max(len(parts) - 1, 1)  # These may be one number for all rows, as in Surv(1, case).
+    parts = [scope.for_rows(part, repeat=j < times) for j, part in enumerate(parts)]
     if len(parts) == 3:
         return Formula(text, stop=parts[1], status=parts[2], entry=parts[0])
     return Formula(text, stop=parts[0], status=parts[1] if len(parts) == 2 else None, entry=None)
@@ -82,22 +93,34 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
     other_t = "t" in scope.columns and "t" not in formula.stop.columns.values()
     told_apart = re.search(r"""Q\(\s*["']t["']|`t`""", right)
     reader = _FactorReader(formula, scope, taken, t_is_ambiguous=other_t and not told_apart)
-    for term in Expander(reader.read, formula.shapes.__contains__, reader.dot).expand(right):
-        special = next((factor for factor in term if factor in reader.specials), None)
-        if special is None:
+    expander = Expander(reader.read, formula.shapes.__contains__, reader.dot)
+    terms = expander.expand(right)
+    formula.withheld += expander.withheld
+    for term in terms:
+        specials = [factor for factor in term if factor in reader.specials]
+        formula.specials |= {special: reader.specials[special] for special in specials}
+        if len(term) > 1 and (fixed := [one for one in specials if not is_strata(one)]):
+            raise NPHError(f"{fixed[0]} must stand alone, not in {':'.join(term)}.")
+        if any(f not in specials and f not in formula.shapes for f in term):
             formula.terms.append(term)
-        elif len(term) > 1:
+            for special in specials:
+                reader.add_strata_factor(special)
+                formula.implied_strata |= set() if (special,) in terms else {special}
+        elif len(specials) < len(term) and not any(set(term) < set(other) for other in terms):
             raise NPHError(
-                f"{special} must stand alone, not in {':'.join(term)}. "
-                "For an effect in each stratum write x:C(g) + strata(g)."
+                f"{':'.join(term)} is the same for everyone at risk, so it cancels against the "
+                f"baseline hazards. Multiply it by a covariate: x:{':'.join(term)}."
             )
-        else:
-            formula.specials[special] = reader.specials[special]
     if not formula.terms:
         raise NPHError("The formula has no covariates.")
     used = {factor for term in formula.terms for factor in term}
     formula.factors = {text: value for text, value in formula.factors.items() if text in used}
     formula.shapes = {text: value for text, value in formula.shapes.items() if text in used}
+
+
+def _without_labels(arguments: list[str]) -> list[str]:
+    """Leave out the options with which R names strata."""
+    return [argument for argument in arguments if not _LABEL_OPTION.match(argument)]
 
 
 class _FactorReader:
@@ -114,8 +137,15 @@ class _FactorReader:
     def read(self, text: str) -> str:
         """Register a factor, and give the spelling in which it first appeared."""
         name, arguments = as_call(text)
+        if name in SPECIALS and not text.startswith(name):
+            raise NPHError(
+                f"Write {name}({', '.join(arguments)}) in place of {text}. With the prefix, some "
+                "versions of R's survival fit it as an ordinary covariate, and others do not."
+            )
+        if text in self._formula.factors:
+            return text
         if name in SPECIALS:
-            parts = [self._scope.compile(argument) for argument in arguments]
+            parts = [self._compile(argument) for argument in _without_labels(arguments)]
             if not parts or (name != "strata" and len(parts) > 1):
                 raise NPHError(f"{text} needs one column, as in {name}(g).")
             if any(part.uses_t for part in parts):
@@ -127,7 +157,7 @@ class _FactorReader:
             text = self._spellings.setdefault((name, *request.expression.key), text)
             self._formula.shapes.setdefault(text, request)
         else:
-            expression = self._scope.compile(text)
+            expression = self._compile(text)
             text = self._spellings.setdefault(expression.key, text)
             if not expression.uses_t:
                 self._formula.factors.setdefault(text, expression)
@@ -145,6 +175,13 @@ class _FactorReader:
             else:
                 self._formula.shapes.setdefault(text, Request(text, "expression", expression))
         return text
+
+    def add_strata_factor(self, text: str) -> None:
+        call = f"_strata({', '.join(_without_labels(as_call(text)[1]))})"
+        self._formula.factors.setdefault(text, replace(self._scope.compile(call), text=text))
+
+    def _compile(self, text: str) -> Expression:
+        return self._scope.for_rows(self._scope.compile(text))
 
     def dot(self, factors: list[str]) -> list[str]:
         special = [part for factor in factors for part in self.specials.get(factor, [])]

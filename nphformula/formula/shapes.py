@@ -14,9 +14,13 @@ from ..data.columns import as_numbers
 from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, warn
-from .expression import Expression, Scope
-from .functions import Factor
+from .expression import Expression, is_unchanged
+from .operators import Factor
+from .scope import Scope
 from .terms import MOST_COEFFICIENTS, too_many
+
+# The key under which a caller's function keeps its values at the failures, as it may change later.
+_FITTED = "fitted"
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,17 @@ class Computed(Shape):
     limits: tuple[float, float]
 
     def __call__(self, t: Array) -> Array:
-        return np.column_stack(list(_evaluate(self.expression, np.clip(t, *self.limits)).values()))
+        t = np.clip(t, *self.limits)
+        if fitted := self.expression.state.get(_FITTED):
+            at = np.minimum(np.searchsorted(fitted["t"], t), len(fitted["t"]) - 1)
+            if (fitted["t"][at] == t).all():
+                return fitted["values"][at]
+            if not is_unchanged(self._anew(fitted["t"]), fitted["values"]):
+                raise self.expression.drifted()
+        return self._anew(t)
+
+    def _anew(self, t: Array) -> Array:
+        return np.column_stack(list(_evaluate(self.expression, t).values()))
 
 
 @dataclass(frozen=True)
@@ -98,13 +112,14 @@ class Request:
         keywords = [a.split("=", 1) for a in arguments if a.split("=")[0].strip().isidentifier()]
         named = {pair[0].strip(): pair[1] for pair in keywords if len(pair) == 2}
         positional = [a for a in arguments if a.split("=")[0].strip() not in named]
-        items = "".join(f"{key!r}: {value}, " for key, value in named.items())
-        packed = f"([{', '.join(positional)}], {{{items}}})"
+        items = "".join(f"{key!r}: ({value}), " for key, value in named.items())
+        packed = f"([{', '.join(f'({a})' for a in positional)}], {{{items}}})"
         expression = replace(replace(scope, rows=-1).compile(packed), text=text)
         if expression.uses_t or expression.columns:
             raise NPHError(
                 f"{text} is a function of time, and takes neither t nor a column: write "
-                f"x:{_EXAMPLES[name]}. For a curve in a covariate write bs(x, df=4)."
+                f"x:{_EXAMPLES[name]}. Penalised curves in a covariate are not available; "
+                "for a plain one write ns(x, df=4) or bs(x, df=4)."
             )
         return cls(text, name, expression)
 
@@ -230,6 +245,8 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
                 "be evaluated at new ones. Use fixed numbers, or center(t) or scale(t)."
             )
     _warn_of_other_scale(text, values, scale)
+    if expression.can_drift:
+        expression.state[_FITTED] = {"t": t, "values": values}
     return shape
 
 

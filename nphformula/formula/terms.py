@@ -9,14 +9,14 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
 from ..errors import NPHError
-from .text import DEEPEST, closing, masked, syntax_error
+from .text import DEEPEST, PACKAGE, as_call, closing, masked, syntax_error
 
 MOST_COEFFICIENTS = 2000
 
 Term = tuple[str, ...]  # The texts of its factors, in the order written.
 
 _PIECE = re.compile(
-    r"\s*(?:(?P<number>\d+\.?\d*|\.\d+)(?![\w.])|(?P<factor>[\w.]+|\{)"
+    rf"\s*(?:(?P<number>\d+\.?\d*|\.\d+)(?![\w.])|(?P<factor>(?:{PACKAGE})?[\w.$]+|\{{)"
     r"|(?P<operator>\*\*|%in%|[-+*/:^()])|(?P<other>\S))"
 )
 _ARGUMENTS = re.compile(r"\s*[(\[]|\.[\w.]+")
@@ -25,6 +25,10 @@ _PARSER = DefaultFormulaParser(include_intercept=False)
 
 def too_many(what: str) -> NPHError:
     return NPHError(f"{what}; the limit is {MOST_COEFFICIENTS:,} coefficients.")
+
+
+def is_strata(factor: str) -> bool:
+    return as_call(factor)[0] == "strata"
 
 
 class Expander:
@@ -43,6 +47,7 @@ class Expander:
         self._canonical, self._is_time, self._dot = canonical, is_time, dot
         self._factors: list[str] = []
         self._starred: set[Term] = set()
+        self.withheld: list[Term] = []  # Margins that are removed, as x:t is in x*g + x:g:t - x:t.
 
     def expand(self, text: str) -> list[Term]:
         skeleton = self._skeleton(text)
@@ -54,6 +59,12 @@ class Expander:
                 "A name with spaces needs backticks."
             ) from error
         terms = self._sum(tree, top=True, depth=0) if tree is not None else []
+        for term in self.withheld:
+            if not self._is_margin(term, terms):
+                raise NPHError(
+                    f"The formula removes {':'.join(term)}, which is not among its terms. "
+                    "Put a subtraction inside I(...)."
+                )
         for term in terms:
             if all(map(self._is_time, term)) and term not in self._starred:
                 raise NPHError(
@@ -61,6 +72,19 @@ class Expander:
                     f"baseline hazard. Multiply it by a covariate: x:{term[0]}."
                 )
         return [term for term in terms if not all(map(self._is_time, term))]
+
+    def _is_margin(self, term: Term, terms: list[Term]) -> bool:
+        """Whether an interaction holds `term`, whose covariates are there with another shape."""
+
+        def plain(factors: Term) -> set[str]:
+            return {factor for factor in factors if not self._is_time(factor)}
+
+        shape = set(term) - plain(term)
+        within = any(
+            set(term) < set(other) and set(other) - plain(other) == shape for other in terms
+        )
+        others = (other for other in terms if set(other) != set(term))
+        return within and any(plain(other) == plain(term) != set() for other in others)
 
     def _skeleton(self, text: str) -> str:
         """Swap each factor for a plain name, so that formulaic sees only the operators."""
@@ -112,10 +136,7 @@ class Expander:
                         continue
                     if not top:
                         raise self._misread(whole)
-                    raise NPHError(
-                        f"The formula removes {':'.join(term)}, which is not among its terms. "
-                        "Put a subtraction inside I(...)."
-                    )
+                    self.withheld.append(term)
         return self._distinct(terms.values())
 
     def _terms(self, node: Any, depth: int) -> list[Term]:

@@ -7,6 +7,7 @@ from ..errors import NPHError
 LONGEST = 100_000
 DEEPEST = 100
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+PACKAGE = r"[A-Za-z][\w.]*:::?"  # As in survival::Surv. The name after it is all that counts.
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -60,7 +61,7 @@ def split(text: str, separator: str) -> list[str]:
 
 def as_call(text: str) -> tuple[str, list[str]]:
     """Give the function and arguments if the whole of `text` is one call, else no name."""
-    match = re.match(r"([\w.]+)\s*\(", text)
+    match = re.match(rf"(?:{PACKAGE})?([\w.]+)\s*\(", text)
     if not match or closing(masked(text), match.end() - 1) != len(text):
         return "", []
     return match[1], [argument for argument in split(text[match.end() : -1], ",") if argument]

@@ -50,12 +50,19 @@ class Table(_Printable, pd.DataFrame):
         # Whoever picks out some columns wants to see them all.
         if rounded and set(self.attrs.get("columns", [])) <= set(self.columns):
             shown = shown.drop(columns=self.attrs.get("hidden", []))
-        numbered = self.index.names == [None] and self.index.dtype.kind in "iu"
-        grid = grid_of(shown, index=not numbered, rounded=rounded)
+        grid = grid_of(shown, index=not self._is_numbered(), rounded=rounded)
         if not rounded:
             return [grid] if grid.columns else []
         title = [Heading(self.attrs["title"])] if "title" in self.attrs else []
         return [*title, *[grid] * bool(grid.columns), *self.attrs.get("notes", [])]
+
+    def _is_numbered(self) -> bool:
+        """Whether the index only counts the rows, or those of the table that they came from."""
+        if self.index.names != [None] or self.index.dtype.kind not in "iu":
+            return False
+        if "rows" in self.attrs:
+            return bool(self.index.isin(range(self.attrs["rows"])).all())
+        return self.index.equals(pd.RangeIndex(len(self)))
 
     def __repr__(self) -> str:
         return self.as_text() if 0 < len(self) <= 200 and self.shape[1] else super().__repr__()
@@ -71,7 +78,7 @@ def table(
 ) -> Table:
     """Make a table. `hidden` columns are there to compute with, and too wide to print."""
     made = Table(frame)
-    made.attrs = {"title": title, "notes": list(notes)}
+    made.attrs = {"title": title, "notes": list(notes), "rows": len(frame)}
     if hidden:
         made.attrs |= {"hidden": list(hidden), "columns": list(frame.columns)}
     return made

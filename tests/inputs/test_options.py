@@ -26,6 +26,7 @@ def rich():
     return data.assign(o=data.dose % 3 / 4, w=1 + data.dose % 2).sample(frac=1, random_state=0)
 
 
+@pytest.mark.filterwarnings("ignore:Rows overlap")  # These clusters hold several subjects.
 @pytest.mark.parametrize("form", FORMS)
 def test_options_as_names_or_vectors(form):
     data = rich()

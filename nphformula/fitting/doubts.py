@@ -1,0 +1,178 @@
+"""Warnings on data that can be fitted, but may well not mean what it says."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.stats import hypergeom
+
+from ..data.levels import as_number, plain_level
+from ..data.outcome import failures, status_coding
+from ..data.sample import Sample
+from ..engine.arrays import Array
+from ..errors import NPHError, counted, listing, warn
+from ..formula.expression import Expression
+from ..formula.gaps import known_values
+from ..formula.terms import is_strata
+from .problem import Study
+
+LARGEST_OFFSET_RANGE = 30  # A hazard ratio of 1e13.
+_CENSORING = re.compile(r"(is)?(cnsr|cens|censor\w*|censur\w*|zensiert|alive|living|surviv(ed|or))")
+_NEGATIONS = {"not", "non", "no", "un", "or"}
+_GROUPS = re.compile(
+    r"(cent(er|re)|site|hosp(ital)?|clinic|inst(itution)?|practice|school|famil(y|ies)|household"
+    r"|litter|village|region|country|pair|set|study|trial)s?(id)?"
+)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_censoring_flag(name: str) -> bool:
+    words = _words(name)
+    flagged = any(_CENSORING.fullmatch(word) or word.endswith("cnsr") for word in words)
+    return flagged and _NEGATIONS.isdisjoint(words)
+
+
+def is_a_tables_column(vector: object, context: Mapping[str, object]) -> bool:
+    """Tell `data.CNSR` from `1 - data.CNSR`, which pandas gives the same name."""
+    if not isinstance(vector, pd.Series) or not is_censoring_flag(str(vector.name)):
+        return False
+    tables = (value for value in context.values() if isinstance(value, pd.DataFrame))
+    return any(vector.name in table and vector.equals(table[vector.name]) for table in tables)
+
+
+def warn_of_censoring_flag(status: Expression) -> None:
+    converted = re.fullmatch(r"((_as_\w+|I)\()*_column0(\.astype\(\w+\))?\)*", status.code)
+    if converted and is_censoring_flag(name := status.columns["_column0"]):
+        warn(
+            f"The status is read as failing where {name} is true or highest, but a column of that "
+            "name usually marks the rows that did not fail. Say which value is a failure, as in "
+            f"Surv(time, {name} == ...)."
+        )
+
+
+def warn_of_lopsided_loss(
+    status: Expression, frame: pd.DataFrame, dropped: Array, causes: list[str]
+) -> None:
+    """Catch a column that is filled in for one outcome only, such as a date of death."""
+    values = known_values(status, frame)
+    if values is None:
+        return
+    known = values.notna().to_numpy()
+    values, dropped = values[known], dropped[known]
+    try:
+        failed = failures(values, status_coding(values, values, status.text), status.text)
+    except NPHError:
+        return
+    kinds = {"failures": failed, "censored rows": ~failed}
+    counts = [(int(dropped[rows].sum()), int(rows.sum()), kind) for kind, rows in kinds.items()]
+    (few, others, other_kind), (many, total, kind) = sorted(
+        counts, key=lambda c: c[0] / max(c[1], 1)
+    )
+    if not many or not others:
+        return
+    high, low = many / total, few / others
+    heavy = high >= 0.1 and (high >= 3 * low or high >= low + 0.25)
+    if heavy and hypergeom.sf(many - 1, total + others, total, many + few) < 1e-3:
+        warn(
+            f"Missing values in {', '.join(causes)} drop {many:,} of the {total:,} {kind}, but "
+            f"{few:,} of the {others:,} {other_kind}. Dropping rows by their status biases the "
+            "fit. If a time is recorded for one status only, fill it in for the other."
+        )
+
+
+def warn_of_lone_levels(study: Study) -> None:
+    """Catch a stray cell that has become a level. A rare grade at the top of a scale is none."""
+    frame, weights = study.sample.frame, study.sample.weights
+    for text, variable in study.coding.variables.items():
+        levels = variable.levels
+        if levels is None or is_strata(text) or len(frame) < max(20, 5 * len(levels)):
+            continue
+        codes = variable.values(frame, study.sample.labels)[0]
+        is_lone = (np.bincount(codes) == 1) & (np.bincount(codes, weights) < 2 * weights.mean())
+        lone = [level for j, level in enumerate(levels) if is_lone[j] and _is_odd(j, levels)]
+        if lone:
+            role = (
+                f" {lone[0]!r} is the first level, which by default the others are compared with."
+            )
+            warn(
+                f"{text} has only one row at the level {listing(lone)}.{role * bool(is_lone[0])} "
+                "If that is a slip, correct it; or else merge it with another level."
+            )
+
+
+def _is_odd(position: int, levels: list[object]) -> bool:
+    numbers = np.array([as_number(level) for level in levels])
+    if position == 0 or np.isnan(numbers).any():
+        return True
+    others = np.delete(numbers, position)
+    return bool(np.abs(others - numbers[position]).min() > np.ptp(others))
+
+
+def warn_of_tied_sets(sample: Sample) -> None:
+    """With one time for all rows, the model is conditional logistic regression."""
+    if np.ptp(sample.stop) == 0:
+        tied = int((np.bincount(sample.stratum[sample.failed]) > 1).sum())
+        if tied:
+            warn(
+                f"All rows have one time, and there are several cases in {counted(tied, 'set')}. "
+                "Their ties are approximated, so the fit differs from exact conditional logistic "
+                "regression, with effects nearer to zero."
+            )
+
+
+def warn_of_overlaps(sample: Sample, cluster: Array | None, ids: pd.Series, name: str) -> None:
+    """Catch a subject who is at risk twice at once in a stratum. `ids` name the clusters."""
+    if sample.entry is None or cluster is None or any(map(_GROUPS.fullmatch, _words(name))):
+        return
+    unit = cluster.astype(np.int64) * (int(sample.stratum.max()) + 1) + sample.stratum
+    steps = np.diff(unit)
+    in_order = ((steps > 0) | ((steps == 0) & (np.diff(sample.entry) >= 0))).all()
+    order = np.arange(len(unit)) if in_order else np.lexsort((sample.entry, unit))
+    earlier, later = order[:-1], order[1:]
+    overlaps = later[(unit[earlier] == unit[later]) & (sample.entry[later] < sample.stop[earlier])]
+    if len(overlaps):
+        clusters = np.unique(cluster[overlaps])  # They are numbered as they first appear.
+        first = plain_level(ids.iloc[int(np.argmax(cluster == clusters[0]))])
+        warn(
+            f"Rows overlap in time within {counted(len(clusters), 'cluster')}, first where {name} "
+            f"is {first!r}. If a cluster is one subject, it is counted twice: remove repeated "
+            "rows, and start each where the last stopped. If it is several, all is well."
+        )
+
+
+def extremes(study: Study) -> list[str]:
+    """Describe the offsets and values that are large enough to decide a fit, or to break it."""
+    sample, found = study.sample, []
+    if np.ptp(sample.offset) > LARGEST_OFFSET_RANGE:
+        by_stratum = pd.Series(sample.offset).groupby(sample.stratum)
+        if (spread := (by_stratum.max() - by_stratum.min()).max()) > LARGEST_OFFSET_RANGE:
+            found.append(
+                f"The offset ranges over {spread:.4g}. It is a log hazard ratio, so a few rows "
+                "outweigh all others in each risk set. Was its logarithm meant?"
+            )
+    for name, column in zip(study.coding.names, study.z.T, strict=True):
+        if (far := _far_rows(column)).size:
+            row = far[np.abs(column[far]).argmax()]
+            found.append(
+                f"{name} is {column[row]:.10g} in row {listing(sample.labels[[row]])}, far beyond "
+                f"its other values, so {counted(len(far), 'row')} can decide its effect. If that "
+                "is a slip or a code for a missing value, correct it; or else transform it."
+            )
+    return found
+
+
+def _far_rows(column: Array) -> Array:
+    """Find the few values that are a thousand ranges from the bulk, with none on the way there."""
+    some = np.sort(column[:: max(len(column) // 2000, 1)])
+    trimmed = max(len(some) // 50, 1)
+    if len(some) < 10 or (low := some[trimmed]) == (high := some[-1 - trimmed]):
+        return np.empty(0, dtype=int)
+    if max(column.max() - high, low - column.min()) < 1000 * (high - low):
+        return np.empty(0, dtype=int)
+    distance = np.abs(column - (low + high) / 2)
+    far = distance > 1000 * (high - low)
+    return np.flatnonzero(far & (distance[far].min() > 100 * distance[~far].max()))

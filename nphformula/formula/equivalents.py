@@ -1,0 +1,52 @@
+"""What to write here in place of a function of R, or of another package."""
+
+import difflib
+
+from ..errors import NPHError, listing
+from .functions import FUNCTIONS, RENAMED
+
+_NATURAL = "For a natural (restricted) cubic spline write ns(x, df=3), or x:spline(df=4) in time."
+_CURES = {
+    ("tt",): "tt(x) is R's spelling. Here, multiply by a function of t: x:log(t), with "
+    'time_scale="time" to have t mean follow-up time as it does in R.',
+    ("rcs",): "rcs(x, k) is not available. ns(x, df=k - 1) is a spline of the same kind and size, "
+    "and ns(x, knots=, Boundary.knots=) with the knots of rcs gives the same fit.",
+    ("nsk", "s", "te", "fp", "mSpline", "naturalSpline"): "{0}(...) is not available. " + _NATURAL,
+    ("lsp",): "lsp(...) is not available. For a linear spline write bs(x, degree=1, knots=[0.5]).",
+    ("pol",): "pol(...) is not available. Write poly(x, 2, raw=TRUE).",
+    ("strat",): "strat(g) is spelled strata(g) here.",
+    ("catg", "scored", "ordered", "as.ordered"): "{0}(...) is not available. Write factor(g), "
+    "or C(g, contr.poly) for the contrasts that R gives an ordered factor.",
+    ("interaction", "paste", "paste0"): "{0}(...) is not available. Write a:b for two factors "
+    "together, or strata(a, b).",
+    ("cbind",): "cbind(...) is not available. Write a + b, or name a matrix of your own as a term.",
+    ("case_when", "if_else", "fifelse", "coalesce"): "{0}(...) is not available. Write "
+    "ifelse(test, yes, no).",
+    ("fct_relevel",): 'fct_relevel(...) is not available. Write relevel(g, ref="b").',
+    ("ridge", "lasso"): "There is no equivalent of {0}(...): covariates are not penalised. "
+    "Write x for the unpenalised effect.",
+    ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "Frailties are not supported, "
+    "and {0}(...) has no equivalent. cluster(id) gives errors that allow for clusters.",
+    ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
+    "Surv(start, stop, status).",
+    ("Hist", "Event", "Crisk"): "{0}(...) is not available. Write Surv(time, cause == 1).",
+    ("step", "spline", "pspline"): "{0}(...) is a whole function of time. Write it as x:{0}(...), "
+    "inside no call.",
+    ("strata", "cluster", "offset", "Surv"): "{0}(...) must stand inside no other call.",
+}
+_CURE_OF = {name: cure.format(name) for names, cure in _CURES.items() for name in names}
+
+
+def unknown_function(name: str) -> NPHError:
+    if name in _CURE_OF:
+        return NPHError(_CURE_OF[name])
+    known = [one for one in (*FUNCTIONS, *RENAMED) if callable(FUNCTIONS.get(one, callable))]
+    known += ["strata", "cluster", "offset", "step", "spline", "pspline"]
+    # A short name resembles many, so a guess must be nearly the same letters.
+    close = [one for one in known if sorted(one.lower()) == sorted(name.lower())]
+    close = close or difflib.get_close_matches(name[:200], known, n=1, cutoff=0.82)
+    hint = f" Did you mean {listing(close[:1])}?" if close else ""
+    return NPHError(
+        f"Unknown function {name!r}.{hint} Define or import it where the model is made, or make "
+        "its values a column first."
+    )

@@ -1,0 +1,274 @@
+"""Arithmetic, comparisons and logic, element by element. What is missing stays missing.
+
+A truth is a boolean array while every value is known, and otherwise 1, 0 or NaN.
+"""
+
+import ast
+import datetime
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.columns import as_numbers, is_numbers
+from ..data.levels import as_number, decoded
+from ..engine.arrays import Array
+
+Value = Any  # What a user's expression gives: a scalar, a column, a list, or any object.
+
+LONGEST_RANGE = 10**7
+_ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """What `C(...)` returns: values to be coded by level."""
+
+    values: Value
+    contrasts: Value = None
+    levels: Value = None
+
+
+def without_coding(value: Value) -> Value:
+    return without_coding(value.values) if isinstance(value, Factor) else value
+
+
+def is_vector(value: Value) -> bool:
+    return isinstance(value, pd.Series | np.ndarray) and value.ndim > 0
+
+
+def arithmetic(operand: Value) -> Value:
+    """Make an operand add and multiply as a number: true is 1, and a duration is its days."""
+    if isinstance(operand, pd.Series) and operand.dtype.kind != "M":
+        name = str(operand.name or "An operand")
+        return pd.Series(as_numbers(operand, name), operand.index, copy=False)
+    if isinstance(operand, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(operand) / pd.Timedelta(days=1)
+    if isinstance(operand, np.ndarray | np.bool_) and operand.dtype == bool:
+        return operand.astype(float)
+    return operand
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    """Raise in floating point, where 9**9**9 overflows at once; small whole powers stay whole."""
+    whole = isinstance(base, int) and isinstance(exponent, int)
+    return float(base) ** exponent if whole and max(abs(base), exponent) > 64 else base**exponent
+
+
+def sequence(first: float, last: float, step: float = 1) -> Array:
+    count = np.floor((last - first) / step + 1e-10) + 1
+    if not 0 < count <= LONGEST_RANGE:
+        raise ValueError(f"a sequence from {first} to {last} cannot be made in steps of {step}")
+    return first + step * np.arange(count)
+
+
+def _range(first: Value, last: Value) -> Array:
+    if is_vector(first) or is_vector(last):
+        raise TypeError("inside a call, a:b is a range of numbers; a product is a * b")
+    return sequence(first, last, 1 if last >= first else -1)
+
+
+def _truth(holds: Value, unknown: Value, *operands: Value) -> Value:
+    """Combine where something holds and where that is not known, labelled as the operands are."""
+    truth = np.where(unknown, np.nan, holds) if np.any(unknown) else np.asarray(holds)
+    column = next((one for one in operands if isinstance(one, pd.Series)), None)
+    return truth[()] if column is None else pd.Series(truth, column.index, copy=False)
+
+
+def _as_logical(value: Value) -> tuple[Array, Array]:
+    """Give where a value is true, and where it is missing."""
+    values = np.asarray(arithmetic(value) if getattr(value, "dtype", bool) != "bool" else value)
+    unknown = np.asarray(pd.isna(values))
+    return values.astype(bool) & ~unknown, unknown
+
+
+def _not(value: Value) -> Value:
+    holds, unknown = _as_logical(value)
+    return _truth(~holds, unknown, value)
+
+
+def _or(left: Value, right: Value) -> Value:
+    (first, first_unknown), (second, second_unknown) = _as_logical(left), _as_logical(right)
+    holds = first | second
+    return _truth(holds, (first_unknown | second_unknown) & ~holds, left, right)
+
+
+def _and(left: Value, right: Value) -> Value:
+    return _not(_or(_not(left), _not(right)))
+
+
+def ifelse(test: Value, yes: Value, no: Value) -> Array:
+    holds, unknown = _as_logical(test)
+    branches = [np.asarray(without_coding(branch)) for branch in (yes, no)]
+    absent = [branch.ndim == 0 and pd.isna(branch) for branch in branches]
+    if not any(absent) and not unknown.any():
+        return np.where(holds, *branches)
+    if any(branch.dtype.kind not in "fiub" for branch in branches):
+        # NumPy would spell a missing value "nan" among text, and count dates in nanoseconds.
+        branches = [np.asarray(pd.Series(b).astype(object)) for b in map(np.ravel, branches)]
+    return np.where(unknown, np.nan, np.where(holds, *branches))
+
+
+def at_precision_of(values: Array, constant: float) -> Array:
+    """Read single precision's nearest number to a short decimal, such as 0.6, as that decimal."""
+    single = np.float32(constant)
+    if float(single) == constant or abs(constant) >= 2**23 or float(str(single)) != constant:
+        return values
+    return np.where(values == float(single), constant, values)
+
+
+def is_same(value: object, wanted: object) -> bool:
+    """Compare two single values. As in R, the text "2" is the number 2."""
+    value, wanted = decoded(value), decoded(wanted)
+    if isinstance(value, str) == isinstance(wanted, str):
+        if isinstance(value, float) and isinstance(wanted, float):
+            value = at_precision_of(np.array(value), wanted)
+        return bool(value == wanted)
+    text, other = (value, wanted) if isinstance(value, str) else (wanted, value)
+    return str(other) == text or (isinstance(other, numbers.Real) and as_number(text) == other)
+
+
+def members(among: Value) -> list[object]:
+    return list(among) if pd.api.types.is_list_like(among) else [among]
+
+
+def _among(values: Value, among: Value) -> Value:
+    """Test for membership. A missing value is a member if NA is, and is otherwise unknown."""
+    values = without_coding(values)
+    if not is_vector(values):
+        return values in among
+    column, wanted = pd.Series(values), members(among)
+    if len(wanted) > 50:
+        holds = column.isin(wanted).to_numpy()
+    else:
+        holds = np.zeros(len(column), dtype=bool)
+        for one in wanted:
+            holds |= column.isna().to_numpy() if pd.isna(one) else _equals(column, one)
+    return _truth(holds, column.isna().to_numpy() & ~holds, column)
+
+
+def _equals(column: pd.Series, constant: Value) -> Array:
+    if column.dtype.kind == "O":
+        codes, found = pd.factorize(column)
+        return np.array([*(is_same(value, constant) for value in found.tolist()), False])[codes]
+    if isinstance(constant, str | bytes) and is_numbers(column):
+        constant = as_number(decoded(constant))
+    return np.asarray(operator.eq(*_comparable(column, constant)))
+
+
+def _comparable(column: pd.Series, constant: Value) -> tuple[Value, Value]:
+    """Put a column and a constant in one type."""
+    if not isinstance(constant, numbers.Real):
+        return column, constant
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column, constant
+    values = np.asarray(arithmetic(column))
+    return at_precision_of(values, float(constant)) if values.dtype == float else column, constant
+
+
+def _compare(kind: str, left: Value, right: Value) -> Value:
+    """Apply the comparison that Python's `ast` calls `kind`."""
+    left, right = without_coding(left), without_coding(right)
+    if kind == "NotEq":
+        return _not(_compare("Eq", left, right))
+    if not is_vector(left) and is_vector(right):
+        return _compare(kind.translate(str.maketrans("LG", "GL")), right, left)
+    unknown = np.asarray(pd.isna(left)) | np.asarray(pd.isna(right))
+    operands, relation = (left, right), _ORDERINGS.get(kind, operator.eq)
+    if is_vector(left) and left.ndim == 1 and np.ndim(right) == 0:
+        if kind == "Eq":
+            return _truth(_equals(pd.Series(left), right), unknown, left)
+        operands = _comparable(pd.Series(left), right)
+    elif {getattr(side, "dtype", np.dtype(bool)).name for side in operands} == {
+        "float64",
+        "object",
+    }:
+        operands = arithmetic(left), arithmetic(right)  # Text is refused, with its cause.
+    return _truth(relation(*operands), unknown, left, right)
+
+
+def _contains(values: Value, among: Value) -> Value:
+    """Membership as fits of saved format 1 have it, where a missing value is no member."""
+    return pd.Series(values).isin(members(among)) if is_vector(values) else values in among
+
+
+# Saved expressions call these by name.
+OPERATORS: Mapping[str, Callable[..., Value]] = {
+    "_arithmetic": arithmetic,
+    "_power": _power,
+    "_range": _range,
+    "_compare": _compare,
+    "_among": _among,
+    "_In": _contains,
+    "_And": _and,
+    "_Or": _or,
+    "_Not": _not,
+    "_ifelse": ifelse,
+    "_matrix": lambda *columns: np.column_stack([arithmetic(column) for column in columns]),
+}
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+def _comparison(left: ast.expr, relation: ast.cmpop, right: ast.expr) -> ast.expr:
+    if isinstance(relation, ast.In | ast.NotIn):
+        found = _call("_among", left, right)
+        return found if isinstance(relation, ast.In) else _call("_Not", found)
+    if isinstance(relation, ast.Is | ast.IsNot):
+        return ast.Compare(left, [relation], [right])
+    return _call("_compare", ast.Constant(type(relation).__name__), left, right)
+
+
+_METHODS: Mapping[str, type[ast.cmpop]] = {
+    "isin": ast.In,
+    "eq": ast.Eq,
+    "ne": ast.NotEq,
+    "lt": ast.Lt,
+    "le": ast.LtE,
+    "gt": ast.Gt,
+    "ge": ast.GtE,
+}
+
+
+class Vectorise(ast.NodeTransformer):
+    """Turn Python's operators, and pandas' spellings of them, into calls of `OPERATORS`."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self._operand(node.left), self._operand(node.right)
+        if isinstance(node.op, ast.Pow):
+            return _call("_power", left, right)
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        if isinstance(node.op, ast.Not):
+            return _call("_Not", self.visit(node.operand))
+        return ast.UnaryOp(node.op, self._operand(node.operand))
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        name = f"_{type(node.op).__name__}"
+        return reduce(lambda a, b: _call(name, a, b), map(self.visit, node.values))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        values = [self.visit(value) for value in (node.left, *node.comparators)]
+        links = map(_comparison, values, node.ops, values[1:])
+        return reduce(lambda a, b: _call("_And", a, b), links)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.func, ast.Attribute) or node.keywords:
+            return node
+        if node.func.attr in _METHODS and len(node.args) == 1:
+            return _comparison(node.func.value, _METHODS[node.func.attr](), node.args[0])
+        is_where = len(node.args) == 3 and ast.unparse(node.func) in ("np.where", "numpy.where")
+        return _call("_ifelse", *node.args) if is_where else node
+
+    def _operand(self, node: ast.expr) -> ast.expr:
+        visited = self.visit(node)
+        return visited if isinstance(node, ast.Constant) else _call("_arithmetic", visited)
