@@ -17,7 +17,7 @@ _NUMBER = re.compile(
 )
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _EXACT = 2**53  # Whole numbers beyond this, such as long identifiers, would collide as floats.
-_SAS_ZERO = 16.0**-65  # What pandas makes of 0 in a SAS transport file.
+SAS_ZERO = 16.0**-65  # What pandas makes of 0 in a SAS transport file.
 _SAFE_IN_POLARS = re.compile(
     r"U?Int(8|16|32|64)|Float(32|64)|Boolean|String|Categorical|Date|Datetime|Duration"
 )
@@ -156,10 +156,10 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     """Convert to float64, dates, durations, an ordered set of levels, or text objects."""
     dtype = column.dtype
     if dtype == np.float64:
-        zero = column.to_numpy() == _SAS_ZERO
+        zero = column.to_numpy() == SAS_ZERO
         return column.mask(zero, 0.0) if zero.any() else column
     if isinstance(dtype, pd.CategoricalDtype):
-        if dtype.categories.dtype == float and _SAS_ZERO in dtype.categories:
+        if dtype.categories.dtype == float and SAS_ZERO in dtype.categories:
             return tidy(column.astype(float), name).astype("category")
         blank = _blanks(dtype.categories) if dtype.categories.dtype.kind in "OU" else []
         return column.cat.remove_categories(blank) if blank else column

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, warn
-from .columns import is_numbers
+from .columns import SAS_ZERO, is_numbers
 
 _UNSEEN = re.compile(r"[\s\x00-\x1f\xad\u200b-\u200f\ufeff]+|(?<=\w)\.\s*$")
 # What a reader leaves of a missing value when it is padded, or in the style of SAS and Stata.
@@ -98,16 +98,21 @@ def plain_level(level: Any) -> Any:
     return str(decoded(level))
 
 
+def _in_format_1(level: object) -> list[object]:
+    """List what fits of saved format 1 may call a level that came from a SAS file."""
+    if isinstance(level, str):
+        return [repr(level.encode(code, "replace")) for code in ("utf-8", "latin-1")]
+    return [SAS_ZERO] if level == 0 else []
+
+
 def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
     """Number each value by its place in `levels`, and a missing one -1."""
     codes, found = pd.factorize(column)
     place = {level: position for position, level in enumerate(levels)}
     values = [plain_level(value) for value in found.tolist()]
-    for value in values:  # Fits of saved format 1 named the level of b"Y" with those very marks.
-        if isinstance(value, str) and value not in place:
-            spellings = (repr(value.encode(code, "replace")) for code in ("utf-8", "latin-1"))
-            for old in place.keys() & spellings:
-                place[value] = place[old]
+    for value in set(values) - place.keys():
+        for old in place.keys() & _in_format_1(value):
+            place[value] = place[old]
     unseen = [value for value in values if value not in place]
     if unseen:
         raise NPHError(

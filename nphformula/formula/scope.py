@@ -108,7 +108,7 @@ class Scope:
     def _matrix_columns(self, name: str) -> list[str]:
         value = self.context.get(name)
         shape = value.shape if isinstance(value, np.ndarray) else ()
-        if len(shape) == 2 and shape[0] == self.rows and shape[1] <= MOST_COEFFICIENTS:
+        if shape[:-1] == (self.rows,) and max(shape[1:]) <= MOST_COEFFICIENTS:
             columns = {matrix_column(name, j): part for j, part in enumerate(np.asarray(value).T)}
             self.borrowed |= columns
             return list(columns)

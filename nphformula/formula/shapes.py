@@ -233,7 +233,8 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
     if ((size > 1e50) | ((size > 0) & (size < 1e-50))).any():
         raise NPHError(f"{text} is too large or too small to work with. Rescale it.")
     splines = [state for state in expression.state.values() if "knots" in state]
-    knots = np.unique([knot for state in splines for knot in state["knots"]])
+    natural = [state["all knots"] for state in expression.state.values() if "all knots" in state]
+    knots = np.unique(np.concatenate([[], *natural, *(state["knots"] for state in splines)]))
     limits = (float(t[0]), float(t[-1])) if splines else (-np.inf, np.inf)
     shape = Computed(text, list(columns), knots, expression, limits)
     if scale.kind != "time" and t[0] < t[-1] and (values == values[0]).all():

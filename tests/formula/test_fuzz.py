@@ -12,20 +12,66 @@ from nphformula import NPHError, NPHWarning, TVPHReg
 from .cohort import cohort
 
 DATA = cohort(40).assign(**{"my col": lambda d: d.a**2, "c": lambda d: d.g.astype("category")})
+DATA["m"] = DATA.a.mask(DATA.index % 5 == 0)
 
-NAMES = ["x", "a", "b", "g", "h", "k", "c", "t", "t", "time", "status", "`my col`", "Q('x')", "z"]
+NAMES = [
+    "x",
+    "a",
+    "b",
+    "g",
+    "h",
+    "k",
+    "c",
+    "t",
+    "t",
+    "time",
+    "status",
+    "`my col`",
+    "Q('x')",
+    "m",
+    "z",
+]
 CONSTANTS = [
     *("0", "1", "2", "3", "0.5", ".2", "-1", "1e308", "1e-320", "1j", "'p'", "''", "TRUE", "None"),
     *("[]", "[0.3, 0.6]", "[[1], [2]]", "{}", "{'p': 1}", "Sum", "log", "...", "np.nan"),
+    *("NA", "Inf", "NULL", "2L", "1:3", "b'p'", "'\\d'", "c(0, 1)"),
 ]
 CALLS = [
     *("I", "C", "Q", "c", "log", "exp", "sqrt", "abs", "round", "pmin", "ifelse", "center"),
     *("scale", "bs", "cr", "cc", "poly", "step", "spline", "pspline", "strata", "cluster"),
     *("offset", "Surv", "Treatment", "tt", "str", "list", "max", "np.array", "np.column_stack"),
+    *("ns", "cut", "factor", "relevel", "is.na", "as.numeric", "as.character", "rep", "seq"),
+    *("quantile", "mean", "splines::ns", "m.fillna", "m.where", "g.isin", "np.where"),
 ]
-KEYWORDS = ["", "", "", "", "df=", "knots=", "levels=", "ratio=", "k=", "degree=", "*"]
+KEYWORDS = [
+    "",
+    "",
+    "",
+    "",
+    "df=",
+    "knots=",
+    "levels=",
+    "ratio=",
+    "k=",
+    "degree=",
+    "*",
+    "labels=",
+    "na.rm=",
+]
 JOINS = ["+", "+", ":", ":", "*", "-", "/", "^", "**", " %in% "]
-SIGNS = [*JOINS, *"()[]{},.~=<>!&|%@\\`'\"#\n ", "==", " if ", " else ", "lambda ", " for ", " in "]
+SIGNS = [
+    *JOINS,
+    *"()[]{},.~=<>!&|%@\\`'\"#\n ",
+    "==",
+    "%%",
+    "::",
+    "$",
+    " if ",
+    " else ",
+    "lambda ",
+    " for ",
+    " in ",
+]
 
 one_of = st.sampled_from
 
@@ -41,7 +87,10 @@ def joined(parts, joins):
 
 expressions = st.recursive(
     one_of(NAMES) | one_of(CONSTANTS),
-    lambda inner: calls(inner) | joined(inner, ["+", "-", "*", "/", "^", ">", "==", "&", " in "]),
+    lambda inner: (
+        calls(inner)
+        | joined(inner, ["+", "-", "*", "/", "^", ">", "==", "&", " in ", "|!", "%%", ":"])
+    ),
     max_leaves=3,
 )
 SOUND = [
@@ -70,7 +119,8 @@ formulas = st.one_of(
 def fit_or_refuse(formula, time_scale):
     with warnings.catch_warnings(), suppress(NPHError):
         warnings.simplefilter("ignore", NPHWarning)
-        warnings.simplefilter("ignore", DeprecationWarning)  # Of what the formula itself calls.
+        for kind in (DeprecationWarning, SyntaxWarning):  # Of what the formula itself does.
+            warnings.simplefilter("ignore", kind)
         results = TVPHReg.from_formula(formula, DATA, time_scale=time_scale).fit()
         assert results.summary().as_text()
         assert np.isfinite(results.params).all()

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from nphformula import Table, compare
@@ -142,3 +143,11 @@ def test_empty_selections_print(paper, form):
     table = paper.hazard_ratios()
     assert "covariate" in getattr(table.iloc[:0], f"as_{form}")()
     assert "covariate" not in getattr(table[[]], f"as_{form}")().replace("each covariate", "")
+
+
+def test_whole_numbers_that_label_rows_are_kept():
+    frame = pd.DataFrame({"dose": [1.5, 2.5]})
+    assert Table(frame).as_csv().split() == ["dose", "1.5", "2.5"]
+    labelled = Table(frame.set_axis([101, 205]))
+    for text in (labelled.as_text(), labelled.as_html(), labelled.as_latex(), labelled.as_csv()):
+        assert "101" in text and "205" in text
