@@ -134,14 +134,23 @@ def warn_of_overlaps(sample: Sample, cluster: Array | None, ids: pd.Series, name
     order = np.arange(len(unit)) if in_order else np.lexsort((sample.entry, unit))
     earlier, later = order[:-1], order[1:]
     overlaps = later[(unit[earlier] == unit[later]) & (sample.entry[later] < sample.stop[earlier])]
-    if len(overlaps):
-        clusters = np.unique(cluster[overlaps])  # They are numbered as they first appear.
+    clusters = np.unique(cluster[overlaps])  # They are numbered as they first appear.
+    everywhere = len(clusters) > 0.9 * cluster.max()
+    if len(clusters) and not (everywhere and _hold_several_subjects(sample, cluster)):
         first = plain_level(ids.iloc[int(np.argmax(cluster == clusters[0]))])
         warn(
             f"Rows overlap in time within {counted(len(clusters), 'cluster')}, first where {name} "
             f"is {first!r}. If a cluster is one subject, it is counted twice: remove repeated "
             "rows, and start each where the last stopped. If it is several, all is well."
         )
+
+
+def _hold_several_subjects(sample: Sample, cluster: Array) -> bool:
+    """Whether clusters tend to open with three rows or more, and to go on after a failure."""
+    rows = pd.DataFrame({"entry": sample.entry, "stop": sample.stop}).groupby(cluster)
+    opens = sample.entry == rows["entry"].transform("min").to_numpy()
+    outlived = sample.failed & (sample.stop < rows["stop"].transform("max").to_numpy())
+    return opens.sum() >= 3 * rows.ngroups and 2 * len(np.unique(cluster[outlived])) > rows.ngroups
 
 
 def extremes(study: Study) -> list[str]:

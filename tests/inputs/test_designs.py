@@ -35,6 +35,7 @@ def split(cuts):
     "spoil",
     [
         lambda d: pd.concat([d, d[d.id >= 105][:20]]),
+        lambda d: pd.concat([d[d.id >= 105]] * 3),
         lambda d: d.assign(start=d.start.mask(d.id >= 105, 0)),
         lambda d: d.assign(start=d.start.mask((d.id >= 105) & (d.start > 0), 4)).sort_values("id"),
     ],
@@ -48,10 +49,11 @@ def test_rows_that_overlap(spoil):
 
 
 def test_rows_that_may_overlap():
-    rows = split([30, 90]).sample(frac=1, random_state=0).assign(centre=lambda d: d.id % 25)
+    rows = split([30, 90]).sample(frac=1, random_state=0).assign(family=lambda d: d.id // 2)
     twice = pd.concat([rows.assign(kind=1), rows.assign(kind=2)])
     model("karno + cluster(id)", rows, "start, stop, status")
-    model("karno + cluster(centre)", rows, "start, stop, status")
+    model("karno + cluster(id % 25)", rows, "start, stop, status")
+    model("karno + cluster(family)", rows, "start, stop, status")
     model("karno + strata(kind) + cluster(id)", twice, "start, stop, status")
 
 
