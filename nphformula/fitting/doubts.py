@@ -18,6 +18,7 @@ from ..formula.terms import is_strata
 from .problem import Study
 
 LARGEST_OFFSET_RANGE = 30  # A hazard ratio of 1e13.
+_ROWS_SCREENED = 100_000  # In a larger table, so many rows show if there is anything to count.
 _CENSORING = re.compile(r"(is)?(cnsr|cens|censor\w*|censur\w*|zensiert|alive|living|surviv(ed|or))")
 _NEGATIONS = {"not", "non", "no", "un", "or"}
 _GROUPS = re.compile(
@@ -58,30 +59,40 @@ def warn_of_lopsided_loss(
     status: Expression, frame: pd.DataFrame, dropped: Array, causes: list[str]
 ) -> None:
     """Catch a column that is filled in for one outcome only, such as a date of death."""
+    step = len(frame) // _ROWS_SCREENED
+    if step > 1 and not _lopsided_loss(
+        status, frame[::step].reset_index(drop=True), dropped[::step]
+    ):
+        return
+    if loss := _lopsided_loss(status, frame, dropped):
+        warn(
+            f"Missing values in {', '.join(causes)} drop {loss}. Dropping rows by their status "
+            "biases the fit. If a time is recorded for one status only, fill it in for the other."
+        )
+
+
+def _lopsided_loss(status: Expression, frame: pd.DataFrame, dropped: Array) -> str | None:
     values = known_values(status, frame)
     if values is None:
-        return
+        return None
     known = values.notna().to_numpy()
     values, dropped = values[known], dropped[known]
     try:
         failed = failures(values, status_coding(values, values, status.text), status.text)
     except NPHError:
-        return
+        return None
     kinds = {"failures": failed, "censored rows": ~failed}
     counts = [(int(dropped[rows].sum()), int(rows.sum()), kind) for kind, rows in kinds.items()]
     (few, others, other_kind), (many, total, kind) = sorted(
         counts, key=lambda c: c[0] / max(c[1], 1)
     )
     if not many or not others:
-        return
+        return None
     high, low = many / total, few / others
     heavy = high >= 0.1 and (high >= 3 * low or high >= low + 0.25)
-    if heavy and hypergeom.sf(many - 1, total + others, total, many + few) < 1e-3:
-        warn(
-            f"Missing values in {', '.join(causes)} drop {many:,} of the {total:,} {kind}, but "
-            f"{few:,} of the {others:,} {other_kind}. Dropping rows by their status biases the "
-            "fit. If a time is recorded for one status only, fill it in for the other."
-        )
+    if not heavy or hypergeom.sf(many - 1, total + others, total, many + few) > 1e-3:
+        return None
+    return f"{many:,} of the {total:,} {kind}, but {few:,} of the {others:,} {other_kind}"
 
 
 def warn_of_lone_levels(study: Study) -> None:
@@ -90,6 +101,9 @@ def warn_of_lone_levels(study: Study) -> None:
     for text, variable in study.coding.variables.items():
         levels = variable.levels
         if levels is None or is_strata(text) or len(frame) < max(20, 5 * len(levels)):
+            continue
+        name = variable.expression.column
+        if name and (frame[name].head(_ROWS_SCREENED).value_counts() > 1).sum() == len(levels):
             continue
         codes = variable.values(frame, study.sample.labels)[0]
         is_lone = (np.bincount(codes) == 1) & (np.bincount(codes, weights) < 2 * weights.mean())

@@ -55,7 +55,7 @@ def _constants(node: ast.expr, expression: Expression) -> list[object]:
 
 
 def _doubts(values: pd.Series, wanted: list[object], name: str) -> list[str]:
-    found = [decoded(value) for value in values.dropna().unique().tolist()]
+    found = [decoded(value) for value in pd.Series(values.unique()).dropna().tolist()]
     texts = [one for one in wanted if isinstance(one, str)]
     if is_numbers(values):
         absent = [text for text in texts if pd.isna(as_number(text))]

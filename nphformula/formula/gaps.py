@@ -49,6 +49,8 @@ def known_values(expression: Expression, frame: pd.DataFrame) -> pd.Series | Non
 
 def value_of(node: ast.expr, expression: Expression, frame: pd.DataFrame) -> pd.Series | None:
     """As `known_values`, for a part of the expression."""
+    if isinstance(node, ast.Name) and node.id in expression.columns:
+        return frame[expression.columns[node.id]]
     with recorded_warnings(silent=True):
         return _on_rows(node, expression, frame, ~_gaps(node, expression, frame))
 
