@@ -85,9 +85,7 @@ class Study:
 
     def model_of(self, data):
         options = {"weights": "w", "ties": self.ties, "time_scale": self.time_scale}
-        with warnings.catch_warnings():  # A cluster here is two or three subjects.
-            warnings.filterwarnings("ignore", "Rows overlap", NPHWarning)
-            return TVPHReg.from_formula(self.formula, data, **options)
+        return TVPHReg.from_formula(self.formula, data, **options)
 
     @cached_property
     def model(self):

@@ -59,6 +59,7 @@ def test_curves(robust, study, conditional, changing):
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.filterwarnings("ignore:There is no failure in the stratum")
 @pytest.mark.parametrize("oddity", ["failure at zero", "outlier", "stratum with no failure"])
+@pytest.mark.filterwarnings("ignore:a is -5000 in row")
 def test_curves_on_odd_data(oddity, robust):
     study = Study(shapes=("X + X:t", "X"), strata=True, tied=True)
     data = study.data
