@@ -32,7 +32,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.to_frame().T
     if isinstance(data, Mapping):
         labelled = any(isinstance(values, pd.Series) for values in data.values())
-        data = dict(part for name, values in data.items() for part in _columns_in(name, values))
+        data = {k: v for name, values in data.items() for k, v in columns_in(name, values).items()}
         scalars = not any(types.is_list_like(values) for values in data.values())
         try:
             data = pd.DataFrame(data, index=[0] if scalars else None)
@@ -50,10 +50,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def _columns_in(name: Any, values: Any) -> list[tuple[Any, Any]]:
+def columns_in(name: str, values: Any) -> dict[str, Any]:
+    """Give a matrix as numbered columns, and anything else as one."""
     if isinstance(values, np.ndarray) and values.ndim == 2:
-        return [(matrix_column(name, j), _unmasked(part)) for j, part in enumerate(values.T)]
-    return [(name, _unmasked(values))]
+        parts = (np.asarray(values) if isinstance(values, np.matrix) else values).T
+        return {matrix_column(name, j): _unmasked(part) for j, part in enumerate(parts)}
+    return {name: _unmasked(values)}
 
 
 def matrix_column(name: str, position: int) -> str:

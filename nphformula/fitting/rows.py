@@ -15,7 +15,7 @@ from ..data.sample import Sample
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.expression import Expression
-from ..formula.gaps import missing_values
+from ..formula.gaps import causes_of_gaps, incomplete_rows, made_gaps
 from ..formula.parser import Formula
 from .specification import Outcome, Strata, columns_of, finite_numbers, in_role, total_offset
 
@@ -67,24 +67,20 @@ class Rows:
 
     def incomplete(self) -> tuple[Array, list[str]]:
         """Mark the rows in which some expression has no value, and name the causes."""
-        incomplete = np.zeros(len(self.frame), dtype=bool)
-        causes: dict[str, bool] = {}  # Whether each has no value at all.
-        for part in self._expressions:
-            gaps = missing_values(part, self.frame)
-            if not gaps.any():
-                continue
-            incomplete |= gaps
-            blanks = self.frame[list(part.columns.values())].isna()
-            causes |= {name: blanks[name].all() for name in blanks if blanks[name][gaps].any()}
-            made = gaps & ~blanks.to_numpy().any(axis=1)
-            if made.any():
-                causes[part.text] = made.all()
-                self._warn_of_made_gaps(part, made)
-        if empty := [name for name, is_empty in causes.items() if is_empty]:
+        incomplete = incomplete_rows(self._expressions, self.frame)
+        if not incomplete.any():
+            return incomplete, []
+        causes = causes_of_gaps(self._expressions, self.frame)
+        if incomplete.all() and (
+            empty := [n for n in causes if n in self.frame and self.frame[n].isna().all()]
+        ):
             raise NPHError(
                 f"Every value of {listing(empty)} is missing. Fill it in or leave it out."
             )
-        return incomplete, list(causes)
+        for part in self._expressions:
+            if part.text in causes and (made := made_gaps(part, self.frame)).any():
+                self._warn_of_made_gaps(part, made)
+        return incomplete, causes
 
     def _warn_of_made_gaps(self, part: Expression, made: Array) -> None:
         if not re.search(r"\bNA\b", part.code):

@@ -232,7 +232,7 @@ def _is_fixed(value: object) -> bool:
 def _trial_values(column: pd.Series) -> Array | None:
     """Make up values that range over a column's, and are no one's own."""
     found = column.iloc[:: max(len(column) // 5000, 1)].dropna().unique()
-    if 0 < len(found) <= 50 and column.dtype.kind in "fO":
+    if 0 < len(found) <= min(50, len(column) / 5) and column.dtype.kind in "fO":
         return np.asarray(found)
     if column.dtype != float or not len(found):
         return None

@@ -42,6 +42,23 @@ def incomplete_rows(expressions: Iterable[Expression], frame: pd.DataFrame) -> A
     return incomplete
 
 
+def causes_of_gaps(expressions: Iterable[Expression], frame: pd.DataFrame) -> list[str]:
+    """Name the columns whose gaps leave rows incomplete, and the expressions that make gaps."""
+    causes = []
+    for part in expressions:
+        if (gaps := missing_values(part, frame)).any():
+            blanks = frame.loc[gaps, list(part.columns.values())].isna()
+            causes += [name for name in blanks if blanks[name].any()]
+            causes += [] if blanks.any(axis=1).all() else [part.text]
+    return list(dict.fromkeys(causes))
+
+
+def made_gaps(expression: Expression, frame: pd.DataFrame) -> Array:
+    """Mark the rows for which `expression` has no value, although its columns have."""
+    known = frame[list(expression.columns.values())].notna().to_numpy().all(axis=1)
+    return known & missing_values(expression, frame)
+
+
 def known_values(expression: Expression, frame: pd.DataFrame) -> pd.Series | None:
     """Evaluate to one column with its gaps, or give None if that cannot be done."""
     return value_of(ast.parse(expression.code, mode="eval").body, expression, frame)

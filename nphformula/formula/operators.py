@@ -269,6 +269,16 @@ class Vectorise(ast.NodeTransformer):
         is_where = len(node.args) == 3 and ast.unparse(node.func) in ("np.where", "numpy.where")
         return _call("_ifelse", *node.args) if is_where else node
 
+    def visit_Lambda(self, node: ast.expr) -> ast.expr:
+        """Leave plain Python as it is, in a scope of its own from which `OPERATORS` are unseen."""
+        return node
+
+    def visit_ListComp(self, node: ast.ListComp | ast.GeneratorExp) -> ast.expr:
+        node.generators[0].iter = self.visit(node.generators[0].iter)  # The rest has its own scope.
+        return node
+
+    visit_GeneratorExp = visit_ListComp
+
     def _operand(self, node: ast.expr) -> ast.expr:
         visited = self.visit(node)
         return visited if isinstance(node, ast.Constant) else _call("_arithmetic", visited)

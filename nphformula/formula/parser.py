@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..data.columns import unknown_column
 from ..errors import NPHError
 from .expression import Expression
 from .scope import Scope
@@ -65,6 +66,11 @@ def _outcome(text: str, left: str, scope: Scope) -> Formula:
     if name != "Surv":
         if name.lower() == "surv":
             raise NPHError(f"Unknown outcome {name}(...). Did you mean Surv(...)?")
+        if left.isidentifier() and left not in scope.columns and left not in scope.context:
+            raise NPHError(
+                f"{unknown_column(left, scope.columns)} There are no Surv objects: write the "
+                "outcome in the formula, as in Surv(time, status) ~ x."
+            )
         arguments = [left]
     arguments = [argument for argument in arguments if not _SURV_TYPE.fullmatch(argument)]
     named: dict[str, str] = {}
@@ -120,6 +126,8 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
 
 def _without_labels(arguments: list[str]) -> list[str]:
     """Leave out the options with which R names strata."""
+    if any(re.match(r"na\.group\s*=", argument) for argument in arguments):
+        raise NPHError("na.group is not available. Write strata(ifelse(is.na(g), -1, g)).")
     return [argument for argument in arguments if not _LABEL_OPTION.match(argument)]
 
 

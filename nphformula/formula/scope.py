@@ -10,7 +10,7 @@ from itertools import count, takewhile
 import numpy as np
 import pandas as pd
 
-from ..data.columns import matrix_column, unknown_column
+from ..data.columns import columns_in, matrix_column, unknown_column
 from ..errors import NPHError
 from .equivalents import unknown_function
 from .expression import Expression
@@ -109,7 +109,7 @@ class Scope:
         value = self.context.get(name)
         shape = value.shape if isinstance(value, np.ndarray) else ()
         if shape[:-1] == (self.rows,) and max(shape[1:]) <= MOST_COEFFICIENTS:
-            columns = {matrix_column(name, j): part for j, part in enumerate(np.asarray(value).T)}
+            columns = columns_in(name, value)
             self.borrowed |= columns
             return list(columns)
         names = (matrix_column(name, j) for j in count())

@@ -7,7 +7,8 @@ from ..errors import NPHError
 LONGEST = 100_000
 DEEPEST = 100
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-PACKAGE = r"[A-Za-z][\w.]*:::?"  # As in survival::Surv. The name after it is all that counts.
+# R's packages, as in survival::Surv. Any name would let the slip x::log(y) pass for log(y).
+PACKAGE = r"(?:survival|splines2?|stats|base|rms|mgcv|prodlim|dplyr|forcats)::"
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 

@@ -121,6 +121,8 @@ ONE_COLUMN = {
     "I(k not in [1, 10])": lambda d, t: d.k == 2,
     "I(g == 'q')": lambda d, t: d.g == "q",
     "ifelse(h == 'u', x, a)": lambda d, t: np.where(d.h == "u", d.x, d.a),
+    "I([v > 0 for v in x - 1])": lambda d, t: d.x > 1,
+    "x.apply(lambda v: 0 < v < 1)": lambda d, t: (d.x > 0) & (d.x < 1),
     "x:t": lambda d, t: d.x * t,
     "x:log(t)": lambda d, t: d.x * log(t),
     "x:sqrt(t)": lambda d, t: d.x * t**0.5,

@@ -73,6 +73,17 @@ def test_a_comparison_with_a_missing_value_is_never_false(right):
     assert_allclose(fit(right=right).params, complete.fit().params)
 
 
+@pytest.mark.parametrize(
+    "end",
+    ["ifelse(is.na(death), seen, death)", "pmin(death, seen, na.rm=TRUE)", "death.fillna(seen)"],
+)
+def test_a_date_of_death_or_else_of_last_contact(end):
+    begin = pd.Series(pd.date_range("1984-07-01", periods=len(GBSG)))
+    last = begin + pd.to_timedelta(GBSG.rfstime, unit="D")
+    dates = {"begin": begin, "death": last.where(FAILED), "seen": last.mask(FAILED)}
+    assert_right(fit(f"as.numeric({end} - begin), !is.na(death)", **dates))
+
+
 def test_a_filled_gap_is_no_reason_to_raise():
     formula = "Surv(died.fillna(rfstime), status) ~ hormon"
     assert_right(TVPHReg.from_formula(formula, DATA, missing="raise").fit())
