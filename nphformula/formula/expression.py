@@ -170,8 +170,10 @@ class Expression:
         order = sample[np.argsort(pd.factorize(whole[0].iloc[sample], sort=True)[0])]
         trials = [order[:1], order[-1:], order[: len(order) // 3 + 1]]
         for values in (frame[name].to_numpy() for name in self.columns.values()):
+            if (gaps := pd.isna(values)).any():  # They may be filled with the others' mean.
+                trials.append(np.array([gaps.argmax()]))
             # Clipping at a quantile shows only at the extremes.
-            if values.dtype == float and not np.isnan(values).all():
+            if values.dtype == float and not gaps.all():
                 trials += [np.array([np.nanargmin(values)]), np.array([np.nanargmax(values)])]
         for rows in trials:
             try:

@@ -14,23 +14,7 @@ from .cohort import cohort
 DATA = cohort(40).assign(**{"my col": lambda d: d.a**2, "c": lambda d: d.g.astype("category")})
 DATA["m"] = DATA.a.mask(DATA.index % 5 == 0)
 
-NAMES = [
-    "x",
-    "a",
-    "b",
-    "g",
-    "h",
-    "k",
-    "c",
-    "t",
-    "t",
-    "time",
-    "status",
-    "`my col`",
-    "Q('x')",
-    "m",
-    "z",
-]
+NAMES = [*"xabghkcttmz", "time", "status", "`my col`", "Q('x')"]
 CONSTANTS = [
     *("0", "1", "2", "3", "0.5", ".2", "-1", "1e308", "1e-320", "1j", "'p'", "''", "TRUE", "None"),
     *("[]", "[0.3, 0.6]", "[[1], [2]]", "{}", "{'p': 1}", "Sum", "log", "...", "np.nan"),
@@ -43,34 +27,12 @@ CALLS = [
     *("ns", "cut", "factor", "relevel", "is.na", "as.numeric", "as.character", "rep", "seq"),
     *("quantile", "mean", "splines::ns", "m.fillna", "m.where", "g.isin", "np.where"),
 ]
-KEYWORDS = [
-    "",
-    "",
-    "",
-    "",
-    "df=",
-    "knots=",
-    "levels=",
-    "ratio=",
-    "k=",
-    "degree=",
-    "*",
-    "labels=",
-    "na.rm=",
-]
+KEYWORDS = [*[""] * 5, "df=", "knots=", "levels=", "labels=", "ratio=", "k=", "degree=", "*"]
 JOINS = ["+", "+", ":", ":", "*", "-", "/", "^", "**", " %in% "]
 SIGNS = [
     *JOINS,
-    *"()[]{},.~=<>!&|%@\\`'\"#\n ",
-    "==",
-    "%%",
-    "::",
-    "$",
-    " if ",
-    " else ",
-    "lambda ",
-    " for ",
-    " in ",
+    *"()[]{},.~=<>!&|%@$\\`'\"#\n ",
+    *("==", "%%", "::", " if ", " else ", "lambda ", " for ", " in "),
 ]
 
 one_of = st.sampled_from

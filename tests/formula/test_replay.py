@@ -69,6 +69,12 @@ def test_a_value_that_depends_on_other_rows_fits_but_does_not_predict(right):
         survival(results, cohort().head(3))
 
 
+def test_a_gap_that_is_filled_from_the_other_rows():
+    data = cohort().assign(x=lambda d: d.x.mask(d.index == 40))
+    with pytest.raises(NPHError, match="depends on the other rows"):
+        survival(model_of("x.fillna(x.mean())", data).fit(), data.head(3))
+
+
 def test_dependence_that_shows_only_in_the_extreme_rows():
     results = model_of("pmin(x, x.quantile(0.9998))", cohort(6000)).fit()
     with pytest.raises(NPHError, match="depends on the other rows"):
