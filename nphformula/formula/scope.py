@@ -87,7 +87,7 @@ class Scope:
         if expression.columns or expression.uses_t or self.rows < 0:
             return expression
         values = replace(expression, state={}).evaluate()
-        if repeat and np.ndim(values) == 0:
+        if repeat and pd.api.types.is_scalar(values):
             values = np.full(self.rows, values)
         elif expression.objects or not is_vector(values) or values.shape != (self.rows,):
             return expression

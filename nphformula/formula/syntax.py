@@ -29,7 +29,7 @@ _SPELLINGS = {
 _RANGE = {":": "_range({}, {})"}
 _SPECIAL = {"%in%": "({} in {})", "%%": "({} % {})", "%/%": "({} // {})"}
 _LOOSER_THAN_NOT = {"and", "or", ",", "if", "else", "for"}
-_WORDS = {*keyword.kwlist} - {"True", "False", "None"}
+_NO_OPERANDS = {*keyword.kwlist, "(", "[", "{"} - {"True", "False", "None"}
 
 
 def as_python(text: str, column: Callable[[str], str], name: Callable[[str, str, str], str]) -> str:
@@ -71,7 +71,7 @@ def _literal(quoted: str) -> str:
 
 
 def _is_operand(token: str) -> bool:
-    return token not in _WORDS and re.match(r"""[\w'"(\[{]|\.[\d.]""", token) is not None
+    return token not in _NO_OPERANDS and re.match(r"""[\w'"(\[{]|\.[\d.]""", token) is not None
 
 
 def _append(tokens: list[str], token: str) -> None:

@@ -101,7 +101,7 @@ TREES = st.recursive(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=400)
 @given(binary(TREES))
 def test_values_and_gaps(tree):
     text, _, values = tree
