@@ -65,12 +65,13 @@ def warn_of_products_with_duration(study: Study, table: pd.DataFrame, outcome: s
     bases = np.column_stack([np.zeros(len(rows)), z, z - study.mean, others])
     labels = ["", *names, *names, *table.columns[unused]]
     for j in suspects[: 2 * _MOST_OTHER_COLUMNS]:
-        bases[:, 0] = z[:, j] != 0  # Every row, or any one group.
+        # Any one group. A column that orders all rows is reported as an infinite coefficient.
+        bases[:, 0] = (z[:, j] != 0) & (np.count_nonzero(z[:, j]) < len(z) - 1)
         for k in _in_step_with_time(z[:, j], bases):
             if _is_product(z[:, j], bases[:, k], stop, in_model=k <= 2 * len(names)) and (
                 _is_ahead_of_time(sample, rows, z[:, j], bases[:, k])
             ):
-                times = f"{labels[k]} times " if k else "0 or " * (not z[:, j].all())
+                times = f"{labels[k]} times " if k else "0 or "
                 warn(
                     f"{names[j]} is {times}a function of each row's own time. That uses the "
                     "future: a row's outcome is not known while it is at risk. For an effect that "

@@ -137,7 +137,8 @@ def test_an_interrupt_stops_a_fit_at_the_next_tile():
     assert model.fit().converged
 
 
-def test_a_long_fit_shows_a_progress_bar(capsys):
+def test_a_long_fit_shows_a_progress_bar(capsys, monkeypatch):
+    monkeypatch.setenv("NPHFORMULA_PROGRESS", "1")
     model = TVPHReg.from_formula(W, simulate(300, [0.3] * 5))
     model.fit()
     assert capsys.readouterr().err == ""

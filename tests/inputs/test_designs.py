@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from nphformula import NPHError, NPHWarning, TVPHReg, datasets
-from nphformula.fitting.estimate import fit_problem
+from nphformula.fitting.fit import fit_problem
 from nphformula.fitting.options import read_groups, with_known_groups
 
 VETERAN = datasets.load("veteran").assign(id=lambda d: 100 + d.index)
@@ -66,7 +66,6 @@ PRODUCTS = {
     "one arm": lambda d: (d.trt - 1) * d.time,
     "reference level": lambda d: (d.celltype == "adeno") * np.log(d.time),
     "not in the model": lambda d: d.age * np.log(d.time),
-    "time alone": lambda d: np.log(d.time),
 }
 
 
