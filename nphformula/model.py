@@ -23,7 +23,7 @@ from .fitting.array_form import as_formula
 from .fitting.estimate import MAXITER
 from .fitting.fit import Fit, fit_problem, with_rows
 from .fitting.intake import read_problem
-from .fitting.options import read_groups, read_params
+from .fitting.options import read_groups, read_params, with_known_groups
 from .fitting.problem import Problem
 from .fitting.specification import Specification
 from .fitting.variants import read_shapes, reshaped
@@ -251,13 +251,13 @@ class TVPHReg(LikelihoodModel):
         TVPHRegResults
         """
         groups = _groups_among(unknown_options, groups)
-        cluster, robust = read_groups(self._problem.study.sample, self._table, groups, cov_type)
-        start = None if start_params is None else read_params(start_params, self.exog_names)
+        problem, groups = with_known_groups(self._problem, self._table, groups)
+        model = self if problem is self._problem else self._of(problem.spec, problem, self._table)
+        cluster, robust = read_groups(problem.study.sample, self._table, groups, cov_type)
+        start = None if start_params is None else read_params(start_params, model.exog_names)
         direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
         maxiter = check_count("maxiter", maxiter, least=0)
-        return TVPHRegResults(
-            self, fit_problem(self._problem, cluster, robust, start, maxiter, direct)
-        )
+        return TVPHRegResults(model, fit_problem(problem, cluster, robust, start, maxiter, direct))
 
     def predict(
         self,

@@ -22,6 +22,7 @@ Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[Array
 
 def read_hypotheses(fit: Fit, hypotheses: Hypotheses) -> tuple[Array, Array]:
     """Read text in the coefficients' own names, values by name, a matrix, or a matrix with q."""
+    fit.spec.require_covariates("coefficient to test")
     names = fit.spec.effects.names
     if isinstance(hypotheses, list | tuple) and all(isinstance(h, str) for h in hypotheses):
         hypotheses = ", ".join(map(str, hypotheses))

@@ -40,6 +40,7 @@ class Process:
     """
 
     def __init__(self, problem: Problem, beta0: Any, fit: Fit | None) -> None:
+        problem.spec.require_covariates("score process")
         study, names = problem.study, problem.spec.coding.names
         cohort, moments = study.cohort, moments_at(problem, beta0, fit)
         null = moments is study.null

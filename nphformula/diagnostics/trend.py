@@ -27,6 +27,7 @@ def point_with_trend(fit: Fit, trend: Array) -> Point:
 
 
 def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
+    fit.spec.require_covariates("effect to test")
     study, penalty = fit.problem.study, fit.estimate.penalty
     robust = fit.estimate.robust if robust is None else robust
     trend = _transformed(study.sample, study.times, transform)

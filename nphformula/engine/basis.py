@@ -253,10 +253,11 @@ class Design:
         distinct: dict[bytes, int] = {}
         arrays = {id(column): column for column in columns}  # Many covariates may share one.
         number = {key: distinct.setdefault(c.tobytes(), len(distinct)) for key, c in arrays.items()}
-        function = np.array([number[id(column)] for column in columns])
+        function = np.array([number[id(column)] for column in columns], dtype=int)
         first = np.unique(function, return_index=True)[1]
-        basis = Basis(t, np.column_stack([columns[index] for index in first]), knots)
-        return cls(basis, function, np.asarray(covariate), int(np.max(covariate)) + 1)
+        values = [columns[index] for index in first] or [np.ones(len(t))]
+        basis, count = Basis(t, np.column_stack(values), knots), np.max(covariate, initial=-1) + 1
+        return cls(basis, function, np.asarray(covariate), int(count))
 
     def __len__(self) -> int:
         return len(self.function)

@@ -102,7 +102,7 @@ class Point(Moments):
 
     def score_residuals(self, design: Design | None = None) -> Array:
         """Each row's weighted share of the score, rows by coefficients: of `design`, if given."""
-        cohort, design = self.cohort, design or self.design
+        cohort, design = self.cohort, self.design if design is None else design
         at_failures = take(design.basis.values, as_slice(cohort.failure_time))
         observed = self.schoenfeld() * cohort.failure_weights[:, None]
         out = np.empty((len(cohort), len(design)))

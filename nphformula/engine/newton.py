@@ -72,6 +72,16 @@ def maximise(
     """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2."""
     size = len(likelihood.design)
     penalty = np.zeros((size, size)) if penalty is None else penalty
+    if not size:
+        nothing = np.zeros(0)
+        return Maximum(
+            params=nothing,
+            loglike=likelihood.at(nothing).loglike,
+            information=penalty,
+            iterations=0,
+            converged=True,
+            diverging=nothing > 0,
+        )
     if start is None and maxiter:
         start = _warm_start(likelihood, penalty)
     point = _first_point(likelihood, start, penalty)

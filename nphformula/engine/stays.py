@@ -48,7 +48,7 @@ class Stays:
         level = np.zeros(len(self.z), dtype=np.int32)
         for part in chunks(*self.z.shape):
             distance = np.abs(self.z[part]) / (BULK * self.spread)
-            if distance.max() > 1:
+            if distance.max(initial=0) > 1:
                 level[part] = np.ceil(np.log2(np.maximum(distance.max(axis=1), 1)) / 2)
         level[self.last <= self.first] = -1
         levels = np.flatnonzero(np.bincount(level + 1)[1:])

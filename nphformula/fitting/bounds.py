@@ -60,12 +60,15 @@ def profile_bound(
         noise = max(noise, min(estimate.design_effect, likelihood.cohort.weights.mean()))
     top = estimate.loglike - params @ estimate.penalty @ params / 2
     holding = np.outer(direction, direction) * STIFFNESS / variance
+    latest = 0 * params  # Any other infinite coefficient need then make its long way only once.
 
     def held_near(value: float) -> tuple[float, float]:
         """Give where the estimate came to rest, which is a point of the profile, and the fall."""
         penalty = estimate.penalty + holding
         centre = np.linalg.lstsq(penalty, holding @ direction * value, rcond=None)[0]
-        maximum = maximise(likelihood, response * value / variance, penalty, centre=centre)
+        start = latest + response * (value - direction @ latest) / variance
+        maximum = maximise(likelihood, start, penalty, tolerance=1e-6, centre=centre)
+        latest[:] = maximum.params
         height = maximum.loglike - maximum.params @ estimate.penalty @ maximum.params / 2
         return float(direction @ maximum.params), max(2 * (top - height) / noise, 0)
 
@@ -77,7 +80,7 @@ def profile_bound(
         far = min(near + step, float(direction @ params))
         if (held_near(far)[1] > quantile) != (at_zero > quantile):
             aim = optimize.brentq(
-                lambda v: held_near(v)[1] - quantile, near, far, xtol=1e-9 * abs(step)
+                lambda v: held_near(v)[1] - quantile, near, far, xtol=1e-7 * abs(step)
             )
             return Bound(direction, alpha, held_near(aim)[0], pvalue)
         if abs(far) > 10 * abs(direction @ params):

@@ -14,6 +14,7 @@ from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..progress import progress_bar
+from .doubts import extremes
 from .problem import Problem
 
 FEW_CLUSTERS = 20
@@ -75,7 +76,7 @@ def score_variance(point: Point, units: Array, design: Design | None = None) -> 
 
 def design_effect(information: Array, penalty: Array, variance: Array) -> float:
     """Give the mean ratio of the score's `variance` to what the information implies."""
-    if variance is information:
+    if variance is information or not len(information):
         return 1.0
     inverse = scaled_inverse(information + penalty)
     return float((inverse * variance).sum() / (inverse * information).sum())
@@ -155,6 +156,10 @@ def _maximise(
                 return maximise(likelihood, first, penalty, maxiter, on_step=bar.update)
             except SingularError as error:
                 names = listing(effects.names[j] for j in error.involved)
+                if causes := extremes(problem.study):
+                    raise NPHError(
+                        f"The effect of {names} cannot be estimated. {' '.join(causes)}"
+                    ) from None
                 raise NPHError(
                     f"These columns are collinear, or constant within every risk set, so their "
                     f"effects cannot be told apart: {names}. Remove one, "

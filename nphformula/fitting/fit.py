@@ -112,7 +112,9 @@ class Fit:
         for bound in self.bounds:
             if bound.alpha == alpha and np.allclose(bound.direction, direction, 0, 1e-10):
                 return bound
-        if self.rows is None or self.is_flexible:
+        # With a level for nearly every failure, each limit takes seconds and none would be read.
+        hopeless = self.estimate.infinite.sum() > max(5, self.spec.census.failures / 3)
+        if self.rows is None or self.is_flexible or hopeless:
             return None
         self.bounds.append(
             profile_bound(self.likelihood, self.estimate, self.units, direction, alpha)

@@ -179,7 +179,7 @@ def _warn_of_likely_mistakes(study: Study, roles: Roles, table: pd.DataFrame, ro
 
 def time_scale_of(study: Study, kind: str) -> TimeScale:
     counts = study.cohort.slot_weights
-    if kind == "informative":
+    if kind == "informative" and study.coding.covariates:
         counts = study.null_standardiser.counts
         if not counts.any():
             raise NPHError(

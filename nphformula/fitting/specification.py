@@ -160,6 +160,10 @@ class Specification:
         """The terms whose shapes the data chose."""
         return [term for search in self.searches for term in search.terms]
 
+    def require_covariates(self, what: str) -> None:
+        if not self.coding.covariates:
+            raise NPHError(f"The model has no covariates, so there is no {what}.")
+
     @property
     def predictors(self) -> list[Expression]:
         """The expressions that a new subject must give values to."""

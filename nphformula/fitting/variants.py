@@ -88,7 +88,9 @@ def _formula_of(spec: Specification, terms: list[str], names: Mapping[str, Any])
     """Read terms of the model's own covariates, which keep the meaning that they had."""
     factors = {text: variable.expression for text, variable in spec.coding.variables.items()}
     formula = Formula(spec.formula, spec.stop, None, spec.entry, factors=factors)
-    read_terms(formula, " + ".join(terms), Scope(columns_of([*factors.values()]), names, -1), set())
+    read_terms(
+        formula, " + ".join(terms) or "1", Scope(columns_of([*factors.values()]), names, -1), set()
+    )
     return formula
 
 
@@ -138,7 +140,7 @@ def reshaped(
     subjects = [f"{text} " for text in spec.effects.shapes if text not in built]
     subjects += [f"{':'.join(block.term)} has " for block in spec.effects.blocks if block.shape]
     standing = [old for old in spec.warnings if not old.startswith(tuple(subjects))]
-    right = " - ".join([" + ".join(written), *map(":".join, formula.withheld)])
+    right = " - ".join([" + ".join(written) or "1", *map(":".join, formula.withheld)])
     changed = replace(
         spec,
         formula=f"{split(spec.formula, '~')[0]} ~ {' + '.join([right, *spec.specials])}",

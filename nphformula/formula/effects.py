@@ -106,12 +106,12 @@ class Effects:
     @cached_property
     def covariate(self) -> Array:
         """The covariate that each coefficient belongs to."""
-        return np.array([block.covariate for block in self.blocks for _ in block.names])
+        return np.array([block.covariate for block in self.blocks for _ in block.names], int)
 
     def located(self) -> list[tuple[Block, Array]]:
         """Pair each block with the positions of its coefficients."""
-        ends = np.cumsum([len(block.names) for block in self.blocks])
-        positions = np.split(np.arange(ends[-1]), ends[:-1])
+        ends = np.cumsum([len(block.names) for block in self.blocks], dtype=int)
+        positions = np.split(np.arange(len(self.names)), ends)[:-1]
         return list(zip(self.blocks, positions, strict=True))
 
     def by_term(self) -> dict[str, Array]:
@@ -131,6 +131,10 @@ class Effects:
                 raise NPHError(f"{text} is not finite at t = {bad[0]:g}.")
             values[text] = list(np.ascontiguousarray(table.T))
         return [column for block in self.blocks for column in values[block.shape][block.skipped :]]
+
+    def table(self, t: Array) -> Array:
+        """Give `columns` as one array, values of t by coefficients."""
+        return np.column_stack([np.empty((len(t), 0)), *self.columns(t)])
 
     def design(self, t: Array) -> Design:
         knots = np.concatenate([[], *(shape.knots for shape in self.shapes.values())])

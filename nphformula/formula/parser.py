@@ -117,8 +117,8 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
                 f"{':'.join(term)} is the same for everyone at risk, so it cancels against the "
                 f"baseline hazards. Multiply it by a covariate: x:{':'.join(term)}."
             )
-    if not formula.terms:
-        raise NPHError("The formula has no covariates.")
+    if not right.strip() or (not formula.terms and "." in expander.factors):
+        raise NPHError("The formula has no covariates. For a model with none, write ~ 1.")
     used = {factor for term in formula.terms for factor in term}
     formula.factors = {text: value for text, value in formula.factors.items() if text in used}
     formula.shapes = {text: value for text, value in formula.shapes.items() if text in used}

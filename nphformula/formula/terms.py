@@ -45,7 +45,7 @@ class Expander:
         dot: Callable[[list[str]], list[str]],
     ) -> None:
         self._canonical, self._is_time, self._dot = canonical, is_time, dot
-        self._factors: list[str] = []
+        self.factors: list[str] = []
         self._starred: set[Term] = set()
         self.withheld: list[Term] = []  # Margins that are removed, as x:t is in x*g + x:g:t - x:t.
 
@@ -103,16 +103,16 @@ class Expander:
                 while more := _ARGUMENTS.match(mask, position):
                     position = closing(mask, more.end() - 1) if more[0][-1] in "([" else more.end()
                 factor = text[start:position]
-                self._factors.append(factor if factor == "." else self._canonical(factor))
-                piece = f"f{len(self._factors) - 1}"
+                self.factors.append(factor if factor == "." else self._canonical(factor))
+                piece = f"f{len(self.factors) - 1}"
             elif match["number"]:
                 piece = f"n{piece}"
             pieces.append(piece)
             previous = piece if match["operator"] else "term"
         if pieces and previous not in (")", "term"):
             raise syntax_error(text, len(text), "A term is missing here")
-        if len(self._factors) > 2 * MOST_COEFFICIENTS:
-            raise too_many(f"The formula has {len(self._factors):,} factors")
+        if len(self.factors) > 2 * MOST_COEFFICIENTS:
+            raise too_many(f"The formula has {len(self.factors):,} factors")
         return " ".join(pieces)
 
     def _sum(self, node: Any, top: bool, depth: int) -> list[Term]:
@@ -144,8 +144,8 @@ class Expander:
         if depth > 2 * DEEPEST:
             raise NPHError(f"The formula is nested too deeply; the limit is {DEEPEST} levels.")
         if not symbol:
-            factor = self._factors[int(node.token[1:])]
-            return [(f,) for f in self._dot(self._factors)] if factor == "." else [(factor,)]
+            factor = self.factors[int(node.token[1:])]
+            return [(f,) for f in self._dot(self.factors)] if factor == "." else [(factor,)]
         if symbol in ("+", "-"):
             return self._sum(node, top=False, depth=depth)
         if symbol in ("**", "^"):
@@ -202,14 +202,14 @@ class Expander:
             if _symbol(node):
                 pending.extend(node.args)
             elif _number(node) is None:
-                yield self._factors[int(node.token[1:])]
+                yield self.factors[int(node.token[1:])]
 
     def _mentions_time(self, node: Any) -> bool:
         return any(factor != "." and self._is_time(factor) for factor in self._leaves(node))
 
     def _spell(self, node: Any, depth: int = 0) -> str:
         if not _symbol(node):
-            return self._factors[int(node.token[1:])] if _number(node) is None else node.token[1:]
+            return self.factors[int(node.token[1:])] if _number(node) is None else node.token[1:]
         if depth > 8:
             return "..."
         sides = [self._spell(side, depth + 1) for side in node.args]

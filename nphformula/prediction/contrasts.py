@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.columns import tidy_columns
 from ..data.sample import Sample
 from ..data.timescale import as_rank, as_times, inclusive, landmarks
 from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
+from ..fitting.specification import columns_of
+from ..formula.gaps import causes_of_gaps
 from ..frames import titled
 from .curves import long_table
 from .effects import functions_at
@@ -191,6 +194,7 @@ def _setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subject
             if name not in fit.spec.columns:
                 raise unknown("column of the model", name, fit.spec.columns)
         frame = population.assign(**{name: frame[name].iloc[0] for name in frame})
-    if gaps := [name for name in fit.spec.columns if name in frame and frame[name].isna().any()]:
+    given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
+    if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
         raise NPHError(f"A contrast needs complete rows, but {listing(gaps)} has missing values.")
     return read_subjects(fit.spec, frame)

@@ -52,7 +52,8 @@ def _piece_sums(fit: Fit, design: Design, pieces: Stays, steps: Array) -> Array:
     direct = fit.estimate.direct
     sums = Risks(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
     gradient = (
-        sums[:, 1 + design.function] * pieces.z[:, design.covariate] - sums[:, -len(design) :]
+        sums[:, 1 + design.function] * pieces.z[:, design.covariate]
+        - sums[:, steps.shape[1] - len(design) :]
     )
     twice = Stays(
         pieces.slots, pieces.z, 2 * pieces.offset, pieces.first, pieces.last, pieces.spread

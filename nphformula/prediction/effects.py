@@ -34,7 +34,7 @@ def functions_at(spec: Specification, times: Array) -> Array:
     end = spec.census.last_followup.max()
     if (times > inclusive(end)).any():
         warn(f"Follow-up ends at {end:g}. Effects after that are extrapolated, not estimated.")
-    return np.column_stack(spec.effects.columns(spec.scale.to_t(times)))
+    return spec.effects.table(spec.scale.to_t(times))
 
 
 def effect_table(
@@ -106,7 +106,10 @@ def hazard_ratio_table(fit: Fit, times: Any, alpha: float, conditional: bool) ->
                 parts.append(linear(fit, gradients, alpha))
         return Intervals.joined(parts)
 
-    found = honest(fit, conditional, intervals_of, np.repeat(averaged, list(map(len, periods))))
+    summed = np.array(
+        [mark for mark, own in zip(averaged, periods, strict=True) for _ in own], bool
+    )
+    found = honest(fit, conditional, intervals_of, summed)
     columns = {
         "covariate": [name for name, own in zip(names, periods, strict=True) for _ in own],
         "period": [period for own in periods for period in own],

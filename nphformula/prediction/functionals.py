@@ -250,7 +250,7 @@ class Errors:
 
         for part, sums in _running(y, table, ends, len(y) * len(design)):
             gradients = sums[:, :, design.function] * curves.z[:, None, design.covariate]
-            yield part, curves.by_subject(gradients - sums[:, :, -len(design) :])
+            yield part, curves.by_subject(gradients - sums[:, :, windows.functions.shape[1] :])
 
 
 def _running(

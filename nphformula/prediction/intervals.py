@@ -65,6 +65,7 @@ class Intervals:
 
     @classmethod
     def joined(cls, parts: Sequence["Intervals"]) -> "Intervals":
+        parts = parts or [cls.between(*np.zeros((4, 0)))]
         return cls(
             **{f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)}
         )

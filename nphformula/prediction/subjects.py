@@ -14,6 +14,7 @@ from ..errors import NPHError, counted, listing, warn
 from ..fitting.fit import Fit
 from ..fitting.specification import Specification, columns_of, finite_numbers, total_offset
 from ..formula.expression import Expression
+from ..formula.gaps import causes_of_gaps, incomplete_rows
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,8 @@ class Subjects:
 
 def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
     """Read a table, or an array with the model's columns in order."""
+    if newdata is None and not spec.columns:  # Everyone has the same curve.
+        newdata = {}
     if isinstance(newdata, list) and newdata and all(isinstance(row, dict) for row in newdata):
         newdata = pd.DataFrame(newdata)
     if isinstance(newdata, np.ndarray | list | tuple):
@@ -136,9 +139,9 @@ def read_subjects(
     frame = tidy_columns(table, names)
     subject, labels = (np.arange(len(table)), table.index) if id is None else _identify(table, id)
 
-    incomplete = np.unique(subject[frame.isna().to_numpy().any(axis=1)])
+    incomplete = np.unique(subject[incomplete_rows(needed + interval, frame)])
     if len(incomplete):
-        gaps = ", ".join(name for name in frame if frame[name].isna().any())
+        gaps = ", ".join(causes_of_gaps(needed + interval, frame))
         warn(
             f"A missing value in {gaps} makes the prediction NaN for "
             f"{counted(len(incomplete), 'subject')}."

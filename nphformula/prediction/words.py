@@ -16,7 +16,7 @@ def effects_in_words(fit: Fit) -> dict[str, str]:
     for j, name in enumerate(spec.coding.names):
         cuts, own = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
         if cuts is not None and len(cuts):
-            values = np.column_stack(spec.effects.columns(np.append(cuts, spec.scale.t[-1]))) @ own
+            values = spec.effects.table(np.append(cuts, spec.scale.t[-1])) @ own
             pieces = zip(values + 0.0, interval_names(cuts, digits=4), strict=True)
             words[name] = ", ".join(f"{value:.3g} for {interval}" for value, interval in pieces)
             continue

@@ -31,6 +31,7 @@ def effect_figure(
     conditional: bool,
     ax: Any,
 ) -> "Figure":
+    fit.spec.require_covariates("effect to draw")
     scale, names = fit.spec.scale, chosen_covariates(covariates, fit.spec.coding.names)
     names = list(dict.fromkeys(names))
     times = scale.times[plots.thinned(*fit.design.beta(fit.estimate.params).T)]

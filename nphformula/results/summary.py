@@ -22,7 +22,9 @@ from ..scoring.r2 import r_squared
 def model_in_words(fit: Fit) -> str:
     if fit.spec.effects.shapes:
         return "Cox model with time-varying effects"
-    return "Cox proportional hazards model"
+    return "Cox proportional hazards model" + " with no covariates" * (
+        not fit.spec.coding.covariates
+    )
 
 
 def coefficient_table(fit: Fit, alpha: float) -> Table:
@@ -48,6 +50,8 @@ def summarise(fit: Fit, alpha: float, conditional: bool, with_cautions: bool = T
     sections: list[Part | Table] = [*facts(model_in_words(fit), _model_facts(fit))]
     if with_cautions and cautions(fit):
         sections += [Heading("Warnings"), *cautions(fit)]
+    if not fit.spec.coding.covariates:
+        return Summary([*sections, *facts("Fit", [("Log-likelihood", f"{fit.llnull:.2f}")])])
     coefficients = coefficient_table(fit, alpha)
     sections.append(coefficients)
     if fit.estimate.penalised:

@@ -61,7 +61,9 @@ def select_shapes(
     asked = covariate_terms(spec) if covariates is None else np.atleast_1d(covariates)
     terms = list(dict.fromkeys(find_term(spec, name) for name in asked))
     candidates = catalogue(spec.scale)
-    if shapes is not None:
+    if shapes is None:
+        context = {}  # The catalogue means our own functions, whatever the caller has bound.
+    else:
         context = {**spec.context, **context}
         given = [
             read_shape(s, context)

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from nphformula import NPHError, NPHWarning, TVPHReg, datasets
-from nphformula.fitting.fit import fit_problem
-from nphformula.fitting.options import read_groups, with_known_groups
 
 VETERAN = datasets.load("veteran").assign(id=lambda d: 100 + d.index)
 
@@ -128,9 +126,22 @@ def test_rows_with_no_group_are_dropped_as_with_no_cluster(form):
     right = "ns(age, df=2) + karno:spline(df=3) + strata(celltype)"
     made = model(right, data)
     with pytest.warns(NPHWarning, match="Dropped 27 rows with a missing value in groups"):
-        problem, groups = with_known_groups(made._problem, made._table, form(data.site))
-    fit = fit_problem(problem, *read_groups(problem.study.sample, made._table, groups, None))
+        results = made.fit(groups=form(data.site))
     expected = model(f"{right} + cluster(site)", data).fit()
-    assert_allclose(fit.estimate.params, expected.params)
-    assert_allclose(fit.estimate.covariance, expected.cov_params())
-    assert fit.spec.census.dropped == {"with a missing value in groups": 27}
+    assert_allclose(results.params, expected.params)
+    assert_allclose(results.cov_params(), expected.cov_params())
+    assert "27 with a missing value in groups" in " ".join(results.summary().as_text().split())
+
+
+def test_a_gap_that_the_formula_fills_is_predicted():
+    data = VETERAN.assign(age=VETERAN.age.mask(VETERAN.index % 7 == 0))
+    results = model("trt + age.fillna(60)", data).fit()
+    expected = model("trt + age", data.fillna(60)).fit()
+    assert_allclose(results.predict(data[:3]), expected.predict(data[:3].fillna(60)))
+    ours, theirs = (r.contrast({"trt": 1}, {"trt": 2}, over="cohort") for r in (results, expected))
+    assert_allclose(ours.select_dtypes("number"), theirs.select_dtypes("number"))
+
+
+def test_a_large_offset_is_not_called_collinear():
+    with pytest.warns(NPHWarning), pytest.raises(NPHError, match="estimated. The offset ranges"):
+        model("karno + trt + offset(1000 * trt)").fit()

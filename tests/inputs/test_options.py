@@ -133,7 +133,7 @@ def test_where_a_fit_starts():
         ({"groups": "doze"}, "Did you mean 'dose'"),
         ({"groups": [1, 2]}, "2 values for 120 rows"),
         ({"groups": 3}, "one value for each row"),
-        ({"groups": [None, *range(ROWS - 1)]}, "missing in 1 row"),
+        ({"groups": [None] * ROWS}, "Every value of groups is missing"),
         ({"groups": np.ones(ROWS)}, "one cluster"),
         ({"cov_type": "cluster"}, "needs groups="),
         ({"cov_type": "robst"}, "Did you mean 'robust'"),
