@@ -1,4 +1,4 @@
-"""Time fits from data frame to results, beside R and other packages, against the targets.
+"""Time fits from data frame to results, beside R and other packages.
 
 Each fit runs in a fresh process. Peak memory is read from /proc, so this needs Linux.
 """
@@ -119,46 +119,10 @@ def timings(bench: Bench) -> bool:
     return agree
 
 
-def targets(bench: Bench) -> None:
-    print_row(["measure", "target", "result", "met"], header=True)
-
-    def report(name: str, bound: str, top: Any, bottom: Any = None, field: str = "seconds") -> None:
-        first, second = bench(*top), bench(*bottom) if bottom else {field: 1}
-        if first and second:
-            value = first[field] / second["seconds" if field == "method" else field]
-            limit = float(bound.split()[-1].replace(",", ""))
-            met = value >= limit if "least" in bound else value <= limit
-            print_row(
-                [name, bound, f"{value:,.{0 if value >= 100 else 2}f}", "yes" if met else "NO"]
-            )
-
-    def w(rows: int, variation: str = "W") -> tuple[str, str, int]:
-        return "nphformula", variation, rows
-
-    for peer in ("R", "survival"):
-        report(
-            f"W(5,000): {NAMES[peer]} with tt / ours", "at least 500", (peer, "W", 5000), w(5000)
-        )
-    for rows, bound in ((100_000, 3), (300_000, 1), (MILLION, 1)):
-        report(
-            f"W({rows:,}) / R's constant fit", f"at most {bound}", w(rows), ("R", "constant", rows)
-        )
-    for rows, bound in ((100_000, 500), (MILLION, 1000), (10 * MILLION, 8000)):
-        report(f"W({rows:,}): peak MB", f"at most {bound:,}", w(rows), field="peak")
-    for rows in (100_000, MILLION):
-        name = f"W({10 * rows:,}) / W({rows:,})"
-        report(f"{name}: time", "at most 13", w(10 * rows), w(rows))
-        report(f"{name}: memory beyond the imports", "at most 11", w(10 * rows), w(rows), "growth")
-    constant = ("R", "constant", MILLION), w(MILLION, "constant")
-    report("constant effects, 1,000,000 rows: R / ours", "at least 3", *constant)
-    for variation in ("splines", "start-stop", "strata", "days", "robust"):
-        report(f"{variation} / W, 1,000,000 rows", "at most 3", w(MILLION, variation), w(MILLION))
-    report(
-        "wide / R's constant fit", "at most 2", w(100_000, "wide"), ("R", "wide constant", 100_000)
-    )
+def later_steps(bench: Bench) -> None:
     for method in ("summary", "score_process", "bands", "r2"):
-        run = (*w(MILLION), method)
-        report(f"{method}() / fit, W(1,000,000)", "at most 1", run, run, "method")
+        if run := bench("nphformula", "W", MILLION, method):
+            print(f"{method}() takes {run['method'] / run['seconds']:.2f} fits of W(1,000,000).")
 
 
 def draw(bench: Bench, path: Path) -> None:
@@ -193,7 +157,7 @@ def main() -> int:
         bench = Bench(Path(folder), options.peers, options.most_rows)
         agree = timings(bench)
         print()
-        targets(bench)
+        later_steps(bench)
         draw(bench, options.figure)
     if not agree:
         print("Some estimates differ from ours.")

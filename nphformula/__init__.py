@@ -3,16 +3,18 @@
 The names below are the whole public interface. The modules that hold them are private.
 """
 
-from . import datasets
+from . import datasets, former_names
 from ._version import __version__
-from .data.timescale import TimeScale
 from .errors import NPHError, NPHWarning
+from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
 from .simulation import simulate
+
+former_names.register()
 
 __all__ = [
     "Bands",

@@ -1,4 +1,4 @@
-"""The model class: statsmodels' face on a checked problem."""
+"""The model class: statsmodels' face on a `CoxModel`."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -12,29 +12,30 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
 from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike
-from .data.columns import own_frame
-from .data.timescale import TimeScale, transformed_times
 from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
 from .engine.likelihood import Point
 from .errors import NPHError, check_count, check_option, unknown
-from .fitting.array_form import as_formula
 from .fitting.estimate import MAXITER
-from .fitting.fit import Fit, fit_problem, with_rows
-from .fitting.intake import read_problem
-from .fitting.options import read_groups, read_params, with_known_groups
-from .fitting.problem import Problem
-from .fitting.specification import Specification
-from .fitting.variants import read_shapes, reshaped
+from .fitting.fit import Fit, fit_model
+from .formula.timescale import TimeScale, transformed_times
+from .intake.array_form import as_formula
+from .intake.cox_model import CoxModel
+from .intake.door import read_model
+from .intake.options import read_groups, read_params, with_known_groups
+from .intake.reshaping import read_shapes, reshaped
+from .intake.specification import Specification
+from .intake.user_table import own_frame
 from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection
-from .selection import candidates, comparison
+from .selection import candidates
 from .selection.changepoints import find_changepoints
-from .selection.fits import without_searches
-from .selection.shapes import select_shapes
+from .selection.ranking import Ranking
+from .selection.shape_search import select_shapes
+from .selection.trial_fits import without_searches
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
 _NOT_NEEDED = {
@@ -94,8 +95,8 @@ class TVPHReg(LikelihoodModel):
         context = dict(capture_context(1) or {})
         formula, table = as_formula(endog, exog, basis, context)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
-        problem = read_problem(formula, table, context, vectors, None, ties, time_scale, missing)
-        self._hold(problem.spec, problem, table)
+        model = read_model(formula, table, context, vectors, None, ties, time_scale, missing)
+        self._hold(model, table)
 
     @classmethod
     def from_formula(
@@ -156,53 +157,51 @@ class TVPHReg(LikelihoodModel):
             raise unknown("option", name, (*_OPTIONS, "subset", "context"))
         context, table = _callers_names(context, eval_env), own_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
-        problem = read_problem(formula, table, context, vectors, subset, ties, time_scale, missing)
-        return cls._of(problem.spec, problem, table)
+        model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
+        return cls._around(model, table)
 
     @classmethod
-    def _of(
-        cls, spec: Specification, problem: Problem | None, table: pd.DataFrame | None = None
-    ) -> "TVPHReg":
-        model = cls.__new__(cls)
-        model._hold(spec, problem, table)
-        return model
+    def _around(cls, model: CoxModel, table: pd.DataFrame | None = None) -> "TVPHReg":
+        made = cls.__new__(cls)
+        made._hold(model, table)
+        return made
 
-    def _hold(
-        self, spec: Specification, problem: Problem | None, table: pd.DataFrame | None
-    ) -> None:
+    @classmethod
+    def _of(cls, spec: Specification, model: CoxModel | None) -> "TVPHReg":
+        """Open a model that the first release pickled."""
+        return cls._around(model or CoxModel(spec, None))
+
+    def _hold(self, model: CoxModel, table: pd.DataFrame | None) -> None:
         """`table` is the caller's, kept only so that `fit(groups=...)` can refer to it."""
+        spec = model.spec
         endog, exog = np.zeros(1), np.zeros((1, len(spec.coding.names)))
-        if problem:
-            endog, exog = problem.study.sample.stop, problem.study.z
+        if model.has_rows:
+            endog, exog = model.data.stop, model.data.z
         super().__init__(endog, exog, hasconst=False)
         self.data.xnames, self.data.ynames = list(spec.effects.names), spec.stop.text
-        if not problem:
+        if not model.has_rows:
             self.endog = self.exog = self.data.endog = self.data.exog = None
-        self._spec, self._rows, self._table = spec, problem, table
-        self.formula, self.ties, self.nobs = spec.formula, spec.ties, spec.census.rows
+        self._model, self._table = model, table
+        self.formula, self.ties, self.nobs = spec.formula, spec.ties, spec.description.rows
         self.covariate_names = spec.coding.names
         self.time_scale: TimeScale = spec.scale
         self.df_model = len(spec.effects.names)
         self.df_resid = self.nobs - self.df_model
 
-    def __reduce__(self) -> tuple[Any, tuple[Specification, Problem | None]]:
-        return self._of, (self._spec, self._rows)
+    def __reduce__(self) -> tuple[object, tuple[CoxModel]]:
+        return self._around, (self._model,)
 
     def __repr__(self) -> str:
         return f"<TVPHReg: {self.formula}>"
 
     @property
-    def _problem(self) -> Problem:
-        return with_rows(self._rows)
-
-    @property
     def transformed_times(self) -> pd.Series:
-        sample = self._problem.study.sample
-        t = transformed_times(self.time_scale, sample.stop, sample.failed)
-        return pd.Series(t, sample.labels, name="t")
+        data = self._model.data
+        t = transformed_times(self.time_scale, data.stop, data.failed)
+        return pd.Series(t, data.labels, name="t")
 
     def _at(self, params: Params) -> Point:
-        return self._problem.likelihood().at(read_params(params, self.exog_names))
+        return self._model.likelihood().at(read_params(params, self.exog_names))
 
     def loglike(self, params: Params) -> float:
         """Give the log partial likelihood at `params`, without any penalty."""
@@ -251,13 +250,13 @@ class TVPHReg(LikelihoodModel):
         TVPHRegResults
         """
         groups = _groups_among(unknown_options, groups)
-        problem, groups = with_known_groups(self._problem, self._table, groups)
-        model = self if problem is self._problem else self._of(problem.spec, problem, self._table)
-        cluster, robust = read_groups(problem.study.sample, self._table, groups, cov_type)
-        start = None if start_params is None else read_params(start_params, model.exog_names)
+        model, groups = with_known_groups(self._model, self._table, groups)
+        owner = self if model is self._model else self._around(model, self._table)
+        cluster, robust = read_groups(model.data, self._table, groups, cov_type)
+        start = None if start_params is None else read_params(start_params, owner.exog_names)
         direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
         maxiter = check_count("maxiter", maxiter, least=0)
-        return TVPHRegResults(model, fit_problem(problem, cluster, robust, start, maxiter, direct))
+        return TVPHRegResults(owner, fit_model(model, cluster, robust, start, maxiter, direct))
 
     def predict(
         self,
@@ -274,11 +273,11 @@ class TVPHReg(LikelihoodModel):
 
     def score_process(self, beta0: Beta = 0) -> ScoreProcess:
         """Compute the score process with no fit; see `TVPHRegResults.score_process`."""
-        return ScoreProcess._of(Process(self._problem, beta0, None))
+        return ScoreProcess._of(Process(self._model, beta0, None))
 
     def bands(self, alpha: float = 0.05, method: str = "kolmogorov", beta0: Beta = 0) -> Bands:
         """Give the paper's band, which needs no fit. `TVPHRegResults.bands` is more reliable."""
-        return Bands._of(make_bands(self._problem, None, alpha, method, beta0))
+        return Bands._of(make_bands(self._model, None, alpha, method, beta0))
 
     def with_shapes(self, shapes: Mapping[str, ShapeLike]) -> "TVPHReg":
         """Make the model that has other shapes, and the same rows and options.
@@ -293,9 +292,9 @@ class TVPHReg(LikelihoodModel):
         TVPHReg
         """
         context = dict(capture_context(1) or {})
-        recipes = read_shapes(self._spec, shapes, context)
-        problem = without_searches(reshaped(self._problem, recipes, context), recipes)
-        return self._of(problem.spec, problem, self._table)
+        recipes = read_shapes(self._model.spec, shapes, context)
+        model = without_searches(reshaped(self._model, recipes, context), recipes)
+        return self._around(model, self._table)
 
     def compare_shapes(
         self,
@@ -322,8 +321,8 @@ class TVPHReg(LikelihoodModel):
             As from `compare`. A candidate that cannot be fitted is named in the notes.
         """
         context = dict(capture_context(1) or {})
-        ranking = comparison.Ranking.checked(by, folds, seed, n_jobs)
-        return as_table(candidates.every_combination(self._problem, shapes, context, ranking))
+        ranking = Ranking.checked(by, folds, seed, n_jobs)
+        return as_table(candidates.every_combination(self._model, shapes, context, ranking))
 
     def changepoint_grid(
         self, covariate: str, at: ArrayLike | None = None, *, n_jobs: int | None = None
@@ -344,7 +343,7 @@ class TVPHReg(LikelihoodModel):
             ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
             changepoint is the constant effect.
         """
-        return as_table(candidates.changepoint_grid(self._problem, covariate, at, n_jobs))
+        return as_table(candidates.changepoint_grid(self._model, covariate, at, n_jobs))
 
     def find_changepoints(
         self,
@@ -374,7 +373,7 @@ class TVPHReg(LikelihoodModel):
         -------
         Changepoints
         """
-        changes = find_changepoints(self._problem, covariate, n, trim, seed, n_jobs)
+        changes = find_changepoints(self._model, covariate, n, trim, seed, n_jobs)
         return Changepoints._of(changes, self._results(changes.fit))
 
     def select_shapes(
@@ -404,11 +403,11 @@ class TVPHReg(LikelihoodModel):
         ShapeSelection
         """
         context = dict(capture_context(1) or {})
-        fit, tried = select_shapes(self._problem, criterion, covariates, shapes, context, n_jobs)
+        fit, tried = select_shapes(self._model, criterion, covariates, shapes, context, n_jobs)
         return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
 
     def _results(self, fit: Fit) -> TVPHRegResults:
-        return TVPHRegResults(self._of(fit.spec, fit.rows, self._table), fit)
+        return TVPHRegResults(self._around(fit.model, self._table), fit)
 
 
 def _callers_names(context: Any, eval_env: Any) -> Mapping[str, Any]:

@@ -6,23 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize
 
-from .data.columns import as_frame, as_numbers, tidy_columns
-from .diagnostics.proposed import call_on_times, tabulate
+from .arguments import Beta, Data, Names, Seed
+from .diagnostics.given_effects import call_on_times, tabulate
 from .engine.arrays import Array
 from .errors import NPHError, check_count, check_option, generator
+from .formula.columns import as_numbers, tidy_columns
+from .intake.user_table import as_frame
 
 
 def simulate(
     n: int,
-    beta: Any,
-    covariates: Any = "normal",
+    beta: Beta,
+    covariates: Names | Data | ArrayLike = "normal",
     *,
     correlation: float = 0.0,
     censoring: float = 0.0,
     time_scale: str = "rank",
-    seed: Any = 0,
+    seed: Seed = 0,
     steps: int = 2000,
 ) -> pd.DataFrame:
     """Simulate a cohort whose baseline hazard is 1.

@@ -4,7 +4,9 @@ import ast
 import dataclasses
 import inspect
 import re
+import sys
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -13,17 +15,18 @@ import nphformula
 PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
-    ["_version", "errors", "progress"],
+    ["_version", "arguments", "errors", "frames", "progress"],
     ["engine", "datasets"],
-    ["data"],
-    ["formula", "reporting"],
+    ["formula"],
+    ["intake"],
     ["fitting"],
-    ["diagnostics", "prediction"],
-    ["presentation"],
-    ["selection", "simulation"],
-    ["inference_methods", "prediction_methods"],
+    ["diagnostics"],
+    ["prediction", "simulation"],
+    ["scoring"],
+    ["selection"],
+    ["reporting", "storage"],
     ["results"],
-    ["model"],
+    ["model", "former_names"],
     ["__init__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -53,9 +56,45 @@ def spelled(name, value):
     return f"{name}{inspect.Signature(bare)}"
 
 
-def test_public_names_and_signatures_are_as_released():
+def public_attributes():
+    """Give the attributes that objects get when they are made, which their classes do not show."""
+    model = nphformula.TVPHReg.from_formula("Surv(time, status) ~ x1", nphformula.simulate(50, 1))
+    for made in (model, model.fit(), model.fit().summary()):
+        names = sorted(name for name in vars(made) if not name.startswith("_"))
+        yield from (f"{type(made).__name__}.{name}" for name in names)
+
+
+def test_the_public_surface_is_deliberate():
     pinned = (TESTS / "frozen/public.txt").read_text().splitlines()
     assert [spelled(*member) for member in public_members()] == pinned
+
+
+def parameters(line):
+    namespace = {}
+    exec(f"def f{line[line.index('(') :]}: pass", namespace)
+    return list(inspect.signature(namespace["f"]).parameters.values())
+
+
+@pytest.mark.parametrize("line", (TESTS / "frozen/released.txt").read_text().splitlines())
+def test_what_was_released_can_still_be_used_in_the_same_way(line):
+    name, members = line.split("(")[0], dict(public_members())
+    assert name in members or name in set(public_attributes())
+    if "(" in line:
+        then, now = parameters(line), parameters(spelled(name, members[name]))
+        by_name = {one.name: one for one in now}
+        for position, one in enumerate(then):
+            if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL):
+                assert by_name[one.name] == one
+                assert one.kind == one.KEYWORD_ONLY or now[position] == one
+        added = [one for one in now if one not in then]
+        assert all(one.default is not one.empty for one in added if "VAR" not in one.kind.name)
+
+
+def test_public_parameters_have_real_types():
+    for name, value in public_members():
+        if inspect.isroutine(value) or value is nphformula.TVPHReg:
+            for one in inspect.signature(value).parameters.values():
+                assert one.annotation is not Any or "VAR" in one.kind.name, f"{name}: {one.name}"
 
 
 def test_every_public_name_is_documented():
@@ -67,14 +106,32 @@ def test_every_public_name_is_documented():
             assert inspect.getdoc(value), name
 
 
-@pytest.mark.parametrize("layer", LEVEL)
-def test_imports_run_one_way(layer):
+def imports_of(layer):
+    """Give each import in a layer's files, also those inside functions, as its file and target."""
     for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
         outward = len(path.relative_to(PACKAGE).parts)
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.level == outward:
-                imported = (node.module or node.names[0].name).split(".")[0]
-                assert LEVEL[imported] < LEVEL[layer], f"{path.name} imports {imported}"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level in (0, outward):
+                targets = [node.module] if node.module else [alias.name for alias in node.names]
+                yield from ((path, "." * bool(node.level) + target) for target in targets)
+
+
+@pytest.mark.parametrize("layer", LEVEL)
+def test_imports_run_one_way(layer):
+    for path, target in imports_of(layer):
+        assert not target.startswith("nphformula"), f"{path.name} hides an import of {target}"
+        # As in statsmodels, a model and its results know each other.
+        if target[0] == "." and (path, target) != (PACKAGE / "results/__init__.py", ".model"):
+            assert LEVEL[target.split(".")[1]] < LEVEL[layer], f"{path.name} imports {target}"
+
+
+def test_only_reporting_draws_and_the_engine_knows_only_arrays():
+    for layer in set(LEVEL) - {"reporting", "results", "arguments"}:
+        assert not [path for path, target in imports_of(layer) if target.startswith("matplotlib")]
+    libraries = {target.split(".")[0] for _, target in imports_of("engine")} - {""}
+    assert libraries - sys.stdlib_module_names == {"numpy", "scipy", "threadpoolctl"}
 
 
 def test_every_module_has_a_layer():

@@ -8,21 +8,23 @@ from ..errors import check_option
 
 __all__ = ["load"]
 
-_NAMES = ("breast_cancer", "gbsg", "veteran")
+_NAMES = ("breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran")
 
 
 def load(name: str) -> pd.DataFrame:
     """Load an example data set.
 
-    All three come from R's survival package (Terry Therneau and contributors, LGPL >= 2).
+    All come from R's survival package (Terry Therneau and contributors, LGPL >= 2).
 
     Parameters
     ----------
-    name : {"breast_cancer", "gbsg", "veteran"}
+    name : {"breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran"}
         "breast_cancer" is the Rotterdam tumour bank: days to recurrence (``time``,
         ``status``), tumour over 50 mm (``size``), progesterone receptor of at least 10 fmol/l
-        (``rec``) and grade 3 (``grade``). "gbsg" is the German Breast Cancer Study Group's
-        trial, and "veteran" the Veterans' Administration lung cancer trial.
+        (``rec``) and grade 3 (``grade``). The others have the columns that they have in R:
+        "rotterdam" is that cohort whole, "gbsg" a trial in breast cancer, "colon" the deaths in a
+        trial in colon cancer, "veteran" a trial in lung cancer, "heart" the Stanford transplant
+        programme in start-stop rows, and "mgus2" a cohort with two competing causes.
 
     Returns
     -------

@@ -16,10 +16,10 @@ from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, check_option, warn
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
 from ..frames import titled
-from .null import ResidualSum, even_cuts
+from ..intake.cox_model import CoxModel
 from .process import Process
+from .residual_sums import ResidualSum, even_cuts
 
 METHODS = ("calibrated", "kolmogorov")
 SIMULATIONS = 3999  # With the observed path they make 4,000, so that 5% is a whole number of them.
@@ -47,7 +47,7 @@ class Band:
 
 @one_blas_thread()
 def make_bands(
-    problem: Problem,
+    model: CoxModel,
     fit: Fit | None,
     alpha: float,
     method: str,
@@ -58,7 +58,7 @@ def make_bands(
     alpha, method = check_fraction("alpha", alpha), check_option("method", method, METHODS)
     if method == "calibrated" and fit is None:
         raise NPHError("The calibrated band judges a fitted model: call model.fit().bands().")
-    process = Process(problem, beta0, fit)
+    process = Process(model, beta0, fit)
     if method == "kolmogorov" or fit is None:
         distance, width, pvalue = _kolmogorov(process, alpha)
     else:
@@ -73,7 +73,7 @@ def make_bands(
     }
     tests = pd.DataFrame(columns, pd.Index(path.columns, name="covariate"))
     title = f"{method.capitalize()} bands at level {alpha:g}"
-    notes, lost = [_NOTES[method]], 1 - process.k / problem.spec.census.failure_weight
+    notes, lost = [_NOTES[method]], 1 - process.k / model.spec.description.failure_weight
     if lost > 0.05:
         notes.append(f"The paths leave out {lost:.0%} of the failures, which are not informative.")
     tests = titled(tests, title, notes)
@@ -126,4 +126,4 @@ def simulation_bins(fit: Fit) -> int:
     """With clusters the work is rows times bins, so large cohorts get fewer."""
     if not fit.estimate.robust:
         return BINS
-    return int(np.clip(2_000_000 // fit.spec.census.rows, 30, 100))
+    return int(np.clip(2_000_000 // fit.spec.description.rows, 30, 100))

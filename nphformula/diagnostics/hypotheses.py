@@ -13,9 +13,9 @@ from ..engine.arrays import Array
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.bounds import may_be_infinite
 from ..fitting.fit import Fit
-from ..fitting.specification import Specification
-from ..fitting.variants import find_term, shapes_in_use
 from ..formula.recipes import CONSTANT
+from ..intake.specification import Specification
+from ..intake.term_names import find_term, shapes_in_use
 
 Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 

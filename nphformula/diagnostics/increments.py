@@ -56,13 +56,13 @@ class Increments:
     """The `residual`, slots by covariates, and each slot's `variance` and `slope` matrices."""
 
     def __init__(self, point: Point, frequencies: bool) -> None:
-        self.point, cohort = point, point.cohort
-        stays = (cohort.stays.first, cohort.stays.last, len(cohort.slots))
-        self._at_risk = covering(*stays)
-        failures, at_risk = cohort.slot_failures, self._at_risk
+        self.point, risk_sets = point, point.risk_sets
+        episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
+        self._at_risk = covering(*episodes)
+        failures, at_risk = risk_sets.slot_failures, self._at_risk
         everyone = failures == at_risk
         if frequencies:  # A row then stands for that many tied subjects.
-            failures, at_risk = cohort.slot_weights, covering(*stays, cohort.weights)
+            failures, at_risk = risk_sets.slot_weights, covering(*episodes, risk_sets.weights)
         heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
         self.grouped, self.ordinary = heavy & ~everyone, ~heavy & ~everyone
         small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
@@ -73,7 +73,7 @@ class Increments:
         self.slope = self.variance = point.slot_variances()
         self.slope.packed *= self.ordinary[:, None]
         if self.grouped.any():
-            self.variance = Covariances(self.slope.packed.copy(), cohort.z.shape[1])
+            self.variance = Covariances(self.slope.packed.copy(), risk_sets.z.shape[1])
             self._add_grouped()
 
     def _add_grouped(self) -> None:
@@ -86,17 +86,20 @@ class Increments:
                     total.packed[:, column] += np.bincount(pairs.slots, weight * product, count)
 
     def grouped_pairs(self) -> Iterator[GroupedPairs]:
-        grouped, stays = np.flatnonzero(self.grouped), self.point.cohort.stays
+        grouped, episodes = np.flatnonzero(self.grouped), self.point.risk_sets.episodes
         batch = np.cumsum(self._at_risk[grouped]) // PAIRS_AT_ONCE
         for number in np.unique(batch):
             slots = grouped[batch == number]
-            first, last = np.searchsorted(slots, stays.first), np.searchsorted(slots, stays.last)
+            first, last = (
+                np.searchsorted(slots, episodes.first),
+                np.searchsorted(slots, episodes.last),
+            )
             rows = np.repeat(np.arange(len(first)), last - first)
             yield self._grouped(rows, ranges(first, last - first), slots)
 
     def _grouped(self, rows: Array, group: Array, slots: Array) -> GroupedPairs:
-        cohort, own = self.point.cohort, slots[group]
-        weights, observed = cohort.weights[rows], cohort.slot_weights[slots]
+        risk_sets, own = self.point.risk_sets, slots[group]
+        weights, observed = risk_sets.weights[rows], risk_sets.slot_weights[slots]
         risk = np.exp(self.point.risks.exponents(rows, own)) / weights / self.point.total[own]
         step = observed.copy()
         for _ in range(200):  # Newton's method rises to the step that expects what was observed.
@@ -105,26 +108,33 @@ class Increments:
             if (shortfall <= 1e-11 * observed).all():
                 break
             step += shortfall / np.maximum(np.bincount(group, weights * risk * survives), 1e-200)
-        fails_at = np.full(len(cohort), -1)
-        fails_at[cohort.failures] = cohort.failure_slot
+        fails_at = np.full(len(risk_sets), -1)
+        fails_at[risk_sets.failures] = risk_sets.failure_slot
         slope = weights * step[group] * risk * survives
-        z = cohort.z[rows]
+        z = risk_sets.z[rows]
         centre = sum_by(group, z * slope[:, None], len(slots))
         z -= (centre / np.maximum(np.bincount(group, slope), 1e-200)[:, None])[group]
         residual = weights * ((fails_at[rows] == own) - (1 - survives))
-        return GroupedPairs(rows, own, z, residual, slope, weights * survives * (1 - survives))
+        return GroupedPairs(
+            rows=rows,
+            slots=own,
+            z=z,
+            residual=residual,
+            slope=slope,
+            variance=weights * survives * (1 - survives),
+        )
 
     def functions(self, slots: slice) -> Array:
         """Each coefficient's function of time at these slots."""
-        return self.point.design.at(self.point.cohort.slots.time[slots])
+        return self.point.design.at(self.point.risk_sets.slots.time[slots])
 
     def score(self) -> Array:
-        design, times = self.point.design, self.point.cohort.slots.time
+        design, times = self.point.design, self.point.risk_sets.slots.time
         return (design.basis.values[times].T @ self.residual)[design.function, design.covariate]
 
     def in_coefficients(self, matrices: Covariances) -> Array:
         """Add up B' M B over the slots, for `slope` or `variance` as M."""
-        design, times = self.point.design, self.point.cohort.slots.time
+        design, times = self.point.design, self.point.risk_sets.slots.time
         return in_coefficients(
             design, times, matrices.entries, *np.triu_indices(design.n_covariates)
         )
@@ -137,17 +147,17 @@ def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
     """
     likelihood, penalty = fit.likelihood, fit.estimate.penalty
     point = fit.point
-    if likelihood.cohort.has_ties and not likelihood.efron:
+    if likelihood.risk_sets.has_ties and not likelihood.efron:
         likelihood = replace(likelihood, efron=True)
         point = likelihood.at(point.params)
     for _ in range(8):
-        increments = Increments(point, frequencies=not fit.spec.census.sampling_weights)
+        increments = Increments(point, frequencies=not fit.spec.description.sampling_weights)
         information = increments.in_coefficients(increments.slope) + penalty
         score = increments.score() - penalty @ point.params
         step = scaled_inverse(information) @ score
         if (
             score @ step < NEGLIGIBLE_STEP * fit.estimate.design_effect
-            or not likelihood.cohort.has_ties
+            or not likelihood.risk_sets.has_ties
         ):
             break
         point = likelihood.at(point.params + step)

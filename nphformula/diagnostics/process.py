@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Times
-from ..data.timescale import TimeScale, as_rank, as_times, inclusive
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
-from .proposed import moments_at
+from ..formula.timescale import TimeScale, as_rank, as_times, inclusive
+from ..intake.cox_model import CoxModel
+from .given_effects import moments_at
 
 
 def chosen_covariates(wanted: Any, names: list[str]) -> list[str]:
@@ -39,27 +39,27 @@ class Process:
     `roots` has V^(-1/2) for each slot, and `to_path` takes a sum of V^(-1/2) r to the path.
     """
 
-    def __init__(self, problem: Problem, beta0: Any, fit: Fit | None) -> None:
-        problem.spec.require_covariates("score process")
-        study, names = problem.study, problem.spec.coding.names
-        cohort, moments = study.cohort, moments_at(problem, beta0, fit)
-        null = moments is study.null
-        standardiser = study.null_standardiser if null else Standardiser(moments, study.deviations)
-        _check_information(standardiser, cohort.slot_weights, names)
-        self.roots, self.counts = standardiser.roots, study.by_time(standardiser.counts)
+    def __init__(self, model: CoxModel, beta0: Any, fit: Fit | None) -> None:
+        model.spec.require_covariates("score process")
+        data, names = model.data, model.spec.coding.names
+        risk_sets, moments = data.risk_sets, moments_at(model, beta0, fit)
+        null = moments is data.null
+        standardiser = data.null_standardiser if null else Standardiser(moments, data.deviations)
+        _check_information(standardiser, risk_sets.slot_weights, names)
+        self.roots, self.counts = standardiser.roots, data.by_time(standardiser.counts)
         self.kept, k = np.flatnonzero(self.counts), float(self.counts.sum())
         sigma_root = inverse_root(standardiser.sigma[None])[0]
         self.to_path = (sigma_root if len(names) > 1 else np.eye(1)) / np.sqrt(k)
 
-        residuals = cohort.failure_z - cohort.by_failure(moments.mean)
-        steps = cohort.by_slot(residuals * cohort.failure_weights[:, None])
+        residuals = risk_sets.failure_z - risk_sets.by_failure(moments.mean)
+        steps = risk_sets.by_slot(residuals * risk_sets.failure_weights[:, None])
         for part in chunks(len(steps), len(names) ** 2):
             steps[part] = matvec(self.roots[part], steps[part])
-        total = self.on_path(np.cumsum(study.by_time(steps), axis=0))
+        total = self.on_path(np.cumsum(data.by_time(steps), axis=0))
 
-        scale = as_rank(problem.spec.scale)
+        scale = as_rank(model.spec.scale)
         index = pd.Index(self.on_path(scale.t), name="t")
-        self.dependent = fit.estimate.robust if fit else study.sample.needs_robust
+        self.dependent = fit.estimate.robust if fit else data.needs_robust
         caveat = "with clusters or sampling weights" if self.dependent else None
         self.path = pd.DataFrame(total @ self.to_path, index, names)
         self.raw = pd.DataFrame(total / np.sqrt(k), index, names)

@@ -5,17 +5,17 @@ import pandas as pd
 
 from ..engine.arrays import Array, scaled_inverse
 from ..fitting.fit import Fit
-from .trend import point_with_trend
+from .ph_test import point_with_trend
 
 
 def martingale(fit: Fit) -> pd.Series:
-    cohort = fit.point.cohort
-    values = cohort.in_input_order(fit.point.martingale_residuals() / cohort.weights)
-    return pd.Series(values, fit.problem.study.sample.labels, name="martingale")
+    risk_sets = fit.point.risk_sets
+    values = risk_sets.in_input_order(fit.point.martingale_residuals() / risk_sets.weights)
+    return pd.Series(values, fit.data.labels, name="martingale")
 
 
 def deviance(fit: Fit) -> pd.Series:
-    residuals, failed = martingale(fit), fit.problem.study.sample.failed
+    residuals, failed = martingale(fit), fit.data.failed
     values = residuals.to_numpy()
     with np.errstate(divide="ignore"):
         squares = -2 * (values + np.log(np.where(failed, np.maximum(1 - values, 0), 1)))
@@ -23,7 +23,7 @@ def deviance(fit: Fit) -> pd.Series:
 
 
 def score(fit: Fit) -> pd.DataFrame:
-    return _by_row(fit, fit.point.score_residuals() / fit.point.cohort.weights[:, None])
+    return _by_row(fit, fit.point.score_residuals() / fit.point.risk_sets.weights[:, None])
 
 
 def dfbeta(fit: Fit) -> pd.DataFrame:
@@ -37,22 +37,22 @@ def schoenfeld(fit: Fit) -> pd.DataFrame:
 
 
 def scaled_schoenfeld(fit: Fit) -> pd.DataFrame:
-    point, design, cohort = fit.point, fit.point.design, fit.point.cohort
+    point, design, risk_sets = fit.point, fit.point.design, fit.point.risk_sets
     count = len(design)
-    information = point_with_trend(fit, np.ones(cohort.slots.n_times)).information[count:, count:]
-    values = point.schoenfeld() @ scaled_inverse(information) * len(cohort.failures)
-    return _by_failure(fit, values + point.beta(cohort.failure_time), fit.spec.coding.names)
+    information = point_with_trend(fit, np.ones(risk_sets.slots.n_times)).information[
+        count:, count:
+    ]
+    values = point.schoenfeld() @ scaled_inverse(information) * len(risk_sets.failures)
+    return _by_failure(fit, values + point.beta(risk_sets.failure_time), fit.spec.coding.names)
 
 
 def _by_row(fit: Fit, values: Array) -> pd.DataFrame:
-    study = fit.problem.study
-    return pd.DataFrame(
-        study.cohort.in_input_order(values), study.sample.labels, fit.spec.effects.names
-    )
+    data = fit.data
+    return pd.DataFrame(data.risk_sets.in_input_order(values), data.labels, fit.spec.effects.names)
 
 
 def _by_failure(fit: Fit, values: Array, names: list[str]) -> pd.DataFrame:
-    study = fit.problem.study
-    rows = study.cohort.order[study.cohort.failures]
+    data = fit.data
+    rows = data.risk_sets.order[data.risk_sets.failures]
     order = np.argsort(rows)
-    return pd.DataFrame(values[order], study.sample.labels[rows[order]], names)
+    return pd.DataFrame(values[order], data.labels[rows[order]], names)

@@ -39,7 +39,7 @@ def require_same_rows(first: Fit, other: Fit) -> None:
             "The models treat ties differently, so their likelihoods cannot be compared."
         )
     if first.fingerprint != other.fingerprint:
-        counts = first.spec.census.rows, other.spec.census.rows
+        counts = first.spec.description.rows, other.spec.description.rows
         cause = "outcomes, weights or strata differ" if counts[0] == counts[1] else "rows differ"
         raise NPHError(
             f"The models were fitted to different rows ({counts[0]:,} and {counts[1]:,}; their "
@@ -92,11 +92,11 @@ def _ingredients(small: Fit, large: Fit) -> Array | None:
     if position is None:
         names = np.equal.outer(large.spec.coding.names, [*small.spec.coding.names, ""])
         return names if set(small.spec.columns) <= set(large.spec.columns) else None
-    inner, outer = small.problem.study, large.problem.study
-    offset = inner.sample.offset[position] - outer.sample.offset
+    inner, outer = small.data, large.data
+    offset = inner.offset[position] - outer.offset
     columns = np.column_stack([outer.z, inner.z[position], offset])
     # The baselines absorb whatever is constant within a stratum.
-    stratum, sizes = outer.sample.stratum, np.maximum(np.bincount(outer.sample.stratum), 1)
+    stratum, sizes = outer.stratum, np.maximum(np.bincount(outer.stratum), 1)
     scale = np.maximum(np.abs(columns).max(axis=0), 1e-300)
     columns = (columns - (sum_by(stratum, columns, len(sizes)) / sizes[:, None])[stratum]) / scale
     weights = _solve(*np.split(columns, [outer.z.shape[1]], axis=1))
@@ -105,9 +105,9 @@ def _ingredients(small: Fit, large: Fit) -> Array | None:
 
 def _pair_rows(small: Fit, large: Fit) -> Array | None:
     """Find each of `large`'s rows among `small`'s."""
-    if small.rows is None or large.rows is None:
+    if not (small.model.has_rows and large.model.has_rows):
         return None
-    inner, outer = small.rows.study.sample, large.rows.study.sample
+    inner, outer = small.data, large.data
     same = inner.labels.equals(outer.labels) or not inner.labels.is_unique
     position = np.arange(len(inner)) if same else inner.labels.get_indexer(outer.labels)
     return position if (inner.row_hashes()[position] == outer.row_hashes()).all() else None

@@ -118,3 +118,11 @@ def deviations(gradients: Array, covariance: Array) -> Array:
     flat = gradients.reshape(math.prod(gradients.shape[:-1]), len(covariance))
     variances = np.einsum("ij,ij->i", flat @ covariance, flat)
     return np.sqrt(np.maximum(variances, 0)).reshape(gradients.shape[:-1])
+
+
+def count_up_to(grid: Array, times: Array) -> Array:
+    """Count the points of the sorted `grid` at or before each time."""
+    order = np.argsort(times)  # Searching in order is far kinder to the cache.
+    counts = np.empty(len(times), dtype=np.int32)
+    counts[order] = np.searchsorted(grid, times[order], side="right")
+    return counts

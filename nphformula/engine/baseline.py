@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
+from .episodes import Episodes, Slots
 from .moments import Moments
-from .stays import Slots, Stays
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,18 @@ class Baseline:
 
     @classmethod
     def of(cls, moments: Moments) -> "Baseline":
-        cohort, hazard = moments.cohort, moments.hazard
+        risk_sets, hazard = moments.risk_sets, moments.hazard
         with np.errstate(over="ignore"):
             variance = np.minimum(hazard / moments.failure_total, 1e280)
         return cls(
-            cohort.slots,
-            cohort.by_slot(hazard),
-            cohort.by_slot(variance),
-            cohort.by_slot(hazard[:, None] * moments.failure_mean),
-            moments.risks.shift,
-            cohort.centre,
-            cohort.offset_centre,
-            cohort.stays.spread,
+            slots=risk_sets.slots,
+            step=risk_sets.by_slot(hazard),
+            variance=risk_sets.by_slot(variance),
+            step_times_mean=risk_sets.by_slot(hazard[:, None] * moments.failure_mean),
+            shift=moments.risks.shift,
+            centre=risk_sets.centre,
+            offset_centre=risk_sets.offset_centre,
+            spread=risk_sets.episodes.spread,
         )
 
     @cached_property
@@ -48,9 +48,13 @@ class Baseline:
         """The variance of each step's logarithm."""
         return self.variance / self.step / self.step
 
-    def stays(self, z: Array, offset: Array, stratum: Array, enter: Array, leave: Array) -> Stays:
+    def episodes(
+        self, z: Array, offset: Array, stratum: Array, enter: Array, leave: Array
+    ) -> Episodes:
         """Place new rows among the slots, centred as the fitted rows were."""
         first = self.slots.locate(stratum, enter)
         last = np.maximum(self.slots.locate(stratum, leave), first)
         z, offset = z - self.centre[stratum], offset - self.offset_centre[stratum]
-        return Stays(self.slots, z, offset, first, last, self.spread)
+        return Episodes(
+            slots=self.slots, z=z, offset=offset, first=first, last=last, spread=self.spread
+        )

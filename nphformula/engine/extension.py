@@ -18,12 +18,14 @@ from .likelihood import Point, in_coefficients
 
 def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
     """Give the score and information of `design`, which is the point's with more coefficients."""
-    cohort, values, old = point.cohort, design.basis.values, len(point.design)
-    score = values.T @ sum_by(cohort.slots.time, point.slot_residuals(), len(values))
+    risk_sets, values, old = point.risk_sets, design.basis.values, len(point.design)
+    score = values.T @ sum_by(risk_sets.slots.time, point.slot_residuals(), len(values))
 
     # Only the entries of V that involve a covariate with new functions are needed.
     extended = np.isin(np.arange(design.n_covariates), design.covariate[old:])
     left, right = np.nonzero(np.triu(extended[:, None] | extended))
-    information = in_coefficients(design, cohort.slots.time, point.information_steps, left, right)
+    information = in_coefficients(
+        design, risk_sets.slots.time, point.information_steps, left, right
+    )
     information[:old, :old] = point.information
     return score[design.function, design.covariate], information

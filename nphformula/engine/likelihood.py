@@ -8,15 +8,15 @@ import numpy as np
 
 from .arrays import Array, as_slice, chunks, take
 from .basis import Design
-from .cohort import Cohort
 from .moments import COLUMNS_AT_ONCE, Moments, overlapping, products
+from .risk_sets import RiskSets
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The partial likelihood of `design` on `cohort`."""
+    """The partial likelihood of `design` on `risk_sets`."""
 
-    cohort: Cohort
+    risk_sets: RiskSets
     design: Design
     efron: bool = True
     direct: bool = False
@@ -32,19 +32,19 @@ class Point(Moments):
         design = likelihood.design
         coefficients = design.coefficients(params)
         super().__init__(
-            likelihood.cohort, design.basis, coefficients, likelihood.efron, likelihood.direct
+            likelihood.risk_sets, design.basis, coefficients, likelihood.efron, likelihood.direct
         )
         self.design, self.params = design, params
 
     @cached_property
     def failure_functions(self) -> Array:
         """The basis at each failure."""
-        return take(self.design.basis.values, as_slice(self.cohort.failure_time))
+        return take(self.design.basis.values, as_slice(self.risk_sets.failure_time))
 
     @cached_property
     def score(self) -> Array:
         residuals = self.schoenfeld()
-        residuals *= self.cohort.failure_weights[:, None]
+        residuals *= self.risk_sets.failure_weights[:, None]
         return (self.failure_functions.T @ residuals)[self.design.function, self.design.covariate]
 
     @cached_property
@@ -68,7 +68,7 @@ class Point(Moments):
         left, right = overlapping(functions)
         covariates = np.triu_indices(self.design.n_covariates)
         if len(covariates[0]) < len(left):
-            times = self.cohort.slots.time
+            times = self.risk_sets.slots.time
             return in_coefficients(self.design, times, self.second_steps, *covariates)
         out = np.zeros((len(self.design), len(self.design)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
@@ -84,7 +84,7 @@ class Point(Moments):
             np.zeros((len(users[f]), len(users[g]))) for f, g in zip(left, right, strict=True)
         ]
         for part in chunks(len(weights), 24):
-            z, own = self.cohort.z[part].T, np.ascontiguousarray(weights[part].T)
+            z, own = self.risk_sets.z[part].T, np.ascontiguousarray(weights[part].T)
             columns = [z[design.covariate[params]] for params in users]
             for block, weight, f, g in zip(blocks, own, left, right, strict=True):
                 block += columns[f] @ (columns[g] * weight).T
@@ -95,17 +95,17 @@ class Point(Moments):
 
     def martingale_residuals(self) -> Array:
         """Each row's weighted failures, observed minus expected."""
-        cohort = self.cohort
-        residuals = -self.expected(np.ones((len(cohort.failures), 1)))[:, 0]
-        residuals[cohort.failures] += cohort.failure_weights
+        risk_sets = self.risk_sets
+        residuals = -self.expected(np.ones((len(risk_sets.failures), 1)))[:, 0]
+        residuals[risk_sets.failures] += risk_sets.failure_weights
         return residuals
 
     def score_residuals(self, design: Design | None = None) -> Array:
         """Each row's weighted share of the score, rows by coefficients: of `design`, if given."""
-        cohort, design = self.cohort, self.design if design is None else design
-        at_failures = take(design.basis.values, as_slice(cohort.failure_time))
-        observed = self.schoenfeld() * cohort.failure_weights[:, None]
-        out = np.empty((len(cohort), len(design)))
+        risk_sets, design = self.risk_sets, self.design if design is None else design
+        at_failures = take(design.basis.values, as_slice(risk_sets.failure_time))
+        observed = self.schoenfeld() * risk_sets.failure_weights[:, None]
+        out = np.empty((len(risk_sets), len(design)))
         for batch in chunks(len(design), 2, COLUMNS_AT_ONCE):
             function, covariate = design.function[batch], design.covariate[batch]
             distinct, position = np.unique(function, return_inverse=True)
@@ -113,8 +113,8 @@ class Point(Moments):
             means = functions * self.failure_mean[:, covariate]
             expected = self.expected(np.hstack([at_failures[:, distinct], means]))
             out[:, batch] = expected[:, len(distinct) :]
-            out[:, batch] -= expected[:, position] * cohort.z[:, covariate]
-            out[cohort.failures, batch] += functions * observed[:, covariate]
+            out[:, batch] -= expected[:, position] * risk_sets.z[:, covariate]
+            out[risk_sets.failures, batch] += functions * observed[:, covariate]
         return out
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from ..errors import NPHError
 from .arrays import Array, chunks, take
 from .basis import Basis
-from .cohort import Cohort
-from .risks import Risks
+from .risk_matrix import RiskMatrix
+from .risk_sets import RiskSets
 
 COLUMNS_AT_ONCE = 21
 MOST_COVARIANCES = 500_000_000
@@ -22,18 +22,18 @@ class Moments:
     """
 
     def __init__(
-        self, cohort: Cohort, basis: Basis, coefficients: Array, efron: bool, direct: bool
+        self, risk_sets: RiskSets, basis: Basis, coefficients: Array, efron: bool, direct: bool
     ) -> None:
-        self.cohort, self.basis, self.coefficients = cohort, basis, coefficients
-        self.risks = Risks(cohort.stays, basis, coefficients, direct)
-        self._efron = efron and cohort.has_ties
+        self.risk_sets, self.basis, self.coefficients = risk_sets, basis, coefficients
+        self.risks = RiskMatrix(risk_sets.episodes, basis, coefficients, direct)
+        self._efron = efron and risk_sets.has_ties
 
     def beta(self, times: Array) -> Array:
         return take(self.basis.values, times) @ self.coefficients
 
     @cached_property
     def _sums(self) -> Array:
-        return self.risks.sums(self.cohort.ones_and_z)
+        return self.risks.sums(self.risk_sets.ones_and_z)
 
     @property
     def total(self) -> Array:
@@ -46,7 +46,7 @@ class Moments:
         return self._sums[:, 1:] / self._sums[:, :1]
 
     def covariance(self) -> "Covariances":
-        z, mean = self.cohort.z, self.mean
+        z, mean = self.risk_sets.z, self.mean
         left, right = np.triu_indices(z.shape[1])
         if len(mean) * len(left) > MOST_COVARIANCES:
             raise NPHError(
@@ -65,18 +65,20 @@ class Moments:
 
     @cached_property
     def failure_exponents(self) -> Array:
-        rows, slots = self.cohort.failures, self.cohort.failure_slot
+        rows, slots = self.risk_sets.failures, self.risk_sets.failure_slot
         parts = chunks(len(rows), 8)
         return np.concatenate([self.risks.exponents(rows[part], slots[part]) for part in parts])
 
     @cached_property
     def _failure_sums(self) -> Array:
         if not self._efron:
-            return self.cohort.by_failure(self._sums)
-        cohort = self.cohort
-        own = take(cohort.ones_and_z, cohort.failures) * np.exp(self.failure_exponents)[:, None]
-        gone = cohort.tie_fraction[:, None] * cohort.by_failure(cohort.by_slot(own))
-        return cohort.by_failure(self._sums) - gone
+            return self.risk_sets.by_failure(self._sums)
+        risk_sets = self.risk_sets
+        own = (
+            take(risk_sets.ones_and_z, risk_sets.failures) * np.exp(self.failure_exponents)[:, None]
+        )
+        gone = risk_sets.tie_fraction[:, None] * risk_sets.by_failure(risk_sets.by_slot(own))
+        return risk_sets.by_failure(self._sums) - gone
 
     @property
     def failure_total(self) -> Array:
@@ -91,7 +93,7 @@ class Moments:
     @cached_property
     def failure_share(self) -> Array:
         """The mean weight of each failure's tied set."""
-        return self.cohort.by_failure(self.cohort.slot_weights / self.cohort.slot_failures)
+        return self.risk_sets.by_failure(self.risk_sets.slot_weights / self.risk_sets.slot_failures)
 
     @cached_property
     def hazard(self) -> Array:
@@ -99,7 +101,7 @@ class Moments:
         return self.failure_share / self.failure_total
 
     def failure_loglikes(self) -> Array:
-        weights = self.cohort.failure_weights
+        weights = self.risk_sets.failure_weights
         own = weights * (self.failure_exponents - np.log(weights))
         return own - self.failure_share * np.log(self.failure_total)
 
@@ -109,21 +111,21 @@ class Moments:
 
     def schoenfeld(self) -> Array:
         """Each failure's z minus the mean that its tied set sees on average."""
-        cohort, mean = self.cohort, self.failure_mean
+        risk_sets, mean = self.risk_sets, self.failure_mean
         if self._efron:
-            mean = cohort.by_failure(cohort.by_slot(mean) / cohort.slot_failures[:, None])
-        residuals = cohort.failure_z
+            mean = risk_sets.by_failure(risk_sets.by_slot(mean) / risk_sets.slot_failures[:, None])
+        residuals = risk_sets.failure_z
         residuals -= mean
         return residuals
 
     def slot_residuals(self) -> Array:
         """Add up the weighted Schoenfeld residuals in each slot."""
-        return self.cohort.by_slot(self.schoenfeld() * self.cohort.failure_weights[:, None])
+        return self.risk_sets.by_slot(self.schoenfeld() * self.risk_sets.failure_weights[:, None])
 
     def slot_variances(self) -> "Covariances":
         """Give the variance of each slot's summed residual, were its failures independent."""
         variances = self.covariance()
-        variances.packed *= self.cohort.slot_weights[:, None]
+        variances.packed *= self.risk_sets.slot_weights[:, None]
         return variances
 
     def expected(self, by_failure: Array) -> Array:
@@ -131,34 +133,34 @@ class Moments:
         return self._accumulated(by_failure * self.hazard[:, None])
 
     def _accumulated(self, steps: Array) -> Array:
-        cohort = self.cohort
-        out = self.risks.spread(cohort.by_slot(steps))
+        risk_sets = self.risk_sets
+        out = self.risks.spread(risk_sets.by_slot(steps))
         if self._efron:
-            out[cohort.failures] -= self.spared(steps)
+            out[risk_sets.failures] -= self.spared(steps)
         return out
 
     def spared(self, steps: Array) -> Array:
         """Give each failure's risk times what Efron's method spares it of its slot's `steps`."""
         if not self._efron:
             return np.zeros_like(steps)
-        cohort = self.cohort
-        missed = cohort.by_failure(cohort.by_slot((steps.T * cohort.tie_fraction).T))
+        risk_sets = self.risk_sets
+        missed = risk_sets.by_failure(risk_sets.by_slot((steps.T * risk_sets.tie_fraction).T))
         return (missed.T * np.exp(self.failure_exponents)).T
 
     def second_steps(self, left: Array, right: Array) -> Array:
         """For pairs of covariates, add up the mean of their product over each slot's failures."""
-        cohort = self.cohort
-        steps = self.risks.sums(products(cohort.z, left, right))
-        steps *= cohort.by_slot(self.hazard)[:, None]
+        risk_sets = self.risk_sets
+        steps = self.risks.sums(products(risk_sets.z, left, right))
+        steps *= risk_sets.by_slot(self.hazard)[:, None]
         if self._efron:
             spared = self.spared(self.hazard)[:, None]
-            steps -= cohort.by_slot(products(cohort.failure_z, left, right) * spared)
+            steps -= risk_sets.by_slot(products(risk_sets.failure_z, left, right) * spared)
         return steps
 
     def information_steps(self, left: Array, right: Array) -> Array:
         """Do the same for their covariance, which is each slot's share of the information."""
         means = products(self.failure_mean, left, right) * self.failure_share[:, None]
-        return self.second_steps(left, right) - self.cohort.by_slot(means)
+        return self.second_steps(left, right) - self.risk_sets.by_slot(means)
 
 
 class Covariances:

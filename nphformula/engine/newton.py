@@ -85,7 +85,7 @@ def maximise(
     if start is None and maxiter:
         start = _warm_start(likelihood, penalty)
     point = _first_point(likelihood, start, penalty)
-    weights = likelihood.cohort.failure_weights
+    weights = likelihood.risk_sets.failure_weights
     unit = _units(point)
     last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
@@ -127,11 +127,11 @@ def maximise(
 
 def _units(point: Point) -> Array:
     """Give how far a unit of each coefficient moves the linear predictor."""
-    design, cohort = point.design, point.cohort
-    typical = np.sqrt(np.diag(point.second_moments) / cohort.failure_weights.sum())
+    design, risk_sets = point.design, point.risk_sets
+    typical = np.sqrt(np.diag(point.second_moments) / risk_sets.failure_weights.sum())
     # A rare covariate hardly moves the typical row, however far it moves its own.
     heights = np.array([np.abs(column).max() for column in design.basis.values.T])
-    return np.maximum(typical, heights[design.function] * cohort.span[design.covariate] / 100)
+    return np.maximum(typical, heights[design.function] * risk_sets.span[design.covariate] / 100)
 
 
 def _first_point(likelihood: Likelihood, start: Array | None, penalty: Array) -> Point:
@@ -174,22 +174,22 @@ def _length(likelihood: Likelihood, params: Array) -> float:
     """Give the largest typical log hazard ratio across the range of any one covariate."""
     values = likelihood.design.basis.values
     beta = values[:: max(len(values) // 200, 1)] @ likelihood.design.coefficients(params)
-    return float((np.sqrt((beta**2).mean(axis=0)) * likelihood.cohort.span).max())
+    return float((np.sqrt((beta**2).mean(axis=0)) * likelihood.risk_sets.span).max())
 
 
 def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
     """Fit a systematic sample of a large cohort, which saves half the full iterations."""
-    cohort = likelihood.cohort
+    risk_sets = likelihood.risk_sets
     # The sample needs some fifty failures for each coefficient to be a good start.
-    if len(cohort.failures) < max(WARM_START_FAILURES, 50 * THINNING * len(penalty)):
+    if len(risk_sets.failures) < max(WARM_START_FAILURES, 50 * THINNING * len(penalty)):
         return None
-    stratum = np.cumsum(run_starts(cohort.stratum))
+    stratum = np.cumsum(run_starts(risk_sets.stratum))
     # Thinning a small stratum would leave its failures with no one to compare with.
     small = np.bincount(stratum)[stratum] < 20 * THINNING
-    kept = np.where(small, stratum, np.arange(len(cohort))) % THINNING == 0
-    if kept[cohort.failures].sum() < WARM_START_FAILURES / THINNING / 2:
+    kept = np.where(small, stratum, np.arange(len(risk_sets))) % THINNING == 0
+    if kept[risk_sets.failures].sum() < WARM_START_FAILURES / THINNING / 2:
         return None
-    sample = replace(likelihood, cohort=cohort.subset(kept))
+    sample = replace(likelihood, risk_sets=risk_sets.subset(kept))
     try:
         maximum = maximise(sample, penalty=penalty / THINNING, maxiter=12, tolerance=1e-2)
     except SingularError:

@@ -28,7 +28,7 @@ class Standardiser:
             margin = matrices / np.outer(scale, scale) - SMALLEST_EIGENVALUE * np.eye(size)
             self.informative[part] = kept = _positive_definite(margin)
             self.roots.packed[part][kept] = inverse_root(matrices[kept])[:, left, right]
-        self.counts = moments.cohort.slot_weights * self.informative
+        self.counts = moments.risk_sets.slot_weights * self.informative
 
     @cached_property
     def sigma(self) -> Array:

@@ -1,1 +1,1 @@
-"""From a formula and a table to a checked problem, its estimate, and their saved form."""
+"""From a checked model to its estimate."""

@@ -57,7 +57,7 @@ def profile_bound(
     variance, noise = direction @ response, 1.0
     if estimate.robust:
         noise = response @ score_variance(null, units) @ response / variance
-        noise = max(noise, min(estimate.design_effect, likelihood.cohort.weights.mean()))
+        noise = max(noise, min(estimate.design_effect, likelihood.risk_sets.weights.mean()))
     top = estimate.loglike - params @ estimate.penalty @ params / 2
     holding = np.outer(direction, direction) * STIFFNESS / variance
     latest = 0 * params  # Any other infinite coefficient need then make its long way only once.

@@ -1,4 +1,4 @@
-"""The coefficients of a problem, their covariance, and what is to be said of them."""
+"""The coefficients of a model, their covariance, and what is to be said of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ from ..engine.newton import Maximum, SingularError, maximise
 from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
+from ..intake.cox_model import CoxModel
+from ..intake.doubts import extremes
 from ..progress import progress_bar
-from .doubts import extremes
-from .problem import Problem
 
 FEW_CLUSTERS = 20
 MAXITER = 50
@@ -84,7 +84,7 @@ def design_effect(information: Array, penalty: Array, variance: Array) -> float:
 
 @one_blas_thread()
 def estimate_of(
-    problem: Problem,
+    model: CoxModel,
     units: Array | None,
     n_clusters: int | None,
     start: Array | None,
@@ -92,7 +92,7 @@ def estimate_of(
     direct: bool,
 ) -> Estimate:
     """Maximise the likelihood. The covariance is robust if there are `units`."""
-    likelihood = problem.likelihood(direct)
+    likelihood = model.likelihood(direct)
 
     def variance_at(maximum: Maximum) -> Array:
         if units is None:
@@ -100,9 +100,9 @@ def estimate_of(
         return score_variance(likelihood.at(maximum.params), units)
 
     with recorded_warnings() as warnings:
-        _check_clusters(n_clusters, len(problem.design))
-        maximum, penalty = _maximise(problem, likelihood, start, maxiter, variance_at)
-        _warn_of_trouble(maximum, problem.spec.effects.names)
+        _check_clusters(n_clusters, len(model.design))
+        maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at)
+        _warn_of_trouble(maximum, model.spec.effects.names)
     inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
     noise, covariance = design_effect(maximum.information, penalty, variance), inverse
     if units is not None:
@@ -141,13 +141,13 @@ def _unbounded_part(covariance: Array, infinite: Array) -> Array:
 
 
 def _maximise(
-    problem: Problem,
+    model: CoxModel,
     likelihood: Likelihood,
     start: Array | None,
     maxiter: int,
     variance_at: Callable[[Maximum], Array],
 ) -> tuple[Maximum, Array]:
-    effects, size = problem.spec.effects, len(likelihood.design)
+    effects, size = model.spec.effects, len(likelihood.design)
     with progress_bar("Fitting", unit=" Newton steps") as bar:
 
         def run(first: Array | None, penalty: Array) -> Maximum:
@@ -156,7 +156,7 @@ def _maximise(
                 return maximise(likelihood, first, penalty, maxiter, on_step=bar.update)
             except SingularError as error:
                 names = listing(effects.names[j] for j in error.involved)
-                if causes := extremes(problem.study):
+                if causes := extremes(model.data):
                     raise NPHError(
                         f"The effect of {names} cannot be estimated. {' '.join(causes)}"
                     ) from None

@@ -9,16 +9,16 @@ from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
-from ..errors import NPHError
+from ..intake.cox_model import CoxModel
+from ..intake.specification import Specification
+from ..intake.survival_data import SurvivalData
 from .bounds import Bound, profile_bound
 from .estimate import MAXITER, Estimate, by_unit, estimate_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
-from .problem import Problem
-from .specification import Specification
 
 
 @dataclass(frozen=True)
-class Digest:
+class Retained:
     """What is computed from the rows and kept when they are removed."""
 
     llnull: float
@@ -27,19 +27,19 @@ class Digest:
     fingerprint: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fit:
-    """An estimate with its specification, and with either its rows or a digest of them.
+    """An estimate of a model. If the model's rows are gone, it has what was `retained` of them.
 
+    `cluster` numbers each row's cluster, from the formula or from the fit's own groups.
     `bounds` grows as profile limits are asked for. `kept_flexible` is the flexible fit of one
     that was saved, which stays as it was then.
     """
 
-    spec: Specification
+    model: CoxModel
     estimate: Estimate
-    rows: Problem | None
     cluster: Array | None = None
-    digest: Digest | None = None
+    retained: Retained | None = None
     bounds: list[Bound] = field(default_factory=list)
     kept_flexible: "Fit | None" = None
 
@@ -47,16 +47,20 @@ class Fit:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
-    def problem(self) -> Problem:
-        return with_rows(self.rows)
+    def spec(self) -> Specification:
+        return self.model.spec
 
-    @cached_property
+    @property
+    def data(self) -> SurvivalData:
+        return self.model.data
+
+    @property
     def design(self) -> Design:
-        return self.rows.design if self.rows else self.spec.effects.design(self.spec.scale.t)
+        return self.model.design
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return self.problem.likelihood(self.estimate.direct)
+        return self.model.likelihood(self.estimate.direct)
 
     @cached_property
     def point(self) -> Point:
@@ -64,21 +68,20 @@ class Fit:
 
     @cached_property
     def baseline(self) -> Baseline:
-        return self.digest.baseline if self.digest else Baseline.of(self.point)
+        return self.retained.baseline if self.retained else Baseline.of(self.point)
 
     @property
     def llnull(self) -> float:
-        return self.digest.llnull if self.digest else self.problem.study.null.loglike
+        return self.retained.llnull if self.retained else self.data.null.loglike
 
     @property
     def fingerprint(self) -> str:
-        return self.digest.fingerprint if self.digest else self.problem.study.sample.fingerprint
+        return self.retained.fingerprint if self.retained else self.data.fingerprint
 
     @cached_property
     def units(self) -> Array:
-        """Each row's independent unit, in the cohort's order."""
-        cluster = self.problem.study.sample.cluster if self.cluster is None else self.cluster
-        return _units(self.problem, cluster)
+        """Each row's independent unit, in the risk sets' order."""
+        return _units(self.model, self.cluster)
 
     @cached_property
     def dfbeta(self) -> Array:
@@ -103,9 +106,9 @@ class Fit:
         effects, design, estimate = fit_flexibly(
             self.spec, self.estimate, self.likelihood, self.point, self.units
         )
-        problem = Problem(replace(self.spec, effects=effects), self.problem.study)
-        problem.design = design
-        return Fit(problem.spec, estimate, problem, self.cluster)
+        model = self.model.with_spec(replace(self.spec, effects=effects))
+        model.design = design
+        return Fit(model=model, estimate=estimate, cluster=self.cluster)
 
     def bound(self, direction: Array, alpha: float) -> Bound | None:
         """Give the profile limit along `direction`, if it is known or the rows can give it."""
@@ -113,8 +116,8 @@ class Fit:
             if bound.alpha == alpha and np.allclose(bound.direction, direction, 0, 1e-10):
                 return bound
         # With a level for nearly every failure, each limit takes seconds and none would be read.
-        hopeless = self.estimate.infinite.sum() > max(5, self.spec.census.failures / 3)
-        if self.rows is None or self.is_flexible or hopeless:
+        hopeless = self.estimate.infinite.sum() > max(5, self.spec.description.failures / 3)
+        if not self.model.has_rows or self.is_flexible or hopeless:
             return None
         self.bounds.append(
             profile_bound(self.likelihood, self.estimate, self.units, direction, alpha)
@@ -122,23 +125,17 @@ class Fit:
         return self.bounds[-1]
 
     def criterion(self, name: str, extra_df: int = 0) -> float:
-        charge = self.spec.census.charge(name) * (self.estimate.df + extra_df)
+        charge = self.spec.description.charge(name) * (self.estimate.df + extra_df)
         return charge - 2 * self.estimate.loglike
 
 
-def with_rows(problem: Problem | None) -> Problem:
-    if problem is None:
-        raise NPHError("This needs the rows of the data, which remove_data removed. Fit again.")
-    return problem
-
-
-def _units(problem: Problem, cluster: Array | None) -> Array:
-    order = problem.study.cohort.order
+def _units(model: CoxModel, cluster: Array | None) -> Array:
+    order = model.data.risk_sets.order
     return np.arange(len(order)) if cluster is None else cluster[order]
 
 
-def fit_problem(
-    problem: Problem,
+def fit_model(
+    model: CoxModel,
     cluster: Array | None = None,
     robust: bool | None = None,
     start: Array | None = None,
@@ -146,10 +143,10 @@ def fit_problem(
     direct: bool = False,
 ) -> Fit:
     """Fit, with robust covariance by default if there are clusters or sampling weights."""
-    sample = problem.study.sample
-    cluster = sample.cluster if cluster is None else cluster
-    robust = (cluster is not None or sample.needs_robust) if robust is None else robust
-    units = _units(problem, cluster) if robust else None
+    data = model.data
+    cluster = data.cluster if cluster is None else cluster
+    robust = (cluster is not None or data.needs_robust) if robust is None else robust
+    units = _units(model, cluster) if robust else None
     n_clusters = len(np.unique(cluster)) if robust and cluster is not None else None
-    estimate = estimate_of(problem, units, n_clusters, start, maxiter, direct)
-    return Fit(problem.spec, estimate, problem, cluster)
+    estimate = estimate_of(model, units, n_clusters, start, maxiter, direct)
+    return Fit(model=model, estimate=estimate, cluster=cluster)

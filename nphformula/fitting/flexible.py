@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.timescale import as_rank, inclusive
 from ..engine.arrays import Array, deviations, scaled_inverse
 from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior
@@ -19,9 +18,10 @@ from ..engine.newton import maximise
 from ..engine.threads import one_blas_thread
 from ..formula.effects import Block, Effects
 from ..formula.shapes import Shape, Step
+from ..formula.timescale import as_rank, inclusive
+from ..intake.specification import Specification
+from ..intake.term_names import covariate_terms
 from .estimate import Estimate, design_effect, score_variance
-from .specification import Specification
-from .variants import covariate_terms
 
 NAME = "flexible"
 CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # Many flexible covariates get fewer cells each.
@@ -72,7 +72,13 @@ def _with_broken_lines(spec: Specification, covariates: list[int], knots: Array)
     kept = [block for block in spec.effects.blocks if block.covariate not in covariates]
     names = spec.coding.names
     added = [
-        Block((names[j], NAME), j, NAME, 0, [f"{names[j]}:{NAME}{label}" for label in line.labels])
+        Block(
+            term=(names[j], NAME),
+            covariate=j,
+            shape=NAME,
+            skipped=0,
+            names=[f"{names[j]}:{NAME}{label}" for label in line.labels],
+        )
         for j in covariates
     ]
     shapes = {block.shape: spec.effects.shapes[block.shape] for block in kept if block.shape}
@@ -96,9 +102,9 @@ def _is_far(point: Point, design: Design, mean: Array, covariance: Array) -> boo
     The risk sets' skewness is taken to be within 1 of that of the failures.
     """
     times = (np.arange(0.5, 100) / 100 * len(design.basis.t)).astype(int)
-    functions, z = design.at(times), point.cohort.failure_z
+    functions, z = design.at(times), point.risk_sets.failure_z
     moves = design.basis.values[times] @ design.coefficients(mean) - point.beta(times)
-    z, spread = z - z.mean(axis=0), point.cohort.stays.spread
+    z, spread = z - z.mean(axis=0), point.risk_sets.episodes.spread
     lengths = spread + np.abs((z * z * z).sum(axis=0)) / np.maximum((z * z).sum(axis=0), 1e-200)
     for j, length in enumerate(lengths):
         own = design.covariate == j

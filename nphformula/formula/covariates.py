@@ -11,17 +11,17 @@ import pandas as pd
 from formulaic import Formula as WilkinsonFormula
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from ..data.columns import (
+from ..engine.arrays import Array
+from ..errors import NPHError, listing, warn
+from .columns import (
     as_numbers,
     is_numbers,
     numbers_as_text,
     refuse_numbers_as_text,
     refuse_rows,
 )
-from ..data.levels import as_number, find_levels, level_codes, plain_level
-from ..engine.arrays import Array
-from ..errors import NPHError, listing, warn
 from .expression import Expression
+from .levels import as_number, find_levels, level_codes, plain_level
 from .operators import Factor, without_coding
 from .terms import MOST_COEFFICIENTS, Term, too_many
 

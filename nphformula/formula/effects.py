@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import TimeScale
 from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..errors import NPHError, warn
@@ -15,6 +14,7 @@ from .covariates import Coder, Covariate, Variable, covariate_matrix
 from .parser import Formula
 from .shapes import Shape
 from .terms import MOST_COEFFICIENTS, Term, is_strata, too_many
+from .timescale import TimeScale
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Effects:
                 ":".join(parts.get(f, f + label) for f in term if f in parts or f == text)
                 for label in labels
             ]
-            blocks.append(Block(term, j, text, skipped, names))
+            blocks.append(Block(term=term, covariate=j, shape=text, skipped=skipped, names=names))
         for term, text in {term: text for term, j, text in pairs if j not in has_constant}.items():
             if text and len(shapes[text].labels) > 1:
                 _warn_of_no_constant(term, shapes[text], scale.t)

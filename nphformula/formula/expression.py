@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..data.columns import is_numbers, refuse_numbers_as_text, tidy
-from ..data.levels import as_number, as_text, level_codes, plain_level
 from ..engine.arrays import Array
 from ..errors import NPHError, listing
+from .columns import is_numbers, refuse_numbers_as_text, tidy
 from .functions import FUNCTIONS, UNSPELLED
+from .levels import as_number, as_text, level_codes, plain_level
 from .operators import OPERATORS, Value, without_coding
 
 _SPEAKS_OF_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")

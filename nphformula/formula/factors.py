@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from ..data.columns import is_numbers, tidy
-from ..data.levels import as_number, find_levels, level_codes, plain_level
 from ..errors import listing, recorded_warnings, warn
+from .columns import is_numbers, tidy
+from .levels import as_number, find_levels, level_codes, plain_level
 from .operators import (
     Factor,
     Value,

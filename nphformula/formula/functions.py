@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..engine.arrays import Array
-from . import bases, factors
+from . import factors, transforms
 from .operators import (
     LONGEST_RANGE,
     Factor,
@@ -75,21 +75,21 @@ def _quantile(values: Array, probs: Value = (0, 0.25, 0.5, 0.75, 1)) -> Value:
 _FROM_FORMULAIC = ("np", "I", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 _FROM_NUMPY = ("log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor")
 _SUMMARIES = {
-    "mean": bases.summary(np.mean),
-    "median": bases.summary(np.median),
-    "sd": bases.summary(lambda values: np.std(values, ddof=1)),
-    "quantile": bases.summary(_quantile),
+    "mean": transforms.summary(np.mean),
+    "median": transforms.summary(np.median),
+    "sd": transforms.summary(lambda values: np.std(values, ddof=1)),
+    "quantile": transforms.summary(_quantile),
 }
 
 FUNCTIONS: dict[str, Value] = {
     "log": _log,
     **{name: _unary(getattr(np, name)) for name in _FROM_NUMPY},
     **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC},
-    **{name: bases.formulaic_scaling(name) for name in ("center", "scale", "standardize")},
-    **{name: bases.formulaic_basis(name) for name in ("bs", "cr", "cs", "cc", "poly")},
+    **{name: transforms.formulaic_scaling(name) for name in ("center", "scale", "standardize")},
+    **{name: transforms.formulaic_basis(name) for name in ("bs", "cr", "cs", "cc", "poly")},
     **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len, min, max, sum)},
     **_SUMMARIES,
-    "ns": bases.natural_spline,
+    "ns": transforms.natural_spline,
     "C": Factor,
     "factor": factors.factor,
     "relevel": factors.relevel,

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..data.columns import tidy
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
+from .columns import tidy
 from .expression import Expression
 from .operators import is_vector, without_coding
 

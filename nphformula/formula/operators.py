@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import as_numbers, is_numbers
-from ..data.levels import as_number, decoded
 from ..engine.arrays import Array
+from .columns import as_numbers, is_numbers
+from .levels import as_number, decoded
 
 Value = Any  # What a user's expression gives: a scalar, a column, a list, or any object.
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..data.columns import unknown_column
 from ..errors import NPHError
+from .columns import unknown_column
 from .expression import Expression
 from .scope import Scope
 from .shapes import SHAPES, Request

@@ -10,8 +10,8 @@ from itertools import count, takewhile
 import numpy as np
 import pandas as pd
 
-from ..data.columns import columns_in, matrix_column, unknown_column
 from ..errors import NPHError
+from .columns import columns_in, matrix_column, unknown_column
 from .equivalents import unknown_function
 from .expression import Expression
 from .functions import FUNCTIONS, RENAMED, UNSPELLED, is_built_in

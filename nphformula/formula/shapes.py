@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..data.columns import as_numbers
-from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, warn
+from .columns import as_numbers
 from .expression import Expression, is_unchanged
 from .operators import Factor
 from .scope import Scope
 from .terms import MOST_COEFFICIENTS, too_many
+from .timescale import TimeScale, inclusive
 
 # The key under which a caller's function keeps its values at the failures, as it may change later.
 _FITTED = "fitted"
@@ -236,7 +236,9 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
     natural = [state["all knots"] for state in expression.state.values() if "all knots" in state]
     knots = np.unique(np.concatenate([[], *natural, *(state["knots"] for state in splines)]))
     limits = (float(t[0]), float(t[-1])) if splines else (-np.inf, np.inf)
-    shape = Computed(text, list(columns), knots, expression, limits)
+    shape = Computed(
+        text=text, labels=list(columns), knots=knots, expression=expression, limits=limits
+    )
     if scale.kind != "time" and t[0] < t[-1] and (values == values[0]).all():
         _refuse_follow_up_units(shape)
     for alone in ([0], [len(t) // 2], [len(t) - 1]):

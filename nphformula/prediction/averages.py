@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..data.timescale import inclusive
 from ..engine.arrays import Array, deviations, scaled_inverse
 from ..errors import check_fraction
 from ..fitting.fit import Fit
 from ..fitting.flexible import NAME
+from ..formula.timescale import inclusive
 from .intervals import Intervals, largest_errors, linear, normal_pvalue
 
 PLAUSIBLE = 7.35  # The fall in a squared z that ends the 95% interval of a changepoint's place.

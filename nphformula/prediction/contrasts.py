@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import tidy_columns
-from ..data.sample import Sample
-from ..data.timescale import as_rank, as_times, inclusive, landmarks
 from ..engine.arrays import Array, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
-from ..fitting.specification import columns_of
+from ..formula.columns import tidy_columns
 from ..formula.gaps import causes_of_gaps
+from ..formula.timescale import as_rank, as_times, inclusive, landmarks
 from ..frames import titled
+from ..intake.specification import columns_of
+from ..intake.survival_data import SurvivalData
 from .curves import long_table
-from .effects import functions_at
 from .functionals import Uncertainty, each_subject, mixture, uncertainty
+from .hazard_ratios import functions_at
 from .intervals import (
     Intervals,
     Request,
@@ -60,7 +60,7 @@ class Population:
 
 
 def _within_followup(fit: Fit, times: Any, name: str) -> Array:
-    values, end = as_times(times, name), fit.spec.census.last_followup.max()
+    values, end = as_times(times, name), fit.spec.description.last_followup.max()
     if (values > inclusive(end)).any():
         raise NPHError(f"{name} must not pass the last follow-up at {end:g}; got {values.max():g}.")
     return values
@@ -163,26 +163,25 @@ def _population(fit: Fit, over: Any) -> Population:
         return Population(frame, np.ones(len(frame)))
     if over != "cohort":
         raise unknown("value of over", over, ["cohort"])
-    study = fit.problem.study
-    sample = study.sample
-    rows = _first_rows(sample, sample.cluster if fit.cluster is None else fit.cluster)
-    units = study.cohort.in_input_order(fit.units)
-    return Population(sample.frame.iloc[rows], sample.weights[rows], units[rows])
+    data = fit.data
+    rows = _first_rows(data, fit.cluster)
+    units = data.risk_sets.in_input_order(fit.units)
+    return Population(data.frame.iloc[rows], data.weights[rows], units[rows])
 
 
-def _first_rows(sample: Sample, cluster: Array | None) -> Array:
+def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
     """Give each subject's first row. Clusters are subjects if none has rows that overlap."""
-    if sample.entry is not None and cluster is not None:
-        order = np.lexsort((sample.entry, cluster))
+    if data.entry is not None and cluster is not None:
+        order = np.lexsort((data.entry, cluster))
         opens = run_starts(cluster[order])
-        if (opens | (sample.entry[order] >= np.roll(sample.stop[order], 1))).all():
+        if (opens | (data.entry[order] >= np.roll(data.stop[order], 1))).all():
             return np.sort(order[opens])
-    if sample.looks_split:
+    if data.looks_split:
         warn(
             "Each row counts as a subject in this average. If subjects have several rows, pass "
             "over= a table with one row for each."
         )
-    return np.arange(len(sample))
+    return np.arange(len(data))
 
 
 def _setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import as_times, inclusive, passed
 from ..engine.arrays import Array, chunks, deviations, sum_by
 from ..engine.basis import Design
-from ..engine.risks import Risks
-from ..engine.stays import Stays
-from ..engine.windows import split_stays
+from ..engine.episodes import Episodes, split_episodes
+from ..engine.risk_matrix import RiskMatrix
 from ..errors import check_option
 from ..fitting.fit import Fit
+from ..formula.timescale import as_times, inclusive, passed
 from .functionals import each_subject
 from .intervals import Intervals, Request, honest, normal_quantile
 from .subjects import Subjects
@@ -35,8 +34,8 @@ def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array
     hazard, error = np.empty((2, len(subjects), len(times)))
     for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), NUMBERS_AT_ONCE):
         batch = subjects.take(np.arange(part.start, part.stop))
-        stays = batch.stays(fit, until=times.max())
-        pieces, row, window = split_stays(stays, np.arange(len(stays.z)), cuts)
+        episodes = batch.episodes(fit, until=times.max())
+        pieces, row, window = split_episodes(episodes, np.arange(len(episodes.z)), cuts)
         with np.errstate(over="ignore", invalid="ignore"):
             sums = _piece_sums(fit, design, pieces, steps)
             totals = sum_by(batch.subject[row] * len(cuts) + window, sums, len(batch) * len(cuts))
@@ -46,20 +45,25 @@ def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array
     return hazard, error
 
 
-def _piece_sums(fit: Fit, design: Design, pieces: Stays, steps: Array) -> Array:
+def _piece_sums(fit: Fit, design: Design, pieces: Episodes, steps: Array) -> Array:
     """Give each piece's hazard, the variance of its own steps, and its gradient."""
     baseline, coefficients = fit.baseline, design.coefficients(fit.estimate.params)
     direct = fit.estimate.direct
-    sums = Risks(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
+    sums = RiskMatrix(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
     gradient = (
         sums[:, 1 + design.function] * pieces.z[:, design.covariate]
         - sums[:, steps.shape[1] - len(design) :]
     )
-    twice = Stays(
-        pieces.slots, pieces.z, 2 * pieces.offset, pieces.first, pieces.last, pieces.spread
+    twice = Episodes(
+        slots=pieces.slots,
+        z=pieces.z,
+        offset=2 * pieces.offset,
+        first=pieces.first,
+        last=pieces.last,
+        spread=pieces.spread,
     )
     shift = None if baseline.shift is None else 2 * baseline.shift
-    squares = Risks(twice, design.basis, 2 * coefficients, direct, shift)
+    squares = RiskMatrix(twice, design.basis, 2 * coefficients, direct, shift)
     return np.column_stack([sums[:, 0], squares.spread(baseline.variance[:, None]), gradient])
 
 
@@ -98,7 +102,7 @@ def curve_times(fit: Fit, subjects: Subjects, times: Any) -> Array:
     grid = fit.spec.scale.times
     if not len(subjects.z):
         return grid
-    end = np.minimum(subjects.stop, fit.spec.census.last_followup[subjects.stratum]).max()
+    end = np.minimum(subjects.stop, fit.spec.description.last_followup[subjects.stratum]).max()
     inside = grid[(grid > subjects.start.min()) & (grid <= inclusive(end))]
     return inside if len(inside) else np.array([end])
 

@@ -170,7 +170,7 @@ def each_subject(
     """Give each subject's cumulative "hazard" or its "rmst", and the error, subjects by times."""
     estimate, variance = np.zeros((2, len(subjects), len(times)))
     few = estimate.size <= FEW_ESTIMATES
-    rows = fit.spec.census.rows if robust and not few else 0
+    rows = fit.spec.description.rows if robust and not few else 0
     for members, windows in in_windows(fit, subjects, times, robust, rows):
         errors = Errors(windows, robust, few)
         for batch, curves in _batches(windows, subjects, members, kind == "rmst", errors.at_once):
@@ -190,7 +190,7 @@ class Errors:
 
     def __init__(self, windows: Windows, robust: bool, few: bool) -> None:
         self._windows, self._fit, self._robust, self._few = windows, windows.fit, robust, few
-        small = len(windows) * self._fit.spec.census.rows <= FEW_PAIRS
+        small = len(windows) * self._fit.spec.description.rows <= FEW_PAIRS
         self._by_gram = (
             robust and not few and (small or windows.pooled or len(windows) <= LARGEST_GRAM)
         )

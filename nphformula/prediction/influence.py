@@ -29,32 +29,32 @@ TYPICAL_REACH = 4  # In spreads. Rows further out are too few to matter in a sum
 
 class Influence:
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._cohort = fit, fit.point.cohort
-        point, cohort, step = fit.point, fit.point.cohort, fit.baseline.step
+        self._fit, self._risk_sets = fit, fit.point.risk_sets
+        point, risk_sets, step = fit.point, fit.point.risk_sets, fit.baseline.step
         self._rate = fit.baseline.variance / step
-        inverse = 1 / (point.failure_total * cohort.by_failure(step))
-        mean = cohort.by_failure(cohort.by_slot(inverse) / cohort.slot_failures)
-        self._jump = cohort.failure_weights * mean + point.spared(inverse * point.hazard)
+        inverse = 1 / (point.failure_total * risk_sets.by_failure(step))
+        mean = risk_sets.by_failure(risk_sets.by_slot(inverse) / risk_sets.slot_failures)
+        self._jump = risk_sets.failure_weights * mean + point.spared(inverse * point.hazard)
 
     def of(self, by_log_step: Array, gradient: Array) -> Array:
         """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
-        fit, cohort = self._fit, self._cohort
+        fit, risk_sets = self._fit, self._risk_sets
         influence = fit.dfbeta @ gradient.T
         for part in chunks(len(gradient), 1, COLUMNS_AT_ONCE):
             y = by_log_step[part].T
             by_row = -fit.point.risks.spread(y * self._rate[:, None])
-            by_row[cohort.failures] += cohort.by_failure(y) * self._jump[:, None]
+            by_row[risk_sets.failures] += risk_sets.by_failure(y) * self._jump[:, None]
             influence[:, part] += by_unit(fit.units, by_row)
         return influence
 
     def gram(self, windows: Windows) -> tuple[Array, Array]:
         """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
-        fit, cohort, exposure = self._fit, self._cohort, _Exposure(windows)
-        place = np.full(len(cohort.slots), -1)
+        fit, risk_sets, exposure = self._fit, self._risk_sets, _Exposure(windows)
+        place = np.full(len(risk_sets.slots), -1)
         place[windows.slots] = np.arange(len(windows.slots))
-        jump, window = np.zeros(len(cohort)), np.zeros(len(cohort), dtype=int)
-        inside = place[cohort.failure_slot] >= 0
-        failures, at = cohort.failures[inside], place[cohort.failure_slot[inside]]
+        jump, window = np.zeros(len(risk_sets)), np.zeros(len(risk_sets), dtype=int)
+        inside = place[risk_sets.failure_slot] >= 0
+        failures, at = risk_sets.failures[inside], place[risk_sets.failure_slot[inside]]
         jump[failures] = self._jump[inside] * windows.share[at]
         window[failures] = windows.slot_window[at]
         rate = windows.total(self._rate[windows.slots] * windows.share)
@@ -89,17 +89,17 @@ class Influence:
         with I its influence when the window opened. Squaring that needs only sums over units
         that hold for the whole window, and running sums over the window's failures.
         """
-        fit, cohort = self._fit, self._cohort
-        reach = TYPICAL_REACH * cohort.stays.spread
+        fit, risk_sets = self._fit, self._risk_sets
+        reach = TYPICAL_REACH * risk_sets.episodes.spread
         edges = pooled_edges(fit, slots.slots, reach, robust=False)
         windows = Windows(fit, slots.slots, edges, reach)
         exposure, rate = _Exposure(windows), self._rate[slots.slots, None]
 
-        bounds = np.searchsorted(cohort.failure_slot, slots.slots[0] + np.arange(len(slots) + 1))
+        bounds = np.searchsorted(risk_sets.failure_slot, slots.slots[0] + np.arange(len(slots) + 1))
         failures = slice(bounds[0], bounds[-1])
         slot, unit = (
-            cohort.failure_slot[failures] - slots.slots[0],
-            fit.units[cohort.failures[failures]],
+            risk_sets.failure_slot[failures] - slots.slots[0],
+            fit.units[risk_sets.failures[failures]],
         )
         bounds -= bounds[0]
         jumps = take(y.T, slot) * self._jump[failures, None]
@@ -131,9 +131,9 @@ class _Exposure:
     """The fitted rows' mean risk in each window, counting 0 where they are not at risk."""
 
     def __init__(self, windows: Windows) -> None:
-        self._windows, self._cohort = windows, windows.fit.point.cohort
-        cohort, weight = self._cohort, windows.fit.baseline.variance[windows.slots]
-        self.rows = np.flatnonzero(np.isin(cohort.stratum, windows.stratum))
+        self._windows, self._risk_sets = windows, windows.fit.point.risk_sets
+        risk_sets, weight = self._risk_sets, windows.fit.baseline.variance[windows.slots]
+        self.rows = np.flatnonzero(np.isin(risk_sets.stratum, windows.stratum))
         # Window w runs from position w to w + 1, and a row from `_enter` to `_leave`.
         position = np.arange(len(weight) + 1.0)
         if windows.pooled:
@@ -141,18 +141,18 @@ class _Exposure:
             position[windows.edges] = np.arange(len(windows) + 1)
         self._enter, self._leave = (
             position[np.searchsorted(windows.slot_time, end)]
-            for end in (cohort.enter, cohort.leave)
+            for end in (risk_sets.enter, risk_sets.leave)
         )
         self._one_stratum, self._late = np.ptp(windows.stratum) == 0, self._enter[self.rows].any()
 
     def of(self, rows: Array | slice, part: slice) -> Array:
-        stays, numbers = self._cohort.stays, np.arange(part.start, part.stop)
+        episodes, numbers = self._risk_sets.episodes, np.arange(part.start, part.stop)
         inside = np.clip(self._leave[rows, None] - numbers, 0, 1)
         if self._late:
             inside -= np.clip(self._enter[rows, None] - numbers, 0, 1)
         if not self._one_stratum:
-            inside *= self._cohort.stratum[rows, None] == self._windows.stratum[part]
-        inside *= self._windows.risks(take(stays.z, rows), stays.offset[rows], part)
+            inside *= self._risk_sets.stratum[rows, None] == self._windows.stratum[part]
+        inside *= self._windows.risks(take(episodes.z, rows), episodes.offset[rows], part)
         return inside
 
     def by_unit(self, window: int) -> Array:

@@ -108,7 +108,7 @@ class Request:
         cls, fit: Fit, alpha: float, robust: bool | None, conditional: bool, lenient: bool = False
     ) -> "Request":
         """Follow the fit by default. With no rows, `lenient` falls back on R's errors."""
-        if robust is None and fit.estimate.robust and fit.rows is None:
+        if robust is None and fit.estimate.robust and not fit.model.has_rows:
             lacking = (
                 "Errors that allow for clusters or sampling weights need the rows, which "
                 "remove_data removed. "

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import as_times, landmarks, passed
 from ..engine.arrays import Array, chunks, run_starts, running_sums
 from ..errors import NPHError, check_option, warn
 from ..fitting.fit import Fit
+from ..formula.timescale import as_times, landmarks, passed
 from .curves import long_table
-from .effects import SHOWN_SHARES, functions_at
+from .hazard_ratios import SHOWN_SHARES, functions_at
 from .intervals import Intervals, honest, linear, marks, safe_exp
 from .subjects import Subjects, read_subjects
 
@@ -20,7 +20,7 @@ KINDS = ("linear", "hazard_ratio")
 
 def _reference(fit: Fit, reference: Any) -> tuple[Array, float]:
     """Give the reference's covariates and offset."""
-    mean = fit.spec.census.mean
+    mean = fit.spec.description.mean
     if isinstance(reference, str):
         return mean * (check_option("reference", reference, ("zero", "mean")) == "mean"), 0.0
     subjects = read_subjects(fit.spec, reference, strata=False)
@@ -39,9 +39,9 @@ def relative_hazards(
 ) -> pd.DataFrame:
     spec, kind = fit.spec, check_option("kind", kind, KINDS)
     if newdata is None:
-        study = fit.problem.study
-        subjects = Subjects.fixed(study.z, study.sample.offset, study.sample.stratum)
-        subjects = replace(subjects, labels=study.sample.labels)
+        data = fit.data
+        subjects = Subjects.fixed(data.z, data.offset, data.stratum)
+        subjects = replace(subjects, labels=data.labels)
     else:
         subjects = read_subjects(spec, newdata, strata=False)
     if times is None:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import aligned, as_frame, refuse_rows, tidy_columns
-from ..data.timescale import TimeScale, as_times, inclusive, passed
 from ..engine.arrays import Array, ranges, run_starts
-from ..engine.stays import Stays
+from ..engine.episodes import Episodes
 from ..errors import NPHError, counted, listing, warn
 from ..fitting.fit import Fit
-from ..fitting.specification import Specification, columns_of, finite_numbers, total_offset
+from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.expression import Expression
 from ..formula.gaps import causes_of_gaps, incomplete_rows
+from ..formula.timescale import TimeScale, as_times, inclusive, passed
+from ..intake.specification import Specification, columns_of, finite_numbers, total_offset
+from ..intake.user_table import aligned, as_frame
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,24 @@ class Subjects:
     @classmethod
     def fixed(cls, z: Array, offset: Array, stratum: Array) -> "Subjects":
         """Make a subject of each row, with covariates that never change."""
-        count = len(z)
-        forever = (np.full(count, -np.inf), np.full(count, np.inf))
-        return cls(pd.RangeIndex(count), np.arange(count), z, offset, stratum, *forever)
+        return cls(
+            labels=pd.RangeIndex(len(z)),
+            subject=np.arange(len(z)),
+            z=z,
+            offset=offset,
+            stratum=stratum,
+            start=np.full(len(z), -np.inf),
+            stop=np.full(len(z), np.inf),
+        )
 
     def take(self, chosen: Array) -> "Subjects":
         first, last = np.searchsorted(self.subject, [chosen, chosen + 1])
         rows = ranges(first, last - first)
         subject = np.repeat(np.arange(len(chosen)), last - first)
-        columns = (self.z, self.offset, self.stratum, self.start, self.stop)
-        return Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
+        own = {
+            name: getattr(self, name)[rows] for name in ("z", "offset", "stratum", "start", "stop")
+        }
+        return Subjects(labels=self.labels[chosen], subject=subject, **own)
 
     @property
     def origin(self) -> Array:
@@ -62,9 +71,9 @@ class Subjects:
             scale, np.minimum(self.stop, until)
         )
 
-    def stays(self, fit: Fit, until: float) -> Stays:
+    def episodes(self, fit: Fit, until: float) -> Episodes:
         span = self.passed(fit.spec.scale, until)
-        return fit.baseline.stays(self.z, self.offset, self.stratum, *span)
+        return fit.baseline.episodes(self.z, self.offset, self.stratum, *span)
 
     def warn_of_empty_strata(self, fit: Fit) -> None:
         if len(empty := np.setdiff1d(self.stratum, fit.baseline.slots.stratum)):
@@ -80,14 +89,14 @@ class Subjects:
         self.warn_of_empty_strata(fit)
         horizon, stratum_end = np.full(len(self), -np.inf), np.full(len(self), np.inf)
         np.maximum.at(horizon, self.subject, self.stop)
-        stratum_end[self.subject] = spec.census.last_followup[self.stratum]
-        end = spec.census.last_followup.max()
+        stratum_end[self.subject] = spec.description.last_followup[self.stratum]
+        end = spec.description.last_followup.max()
         within = times <= inclusive(end)
         known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
         if quiet:
             return known
-        if (times < spec.census.first_entry).any():
-            warn(f"No one was at risk before {spec.census.first_entry:g}, so curves start there.")
+        if (times < (first := spec.description.first_entry)).any():
+            warn(f"No one was at risk before {first:g}, so curves start there.")
         if not within.all():
             warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
         if not known[self.subject][:, within].all():
@@ -167,7 +176,7 @@ def read_subjects(
 def read_landmark(spec: Specification, landmark: Any) -> float:
     if landmark is None:
         return -np.inf
-    values, end = as_times(landmark, "landmark"), spec.census.last_followup.max()
+    values, end = as_times(landmark, "landmark"), spec.description.last_followup.max()
     if len(values) > 1 or values[0] > end:
         raise NPHError(f"landmark must be one time, no later than the last follow-up at {end:g}.")
     return float(values[0])
@@ -204,4 +213,12 @@ def _as_histories(rows: Subjects, labels: pd.Index, origin: float) -> Subjects:
     start = np.where(opens, np.where(start > 0, start, -np.inf), np.roll(stop, 1))
     if (start[opens] > max(origin, 0)).any():
         warn("A history starts late, so its curve is conditional on surviving to that start.")
-    return Subjects(rows.labels, subject, z, offset, stratum, start, stop)
+    return Subjects(
+        labels=rows.labels,
+        subject=subject,
+        z=z,
+        offset=offset,
+        stratum=stratum,
+        start=start,
+        stop=stop,
+    )

@@ -4,7 +4,7 @@ A window is a run of one stratum's failure times. Subject i's hazard in window w
 
     A[i, w] = sum over the slots k in w of step[k] exp(offset[i] + beta(t_k)' z[i]).
 
-In a small problem each slot is a window, and everything is exact. In a large one, subjects
+In a small fit each slot is a window, and everything is exact. In a large one, subjects
 times slots is too many, and the slots are pooled into some 200 windows. A is then still exact,
 by the engine's panels. Only the errors are approximate: they take a subject's risk as level
 within a window, which is wrong by the square of how much it changes there.
@@ -15,9 +15,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.timescale import passed
 from ..engine.arrays import Array, as_slice, ranges, run_starts, take
 from ..fitting.fit import Fit
+from ..formula.timescale import passed
 from .subjects import Subjects
 
 FEW_SLOTS = 500  # Up to this many, pooling would save little.
@@ -147,7 +147,7 @@ class Windows:
         has_next = (following > self.slots) & (
             slots.stratum[following] == slots.stratum[self.slots]
         )
-        never = 2 * self.fit.spec.census.last_followup.max() + 1
+        never = 2 * self.fit.spec.description.last_followup.max() + 1
         return np.where(has_next, times[slots.time[following]], never) - times[self.slot_time]
 
     @cached_property

@@ -6,7 +6,7 @@ from ..engine.arrays import Array
 from ..fitting.fit import Fit
 from ..formula.shapes import interval_names
 from ..formula.text import as_call, split
-from .effects import step_cuts
+from .hazard_ratios import step_cuts
 from .intervals import INFINITE
 
 

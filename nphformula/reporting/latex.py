@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from . import layout
+from . import wrapping
 from .cells import Grid
 from .markup import Facts, Heading, Part
 
@@ -48,7 +48,7 @@ def as_latex(parts: list[Part]) -> str:
         elif isinstance(part, Facts):
             labels, values = ([pair[side] for pair in part.pairs] for side in (0, 1))
             grid = Grid(["", ""], [labels, values], [False, False], stubs=1)
-            blocks += _tabulars(layout.columns_of(grid, _width), LINE, GAP, headed=False)
+            blocks += _tabulars(wrapping.columns_of(grid, _width), LINE, GAP, headed=False)
         elif isinstance(part, Grid):
             blocks += _grid(part.titled())
         else:
@@ -57,19 +57,21 @@ def as_latex(parts: list[Part]) -> str:
 
 
 def _grid(grid: Grid) -> list[str]:
-    columns = layout.columns_of(grid, _width)
+    columns = wrapping.columns_of(grid, _width)
     if sum(column.wanted + GAP for column in columns) - GAP <= LINE:
         return _tabulars(columns, LINE, GAP)
     return [
         rf"{{\footnotesize\setlength{{\tabcolsep}}{{4pt}}{tabular}\par}}"
-        for block in layout.blocks(columns, grid.labels, SMALL_LINE, SMALL_GAP)
+        for block in wrapping.blocks(columns, grid.labels, SMALL_LINE, SMALL_GAP)
         for tabular in _tabulars(block, SMALL_LINE, SMALL_GAP)
     ]
 
 
-def _tabulars(block: list[layout.Column], line: int, gap: float, headed: bool = True) -> list[str]:
+def _tabulars(
+    block: list[wrapping.Column], line: int, gap: float, headed: bool = True
+) -> list[str]:
     """Write a block in pieces of at most a page, since a tabular cannot break."""
-    widths = layout.widths(block, line, gap)
+    widths = wrapping.widths(block, line, gap)
 
     def row(texts: tuple[str, ...]) -> str:
         cells = (_cell(text, width, line) for text, width in zip(texts, widths, strict=True))
@@ -80,7 +82,7 @@ def _tabulars(block: list[layout.Column], line: int, gap: float, headed: bool = 
     used = 0
     for texts in rows:
         pairs = zip(texts, widths, strict=True)
-        height = max(len(layout.wrap(text, width, _width)) for text, width in pairs)
+        height = max(len(wrapping.wrap(text, width, _width)) for text, width in pairs)
         if used and used + height > PAGE:
             pages.append([])
             used = 0
@@ -104,7 +106,7 @@ def _cell(text: str, width: float, line: int) -> str:
 
 def _breakable(text: str, width: float = LINE / 2) -> str:
     """Escape; let a word wider than `width` break, and keep an inequality on one line."""
-    pieces = (layout.wrap(word, width, _width) for word in text.split(" "))
+    pieces = (wrapping.wrap(word, width, _width) for word in text.split(" "))
     words = " ".join(r"\allowbreak{}".join(map(_escape, word)) for word in pieces)
     return re.sub(r"(?<!\S)(t|time) (\$(?:[<>]|\\le)\$) ", r"\1~\2~", words)
 

@@ -8,9 +8,9 @@ import re
 import textwrap
 from dataclasses import dataclass
 
-from . import layout
+from . import wrapping
 from .cells import Grid
-from .layout import display_width
+from .wrapping import display_width
 
 WIDTH = 88
 TABLE_WIDTH = 110
@@ -62,15 +62,15 @@ def _pad(text: str, width: float, right: bool = False) -> str:
 
 def _text_grid(grid: Grid) -> str:
     # Row labels stay whole, so that they can be copied into code.
-    columns = layout.columns_of(grid, display_width, whole_labels=True)
+    columns = wrapping.columns_of(grid, display_width, whole_labels=True)
     width = max(TABLE_WIDTH, sum(column.wanted for column in columns[: grid.labels]) + 70)
-    blocks = layout.blocks(columns, grid.labels, width, gap=2)
-    return "\n\n".join(_text_block(block, layout.widths(block, width, gap=2)) for block in blocks)
+    blocks = wrapping.blocks(columns, grid.labels, width, gap=2)
+    return "\n\n".join(_text_block(block, wrapping.widths(block, width, gap=2)) for block in blocks)
 
 
-def _text_block(block: list[layout.Column], limits: list[float]) -> str:
+def _text_block(block: list[wrapping.Column], limits: list[float]) -> str:
     wrapped = [
-        [layout.wrap(cell, limit) for cell in column.cells]
+        [wrapping.wrap(cell, limit) for cell in column.cells]
         for column, limit in zip(block, limits, strict=True)
     ]
     widths = [max(map(display_width, itertools.chain(*cells))) for cells in wrapped]

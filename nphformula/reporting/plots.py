@@ -1,4 +1,4 @@
-"""What each figure draws in its panels."""
+"""What each figure draws in its subplots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import TimeScale
 from ..engine.arrays import Array
+from ..formula.timescale import TimeScale
 from .cells import p_equals
-from .panels import GREY, axes_for, finish, literal, ratio_axis, style, time_axes
+from .subplots import GREY, axes_for, finish, literal, ratio_axis, style, time_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class PathPanel:
+class PathPlot:
     """One component of the score process, with the ends of any straight lines fitted to it."""
 
     path: pd.Series
@@ -55,10 +55,10 @@ def thinned(*curves: Any) -> Array:
     return np.unique(kept)
 
 
-def process_figure(panels: Sequence[PathPanel], scale: TimeScale, ax: Any) -> "Figure":
-    axes = axes_for(len(panels), ax)
-    for own, panel in zip(axes, panels, strict=True):
-        path, band = panel.path, panel.band
+def process_figure(subplots: Sequence[PathPlot], scale: TimeScale, ax: Any) -> "Figure":
+    axes = axes_for(len(subplots), ax)
+    for own, subplot in zip(axes, subplots, strict=True):
+        path, band = subplot.path, subplot.band
         kept = thinned(path, path - band.center) if band else thinned(path)
         t, values = path.index[kept], path.to_numpy()[kept]
         time_axes(own, scale)
@@ -78,9 +78,9 @@ def process_figure(panels: Sequence[PathPanel], scale: TimeScale, ax: Any) -> "F
             style(own, path.name, p_equals(band.pvalue), RED if outside.any() else INK)
         else:
             style(own, path.name)
-        for ends in panel.lines:
+        for ends in subplot.lines:
             own.plot(*ends, color=GREEN, linewidth=1.5, label="Fitted lines", zorder=2.5)
-        for ends in panel.lines[:-1]:
+        for ends in subplot.lines[:-1]:
             own.axvline(ends[0][-1], color=GREEN, linewidth=0.8, linestyle=":")
     return finish(axes, "Standardized score")
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ..frames import titled
 from . import latex, markup
 from .cells import grid_of
 from .markup import Facts, Heading, Part
@@ -73,17 +74,6 @@ class Table(_Printable, pd.DataFrame):
         return markup.as_html(self._parts(), titled=False)  # With the names that code needs.
 
 
-def table(
-    frame: pd.DataFrame, title: str, notes: Sequence[str] = (), hidden: Sequence[str] = ()
-) -> Table:
-    """Make a table. `hidden` columns are there to compute with, and too wide to print."""
-    made = Table(frame)
-    made.attrs = {"title": title, "notes": list(notes), "rows": len(frame)}
-    if hidden:
-        made.attrs |= {"hidden": list(hidden), "columns": list(frame.columns)}
-    return made
-
-
 class Summary(_Printable):
     """Facts, tables and notes, to print or to write with the same methods as a `Table`.
 
@@ -114,6 +104,10 @@ class Summary(_Printable):
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def table(frame: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> Table:
+    return as_table(titled(frame, title, notes))
 
 
 def as_table(frame: pd.DataFrame) -> Table:

@@ -11,10 +11,10 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
 from ..arguments import File, Seed
-from ..data.timescale import TimeScale
 from ..diagnostics import significance
 from ..errors import NPHError
 from ..fitting.fit import Fit
+from ..formula.timescale import TimeScale
 from ..reporting.tables import Summary, Table
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
@@ -60,7 +60,7 @@ class TVPHRegResults(
         self._fit = fit
         self.cov_type, self.converged = estimate.cov_type, estimate.converged
         self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
-        self.nobs, self.nevents = fit.spec.census.rows, fit.spec.census.failures
+        self.nobs, self.nevents = fit.spec.description.rows, fit.spec.description.failures
         self.df_model, self.df_resid = estimate.df, self.nobs - estimate.df
         self.aic, self.bic = fit.criterion("aic"), fit.criterion("bic")
         self.formula: str = fit.spec.formula
@@ -194,4 +194,4 @@ class TVPHRegResults(
         from ..model import TVPHReg  # A model makes its results, so it imports this module.
 
         self.__dict__ = {}
-        TVPHRegResults.__init__(self, TVPHReg._of(fit.spec, fit.rows), fit)
+        TVPHRegResults.__init__(self, TVPHReg._around(fit.model), fit)

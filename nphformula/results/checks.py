@@ -5,8 +5,8 @@ import pandas as pd
 from ..arguments import Beta, FunctionOfTime, Seed
 from ..diagnostics import residuals
 from ..diagnostics.bands import SIMULATIONS, make_bands
+from ..diagnostics.ph_test import ph_test
 from ..diagnostics.process import Process
-from ..diagnostics.trend import ph_test
 from ..reporting.tables import Table, as_table
 from .base import HoldsFit
 from .score_process import Bands, ScoreProcess
@@ -25,7 +25,7 @@ class CheckMethods(HoldsFit):
         -------
         ScoreProcess
         """
-        return ScoreProcess._of(Process(self._fit.problem, beta0, self._fit))
+        return ScoreProcess._of(Process(self._fit.model, beta0, self._fit))
 
     def bands(
         self,
@@ -56,7 +56,7 @@ class CheckMethods(HoldsFit):
         Bands
         """
         fit = self._fit
-        return Bands._of(make_bands(fit.problem, fit, alpha, method, beta0, seed, simulations))
+        return Bands._of(make_bands(fit.model, fit, alpha, method, beta0, seed, simulations))
 
     def ph_test(
         self, transform: str | FunctionOfTime = "km", *, robust: bool | None = None

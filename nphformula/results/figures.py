@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..data.timescale import as_times
 from ..diagnostics.process import chosen_covariates
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
+from ..formula.timescale import as_times
 from ..prediction.curves import curve_times, survival_table
-from ..prediction.effects import effect_table
+from ..prediction.hazard_ratios import effect_table
 from ..prediction.intervals import Request, flexible_fit
 from ..prediction.subjects import new_frame, read_landmark, read_subjects
 from ..reporting import plots
@@ -74,7 +74,7 @@ def survival_figure(
     if times is None:
         shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_STEPS).round().astype(int))]
         shown = np.concatenate(
-            [[max(read_landmark(spec, landmark), spec.census.first_entry)], shown]
+            [[max(read_landmark(spec, landmark), spec.description.first_entry)], shown]
         )
     if alpha is None:
         request = Request(alpha=0.05, robust=False, conditional=True)
@@ -87,7 +87,7 @@ def survival_figure(
         rows = survival_table(fit, subjects, np.sort(shown), request, "log-log")
 
     ends = np.full(len(subjects), np.inf)
-    ends[subjects.subject] = spec.census.last_followup[subjects.stratum]
+    ends[subjects.subject] = spec.description.last_followup[subjects.stratum]
     curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(subjects))]
     curves = [curve[curve["time"] <= end] for curve, end in zip(curves, ends, strict=True)]
     labels = _curve_labels(fit, newdata) if id is None else []

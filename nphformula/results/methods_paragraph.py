@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..data.timescale import MEANINGS
 from ..diagnostics.bands import SIMULATIONS, simulations_for
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
-from ..fitting.variants import shapes_in_use
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
+from ..formula.timescale import MEANINGS
+from ..intake.term_names import shapes_in_use
 from .summary import changepoints_in_words, errors_in_words, model_in_words
 
 
@@ -41,14 +41,14 @@ def methods(fit: Fit, alpha: float, seed: Any, conditional: bool, checked: bool)
 
 
 def _rows(fit: Fit) -> Iterable[str]:
-    spec, census = fit.spec, fit.spec.census
+    spec, counts = fit.spec, fit.spec.description
     yield (
-        f"A {model_in_words(fit)} was fitted to {counted(census.rows, 'row')} with "
-        f"{counted(census.failures, 'failure')} by maximum {'penalised ' * fit.estimate.penalised}"
+        f"A {model_in_words(fit)} was fitted to {counted(counts.rows, 'row')} with "
+        f"{counted(counts.failures, 'failure')} by maximum {'penalised ' * fit.estimate.penalised}"
         f"partial likelihood, with {spec.ties.capitalize()}'s method for ties."
     )
-    if census.dropped:
-        dropped = (f"{counted(count, 'row')} {why}" for why, count in census.dropped.items())
+    if counts.dropped:
+        dropped = (f"{counted(count, 'row')} {why}" for why, count in counts.dropped.items())
         yield f"The analysis left out {_joined(dropped)}."
     if spec.entry:
         yield f"Each row was at risk from {spec.entry.text} to {spec.stop.text}."
@@ -58,9 +58,9 @@ def _rows(fit: Fit) -> Iterable[str]:
         yield f"The baseline hazard was stratified by {names} ({count})."
     if spec.offsets:
         yield f"The offset was {' + '.join(part.text for part in spec.offsets)}."
-    if census.weights:
-        kind = "sampling" if census.sampling_weights else "frequency"
-        yield f"Rows had {kind} weights ({census.weights})."
+    if counts.weights:
+        kind = "sampling" if counts.sampling_weights else "frequency"
+        yield f"Rows had {kind} weights ({counts.weights})."
 
 
 def _effects(fit: Fit) -> Iterable[str]:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..arguments import AxesLike, Column, Names, NewData, Seed, Times
 from ..errors import NPHError
-from ..prediction import contrasts, curves, effects, relative
+from ..prediction import contrasts, curves, hazard_ratios, relative
 from ..prediction.intervals import Request
 from ..prediction.subjects import read_subjects
 from ..reporting.tables import Table, as_table
@@ -51,7 +51,7 @@ class PredictionMethods(HoldsFit):
             ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. If an effect
             may be infinite, a further column ``note`` marks it.
         """
-        return effects.effect_table(self._fit, times, alpha, simultaneous, seed, conditional)
+        return hazard_ratios.effect_table(self._fit, times, alpha, simultaneous, seed, conditional)
 
     def hazard_ratios(
         self, times: Times | None = None, alpha: float = 0.05, *, conditional: bool = False
@@ -72,7 +72,7 @@ class PredictionMethods(HoldsFit):
         Table
             ``covariate, period, hr, lower, upper, pvalue``.
         """
-        return as_table(effects.hazard_ratio_table(self._fit, times, alpha, conditional))
+        return as_table(hazard_ratios.hazard_ratio_table(self._fit, times, alpha, conditional))
 
     def plot_effect(
         self,
@@ -84,7 +84,7 @@ class PredictionMethods(HoldsFit):
         ax: AxesLike | None = None,
         conditional: bool = False,
     ) -> "Figure":
-        """Draw beta(t), in a panel for each covariate.
+        """Draw beta(t), in a subplot for each covariate.
 
         Parameters
         ----------
@@ -94,7 +94,7 @@ class PredictionMethods(HoldsFit):
         hazard_ratio : bool
             Draw exp(beta(t)) on a log axis.
         ax : Axes or sequence of Axes, optional
-            One for each panel.
+            One for each subplot.
 
         Returns
         -------

@@ -6,19 +6,19 @@ from ..diagnostics.bands import make_bands
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
 from ..reporting import page
-from ..reporting.panels import detached_axes
+from ..reporting.subplots import detached_axes
 from .figures import effect_figure
 from .methods_paragraph import methods
 from .score_process import Bands
 from .summary import cautions, summarise
 
-MOST_PANELS = 12
+MOST_SUBPLOTS = 12
 
 
 def report_page(fit: Fit, title: str | None, alpha: float, seed: Any, conditional: bool) -> str:
     generator(seed)  # A bad seed is an error, and no reason to leave the bands out.
     names = fit.spec.coding.names
-    sheets = [names[start : start + MOST_PANELS] for start in range(0, len(names), MOST_PANELS)]
+    sheets = [names[start : start + MOST_SUBPLOTS] for start in range(0, len(names), MOST_SUBPLOTS)]
     with recorded_warnings(silent=True) as raised:
         summary = summarise(fit, alpha, conditional, with_cautions=False)
         effects = [
@@ -32,7 +32,7 @@ def report_page(fit: Fit, title: str | None, alpha: float, seed: Any, conditiona
         ]
         bands: Bands | None = None
         try:
-            bands = Bands._of(make_bands(fit.problem, fit, alpha, "calibrated", 0, seed))
+            bands = Bands._of(make_bands(fit.model, fit, alpha, "calibrated", 0, seed))
         except NPHError as error:
             checks = [page.paragraph(f"There are no bands. {error}")]
         else:

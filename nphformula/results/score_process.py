@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Names
-from ..data.timescale import TimeScale
 from ..diagnostics.bands import Band
 from ..diagnostics.process import (
     Process,
@@ -21,6 +20,7 @@ from ..diagnostics.process import (
 from ..diagnostics.process_tests import process_tests
 from ..engine.arrays import Array
 from ..errors import warn
+from ..formula.timescale import TimeScale
 from ..reporting import plots
 from ..reporting.tables import Table, as_table
 
@@ -138,7 +138,7 @@ class ScoreProcess:
         changepoints: Breaks | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
-        """Draw the path, in a panel for each covariate.
+        """Draw the path, in a subplot for each covariate.
 
         Parameters
         ----------
@@ -147,13 +147,13 @@ class ScoreProcess:
         changepoints : float or dict, optional
             Where to break fitted straight lines: one t for all, or t by covariate.
         ax : Axes or sequence of Axes, optional
-            One for each panel.
+            One for each subplot.
 
         Returns
         -------
         Figure
         """
-        return plots.process_figure(self._panels(covariates, changepoints), self._scale, ax)
+        return plots.process_figure(self._subplots(covariates, changepoints), self._scale, ax)
 
     def _name(self, covariate: str | int) -> str:
         names = list(self.path)
@@ -161,16 +161,16 @@ class ScoreProcess:
             return names[covariate]
         return chosen_covariates([covariate], names)[0]
 
-    def _panels(
+    def _subplots(
         self, covariates: Names | None, changepoints: Breaks | None
-    ) -> list[plots.PathPanel]:
+    ) -> list[plots.PathPlot]:
         names = chosen_covariates(covariates, list(self.path))
         if changepoints is None or isinstance(changepoints, Mapping):
             breaks = {self._name(name): at for name, at in (changepoints or {}).items()}
         else:
             breaks = dict.fromkeys(names, changepoints)
         return [
-            plots.PathPanel(
+            plots.PathPlot(
                 self.path[name],
                 fitted_lines(self.path[name], self._scale, breaks[name]) if name in breaks else [],
             )
@@ -238,11 +238,11 @@ class Bands:
         -------
         Figure
         """
-        panels = []
-        for panel in self.process._panels(covariates, changepoints):
-            name = panel.path.name
+        subplots = []
+        for subplot in self.process._subplots(covariates, changepoints):
+            name = subplot.path.name
             limits = (self.lower[name], self.center[name], self.upper[name])
             label = f"{100 * (1 - self.alpha):g}% {self.method.replace('kol', 'Kol')} band"
             band = plots.Band(*limits, label, self.table["pvalue"][name])
-            panels.append(replace(panel, band=band))
-        return plots.process_figure(panels, self.process._scale, ax)
+            subplots.append(replace(subplot, band=band))
+        return plots.process_figure(subplots, self.process._scale, ax)

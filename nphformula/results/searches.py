@@ -10,16 +10,16 @@ import pandas as pd
 from ..arguments import AxesLike, Seed
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
-from ..fitting.variants import covariate_terms
-from ..prediction.effects import hazard_ratio_table
+from ..intake.term_names import covariate_terms
+from ..prediction.hazard_ratios import hazard_ratio_table
 from ..prediction.intervals import INFINITE, notes_on
 from ..prediction.words import effects_in_words
 from ..reporting import plots
 from ..reporting.cells import p_equals
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
-from ..selection.comparison import Ranking, compare_fits
 from ..selection.profile import Profile
+from ..selection.ranking import Ranking, compare_fits
 from . import TVPHRegResults
 from .base import fit_of
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..data.timescale import MEANINGS
 from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
 from ..errors import counted
 from ..fitting.fit import Fit
-from ..fitting.specification import Search
 from ..formula.shapes import Step
-from ..prediction.effects import hazard_ratio_table
+from ..formula.timescale import MEANINGS
+from ..intake.specification import Search
+from ..prediction.hazard_ratios import hazard_ratio_table
 from ..prediction.intervals import infinite_notes, linear, marks
 from ..prediction.words import effects_in_words
 from ..reporting.cells import p_equals
@@ -86,14 +86,14 @@ def changepoints_in_words(fit: Fit) -> list[str]:
 
 
 def _model_facts(fit: Fit) -> list[tuple[str, str]]:
-    spec, census = fit.spec, fit.spec.census
-    dropped = "; ".join(f"{count:,} {reason}" for reason, count in census.dropped.items())
+    spec, counts = fit.spec, fit.spec.description
+    dropped = "; ".join(f"{count:,} {reason}" for reason, count in counts.dropped.items())
     times = counted(len(spec.scale.times), "distinct time")
     pairs = [
         ("Formula", " ".join(spec.formula.split())),
-        ("Rows", f"{census.rows:,}"),
+        ("Rows", f"{counts.rows:,}"),
         ("Dropped rows", dropped or "none"),
-        ("Failures", f"{census.failures:,}, where {census.failure_rule}"),
+        ("Failures", f"{counts.failures:,}, where {counts.failure_rule}"),
         ("Ties", f"{spec.ties.capitalize()}'s method; the failures have {times}"),
     ]
     if spec.entry:
@@ -103,12 +103,12 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
         pairs.append(("Strata", f"{len(spec.strata):,}, by {names}"))
     if spec.offsets:
         pairs.append(("Offset", " + ".join(part.text for part in spec.offsets)))
-    if census.weights:
-        kind = "sampling weights" if census.sampling_weights else "frequencies"
+    if counts.weights:
+        kind = "sampling weights" if counts.sampling_weights else "frequencies"
         pairs.append(
             (
                 "Weights",
-                f"{census.weights}, as {kind}; the failures weigh {census.failure_weight:,.10g}",
+                f"{counts.weights}, as {kind}; the failures weigh {counts.failure_weight:,.10g}",
             )
         )
     pairs += [("Standard errors", errors_in_words(fit)), ("t", MEANINGS[spec.scale.kind])]

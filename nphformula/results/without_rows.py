@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from .. import storage
 from ..errors import recorded_warnings
-from ..fitting.fit import Digest, Fit
+from ..fitting.fit import Fit, Retained
+from ..intake.cox_model import CoxModel
 from ..scoring.r2 import r_squared
 from .summary import summarise
 
@@ -16,22 +17,20 @@ def without_rows(fit: Fit) -> Fit:
     for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
         with recorded_warnings(silent=True):
             summarise(fit, alpha, conditional=True)
-    digest = Digest(
+    retained = Retained(
         llnull=fit.llnull, r2=r_squared(fit), baseline=fit.baseline, fingerprint=fit.fingerprint
     )
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:
         flexible = Fit(
-            spec=replace(spec, effects=flexible.spec.effects),
+            model=CoxModel(replace(spec, effects=flexible.spec.effects), None),
             estimate=flexible.estimate,
-            rows=None,
-            digest=replace(digest, baseline=flexible.baseline),
+            retained=replace(retained, baseline=flexible.baseline),
         )
     return Fit(
-        spec=spec,
+        model=CoxModel(spec, None),
         estimate=fit.estimate,
-        rows=None,
-        digest=digest,
+        retained=retained,
         bounds=fit.bounds,
         kept_flexible=flexible,
     )

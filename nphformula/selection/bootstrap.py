@@ -7,34 +7,34 @@ from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, check_fraction, generator, warn
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
-from ..fitting.variants import reweighted
 from ..frames import titled
+from ..intake.cox_model import CoxModel
+from ..intake.reshaping import reweighted
 from ..scoring.r2 import r_squared
-from .fits import quick_fit
 from .parallel import Failure, run_all
 from .resampling import canonical_units, matched, shared_cluster
+from .trial_fits import quick_fit
 
 
 def r2_interval(
     fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
 ) -> pd.DataFrame:
     alpha, resamples = check_fraction("alpha", alpha), check_count("resamples", resamples, least=2)
-    estimates, sample = [r_squared(fit, kind) for fit in fits], fits[0].problem.study.sample
+    estimates, data = [r_squared(fit, kind) for fit in fits], fits[0].data
     for other in fits[1:]:
         require_same_rows(fits[0], other)
-    problems = [fit.problem for fit in fits]
-    units = canonical_units(problems, shared_cluster(fits))
+    models = [fit.model for fit in fits]
+    units = canonical_units(models, shared_cluster(fits))
     clustered = units.max() + 1 < len(units)
     sizes = np.ones(units.max() + 1)
-    if not clustered and not sample.has_sampling_weights:
-        sizes[units] = sample.weights  # A frequency stands for that many subjects.
+    if not clustered and not data.has_sampling_weights:
+        sizes[units] = data.weights  # A frequency stands for that many subjects.
 
-    models = [
-        (fit.problem, fit.estimate.params, matched(units, problems[0], fit.problem)) for fit in fits
+    refits = [
+        (fit.model, fit.estimate.params, matched(units, models[0], fit.model)) for fit in fits
     ]
     seeds = generator(seed).integers(2**63, size=resamples)
-    outcomes = run_all(_resample, [(models, kind, sizes, s) for s in seeds], n_jobs, "Bootstrap")
+    outcomes = run_all(_resample, [(refits, kind, sizes, s) for s in seeds], n_jobs, "Bootstrap")
     failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, Failure)])
     notes = [f"From {len(draws):,} resamples of {'clusters' if clustered else 'subjects'}."]
@@ -59,11 +59,11 @@ def r2_interval(
 
 
 def _resample(
-    models: list[tuple[Problem, Array, Array]], kind: str, sizes: Array, seed: int
+    refits: list[tuple[CoxModel, Array, Array]], kind: str, sizes: Array, seed: int
 ) -> list[float]:
     counts = np.random.default_rng(seed).multinomial(int(sizes.sum()), sizes / sizes.sum())
     fits = (
-        quick_fit(reweighted(problem, (counts / sizes)[units]), start)
-        for problem, start, units in models
+        quick_fit(reweighted(model, (counts / sizes)[units]), start)
+        for model, start, units in refits
     )
     return [r_squared(fit, kind) for fit in fits]

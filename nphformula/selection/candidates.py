@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import as_rank, as_times, landmarks
 from ..diagnostics.process import Process, slope_ratios
 from ..engine.arrays import Array
 from ..errors import NPHError
-from ..fitting.problem import Problem
-from ..fitting.variants import covariate_terms, find_term, read_shapes, reshaped
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
-from .comparison import Ranking, Row, constant_r2, describe, ranked
-from .fits import quick_fit
+from ..formula.timescale import as_rank, as_times, landmarks
+from ..intake.cox_model import CoxModel
+from ..intake.reshaping import read_shapes, reshaped
+from ..intake.term_names import covariate_terms, find_term
 from .parallel import Failure, attempt, run_all
+from .ranking import Ranking, Row, constant_r2, describe, ranked
+from .trial_fits import quick_fit
 
 MOST_COMBINATIONS = 10_000
 
@@ -35,12 +36,12 @@ class Candidate:
 
 
 def every_combination(
-    problem: Problem, shapes: Any, context: dict[str, Any], ranking: Ranking
+    model: CoxModel, shapes: Any, context: dict[str, Any], ranking: Ranking
 ) -> pd.DataFrame:
     if not isinstance(shapes, Mapping) or not shapes:
         raise NPHError('Give candidates by covariate, as in {"x": ["1", "log(t)"]}.')
     options = [
-        [read_shapes(problem.spec, {name: shape}, context) for shape in _as_list(candidates)]
+        [read_shapes(model.spec, {name: shape}, context) for shape in _as_list(candidates)]
         for name, candidates in shapes.items()
     ]
     count = math.prod(map(len, options))
@@ -49,15 +50,15 @@ def every_combination(
     combinations = [
         {k: v for one in chosen for k, v in one.items()} for chosen in itertools.product(*options)
     ]
-    return _tabulate(problem, list(map(Candidate, combinations)), context, ranking, [])
+    return _tabulate(model, list(map(Candidate, combinations)), context, ranking, [])
 
 
 def _as_list(candidates: Any) -> list[Any]:
     return list(candidates) if isinstance(candidates, list | tuple) else [candidates]
 
 
-def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | None) -> pd.DataFrame:
-    spec, term = problem.spec, find_term(problem.spec, covariate)
+def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | None) -> pd.DataFrame:
+    spec, term = model.spec, find_term(model.spec, covariate)
     columns, scale = covariate_terms(spec)[term], spec.scale
     if len(columns) > 1:
         raise NPHError(
@@ -66,7 +67,7 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
     if at is None:
         at = np.arange(10, 91, 5) / 100
         at = landmarks(scale, at) if scale.kind == "time" else at
-    process = Process(problem, 0, None)
+    process = Process(model, 0, None)
     candidates: list[Candidate] = []
     troubles = []
     for t in map(float, as_times(at, "at")):
@@ -80,7 +81,7 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
     if not candidates:
         raise NPHError(troubles[0])
     candidates.append(Candidate({term: CONSTANT}))
-    grid = _tabulate(problem, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
+    grid = _tabulate(model, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
     grid.attrs["notes"].append(
         "AIC, BIC and df count the ratio as a coefficient, but not the choice among changepoints. "
         "find_changepoints gives a p-value that allows for it."
@@ -89,16 +90,16 @@ def changepoint_grid(problem: Problem, covariate: str, at: Any, n_jobs: int | No
 
 
 def _tabulate(
-    problem: Problem,
+    model: CoxModel,
     candidates: list[Candidate],
     context: dict[str, Any],
     ranking: Ranking,
     troubles: list[str],
 ) -> pd.DataFrame:
     """Fit each set of shapes, and lead its row with the columns that come with it."""
-    folds = ranking.assign_folds([problem], None) if ranking.by == "cv" else None
-    baseline = constant_r2(problem)
-    tasks = [(problem, own, used_names(own.shapes, context), folds) for own in candidates]
+    folds = ranking.assign_folds([model], model.data.cluster) if ranking.by == "cv" else None
+    baseline = constant_r2(model)
+    tasks = [(model, own, used_names(own.shapes, context), folds) for own in candidates]
     rows = {}
     for number, outcome in enumerate(run_all(_row, tasks, ranking.n_jobs, "Models")):
         shapes, lead = candidates[number].shapes, candidates[number].lead
@@ -111,7 +112,7 @@ def _tabulate(
             rows[number] = lead | outcome | {"gain": outcome["r2"] - baseline}
     if not rows:
         raise NPHError(f"No candidate could be fitted. {troubles[-1]}")
-    return ranked(rows, ranking.by, troubles, problem.study.sample.needs_robust)
+    return ranked(rows, ranking.by, troubles, model.data.needs_robust)
 
 
 def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,7 +122,7 @@ def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict
 
 
 def _row(
-    problem: Problem, candidate: Candidate, context: dict[str, Any], folds: Array | None
+    model: CoxModel, candidate: Candidate, context: dict[str, Any], folds: Array | None
 ) -> Row:
-    fit = quick_fit(reshaped(problem, candidate.shapes, context))
+    fit = quick_fit(reshaped(model, candidate.shapes, context))
     return describe(fit, folds, candidate.read)

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.timescale import TimeScale, inclusive
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.newton import Maximum
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_count, check_fraction, counted, warn
 from ..fitting.estimate import score_variance
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
-from ..fitting.specification import Search, Specification
-from ..fitting.variants import covariate_terms, find_term, reshaped
 from ..formula.recipes import CONSTANT, Recipe
+from ..formula.timescale import TimeScale, inclusive
 from ..frames import titled
-from .fits import chosen_fit, constant_fit
+from ..intake.cox_model import CoxModel
+from ..intake.reshaping import reshaped
+from ..intake.specification import Search, Specification
+from ..intake.term_names import covariate_terms, find_term
 from .profile import Profile, Stepped
 from .scan import Scan
+from .trial_fits import chosen_fit, constant_fit
 
 TRIM = 0.1  # Nearer the ends, a few failures would decide, and the scan's law fails.
 STARTS = 12  # For several changes, which can be trapped on a lower peak.
@@ -56,7 +57,7 @@ def place_limits(
     index = pd.RangeIndex(1, len(rows) + 1, name="change")
     frame = pd.DataFrame(rows, index, ["t_lower", "t_upper", "time_lower", "time_upper"], float)
     if pvalue >= alpha:
-        end = spec.census.last_followup.max()
+        end = spec.description.last_followup.max()
         frame[:] = [0, end if scale.kind == "time" else 1, 0, end]
         frame["note"] = "place unknown"
         notes = [
@@ -72,32 +73,32 @@ def cutoff(alpha: float) -> float:
 
 @one_blas_thread()
 def find_changepoints(
-    problem: Problem,
+    model: CoxModel,
     covariate: str,
     changes: int,
     trim: float,
     seed: Any,
     n_jobs: int | None,
 ) -> Changes:
-    term = find_term(problem.spec, covariate)
+    term = find_term(model.spec, covariate)
     changes, trim = check_count("n", changes), check_fraction("trim", trim)
-    null = constant_fit(problem, [term])
-    model = Stepped(null, covariate_terms(null.spec)[term], trim, CHECKS)
-    scan = Scan(null, model.columns, changes, trim)
+    null = constant_fit(model, [term])
+    stepped = Stepped(null, covariate_terms(null.spec)[term], trim, CHECKS)
+    scan = Scan(null, stepped.columns, changes, trim)
     # One change is profiled over all places; several can be trapped, so they get more starts.
-    summit = model.climb(scan.leaders(1 if changes == 1 else STARTS), n_jobs)
+    summit = stepped.climb(scan.leaders(1 if changes == 1 else STARTS), n_jobs)
     cuts, profiles, troubles = summit.cuts, summit.profiles, summit.troubles
     if troubles:
         warn(f"{counted(len(troubles), 'place')} could not be fitted. {troubles[0]}")
     if null.estimate.robust:
-        inflation = _variance_inflation(model, cuts, summit.maximum)
+        inflation = _variance_inflation(stepped, cuts, summit.maximum)
         profiles = [
             replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
         ]
 
     params, penalty = null.estimate.params, null.estimate.penalty
     ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
-    fit = chosen_fit(with_steps(problem, term, cuts)[0], Search("changepoints", [term]))
+    fit = chosen_fit(with_steps(model, term, cuts)[0], Search("changepoints", [term]))
     return Changes(
         term=term, cuts=cuts, pvalue=scan.pvalue(ratio, seed), profiles=profiles, fit=fit
     )
@@ -105,17 +106,17 @@ def find_changepoints(
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:
     """Place changes as `find_changepoints` does, from one start and with no inference."""
-    model = Stepped(null, covariate_terms(null.spec)[term], TRIM)
-    return model.climb(Scan(null, model.columns, changes, TRIM).leaders(1), n_jobs=1).cuts
+    stepped = Stepped(null, covariate_terms(null.spec)[term], TRIM)
+    return stepped.climb(Scan(null, stepped.columns, changes, TRIM).leaders(1), n_jobs=1).cuts
 
 
-def with_steps(problem: Problem, term: str, cuts: Array) -> tuple[Problem, Recipe]:
-    points = ", ".join(_short_decimal(problem.spec.scale, cut) for cut in cuts)
+def with_steps(model: CoxModel, term: str, cuts: Array) -> tuple[CoxModel, Recipe]:
+    points = ", ".join(_short_decimal(model.spec.scale, cut) for cut in cuts)
     step = f"step({points})" if len(cuts) == 1 else f"step([{points}])"
     try:
-        return reshaped(problem, {term: (step,)}), (step,)
+        return reshaped(model, {term: (step,)}), (step,)
     except NPHError:  # A term that a factor interacts with must keep its constant part.
-        return reshaped(problem, {term: (*CONSTANT, step)}), (*CONSTANT, step)
+        return reshaped(model, {term: (*CONSTANT, step)}), (*CONSTANT, step)
 
 
 def _short_decimal(scale: TimeScale, cut: int) -> str:
@@ -129,12 +130,14 @@ def _short_decimal(scale: TimeScale, cut: int) -> str:
     return repr(float(last))
 
 
-def _variance_inflation(model: Stepped, cuts: Array, maximum: Maximum) -> Array:
+def _variance_inflation(stepped: Stepped, cuts: Array, maximum: Maximum) -> Array:
     """Give the ratio of each jump's robust variance to its model-based one."""
     params = maximum.params
     if maximum.diverging.any():  # Both variances vanish there, so judge them with no jump.
-        params = np.pad(model.null.estimate.params, (0, len(cuts) * len(model.columns)))
-    point = model.likelihood(cuts).at(params)
-    inverse = scaled_inverse(point.information + model.penalty(cuts))
-    ratios = np.diag(inverse @ score_variance(point, model.null.units) @ inverse) / np.diag(inverse)
-    return ratios[len(model.null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)
+        params = np.pad(stepped.null.estimate.params, (0, len(cuts) * len(stepped.columns)))
+    point = stepped.likelihood(cuts).at(params)
+    inverse = scaled_inverse(point.information + stepped.penalty(cuts))
+    ratios = np.diag(inverse @ score_variance(point, stepped.null.units) @ inverse) / np.diag(
+        inverse
+    )
+    return ratios[len(stepped.null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)

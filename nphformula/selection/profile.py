@@ -70,11 +70,11 @@ class Stepped:
         """The log-likelihood's unit, which clusters and sampling weights change."""
         if self.null.estimate.robust:
             return self.null.estimate.design_effect
-        return min(float(self.null.likelihood.cohort.weights.mean()), 1.0)
+        return min(float(self.null.likelihood.risk_sets.weights.mean()), 1.0)
 
     def likelihood(self, cuts: Array) -> Likelihood:
         base = self.null.likelihood
-        after = [1.0 * (np.arange(base.cohort.slots.n_times) >= cut) for cut in cuts]
+        after = [1.0 * (np.arange(base.risk_sets.slots.n_times) >= cut) for cut in cuts]
         jumps = [column for column in after for _ in self.columns]
         return replace(base, design=base.design.extended(jumps, np.tile(self.columns, len(cuts))))
 
@@ -110,7 +110,7 @@ class Stepped:
             if best is None:
                 raise NPHError(f"No step could be fitted. {troubles[0]}")
             if len(profiles) == len(cuts):
-                return Summit(cuts, best, profiles, troubles)
+                return Summit(cuts=cuts, maximum=best, profiles=profiles, troubles=troubles)
             params, moved = best.params, np.arange(len(cuts)) == len(profiles)
             profiles.append(self.profile(cuts, len(profiles), params))
             moves = [np.where(moved, cut, cuts) for cut in profiles[-1].rivals(self.noise)]
@@ -153,7 +153,7 @@ class Stepped:
         # At the very ends one interval is empty, and I is singular.
         ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
 
-        spans = self.null.likelihood.cohort.span[before.design.covariate]
+        spans = self.null.likelihood.risk_sets.span[before.design.covariate]
         values, doubts = [], []
         for part in chunks(high - low, size * size):
             times = slice(low + part.start, low + part.stop)
@@ -179,10 +179,10 @@ class Stepped:
 class _Terms:
     """Each failure time's share of l, U and I: by times, and then by coefficients once or twice."""
 
-    def __init__(self, model: Stepped, cuts: Array, params: Array) -> None:
-        point, by_time = model.likelihood(cuts).at(params), model.null.problem.study.by_time
-        cohort, self.design = point.cohort, point.design
-        self._loglike = by_time(cohort.by_slot(point.failure_loglikes()))
+    def __init__(self, stepped: Stepped, cuts: Array, params: Array) -> None:
+        point, by_time = stepped.likelihood(cuts).at(params), stepped.null.data.by_time
+        risk_sets, self.design = point.risk_sets, point.design
+        self._loglike = by_time(risk_sets.by_slot(point.failure_loglikes()))
         self._residual, self._covariance = by_time(point.slot_residuals()), point.slot_variances()
         self._covariance.packed = by_time(self._covariance.packed)
 

@@ -7,7 +7,7 @@ gain U' I^-1 U. The statistic is the largest total gain over all ways to cut the
 import numpy as np
 
 from ..diagnostics.bands import SIMULATIONS, simulation_bins
-from ..diagnostics.null import ResidualSum, even_cuts
+from ..diagnostics.residual_sums import ResidualSum, even_cuts
 from ..engine.arrays import Array, chunks
 from ..errors import NPHError
 from ..fitting.fit import Fit
@@ -29,12 +29,12 @@ class Scan:
     """
 
     def __init__(self, null: Fit, columns: list[int], changes: int, trim: float) -> None:
-        study, counts = null.problem.study, null.spec.scale.counts
+        data, counts = null.data, null.spec.scale.counts
         self._changes, self._trim = changes, trim
         self._cuts = even_cuts(counts, simulation_bins(null) if changes == 1 else BINS_FOR_SEVERAL)
         self._counts = np.add.reduceat(counts, np.append(0, self._cuts[:-1]))
-        selector = np.eye(len(study.deviations))[columns] / study.deviations
-        slots = len(study.cohort.slots)
+        selector = np.eye(len(data.deviations))[columns] / data.deviations
+        slots = len(data.risk_sets.slots)
         weighting = np.broadcast_to(selector, (slots, *selector.shape))
         self._sum = ResidualSum(null, weighting.__getitem__, np.eye(len(columns)), self._cuts)
         information = np.cumsum(self._sum.information(), axis=0)

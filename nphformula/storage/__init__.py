@@ -13,24 +13,24 @@ from typing import Any
 from .._version import __version__
 from ..errors import NPHError
 from ..fitting.fit import Fit
-from ..fitting.migrations import MIGRATIONS
-from ..fitting.problem import Problem, Study
-from ..fitting.saved_format import FORMAT_VERSION, State, plain, rich
-from ..fitting.specification import Specification
 from ..formula.shapes import Computed
+from ..intake.cox_model import CoxModel
+from ..intake.specification import Specification
+from .migrations import MIGRATIONS
+from .saved_format import FORMAT_VERSION, State, plain, rich
 
 
 def to_state(fit: Fit) -> State:
     parts: State = {
         "spec": fit.spec,
         "estimate": fit.estimate,
-        "sample": fit.rows.study.sample if fit.rows else None,
+        "sample": fit.data if fit.model.has_rows else None,
         "cluster": fit.cluster,
-        "digest": fit.digest,
+        "digest": fit.retained,
         "bounds": fit.bounds,
     }
     if flexible := fit.flexible:
-        own = flexible.spec.effects, flexible.estimate, flexible.digest
+        own = flexible.spec.effects, flexible.estimate, flexible.retained
         parts["flexible"] = dict(zip(("effects", "estimate", "digest"), own, strict=True))
     return {"format_version": FORMAT_VERSION, "written_by": __version__, **plain(parts)}
 
@@ -45,16 +45,16 @@ def from_state(state: State) -> Fit:
     for old in range(state["format_version"], FORMAT_VERSION):
         state = MIGRATIONS[old](state)
     parts = rich(state)
-    spec, sample = parts["spec"], parts["sample"]
-    study = None if sample is None else Study(sample, spec.coding, spec.ties == "efron")
+    spec, data = parts["spec"], parts["sample"]
+    if data is not None:
+        data = dataclasses.replace(data, coding=spec.coding, efron=spec.ties == "efron")
 
     def fit_of(spec: Specification, own: State, flexible: Fit | None = None) -> Fit:
         return Fit(
-            spec=spec,
+            model=CoxModel(spec, data),
             estimate=own["estimate"],
-            rows=Problem(spec, study) if study else None,
             cluster=parts["cluster"],
-            digest=own["digest"],
+            retained=own["digest"],
             bounds=own.get("bounds", []),
             kept_flexible=flexible,
         )

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nphformula.engine import stays as stays_module
+from nphformula.engine import episodes as episodes_module
 from nphformula.engine.arrays import running_sums
 from nphformula.engine.basis import Basis, Design
-from nphformula.engine.cohort import Cohort
-from nphformula.engine.risks import Risks
+from nphformula.engine.risk_matrix import RiskMatrix
+from nphformula.engine.risk_sets import RiskSets
 from nphformula.engine.standardise import inverse_root
 
 SHAPES = {
@@ -34,7 +34,7 @@ def random_cohort(random, n, size, n_times, strata, entry, tails):
     leave = random.integers(1, n_times + 1, n)
     enter = (leave * random.random(n) * (random.random(n) < entry)).astype(int)
     rows = (random.random(n) < 0.7, random.integers(strata, size=n), random.lognormal(size=n))
-    return Cohort(z, enter, leave, *rows, random.normal(size=n), n_times)
+    return RiskSets(z, enter, leave, *rows, random.normal(size=n), n_times)
 
 
 def dense_exponents(cohort, beta):
@@ -45,7 +45,7 @@ def dense_exponents(cohort, beta):
 
 
 def assert_matches_dense(cohort, design, params, direct=False):
-    risks = Risks(cohort.stays, design.basis, design.coefficients(params), direct)
+    risks = RiskMatrix(cohort.episodes, design.basis, design.coefficients(params), direct)
     exponents = dense_exponents(cohort, design.beta(params))
     matrix = np.exp(exponents - (0 if risks.shift is None else risks.shift[:, None]))
     random = np.random.default_rng(0)
@@ -75,7 +75,7 @@ def test_sums_and_their_transpose_equal_the_dense_matrix(
     design = Design.of_columns(t, [SHAPES[name](t) for name in shapes], np.arange(len(shapes)))
     cohort = random_cohort(random, 900, len(shapes), n_times, strata, entry, tails)
     # Without the thresholds, even the smallest tiers and stays go through panels.
-    with mock.patch.multiple(stays_module, SHORT_STAY=short, FEW_PAIRS=0):
+    with mock.patch.multiple(episodes_module, SHORT_EPISODE=short, FEW_PAIRS=0):
         assert_matches_dense(cohort, design, strength * random.normal(size=len(shapes)))
 
 
@@ -144,7 +144,7 @@ def test_blas_threads_change_no_digit_and_are_left_as_they_were():
     for threads in (1, 2):
         with threadpool_limits(threads):
             before = threadpool_info()
-            risks = Risks(cohort.stays, design.basis, np.diag([0.3, 0.5]))
+            risks = RiskMatrix(cohort.episodes, design.basis, np.diag([0.3, 0.5]))
             answers.append(risks.spread(risks.sums(cohort.ones_and_z)))
             assert threadpool_info() == before
     np.testing.assert_array_equal(*answers)

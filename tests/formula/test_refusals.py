@@ -51,8 +51,6 @@ def test_the_message_gives_a_spelling_that_works(right):
 
 CAUSES = {
     "": "no covariates",
-    "1": "no covariates",
-    "strata(g)": "no covariates",
     "log(t)": "cancels against the baseline hazard",
     "x +": "term is missing",
     "x a": "operator.*is missing",

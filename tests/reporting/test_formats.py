@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from nphformula import Table, compare
-from nphformula.reporting.layout import display_width, wrap
+from nphformula.reporting.wrapping import display_width, wrap
 
-from .names import LEVELS, NAMES, Page
+from ..names import LEVELS, NAMES, Page
 
 pytestmark = pytest.mark.filterwarnings("ignore:R2 and AIC disagree")
 

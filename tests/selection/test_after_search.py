@@ -13,8 +13,8 @@ from nphformula import NPHWarning, TVPHReg, TVPHRegResults, simulate
 from nphformula.engine import curve_prior
 from nphformula.engine.extension import extended_expansion
 
+from ..storage.test_saved_formats import loaded
 from ..studies import close, studies
-from ..test_saved_formats import loaded
 from .cohorts import cohort, model
 
 SHAPES = ["1 - t", "step(0.4)"]

@@ -15,7 +15,7 @@ def test_the_interval_is_that_of_refits_to_resampled_rows(cluster):
     results, against = (fit(own + cluster, data, ties="breslow") for own in terms)
     table = results.r2_interval(against, alpha=0.2, resamples=8, seed=3)
 
-    units, draws = canonical_units([results.model._problem], None), []
+    units, draws = canonical_units([results.model._model], results._fit.cluster), []
     count = 30 if cluster else 90
     for seed in np.random.default_rng(3).integers(2**63, size=8):
         drawn = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count))

@@ -1,0 +1,67 @@
+"""Each cluster's own share of the residuals, bin by bin."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ..engine.arrays import Array, matvec, run_starts, sum_by
+from ..engine.episodes import split_episodes
+from ..engine.risk_matrix import RiskMatrix
+from ..progress import progress_bar
+from .increments import Increments
+
+NUMBERS_AT_ONCE = 20_000_000
+
+
+def unit_sums(
+    increments: Increments, units: Array, weighting: Array, cuts: Array
+) -> Iterator[Array]:
+    """Give units by bins by components, a batch of consecutive units at a time.
+
+    `weighting` has a matrix for each slot, by which that slot's residuals are multiplied.
+    """
+    point, risk_sets = increments.point, increments.point.risk_sets
+    width, size = len(cuts) + 1, weighting.shape[1]
+    observed = _observed(increments, units, weighting, cuts)
+    hazard = increments.ordinary * risk_sets.slot_weights / point.total
+    values = np.concatenate([weighting, matvec(weighting, point.mean)[:, :, None]], axis=2)
+    values = values.reshape(len(hazard), -1) * hazard[:, None]
+
+    order = np.argsort(units, kind="stable")
+    openers = np.flatnonzero(run_starts(units[order]))
+    batch = max(NUMBERS_AT_ONCE // (width * values.shape[1]), 1)
+    for rows in progress_bar(
+        "Clusters", np.split(order, openers[run_starts(openers // batch)][1:])
+    ):
+        first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
+        pieces, owner, window = split_episodes(risk_sets.episodes, rows, cuts)
+        risks = RiskMatrix(
+            pieces, point.basis, point.coefficients, point.risks.direct, point.risks.shift
+        )
+        sums = risks.spread(values).reshape(len(owner), size, pieces.z.shape[1] + 1)
+        expected = matvec(sums[:, :, :-1], pieces.z) - sums[:, :, -1]
+        total = observed[first : first + count].toarray().reshape(count * width, size)
+        total -= sum_by((units[rows[owner]] - first) * width + window, expected, count * width)
+        yield total.reshape(count, width, size)[:, :-1]
+
+
+def _observed(
+    increments: Increments, units: Array, weighting: Array, cuts: Array
+) -> sparse.csr_array:
+    """Tabulate the failures' own terms, and every term of the grouped risk sets."""
+    risk_sets, size = increments.point.risk_sets, weighting.shape[1]
+    window = np.searchsorted(cuts, risk_sets.slots.time, side="right")
+    shape = (int(units.max()) + 1, (len(cuts) + 1) * size)
+
+    def tabulate(rows: Array, slots: Array, residuals: Array) -> sparse.csr_array:
+        columns = (window[slots, None] * size + np.arange(size)).ravel()
+        entries = matvec(weighting[slots], residuals).ravel()
+        return sparse.csr_array((entries, (np.repeat(units[rows], size), columns)), shape=shape)
+
+    residuals = risk_sets.failure_z - risk_sets.by_failure(increments.point.mean)
+    residuals *= (risk_sets.failure_weights * risk_sets.by_failure(increments.ordinary))[:, None]
+    table = tabulate(risk_sets.failures, risk_sets.failure_slot, residuals)
+    for pairs in increments.grouped_pairs():
+        table += tabulate(pairs.rows, pairs.slots, pairs.z * pairs.residual[:, None])
+    return table

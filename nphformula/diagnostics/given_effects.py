@@ -1,0 +1,106 @@
+"""Read a beta(t) that the user proposes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from ..engine.basis import Design
+from ..engine.moments import Moments
+from ..errors import NPHError, listing, unknown
+from ..fitting.fit import Fit
+from ..intake.cox_model import CoxModel
+
+
+def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
+    """Give the risk sets at a scalar, a vector, a function of t, or "fitted"."""
+    if isinstance(beta, str):
+        if beta != "fitted":
+            raise unknown("beta", beta, ["fitted"])
+        if fit is None:
+            raise NPHError('"fitted" needs a fit: call this on the results, not on the model.')
+        return fit.point
+    data, t = model.data, model.spec.scale.t
+    values = tabulate(beta, t, model.spec.coding.names)
+    if not values.any():
+        return data.null
+    design = Design.of_columns(t, list(values.T), np.arange(values.shape[1]))
+    coefficients = design.coefficients(np.ones(values.shape[1]))
+    return Moments(
+        data.risk_sets, design.basis, coefficients, data.efron, bool(fit and fit.estimate.direct)
+    )
+
+
+def tabulate(beta: Any, t: Array, names: list[str]) -> Array:
+    """Give beta(t) as a table, values of t by covariates."""
+    beta = _in_order(beta, names)
+    try:
+        if callable(beta):
+            values = call_on_times(lambda at: _in_order(beta(at), names), t, len(names))
+        elif np.iterable(beta):
+            values = np.column_stack(
+                [call_on_times(b, t, 1) if callable(b) else float(b) + 0 * t for b in beta]
+            )
+        else:
+            values = np.full((len(t), len(names)), float(beta))
+    except (TypeError, ValueError) as error:
+        raise NPHError(f"beta must be a number, a vector or a function of t: {error}") from error
+    if values.shape[1] != len(names):
+        raise NPHError(f"beta has {values.shape[1]} values for the covariates {listing(names)}.")
+    if not np.isfinite(values).all():
+        raise NPHError(
+            f"beta is not finite at t = {t[np.isfinite(values).all(axis=1).argmin()]:g}."
+        )
+    return values
+
+
+def _in_order(beta: Any, names: list[str]) -> Any:
+    """Put labelled values in the covariates' order. Mere positions are no labels."""
+    if not isinstance(beta, Mapping | pd.Series | pd.DataFrame):
+        return beta
+    if isinstance(beta.keys(), pd.RangeIndex):
+        return np.asarray(beta)
+    if set(beta.keys()) != set(names):
+        raise NPHError(f"beta has the labels {listing(beta.keys())}, not {listing(names)}.")
+    return [beta[name] for name in names]
+
+
+def call_on_times(function: Any, t: Array, size: int) -> Array:
+    """Call a function on all of `t` at once if it allows that, and else on one at a time."""
+    probe = np.resize(t, max(len(t), size + 1, 101))  # Too many to be taken for covariates.
+
+    def singly(times: Array) -> Array:
+        values = np.array([function(float(one)) for one in times], dtype=float)
+        values = values[:, None] * np.ones(size) if values.ndim == 1 else values
+        return values.reshape(len(times), -1)
+
+    with np.errstate(all="ignore"):
+        try:
+            values = _as_table(function(probe.copy()), probe, size)[: len(t)]
+        except (TypeError, ValueError):
+            return singly(t)
+        checked = np.linspace(0, len(t) - 1, 7).astype(int)
+        slack = 1e-7 * np.abs(np.nan_to_num(values)).max(axis=0)
+        try:
+            differs = (np.abs(singly(t[checked]) - values[checked]) > slack).any(axis=0)
+        except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError):
+            return values  # It is written for arrays alone.
+        if not differs.any():
+            return values
+        # A function written for one t, such as np.max([t, 1 - t]), collapses an array.
+        if ((values == values[0]).all(axis=0) | ~differs).all():
+            return singly(t)
+    raise NPHError("The function's value at one t depends on the other values that it is given.")
+
+
+def _as_table(value: Any, t: Array, size: int) -> Array:
+    if isinstance(value, list | tuple):
+        value = np.column_stack(np.broadcast_arrays(t, *value)[1:])
+    values = np.asarray(value, dtype=float)
+    if values.shape == t.shape or not values.ndim:
+        return np.broadcast_to(values, (size, len(t))).T
+    if values.ndim == 2 and values.shape[1] == len(t):
+        values = values.T
+    return np.broadcast_to(values, (len(t), values.shape[-1]))

@@ -1,0 +1,88 @@
+"""The score test for a trend in time that the fitted shapes have left over."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..engine.arrays import Array, scaled_inverse
+from ..engine.likelihood import Point
+from ..errors import NPHError, check_option
+from ..fitting.estimate import by_unit
+from ..fitting.fit import Fit
+from ..frames import titled
+from ..intake.survival_data import SurvivalData
+from ..intake.term_names import covariate_terms
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+def point_with_trend(fit: Fit, trend: Array) -> Point:
+    """Give the likelihood at the fit, with each covariate times `trend` added at zero."""
+    size = fit.likelihood.design.n_covariates
+    design = fit.likelihood.design.extended([trend] * size, np.arange(size))
+    return replace(fit.likelihood, design=design).at(np.append(fit.estimate.params, np.zeros(size)))
+
+
+def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
+    fit.spec.require_covariates("effect to test")
+    data, penalty = fit.data, fit.estimate.penalty
+    robust = fit.estimate.robust if robust is None else robust
+    trend = _transformed(data, data.times, transform)
+    # A shape with no constant cannot absorb the centre, so it must count weights as rows.
+    centre = np.average(trend[data.risk_sets.failure_time], weights=data.risk_sets.failure_weights)
+    point = point_with_trend(fit, trend - centre)
+
+    count, information = len(penalty), point.information
+    overlap = information[count:, :count] @ scaled_inverse(information[:count, :count] + penalty)
+    contrast = np.hstack([-overlap, np.eye(len(overlap))])
+    score = contrast @ (
+        point.score - np.append(penalty @ fit.estimate.params, np.zeros(len(overlap)))
+    )
+    prior = overlap @ penalty @ overlap.T
+    left = variance = contrast @ information @ contrast.T + prior
+    if robust:
+        scores = by_unit(fit.units, point.score_residuals()) @ contrast.T
+        variance = scores.T @ scores + fit.estimate.design_effect * prior
+
+    scale = np.sqrt(np.maximum(np.diag(point.second_moments)[count:], 1e-200))
+    terms = [*covariate_terms(fit.spec).items(), ("GLOBAL", list(range(len(score))))]
+    rows = []
+    for _, columns in terms:
+        block = np.ix_(columns, columns)
+        # A trend that the model already contains leaves no information, and nothing to test.
+        values, vectors = np.linalg.eigh((left / np.outer(scale, scale))[block])
+        free = vectors[:, values > 1e-10] / scale[columns, None]
+        own = free.T @ score[columns]
+        chisq = own @ scaled_inverse(free.T @ variance[block] @ free) @ own if len(own) else np.nan
+        rows.append((chisq, len(own), stats.chi2.sf(chisq, len(own))))
+    index = pd.Index([name for name, _ in terms], name="term")
+    frame = pd.DataFrame(rows, index, ["chisq", "df", "pvalue"])
+    notes = ["A term with df 0 already has this trend in its shape."] * (not frame["df"].all())
+    return titled(frame, "Tests for a leftover trend in time", notes)
+
+
+def _transformed(data: SurvivalData, times: Array, transform: Any) -> Array:
+    stops = np.sort(data.stop)
+    before = np.searchsorted(stops, times)
+    if not callable(transform):
+        transform = check_option("transform", transform, TRANSFORMS)
+        if transform == "rank":
+            return (before + np.searchsorted(stops, times, side="right") + 1) / 2
+        if transform == "km":
+            entered = (
+                len(stops) if data.entry is None else np.searchsorted(np.sort(data.entry), times)
+            )
+            failures = np.unique(data.stop[data.failed], return_counts=True)[1]
+            return 1 - np.cumprod(np.append(1, 1 - failures / (entered - before)))[:-1]
+    with np.errstate(all="ignore"):
+        named = {"log": np.log, "identity": np.copy}
+        function: Any = transform if callable(transform) else named[transform]
+        values = np.asarray(function(times.copy()), dtype=float)
+    if values.shape != times.shape or not np.isfinite(values).all():
+        raise NPHError(
+            f"The transform must give a finite number for each failure time, from {times[0]:g} on."
+        )
+    return values

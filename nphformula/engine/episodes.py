@@ -1,0 +1,143 @@
+"""Episodes: rows with the slots at which they are at risk. A slot is a stratum's failure time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, as_slice, chunks, ranges, run_starts, take
+from .basis import Panel
+from .leaves import Layout
+from .tiles import Pairs
+
+SHORT_EPISODE = 32  # Slots up to which an episode is cheaper to sum directly.
+FEW_PAIRS = 40_000  # Pairs of a row and a slot that are not worth any panel.
+BULK = 8  # Rows within this many spreads of the centre form the first tier.
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Slots in order of stratum and then time, which is an index into the failure times."""
+
+    stratum: Array
+    time: Array
+    n_times: int
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def locate(self, stratum: Array, time: Array) -> Array:
+        """Find the first slot of each stratum at or after each time."""
+        width = np.int64(self.n_times + 1)
+        found = np.searchsorted(self.stratum * width + self.time, stratum * width + time)
+        return found.astype(np.int32)
+
+
+class Episodes:
+    """Rows, each at risk from slot `first` up to `last`, with centred covariates `z`."""
+
+    def __init__(
+        self, slots: Slots, z: Array, offset: Array, first: Array, last: Array, spread: Array
+    ) -> None:
+        self.slots, self.z, self.offset, self.spread = slots, z, offset, spread
+        self.first, self.last = first, last
+
+    @cached_property
+    def tiers(self) -> list["Tier"]:
+        """Rows grouped by distance from the centre, so that outliers cost only themselves."""
+        level = np.zeros(len(self.z), dtype=np.int32)
+        for part in chunks(*self.z.shape):
+            distance = np.abs(self.z[part]) / (BULK * self.spread)
+            if distance.max(initial=0) > 1:
+                level[part] = np.ceil(np.log2(np.maximum(distance.max(axis=1), 1)) / 2)
+        level[self.last <= self.first] = -1
+        levels = np.flatnonzero(np.bincount(level + 1)[1:])
+        return [Tier(self, np.flatnonzero(level == j).astype(np.int32)) for j in levels]
+
+
+class Tier:
+    """Rows that share their panels, with the layouts that earlier iterations made for them."""
+
+    def __init__(self, episodes: Episodes, rows: Array) -> None:
+        self.rows, self.index, self.slots = rows, as_slice(rows), episodes.slots
+        self._z, self._spread = episodes.z, episodes.spread
+        self.first, self.last = episodes.first[self.index], episodes.last[self.index]
+        lengths = self.last - self.first
+        self.n_pairs = int(lengths.sum(dtype=np.int64))
+        long = lengths > SHORT_EPISODE
+        if lengths[long].sum(dtype=np.int64) <= max(FEW_PAIRS, 8 * len(self.slots)):
+            long[:] = False
+        self.has_long = bool(long.any())
+        self.short = Pairs(rows[~long], self.first[~long], self.last[~long])
+        self._long = (rows[long], self.first[long], self.last[long])
+        self._layouts: dict[tuple[int, int, int | None], Layout] = {}
+        self._reaches: dict[bytes, Array] = {}
+
+    @cached_property
+    def all_pairs(self) -> Pairs:
+        return Pairs(self.rows, self.first, self.last)
+
+    def reach(self, covariates: Array) -> Array:
+        """Give the half-axes of an ellipsoid that holds these covariates of every row."""
+        key = covariates.tobytes()
+        if key not in self._reaches:
+            inverse_square = np.zeros(len(self._spread))
+            inverse_square[covariates] = self._spread[covariates] ** -2.0
+            parts = chunks(len(self.rows), len(self._spread))
+            squares = [self._z[as_slice(self.rows[p])] ** 2 @ inverse_square for p in parts]
+            self._reaches[key] = np.sqrt(max(map(np.max, squares))) * self._spread[covariates]
+        return self._reaches[key]
+
+    def layout(self, panel: Panel) -> Layout:
+        """Lay out the long episodes in `panel`."""
+        leaf_size = None if panel.nodes is None else self._leaf_size(len(panel.nodes))
+        key = (panel.start, panel.stop, leaf_size)
+        if key not in self._layouts:
+            kept = sum(layout.size + len(layout.slots) for layout in self._layouts.values())
+            if kept > 16 * len(self.rows) + 4_000_000:
+                self._layouts.clear()
+            inside = (self.slots.time >= panel.start) & (self.slots.time < panel.stop)
+            self._layouts[key] = Layout(*self._long, inside, self.slots.stratum, leaf_size)
+        return self._layouts[key]
+
+    def _leaf_size(self, nodes: int) -> int:
+        """Balance the ragged ends, which grow with the leaves, against the sweeps.
+
+        With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s, which is
+        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 64 for
+        the usual number, and eight times that for the further sweeps of late entry.
+        """
+        slots_per_row = len(self.slots) / len(self._long[0])
+        work = slots_per_row * (1 if nodes == 1 else 64) * (8 if self._enter_late else 1)
+        return int(np.clip(np.sqrt(work), 1, 32))
+
+    @cached_property
+    def _enter_late(self) -> bool:
+        return not take(run_starts(self.slots.stratum), self._long[1]).all()
+
+
+def split_episodes(episodes: Episodes, rows: Array, cuts: Array) -> tuple[Episodes, Array, Array]:
+    """Give the pieces of these episodes, with each one's position in `rows` and its window.
+
+    Window j holds the failure times from `cuts[j - 1]` up to `cuts[j]`; the last cut must not
+    precede any row's exit. Each window of each stratum becomes a stratum of its own.
+    """
+    slots = episodes.slots
+    window = np.searchsorted(cuts, slots.time, side="right")
+    opens = run_starts(slots.stratum) | run_starts(window)
+    cell, edges = np.cumsum(opens) - 1, np.flatnonzero(np.append(opens, True))
+
+    present = np.flatnonzero(episodes.last[rows] > episodes.first[rows])
+    first, last = episodes.first[rows[present]], episodes.last[rows[present]]
+    counts = cell[last - 1] - cell[first] + 1
+    owner, piece_cell = np.repeat(np.arange(len(present)), counts), ranges(cell[first], counts)
+    source = rows[present][owner]
+    pieces = Episodes(
+        slots=Slots(cell, slots.time, slots.n_times),
+        z=take(episodes.z, source),
+        offset=episodes.offset[source],
+        first=np.maximum(first[owner], edges[piece_cell]),
+        last=np.minimum(last[owner], edges[piece_cell + 1]),
+        spread=episodes.spread,
+    )
+    return pieces, present[owner], window[edges[piece_cell]]

@@ -1,0 +1,136 @@
+"""The rows of a fit, sorted and centred once, with their failures."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, run_starts, sum_by, take
+from .episodes import Episodes, Slots
+
+
+class RiskSets:
+    """Rows in order of stratum and exit. `order` gives each one's position in the input.
+
+    `enter` and `leave` count the failure times up to a row's entry and up to its stop, so
+    the row is at risk at the times from `enter` up to `leave`, and fails at `leave - 1`.
+    Weights are positive. Covariates and offsets are centred within strata.
+    """
+
+    def __init__(
+        self,
+        z: Array,
+        enter: Array,
+        leave: Array,
+        failed: Array,
+        stratum: Array,
+        weights: Array,
+        offset: Array,
+        n_times: int,
+    ) -> None:
+        key = (stratum.astype(np.int64) * (n_times + 1) + leave) * 2 + ~failed
+        self.order = np.argsort(key).astype(np.int32)
+        self.enter, self.leave = enter[self.order], leave[self.order]
+        self.stratum, self.weights = stratum[self.order], weights[self.order]
+        self.failures = np.flatnonzero(failed[self.order]).astype(np.int32)
+        self.failure_weights = self.weights[self.failures]
+
+        opens_slot = run_starts(key[self.order[self.failures]])
+        self.failure_slot = np.cumsum(opens_slot, dtype=np.int32) - 1
+        self.failure_time = self.leave[self.failures] - 1
+        openers = self.failures[opens_slot]
+        self.slots = Slots(self.stratum[openers], self.leave[openers] - 1, n_times)
+        self.slot_failures = np.bincount(self.failure_slot)
+        self.slot_weights = np.bincount(self.failure_slot, self.failure_weights)
+
+        # A leading column of ones lets one product give the total and the weighted sums.
+        self.ones_and_z = np.ones((len(z), 1 + z.shape[1]))
+        self.z = self.ones_and_z[:, 1:]
+        self.z[:] = take(z, self.order)
+        self.centre, self.span, spread = _centre(self.z, self.stratum)
+        self.offset = offset[self.order].astype(float)
+        self.offset_centre = _centre(self.offset[:, None], self.stratum)[0][:, 0]
+        self.episodes = Episodes(
+            slots=self.slots,
+            z=self.z,
+            offset=self.offset + np.log(self.weights),
+            first=self.slots.locate(self.stratum, self.enter),
+            last=self.slots.locate(self.stratum, self.leave),
+            spread=spread,
+        )
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @property
+    def has_ties(self) -> bool:
+        return len(self.slots) < len(self.failures)
+
+    @property
+    def failure_z(self) -> Array:
+        """A fresh copy of the failures' covariates."""
+        return take(self.ones_and_z, self.failures)[:, 1:]
+
+    @cached_property
+    def tie_fraction(self) -> Array:
+        """For each failure, the share of its tied set that Efron's method has removed."""
+        before = np.cumsum(self.slot_failures) - self.slot_failures
+        position = np.arange(len(self.failures)) - before[self.failure_slot]
+        return position / self.slot_failures[self.failure_slot]
+
+    def by_slot(self, by_failure: Array) -> Array:
+        """Add up a quantity over the failures of each slot."""
+        if not self.has_ties:
+            return by_failure
+        return sum_by(self.failure_slot, by_failure, len(self.slots))
+
+    def by_failure(self, by_slot: Array) -> Array:
+        """Give each failure its slot's value."""
+        return take(by_slot, self.failure_slot) if self.has_ties else by_slot
+
+    def in_input_order(self, by_row: Array) -> Array:
+        out = np.empty_like(by_row)
+        out[self.order] = by_row
+        return out
+
+    def subset(self, kept: Array) -> "RiskSets":
+        """Keep the rows marked in the order that they have here, on the same failure times."""
+        failed = np.zeros(len(self), dtype=bool)
+        failed[self.failures] = True
+        columns = (self.z, self.enter, self.leave, failed, self.stratum, self.weights, self.offset)
+        z, enter, leave, failed, stratum, weights, offset = (column[kept] for column in columns)
+        return RiskSets(
+            z=z,
+            enter=enter,
+            leave=leave,
+            failed=failed,
+            stratum=stratum,
+            weights=weights,
+            offset=offset,
+            n_times=self.slots.n_times,
+        )
+
+
+def _centre(z: Array, stratum: Array) -> tuple[Array, Array, Array]:
+    """Centre `z` in place within strata, unmoved by outliers.
+
+    Returns the centres, and the typical range and spread of what is left.
+    """
+    stride = max(len(z) // 5000, 1)
+    count = np.maximum(np.bincount(stratum), 1)
+    if len(count) == 1:
+        centre = _winsorised(z[::stride]).mean(axis=0)[None]
+        z -= centre
+    else:
+        clipped = np.clip(z, *np.quantile(z[::stride], [0.01, 0.99], axis=0))
+        centre = sum_by(stratum, clipped, len(count)) / count[:, None]
+        z -= take(centre, stratum)
+    typical = _winsorised(z[::stride])
+    span, spread = np.ptp(typical, axis=0), typical.std(axis=0)
+    for rare in np.flatnonzero(span == 0):
+        span[rare] = spread[rare] = np.ptp(z[:, rare]) or 1.0
+    return centre, span, spread
+
+
+def _winsorised(z: Array) -> Array:
+    ordered, cut = np.sort(z, axis=0), len(z) // 100
+    return np.clip(z, ordered[cut], ordered[-1 - cut])

@@ -1,0 +1,51 @@
+"""The paths under which the first release pickled things, so that those pickles go on opening.
+
+A saved fit names only `nphformula.results.TVPHRegResults`. But a model, a search or a band that
+was passed to `pickle` or `joblib` names its classes, and some of those have moved.
+"""
+
+import sys
+import types
+from dataclasses import replace
+
+from .formula.effects import Coding
+from .formula.timescale import TimeScale
+from .intake.cox_model import CoxModel
+from .intake.specification import Description, Specification, Strata
+from .intake.survival_data import SurvivalData
+from .results.score_process import Bands, ScoreProcess
+from .results.searches import Changepoints, ShapeSelection
+
+
+class _FormerSpecification(Specification):
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        vars(self)["description"] = vars(self).pop("census")
+        object.__setattr__(self, "__class__", Specification)
+
+
+def _former_study(data: SurvivalData, coding: Coding, efron: bool) -> SurvivalData:
+    return replace(data, coding=coding, efron=efron)
+
+
+_FORMER: dict[str, dict[str, object]] = {
+    "data": {},
+    "data.sample": {"Sample": SurvivalData},
+    "data.timescale": {"TimeScale": TimeScale},
+    "diagnostics.bands": {"Bands": Bands},
+    "diagnostics.process": {"ScoreProcess": ScoreProcess},
+    "fitting.problem": {"Problem": CoxModel, "Study": _former_study},
+    "fitting.specification": {
+        "Census": Description,
+        "Specification": _FormerSpecification,
+        "Strata": Strata,
+    },
+    "selection.changepoints": {"Changepoints": Changepoints},
+    "selection.shapes": {"ShapeSelection": ShapeSelection},
+}
+
+
+def register() -> None:
+    for module, names in _FORMER.items():
+        path = f"{__package__}.{module}"
+        vars(sys.modules.setdefault(path, types.ModuleType(path))).update(names)

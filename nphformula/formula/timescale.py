@@ -1,0 +1,132 @@
+"""The map between follow-up time and analysis time t."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..arguments import Times
+from ..engine.arrays import Array
+from ..errors import NPHError
+
+MEANINGS = {
+    "rank": "the share of failures up to a follow-up time (0.5 is the median failure)",
+    "informative": "the share of informative failures up to a follow-up time",
+    "time": "follow-up time itself",
+}
+
+
+def inclusive(limit: Any) -> Any:
+    """Raise a limit by a hair, so that a value equal to it but for rounding is within it."""
+    return limit + 1e-12 * np.abs(limit)
+
+
+def as_times(times: Any, name: str = "times") -> Array:
+    """Read requested follow-up times; durations count in days."""
+    try:
+        column = pd.Series(times if np.ndim(times) else [times])
+        if column.dtype.kind == "m":
+            column = column / pd.Timedelta(days=1)
+        values = np.array([np.nan]) if column.dtype.kind == "M" else column.to_numpy(dtype=float)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not len(values) or not np.isfinite(values).all() or (values < 0).any():
+        raise NPHError(f"{name} must be finite follow-up times of at least 0, not {times!r}.")
+    return values
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """The map from follow-up time to the analysis time t of a model, and its inverse.
+
+    Attributes
+    ----------
+    kind : {"rank", "informative", "time"}
+        What t measures.
+    times : ndarray
+        The distinct failure times.
+    counts : ndarray
+        The weighted number of failures that the scale counts at each of them.
+    """
+
+    kind: str
+    times: Array
+    counts: Array
+
+    @cached_property
+    def _ranks(self) -> Array:
+        running = np.cumsum(self.counts)
+        return np.maximum(running, running[np.argmax(running > 0)]) / running[-1]
+
+    @property
+    def t(self) -> Array:
+        """The value of t at each failure time."""
+        return self.times if self.kind == "time" else self._ranks
+
+    def to_t(self, times: Times) -> Array:
+        """Convert follow-up times to t.
+
+        Parameters
+        ----------
+        times : array_like
+            Follow-up times. Before the first counted failure, t is that failure's.
+
+        Returns
+        -------
+        ndarray
+        """
+        times = as_times(times)
+        if self.kind == "time":
+            return np.maximum(times, self.times[0])
+        return self.t[np.maximum(passed(self, times) - 1, 0)]
+
+    def to_time(self, t: ArrayLike) -> Array:
+        """Convert t to follow-up time.
+
+        Parameters
+        ----------
+        t : array_like
+            Values of t.
+
+        Returns
+        -------
+        ndarray
+            On a rank scale, the last failure time whose t is no greater, or 0 if there is
+            none. A step at `t` keeps its earlier value up to and including that time.
+        """
+        t = as_times(t, "t")
+        if self.kind == "time":
+            return t
+        return np.append(0, self.times)[np.searchsorted(self.t, inclusive(t), side="right")]
+
+
+def passed(scale: TimeScale, times: Array) -> Array:
+    """Count the failure times at or before each of `times`."""
+    return np.searchsorted(scale.times, inclusive(times), side="right")
+
+
+def as_rank(scale: TimeScale) -> TimeScale:
+    """Give the scale on which the score process is drawn."""
+    return TimeScale("rank", scale.times, scale.counts) if scale.kind == "time" else scale
+
+
+def landmarks(scale: TimeScale, shares: Any) -> Array:
+    """Give the distinct failure times that these shares of the failures stand for."""
+    return np.unique(np.maximum(as_rank(scale).to_time(shares), scale.times[0]))
+
+
+def transformed_times(scale: TimeScale, stop: Array, failed: Array) -> Array:
+    """Give t for every row, with censored rows spread evenly between their neighbours."""
+    if scale.kind == "time":
+        return stop.copy()
+    t = scale.to_t(stop)
+    counted = scale.counts > 0
+    gap = np.searchsorted(scale.times[counted], stop[~failed], side="right")
+    rows = pd.Series(stop[~failed]).groupby(gap)
+    fraction = (rows.rank() / (rows.transform("size") + 1)).to_numpy()
+    edges = np.concatenate([[0], scale.t[counted], [1 + 1 / scale.counts.sum()]])
+    t[~failed] = edges[gap] + fraction * np.diff(edges)[gap]
+    return t

@@ -1,0 +1,33 @@
+"""A model: its specification, with its rows unless they have been removed."""
+
+from functools import cached_property
+
+from ..engine.basis import Design
+from ..engine.likelihood import Likelihood
+from ..errors import NPHError
+from .specification import Specification
+from .survival_data import SurvivalData
+
+
+class CoxModel:
+    def __init__(self, spec: Specification, data: SurvivalData | None) -> None:
+        self.spec, self._data, self.has_rows = spec, data, data is not None
+
+    def __reduce__(self) -> tuple[type, tuple[Specification, SurvivalData | None]]:
+        return CoxModel, (self.spec, self._data)
+
+    def with_spec(self, spec: Specification) -> "CoxModel":
+        return CoxModel(spec, self._data)
+
+    @property
+    def data(self) -> SurvivalData:
+        if self._data is None:
+            raise NPHError("This needs the rows of the data, which remove_data removed. Fit again.")
+        return self._data
+
+    @cached_property
+    def design(self) -> Design:
+        return self.spec.effects.design(self.spec.scale.t)
+
+    def likelihood(self, direct: bool = False) -> Likelihood:
+        return Likelihood(self.data.risk_sets, self.design, self.data.efron, direct)

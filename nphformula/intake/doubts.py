@@ -1,0 +1,200 @@
+"""Warnings on data that can be fitted, but may well not mean what it says."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.stats import hypergeom
+
+from ..engine.arrays import Array
+from ..errors import NPHError, counted, listing, warn
+from ..formula.expression import Expression
+from ..formula.gaps import known_values
+from ..formula.levels import as_number, plain_level
+from ..formula.terms import is_strata
+from .outcome import failures, status_coding
+from .survival_data import SurvivalData
+
+LARGEST_OFFSET_RANGE = 30  # A hazard ratio of 1e13.
+_ROWS_SCREENED = 100_000  # In a larger table, so many rows show if there is anything to count.
+_CENSORING = re.compile(r"(is)?(cnsr|cens|censor\w*|censur\w*|zensiert|alive|living|surviv(ed|or))")
+_NEGATIONS = {"not", "non", "no", "un", "or"}
+_GROUPS = re.compile(
+    r"(cent(er|re)|site|hosp(ital)?|clinic|inst(itution)?|practice|school|famil(y|ies)|household"
+    r"|litter|village|region|country|pair|set|study|trial)s?(id)?"
+)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_censoring_flag(name: str) -> bool:
+    words = _words(name)
+    flagged = any(_CENSORING.fullmatch(word) or word.endswith("cnsr") for word in words)
+    return flagged and _NEGATIONS.isdisjoint(words)
+
+
+def is_a_tables_column(vector: object, context: Mapping[str, object]) -> bool:
+    """Tell `data.CNSR` from `1 - data.CNSR`, which pandas gives the same name."""
+    if not isinstance(vector, pd.Series) or not is_censoring_flag(str(vector.name)):
+        return False
+    tables = (value for value in context.values() if isinstance(value, pd.DataFrame))
+    return any(vector.name in table and vector.equals(table[vector.name]) for table in tables)
+
+
+def warn_of_censoring_flag(status: Expression) -> None:
+    converted = re.fullmatch(r"((_as_\w+|I)\()*_column0(\.astype\(\w+\))?\)*", status.code)
+    if converted and is_censoring_flag(name := status.columns["_column0"]):
+        warn(
+            f"The status is read as failing where {name} is true or highest, but a column of that "
+            "name usually marks the rows that did not fail. Say which value is a failure, as in "
+            f"Surv(time, {name} == ...)."
+        )
+
+
+def warn_of_lopsided_loss(
+    status: Expression, frame: pd.DataFrame, dropped: Array, causes: list[str]
+) -> None:
+    """Catch a column that is filled in for one outcome only, such as a date of death."""
+    step = len(frame) // _ROWS_SCREENED
+    if step > 1 and not _lopsided_loss(
+        status, frame[::step].reset_index(drop=True), dropped[::step]
+    ):
+        return
+    if loss := _lopsided_loss(status, frame, dropped):
+        warn(
+            f"Missing values in {', '.join(causes)} drop {loss}. Dropping rows by their status "
+            "biases the fit. If a time is recorded for one status only, fill it in for the other."
+        )
+
+
+def _lopsided_loss(status: Expression, frame: pd.DataFrame, dropped: Array) -> str | None:
+    values = known_values(status, frame)
+    if values is None:
+        return None
+    known = values.notna().to_numpy()
+    values, dropped = values[known], dropped[known]
+    try:
+        failed = failures(values, status_coding(values, values, status.text), status.text)
+    except NPHError:
+        return None
+    kinds = {"failures": failed, "censored rows": ~failed}
+    counts = [(int(dropped[rows].sum()), int(rows.sum()), kind) for kind, rows in kinds.items()]
+    (few, others, other_kind), (many, total, kind) = sorted(
+        counts, key=lambda c: c[0] / max(c[1], 1)
+    )
+    if not many or not others:
+        return None
+    high, low = many / total, few / others
+    heavy = high >= 0.1 and (high >= 3 * low or high >= low + 0.25)
+    if not heavy or hypergeom.sf(many - 1, total + others, total, many + few) > 1e-3:
+        return None
+    return f"{many:,} of the {total:,} {kind}, but {few:,} of the {others:,} {other_kind}"
+
+
+def warn_of_lone_levels(data: SurvivalData) -> None:
+    """Catch a stray cell that has become a level. A rare grade at the top of a scale is none."""
+    frame, weights = data.frame, data.weights
+    for text, variable in data.coding.variables.items():
+        levels = variable.levels
+        if levels is None or is_strata(text) or len(frame) < max(20, 5 * len(levels)):
+            continue
+        name = variable.expression.column
+        if name and (frame[name].head(_ROWS_SCREENED).value_counts() > 1).sum() == len(levels):
+            continue
+        codes = variable.values(frame, data.labels)[0]
+        is_lone = (np.bincount(codes) == 1) & (np.bincount(codes, weights) < 2 * weights.mean())
+        lone = [level for j, level in enumerate(levels) if is_lone[j] and _is_odd(j, levels)]
+        if lone:
+            role = (
+                f" {lone[0]!r} is the first level, which by default the others are compared with."
+            )
+            warn(
+                f"{text} has only one row at the level {listing(lone)}.{role * bool(is_lone[0])} "
+                "If that is a slip, correct it; or else merge it with another level."
+            )
+
+
+def _is_odd(position: int, levels: list[object]) -> bool:
+    numbers = np.array([as_number(level) for level in levels])
+    if position == 0 or np.isnan(numbers).any():
+        return True
+    others = np.delete(numbers, position)
+    return bool(np.abs(others - numbers[position]).min() > np.ptp(others))
+
+
+def warn_of_tied_sets(data: SurvivalData) -> None:
+    """With one time for all rows, the model is conditional logistic regression."""
+    if np.ptp(data.stop) == 0:
+        tied = int((np.bincount(data.stratum[data.failed]) > 1).sum())
+        if tied:
+            warn(
+                f"All rows have one time, and there are several cases in {counted(tied, 'set')}. "
+                "Their ties are approximated, so the fit differs from exact conditional logistic "
+                "regression, with effects nearer to zero."
+            )
+
+
+def warn_of_overlaps(data: SurvivalData, cluster: Array | None, ids: pd.Series, name: str) -> None:
+    """Catch a subject who is at risk twice at once in a stratum. `ids` name the clusters."""
+    if data.entry is None or cluster is None or any(map(_GROUPS.fullmatch, _words(name))):
+        return
+    unit = cluster.astype(np.int64) * (int(data.stratum.max()) + 1) + data.stratum
+    steps = np.diff(unit)
+    in_order = ((steps > 0) | ((steps == 0) & (np.diff(data.entry) >= 0))).all()
+    order = np.arange(len(unit)) if in_order else np.lexsort((data.entry, unit))
+    earlier, later = order[:-1], order[1:]
+    overlaps = later[(unit[earlier] == unit[later]) & (data.entry[later] < data.stop[earlier])]
+    clusters = np.unique(cluster[overlaps])  # They are numbered as they first appear.
+    everywhere = len(clusters) > 0.9 * cluster.max()
+    if len(clusters) and not (everywhere and _hold_several_subjects(data, cluster)):
+        first = plain_level(ids.iloc[int(np.argmax(cluster == clusters[0]))])
+        warn(
+            f"Rows overlap in time within {counted(len(clusters), 'cluster')}, first where {name} "
+            f"is {first!r}. If a cluster is one subject, it is counted twice: remove repeated "
+            "rows, and start each where the last stopped. If it is several, all is well."
+        )
+
+
+def _hold_several_subjects(data: SurvivalData, cluster: Array) -> bool:
+    """Whether clusters tend to open with three rows or more, and to go on after a failure."""
+    rows = pd.DataFrame({"entry": data.entry, "stop": data.stop}).groupby(cluster)
+    opens = data.entry == rows["entry"].transform("min").to_numpy()
+    outlived = data.failed & (data.stop < rows["stop"].transform("max").to_numpy())
+    return opens.sum() >= 3 * rows.ngroups and 2 * len(np.unique(cluster[outlived])) > rows.ngroups
+
+
+def extremes(data: SurvivalData) -> list[str]:
+    """Describe the offsets and values that are large enough to decide a fit, or to break it."""
+    found = []
+    if np.ptp(data.offset) > LARGEST_OFFSET_RANGE:
+        by_stratum = pd.Series(data.offset).groupby(data.stratum)
+        if (spread := (by_stratum.max() - by_stratum.min()).max()) > LARGEST_OFFSET_RANGE:
+            found.append(
+                f"The offset ranges over {spread:.4g}. It is a log hazard ratio, so a few rows "
+                "outweigh all others in each risk set. Was its logarithm meant?"
+            )
+    for name, column in zip(data.coding.names, data.z.T, strict=True):
+        if (far := _far_rows(column)).size:
+            row = far[np.abs(column[far]).argmax()]
+            found.append(
+                f"{name} is {column[row]:.10g} in row {listing(data.labels[[row]])}, far beyond "
+                f"its other values, so {counted(len(far), 'row')} can decide its effect. If that "
+                "is a slip or a code for a missing value, correct it; or else transform it."
+            )
+    return found
+
+
+def _far_rows(column: Array) -> Array:
+    """Find the few values that are a thousand ranges from the bulk, with none on the way there."""
+    some = np.sort(column[:: max(len(column) // 2000, 1)])
+    trimmed = max(len(some) // 50, 1)
+    if len(some) < 10 or (low := some[trimmed]) == (high := some[-1 - trimmed]):
+        return np.empty(0, dtype=int)
+    if max(column.max() - high, low - column.min()) < 1000 * (high - low):
+        return np.empty(0, dtype=int)
+    distance = np.abs(column - (low + high) / 2)
+    far = distance > 1000 * (high - low)
+    return np.flatnonzero(far & (distance[far].min() > 100 * distance[~far].max()))

@@ -1,0 +1,88 @@
+"""Check the arguments of a fit."""
+
+from collections.abc import Mapping
+from operator import length_hint
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from ..errors import NPHError, check_option, counted, listing, warn
+from ..formula.columns import tidy, tidy_columns
+from .cox_model import CoxModel
+from .doubts import warn_of_overlaps
+from .reshaping import with_fewer_rows
+from .rows import read_clusters
+from .survival_data import SurvivalData
+from .user_table import aligned, aligned_to, by_position, is_unlabelled
+
+
+def read_groups(
+    data: SurvivalData, table: pd.DataFrame | None, groups: Any, cov_type: str | None
+) -> tuple[Array | None, bool | None]:
+    """Give the clusters that `groups` stands for, and whether `cov_type` asks for robustness."""
+    if cov_type is not None:
+        cov_type = check_option("cov_type", cov_type, ("nonrobust", "robust", "cluster"))
+    robust = None if cov_type is None else cov_type != "nonrobust"
+    if groups is None:
+        if cov_type == "cluster" and data.cluster is None:
+            raise NPHError('cov_type="cluster" needs groups=, or cluster(id) in the formula.')
+        return None, robust
+    if data.cluster is not None:
+        raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")
+    ids = _ids(data, table, groups)
+    cluster = read_clusters(ids, data.labels)
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    warn_of_overlaps(data, cluster, ids, str(name or "groups"))
+    return cluster, robust
+
+
+def with_known_groups(
+    model: CoxModel, table: pd.DataFrame | None, groups: Any
+) -> tuple[CoxModel, Any]:
+    """Drop the rows whose group is missing, as `cluster(id)` does. Give the groups of the rest."""
+    data = model.data
+    if groups is None or data.cluster is not None:
+        return model, groups
+    ids = _ids(data, table, groups)
+    known = ids.notna().to_numpy()
+    if known.all():
+        return model, groups
+    if not known.any():
+        raise NPHError("Every value of groups is missing. Fill it in or leave it out.")
+    warn(f"Dropped {counted(int((~known).sum()), 'row')} with a missing value in groups.")
+    smaller = with_fewer_rows(model, known, "with a missing value in groups")
+    return smaller, groups if isinstance(groups, str) else ids[known].array
+
+
+def _ids(data: SurvivalData, table: pd.DataFrame | None, groups: Any) -> pd.Series:
+    if isinstance(groups, str):
+        if table is None:
+            raise NPHError("This model no longer has the whole table. Pass groups as an array.")
+        values = tidy_columns(table, [groups])[groups].iloc[data.positions]
+    elif table is not None and np.iterable(groups) and length_hint(groups) == len(table):
+        values = pd.Series(aligned_to(table, groups, "groups")).iloc[data.positions]
+    else:
+        groups = by_position(groups) if table is not None and is_unlabelled(table) else groups
+        values = pd.Series(aligned(groups, data.labels, "groups"))
+    return tidy(values, "groups")
+
+
+def read_params(params: Any, names: list[str]) -> Array:
+    if isinstance(params, Mapping):
+        params = pd.Series(params)
+    if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+        if sorted(params.index) != sorted(names):
+            raise NPHError(
+                f"The parameters are labelled {listing(params.index)}, not {listing(names)}. "
+                "Pass an array to match them by position."
+            )
+        params = params[names]
+    try:
+        values = np.array(params, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise NPHError(f"The parameters must be {len(names)} finite numbers, for {listing(names)}.")
+    return values

@@ -1,0 +1,167 @@
+"""The frame of a figure: subplots, titles, time axes and legends. Matplotlib is imported on use."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import NPHError
+from ..formula.timescale import TimeScale
+from .wrapping import display_width, wrap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+GREY, DARK_GREY = "#999999", "#555555"
+TITLE_CHARACTERS_PER_INCH, LEGEND_CHARACTERS_PER_INCH = 9.5, 13
+
+
+class OwnAxes(list[Any]):
+    """Subplots on a figure made for them alone, which may be resized and given a legend."""
+
+
+def _grid(figure: "Figure", count: int) -> OwnAxes:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure.set_size_inches(max(3.4 * columns, 5), 3.1 * rows + 0.3)
+    figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.08)
+    return OwnAxes(figure.add_subplot(rows, columns, position + 1) for position in range(count))
+
+
+def detached_axes(count: int) -> OwnAxes:
+    """Make subplots that pyplot does not know of, and so neither shows nor keeps."""
+    from matplotlib.figure import Figure
+
+    return _grid(Figure(), count)
+
+
+def axes_for(count: int, ax: Any) -> list[Any]:
+    from matplotlib.axes import Axes
+
+    if not count:
+        raise NPHError("There is nothing to draw: name at least one covariate.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return _grid(plt.figure(), count)
+    if isinstance(ax, OwnAxes):
+        return ax
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(own, Axes) for own in axes):
+        raise NPHError(f"ax must be a matplotlib Axes, or one for each subplot; got {ax!r}.")
+    if len(axes) < count:
+        raise NPHError(
+            f"There are {count} subplots to draw, and ax has {len(axes)}. "
+            "Pass one Axes for each, or choose with covariates=."
+        )
+    return axes[:count]
+
+
+def literal(text: Any, width: float) -> str:
+    """Wrap a name, and keep it from being read as maths or hidden from a legend."""
+    lines = wrap(" ".join(str(text).replace("`", "").split()), width)
+    return " " * lines[0].startswith("_") + "\n".join(lines).replace("$", r"\$")
+
+
+def _families(text: str) -> list[str]:
+    """Give the usual fonts, and then installed ones that have the characters those lack."""
+    from matplotlib import font_manager, rcParams
+
+    def lacking(path: Any, characters: set[str]) -> set[str]:
+        font = font_manager.get_font(path)
+        return {c for c in characters if not font.get_char_index(ord(c))}
+
+    families = list(rcParams["font.family"])
+    usual = font_manager.findfont(font_manager.FontProperties())
+    missing = lacking(usual, {c for c in text if not c.isascii()})
+    for entry in font_manager.fontManager.ttflist if missing else []:
+        try:
+            left = lacking(entry.fname, missing)
+        except (OSError, RuntimeError):  # Matplotlib's list of fonts can outlive their files.
+            continue
+        if left < missing and not entry.name.startswith("Last Resort"):
+            families, missing = [*families, entry.name], left
+    return families
+
+
+def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GREY) -> None:
+    """Give a subplot its title, wrapped, and clear of a short `aside` on the right."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    room = max(TITLE_CHARACTERS_PER_INCH * inches, 10)
+    text = literal(title, room)
+    if aside and display_width(text.split("\n")[-1] + aside) > room:
+        text += "\n"
+    ax.set_title(text, loc="left", fontweight="bold", fontsize=10, family=_families(text))
+    ax.set_title(aside, loc="right", fontsize=9, color=aside_colour)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=9)
+
+
+def time_axes(ax: Any, scale: TimeScale) -> None:
+    if scale.kind == "time":
+        ax.set_xlabel("Follow-up time, t")
+        late = scale.times[0] > scale.times[-1] / 5  # As when time is age.
+        ax.set_xlim(scale.times[0] if late else 0, scale.times[-1])
+        return
+    ticks = np.linspace(0, 1, 5)
+    ax.set_xlim(0, 1)
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xlabel(f"t, share of {'informative ' * (scale.kind == 'informative')}failures")
+    top = ax.secondary_xaxis("top")
+    times = scale.to_time(ticks)
+    top.set_xticks(ticks, [f"{time:.0f}" if 100 <= time < 1e6 else f"{time:.3g}" for time in times])
+    top.set_xlabel("Follow-up time", fontsize=9, color=DARK_GREY)
+    top.tick_params(labelsize=9, colors=DARK_GREY)
+    top.spines["top"].set_color(GREY)
+
+
+def ratio_axis(ax: Any) -> None:
+    """Make the vertical axis logarithmic, with round ticks that include 1."""
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high > 8 * low:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    else:
+        even = np.round(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high), 12)
+        ax.yaxis.set_major_locator(ticker.FixedLocator(sorted({1, *even[even > 0]})))
+    ax.yaxis.set_major_formatter("{x:.10g}" if high < 8 * low else "{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
+    """Label the left subplots and add one legend: below our own figure, or in the first subplot."""
+    ours, figure = isinstance(axes, OwnAxes), axes[0].figure
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        if not ours or ax.get_subplotspec().is_first_col():
+            ax.set_ylabel(ylabel)
+        handles, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if ours:
+        titles = max(ax.get_title("left").count("\n") for ax in axes)
+        _heighten(figure, titles * axes[0].get_gridspec().nrows)
+    if legend and len(entries) > 1:
+        prop = {"size": 9 if ours else 8, "family": _families("".join(entries))}
+        if ours:
+            _legend_below(figure, entries, prop)
+        else:
+            axes[0].legend(entries.values(), entries, prop=prop, edgecolor="none")
+    while figure is not figure.figure:  # A subfigure cannot be saved.
+        figure = figure.figure
+    return figure
+
+
+def _legend_below(figure: Any, entries: dict[str, Any], prop: dict[str, Any]) -> None:
+    lines = [label.split("\n") for label in entries]
+    longest = max(map(display_width, itertools.chain(*lines))) + 6  # With the handle and a gap.
+    room = LEGEND_CHARACTERS_PER_INCH * figure.get_figwidth()
+    columns = int(np.clip(room // longest, 1, len(entries)))
+    _heighten(figure, 1 + -(-len(entries) // columns) * max(map(len, lines)))
+    place = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, prop=prop)
+
+
+def _heighten(figure: Any, lines: int) -> None:
+    figure.set_figheight(figure.get_figheight() + 0.17 * lines)

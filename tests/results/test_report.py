@@ -1,0 +1,89 @@
+import base64
+
+import matplotlib.pyplot as plt
+import pytest
+
+from nphformula import NPHWarning, TVPHReg
+
+from ..names import NAMES, Page
+
+
+@pytest.fixture
+def source_of(tmp_path):
+    def read(results, **options):
+        results.report(tmp_path / "report.html", **options)
+        assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
+        return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    return read
+
+
+def methods(source):
+    return Page(source.split("<h2>Methods</h2>")[1]).text
+
+
+def test_the_page_is_self_contained_and_names_stay_text(awkward, source_of):
+    source = source_of(awkward, title="<i>Trial</i> & more")
+    page = Page(source)
+    images = [attributes for tag, attributes in page.tags if tag == "img"]
+    assert len(images) == 2
+    for image in images:
+        kind, data = image["src"].split(",")
+        assert kind == "data:image/png;base64"
+        assert base64.b64decode(data).startswith(b"\x89PNG")
+        assert NAMES[0] in image["alt"]
+    assert not {"script", "link", "iframe", "object", "a", "b", "i"} & dict(page.tags).keys()
+    assert "url(" not in source and "@import" not in source
+    assert all(name in page.text for name in [*NAMES, "<i>Trial</i> & more"])
+    assert not plt.get_fignums()
+
+
+def test_shapes_are_put_in_words_and_a_misfit_is_a_warning(paper, source_of):
+    source = source_of(paper, alpha=0.1, seed=7)
+    assert "leaves its band for size, rec:" in source.split("<h2>Model</h2>")[0]
+    for expected in [
+        "2,982 rows with 1,518 failures by maximum partial likelihood, with Efron's",
+        "size was a step function that changes at t = 0.2 to 0.24 times its first value",
+        "rec was a multiple of log(t)",
+        "constant over time for grade",
+        "t = 0.2 is follow-up time 409",
+        "90% Wald",
+        "3,999 simulations (seed 7)",
+    ]:
+        assert expected in methods(source)
+    assert not any(word in methods(source) for word in ["strat", "weight", "cluster", "penal"])
+
+
+def test_the_methods_follow_the_settings(gbsg, source_of):
+    data = gbsg.assign(w=1 + gbsg["pid"] % 2 / 2, site=gbsg["pid"] % 9)
+    data["nodes"] = data["nodes"].mask(data.index < 1)
+    formula = "Surv(rfstime, status) ~ nodes:pspline() + age*t + strata(meno) + cluster(site)"
+    with pytest.warns(NPHWarning, match="9 clusters"):
+        results = TVPHReg.from_formula(formula, data, weights="w", ties="breslow").fit()
+    source = source_of(results)
+    assert source.count("With only 9 clusters") == 1
+    for expected in [
+        "maximum penalised partial likelihood, with Breslow's",
+        "left out 1 row with a missing value in nodes",
+        "stratified by meno (2 strata)",
+        "sampling weights (w)",
+        "nodes was a penalised natural cubic spline",
+        "age was a constant plus a multiple of t",
+        f"{results.df_model:.1f} effective degrees of freedom",
+        "robust, for 9 clusters",
+    ]:
+        assert expected in methods(source)
+
+
+def test_without_rows_the_page_claims_no_check(veteran, source_of):
+    results = TVPHReg.from_formula("Surv(time, status) ~ karno", veteran).fit()
+    results.remove_data()
+    source = source_of(results)
+    assert "There are no bands" in source
+    assert "A Cox proportional hazards model" in methods(source)
+    assert "checked" not in methods(source)
+
+
+def test_a_bad_seed_is_an_error_and_not_a_page_without_bands(paper, source_of):
+    with pytest.raises(ValueError, match="seed must be"):
+        source_of(paper, seed="x")

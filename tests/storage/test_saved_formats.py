@@ -1,0 +1,101 @@
+"""Fits saved in every released format still open, whole."""
+
+import dataclasses
+import io
+import json
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nphformula import TVPHRegResults
+from nphformula.storage.saved_format import FORMAT_VERSION, RECORDS
+
+from ..frozen.make_saved import HERE, figures, others
+
+# A search and an infinite coefficient are rightly warned of, and tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::nphformula.NPHWarning")
+
+
+def stored(version, name):
+    with zipfile.ZipFile(HERE / f"format{version}.zip") as archive:
+        return archive.read(name)
+
+
+def loaded(version, name):
+    return TVPHRegResults.load(io.BytesIO(stored(version, name)))
+
+
+EXPECTED = {
+    (version, name): expected
+    for version in range(1, FORMAT_VERSION + 1)
+    for name, expected in json.loads(stored(version, "expected.json")).items()
+}
+
+
+def assert_gives(found, expected):
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize(("version", "name"), EXPECTED)
+@pytest.mark.parametrize("kind", ["whole", "bare"])
+def test_a_saved_fit_gives_what_it_gave(version, name, kind):
+    results, expected = loaded(version, f"{kind}/{name}"), EXPECTED[version, name]
+    assert_gives(figures(results, with_rows=kind == "whole"), expected["figures"])
+    assert (results.formula, list(results.params.index)) == (expected["formula"], expected["names"])
+    assert f"{results.nevents}, where status" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("name", ["splines", "clusters", "chosen shapes", "infinite"])
+def test_a_migrated_fit_can_be_saved_again(name):
+    loaded(1, f"whole/{name}").save(file := io.BytesIO())
+    again = TVPHRegResults.load(io.BytesIO(file.getvalue()))
+    assert_gives(figures(again, with_rows=True), EXPECTED[1, name]["figures"])
+
+
+def test_the_migration_recovers_what_format_1_held_only_in_words():
+    def searches(name):
+        return [(s.kind, s.terms) for s in loaded(1, f"bare/{name}")._fit.spec.searches]
+
+    assert searches("changepoint") == [("changepoints", ["karno"])]
+    assert searches("chosen shapes") == [("shapes", ["karno", "age"])]
+    assert searches("steps") == []
+    assert list(loaded(1, "bare/infinite")._fit.estimate.infinite) == [False, True]
+
+
+@pytest.mark.parametrize("kind", ["whole", "bare"])
+def test_a_fit_with_many_parts_at_once(kind):
+    results = TVPHRegResults.load(HERE / f"format1_{kind}.pkl")
+    new = {"karno": 60, "age": 55, "trt": [1, 2], "prior": 10, "diagtime": 4, "celltype": "large"}
+    found = {
+        "fit": [*results.params, *results.bse, results.llf, results.llnull, results.r2()],
+        "effect": np.ravel(results.effect([10, 100])[["coef", "se"]]),
+        "survival": np.ravel(results.predict_survival(new, [30, 200])),
+        "rmst": np.ravel(results.rmst(new, 200)),
+    }
+    assert_gives(found, json.loads((HERE / "format1.json").read_text()))
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="These pickles hold pandas 3's own objects.")
+def test_other_objects_that_the_first_release_pickled_still_open():
+    now = others()
+    then = {name: pickle.loads(stored(1, f"pickled/{name}")) for name in now}
+    assert all(type(then[name]) is type(now[name]) for name in now)
+    pd.testing.assert_series_equal(then["model"].fit().params, now["model"].fit().params)
+    assert then["changepoints"].conf_int().equals(now["changepoints"].conf_int())
+    np.testing.assert_allclose(then["bands"].table["pvalue"], now["bands"].table["pvalue"])
+    assert then["bands"].plot().axes
+    assert "Shapes chosen by BIC" in then["selection"].summary().as_text()
+    assert "Coefficients" in then["summary"].as_text()
+    assert then["table"].as_text() == now["table"].as_text()
+    assert then["time scale"].to_t(100) == now["time scale"].to_t(100)
+
+
+@pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.tag)
+def test_the_format_leaves_out_no_attribute(record):
+    fields = {field.name for field in dataclasses.fields(record.kind)}
+    in_specification = {"coding", "efron"} if record.tag == "rows" else set()
+    assert set(record.attributes.values()) == fields - in_specification
