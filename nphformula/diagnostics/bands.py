@@ -124,6 +124,6 @@ def _calibrated(
 
 def simulation_bins(fit: Fit) -> int:
     """With clusters the work is rows times bins, so large cohorts get fewer."""
-    if not fit.estimate.robust:
+    if not fit.has_dependent_rows:
         return BINS
     return int(np.clip(2_000_000 // fit.spec.description.rows, 30, 100))

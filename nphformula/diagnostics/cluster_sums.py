@@ -35,14 +35,22 @@ def unit_sums(
         "Clusters", np.split(order, openers[run_starts(openers // batch)][1:])
     ):
         first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
-        pieces, owner, window = split_episodes(risk_sets.episodes, rows, cuts)
-        risks = RiskMatrix(
-            pieces, point.basis, point.coefficients, point.risks.direct, point.risks.shift
-        )
-        sums = risks.spread(values).reshape(len(owner), size, pieces.z.shape[1] + 1)
-        expected = matvec(sums[:, :, :-1], pieces.z) - sums[:, :, -1]
         total = observed[first : first + count].toarray().reshape(count * width, size)
-        total -= sum_by((units[rows[owner]] - first) * width + window, expected, count * width)
+        kinds = [(risk_sets.episodes, rows, rows, values)]
+        if lingering := risk_sets.lingering:  # G is taken as known, which errs on the safe side.
+            later = np.flatnonzero(np.isin(lingering.rows, rows))
+            weighed = values * lingering.slot_factor[:, None]
+            kinds.append((lingering.episodes, later, lingering.rows[later], weighed))
+        for episodes, chosen, owners, by_slot in kinds:
+            pieces, owner, window = split_episodes(episodes, chosen, cuts)
+            risks = RiskMatrix(
+                pieces, point.basis, point.coefficients, point.risks.direct, point.risks.shift
+            )
+            sums = risks.spread(by_slot).reshape(len(owner), size, pieces.z.shape[1] + 1)
+            expected = matvec(sums[:, :, :-1], pieces.z) - sums[:, :, -1]
+            total -= sum_by(
+                (units[owners[owner]] - first) * width + window, expected, count * width
+            )
         yield total.reshape(count, width, size)[:, :-1]
 
 

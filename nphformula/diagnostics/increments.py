@@ -25,6 +25,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engine.arrays import Array, covering, ranges, scaled_inverse, sum_by
+from ..engine.episodes import Episodes
 from ..engine.likelihood import Point, in_coefficients
 from ..engine.moments import Covariances
 from ..errors import warn
@@ -59,10 +60,16 @@ class Increments:
         self.point, risk_sets = point, point.risk_sets
         episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
         self._at_risk = covering(*episodes)
+        weighed = covering(*episodes, risk_sets.weights)
+        if lingering := risk_sets.lingering:
+            later = (lingering.episodes.first, lingering.episodes.last, len(risk_sets.slots))
+            self._at_risk += covering(*later)
+            weights = risk_sets.weights[lingering.rows] * lingering.row_factor
+            weighed += covering(*later, weights) * lingering.slot_factor
         failures, at_risk = risk_sets.slot_failures, self._at_risk
         everyone = failures == at_risk
         if frequencies:  # A row then stands for that many tied subjects.
-            failures, at_risk = risk_sets.slot_weights, covering(*episodes, risk_sets.weights)
+            failures, at_risk = risk_sets.slot_weights, weighed
         heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
         self.grouped, self.ordinary = heavy & ~everyone, ~heavy & ~everyone
         small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
@@ -86,21 +93,26 @@ class Increments:
                     total.packed[:, column] += np.bincount(pairs.slots, weight * product, count)
 
     def grouped_pairs(self) -> Iterator[GroupedPairs]:
-        grouped, episodes = np.flatnonzero(self.grouped), self.point.risk_sets.episodes
+        grouped, risk_sets = np.flatnonzero(self.grouped), self.point.risk_sets
         batch = np.cumsum(self._at_risk[grouped]) // PAIRS_AT_ONCE
         for number in np.unique(batch):
             slots = grouped[batch == number]
-            first, last = (
-                np.searchsorted(slots, episodes.first),
-                np.searchsorted(slots, episodes.last),
-            )
-            rows = np.repeat(np.arange(len(first)), last - first)
-            yield self._grouped(rows, ranges(first, last - first), slots)
+            rows, group = _pairs(risk_sets.episodes, slots)
+            factors = np.ones(len(rows))
+            if lingering := risk_sets.lingering:
+                later, at = _pairs(lingering.episodes, slots)
+                rows, group = np.append(rows, lingering.rows[later]), np.append(group, at)
+                factors = np.append(
+                    factors, lingering.row_factor[later] * lingering.slot_factor[slots[at]]
+                )
+            yield self._grouped(rows, group, slots, factors)
 
-    def _grouped(self, rows: Array, group: Array, slots: Array) -> GroupedPairs:
+    def _grouped(self, rows: Array, group: Array, slots: Array, factors: Array) -> GroupedPairs:
+        """Each pair is one of `rows` at `slots[group]`, where `factors` multiplies its weight."""
         risk_sets, own = self.point.risk_sets, slots[group]
         weights, observed = risk_sets.weights[rows], risk_sets.slot_weights[slots]
         risk = np.exp(self.point.risks.exponents(rows, own)) / weights / self.point.total[own]
+        weights = weights * factors
         step = observed.copy()
         for _ in range(200):  # Newton's method rises to the step that expects what was observed.
             survives = np.exp(-step[group] * risk)
@@ -138,6 +150,12 @@ class Increments:
         return in_coefficients(
             design, times, matrices.entries, *np.triu_indices(design.n_covariates)
         )
+
+
+def _pairs(episodes: Episodes, slots: Array) -> tuple[Array, Array]:
+    """Pair each episode with the position of each of `slots` that it covers."""
+    first, last = np.searchsorted(slots, episodes.first), np.searchsorted(slots, episodes.last)
+    return np.repeat(np.arange(len(first)), last - first), ranges(first, last - first)
 
 
 def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:

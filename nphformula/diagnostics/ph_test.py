@@ -10,7 +10,6 @@ from scipy import stats
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Point
 from ..errors import NPHError, check_option
-from ..fitting.estimate import by_unit
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.survival_data import SurvivalData
@@ -44,7 +43,7 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
     prior = overlap @ penalty @ overlap.T
     left = variance = contrast @ information @ contrast.T + prior
     if robust:
-        scores = by_unit(fit.units, point.score_residuals()) @ contrast.T
+        scores = fit.units.sum(point.score_residuals()) @ contrast.T
         variance = scores.T @ scores + fit.estimate.design_effect * prior
 
     scale = np.sqrt(np.maximum(np.diag(point.second_moments)[count:], 1e-200))

@@ -59,7 +59,7 @@ class Process:
 
         scale = as_rank(model.spec.scale)
         index = pd.Index(self.on_path(scale.t), name="t")
-        self.dependent = fit.estimate.robust if fit else data.needs_robust
+        self.dependent = fit.has_dependent_rows if fit else data.needs_robust
         caveat = "with clusters or sampling weights" if self.dependent else None
         self.path = pd.DataFrame(total @ self.to_path, index, names)
         self.raw = pd.DataFrame(total / np.sqrt(k), index, names)

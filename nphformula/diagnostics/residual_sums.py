@@ -93,7 +93,7 @@ class ResidualSum:
         extra = random.standard_normal((count, len(self._step)))
         # Estimating the coefficients pulls the sum back by this much for each unit of score.
         pull = np.cumsum(self._drift, axis=0) @ scaled_inverse(self._information)
-        draw = self._by_cluster if self._fit.estimate.robust else self._independent
+        draw = self._by_cluster if self._fit.has_dependent_rows else self._independent
         return draw(groups, pull, noise, extra)
 
     def _independent(
@@ -124,7 +124,7 @@ class ResidualSum:
 
         Drawing from their covariance, not cluster by cluster, keeps it free of row order.
         """
-        estimate, units = self._fit.estimate, self._fit.units
+        estimate, units = self._fit.estimate, self._fit.units.number
         selector = np.eye(self._design.n_covariates)[self._design.covariate]
         to_score = self.increments.functions(slice(None))[:, :, None] * selector
         whole = np.array([self._risk_sets.slots.n_times])

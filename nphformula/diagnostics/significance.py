@@ -49,6 +49,11 @@ def require_same_rows(first: Fit, other: Fit) -> None:
 
 
 def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
+    if full.spec.is_fine_gray or restricted.spec.is_fine_gray:
+        raise NPHError(
+            "A Fine-Gray fit maximises a weighted partial likelihood, whose ratios are not "
+            "chi-squared. Use wald_test or wald_test_terms."
+        )
     require_same_rows(full, restricted)
     df = full.estimate.df - restricted.estimate.df
     if df <= 0:

@@ -115,6 +115,13 @@ class Point(Moments):
             out[:, batch] = expected[:, len(distinct) :]
             out[:, batch] -= expected[:, position] * risk_sets.z[:, covariate]
             out[risk_sets.failures, batch] += functions * observed[:, covariate]
+            if risk_sets.lingering:  # The weights of lingering rows are estimates too.
+                steps, centred = (
+                    risk_sets.by_slot(a * self.hazard[:, None]) for a in (functions, means)
+                )
+                out[:, batch] += self.through_censoring(centred) - self.through_censoring(
+                    steps, covariate
+                )
         return out
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import NPHError
 from .arrays import Array, chunks, take
 from .basis import Basis
+from .lingering import LingeringMatrix
 from .risk_matrix import RiskMatrix
 from .risk_sets import RiskSets
 
@@ -25,7 +26,11 @@ class Moments:
         self, risk_sets: RiskSets, basis: Basis, coefficients: Array, efron: bool, direct: bool
     ) -> None:
         self.risk_sets, self.basis, self.coefficients = risk_sets, basis, coefficients
-        self.risks = RiskMatrix(risk_sets.episodes, basis, coefficients, direct)
+        self.risks: RiskMatrix | LingeringMatrix = (
+            LingeringMatrix(risk_sets.episodes, risk_sets.lingering, basis, coefficients, direct)
+            if risk_sets.lingering
+            else RiskMatrix(risk_sets.episodes, basis, coefficients, direct)
+        )
         self._efron = efron and risk_sets.has_ties
 
     def beta(self, times: Array) -> Array:
@@ -138,6 +143,25 @@ class Moments:
         if self._efron:
             out[risk_sets.failures] -= self.spared(steps)
         return out
+
+    @cached_property
+    def lingering_sums(self) -> Array:
+        """The lingering rows' part of each slot's total, and of its sums of z."""
+        assert isinstance(self.risks, LingeringMatrix)
+        return self.risks.later_sums(self.risk_sets.ones_and_z)
+
+    def through_censoring(self, steps: Array, z: Array | None = None) -> Array:
+        """Give each row's influence, by way of G, on the sum of risk * steps over all risk sets.
+
+        `steps` is slots by columns. With `z`, the number of a covariate for each column, each risk
+        is also multiplied by that covariate.
+        """
+        lingering = self.risk_sets.lingering
+        assert lingering and isinstance(self.risks, LingeringMatrix)
+        by_row, sums = self.risks.later_spread(steps), self.lingering_sums
+        if z is None:
+            return lingering.influence(by_row, steps * sums[:, :1])
+        return lingering.influence(by_row * lingering.episodes.z[:, z], steps * sums[:, 1 + z])
 
     def spared(self, steps: Array) -> Array:
         """Give each failure's risk times what Efron's method spares it of its slot's `steps`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import Array, run_starts, sum_by, take
 from .episodes import Episodes, Slots
+from .lingering import Censoring, Lingering
 
 
 class RiskSets:
@@ -13,7 +14,8 @@ class RiskSets:
 
     `enter` and `leave` count the failure times up to a row's entry and up to its stop, so
     the row is at risk at the times from `enter` up to `leave`, and fails at `leave - 1`.
-    Weights are positive. Covariates and offsets are centred within strata.
+    Weights are positive. Covariates and offsets are centred within strata. With `censoring`, the
+    risk sets are Fine and Gray's, and have `lingering` rows.
     """
 
     def __init__(
@@ -26,6 +28,7 @@ class RiskSets:
         weights: Array,
         offset: Array,
         n_times: int,
+        censoring: Censoring | None = None,
     ) -> None:
         key = (stratum.astype(np.int64) * (n_times + 1) + leave) * 2 + ~failed
         self.order = np.argsort(key).astype(np.int32)
@@ -57,6 +60,10 @@ class RiskSets:
             last=self.slots.locate(self.stratum, self.leave),
             spread=spread,
         )
+        self.censoring = censoring and censoring.take(self.order)
+        self.lingering = None
+        if self.censoring and self.censoring.competing.any():
+            self.lingering = Lingering(self.episodes, self.stratum, self.censoring)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -107,6 +114,7 @@ class RiskSets:
             weights=weights,
             offset=offset,
             n_times=self.slots.n_times,
+            censoring=self.censoring and self.censoring.take(kept),
         )
 
 

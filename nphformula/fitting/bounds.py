@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Likelihood
 from ..engine.newton import maximise
-from .estimate import Estimate, score_variance
+from .estimate import Estimate, Units, score_variance
 
 STIFFNESS = 1e4  # Of the penalty that holds the estimate in place, over its information at 0.
 FARTHEST = 30  # Standard errors at 0, doubled in turn, within which a limit is looked for.
@@ -49,7 +49,7 @@ def may_be_infinite(estimate: Estimate, gradients: Array) -> Array:
 
 
 def profile_bound(
-    likelihood: Likelihood, estimate: Estimate, units: Array, direction: Array, alpha: float
+    likelihood: Likelihood, estimate: Estimate, units: Units, direction: Array, alpha: float
 ) -> Bound:
     """Find the limit. For a robust fit the fall is divided by the design effect, if above 1."""
     null, params = likelihood.at(0 * estimate.params), estimate.params

@@ -64,13 +64,27 @@ class Estimate:
         return self.design_effect * self.model_covariance @ self.penalty @ self.model_covariance
 
 
-def by_unit(units: Array, by_row: Array) -> Array:
-    return sum_by(units, by_row, int(units.max()) + 1)
+@dataclass(frozen=True)
+class Units:
+    """What is independent: `number` gives each row's unit, in the risk sets' order.
+
+    A row that stands for several subjects, its `copies`, has the influence of them all. Their
+    squares add up to its square over their number.
+    """
+
+    number: Array
+    copies: Array | None = None
+
+    def sum(self, by_row: Array) -> Array:
+        """Add up the rows' influences in each unit, scaled so that their squares can be added."""
+        if self.copies is not None:
+            by_row = by_row / np.sqrt(self.copies)[:, None]
+        return sum_by(self.number, by_row, int(self.number.max()) + 1)
 
 
-def score_variance(point: Point, units: Array, design: Design | None = None) -> Array:
+def score_variance(point: Point, units: Units, design: Design | None = None) -> Array:
     """Give the robust variance of the score: the sum of squares of the units' shares."""
-    scores = by_unit(units, point.score_residuals(design))
+    scores = units.sum(point.score_residuals(design))
     return scores.T @ scores
 
 
@@ -85,7 +99,7 @@ def design_effect(information: Array, penalty: Array, variance: Array) -> float:
 @one_blas_thread()
 def estimate_of(
     model: CoxModel,
-    units: Array | None,
+    units: Units | None,
     n_clusters: int | None,
     start: Array | None,
     maxiter: int,

@@ -13,7 +13,7 @@ from ..intake.cox_model import CoxModel
 from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
 from .bounds import Bound, profile_bound
-from .estimate import MAXITER, Estimate, by_unit, estimate_of
+from .estimate import MAXITER, Estimate, Units, estimate_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
 
 
@@ -79,14 +79,24 @@ class Fit:
         return self.retained.fingerprint if self.retained else self.data.fingerprint
 
     @cached_property
-    def units(self) -> Array:
-        """Each row's independent unit, in the risk sets' order."""
+    def units(self) -> Units:
         return _units(self.model, self.cluster)
+
+    @property
+    def has_dependent_rows(self) -> bool:
+        """Whether the residuals' variance must be taken from the units, and not from the model.
+
+        A Fine-Gray fit is always robust, but its residuals have the variance that its model gives
+        (Geskus, Biometrics 67, 39-49, 2011) unless there are clusters or sampling weights.
+        """
+        if self.spec.is_fine_gray:
+            return self.cluster is not None or self.spec.description.sampling_weights
+        return self.estimate.robust
 
     @cached_property
     def dfbeta(self) -> Array:
         """Each unit's influence on the coefficients."""
-        return by_unit(self.units, self.point.score_residuals()) @ self.estimate.model_covariance
+        return self.units.sum(self.point.score_residuals()) @ self.estimate.model_covariance
 
     @cached_property
     def robust_covariance(self) -> Array:
@@ -129,9 +139,15 @@ class Fit:
         return charge - 2 * self.estimate.loglike
 
 
-def _units(model: CoxModel, cluster: Array | None) -> Array:
-    order = model.data.risk_sets.order
-    return np.arange(len(order)) if cluster is None else cluster[order]
+def _units(model: CoxModel, cluster: Array | None) -> Units:
+    data = model.data
+    if cluster is not None:
+        return Units(cluster[data.risk_sets.order])
+    # A Cox fit is robust only by request, which says that whole weights are sampling weights.
+    frequencies = (
+        model.spec.is_fine_gray and not data.has_sampling_weights and data.weights.max() > 1
+    )
+    return Units(np.arange(len(data)), data.risk_sets.weights if frequencies else None)
 
 
 def fit_model(
@@ -142,10 +158,14 @@ def fit_model(
     maxiter: int = MAXITER,
     direct: bool = False,
 ) -> Fit:
-    """Fit, with robust covariance by default if there are clusters or sampling weights."""
+    """Fit, with robust covariance by default for clusters, sampling weights or Fine and Gray."""
     data = model.data
     cluster = data.cluster if cluster is None else cluster
-    robust = (cluster is not None or data.needs_robust) if robust is None else robust
+    robust = (
+        cluster is not None or data.needs_robust or model.spec.is_fine_gray
+        if robust is None
+        else robust
+    )
     units = _units(model, cluster) if robust else None
     n_clusters = len(np.unique(cluster)) if robust and cluster is not None else None
     estimate = estimate_of(model, units, n_clusters, start, maxiter, direct)

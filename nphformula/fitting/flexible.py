@@ -21,7 +21,7 @@ from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
 from ..intake.specification import Specification
 from ..intake.term_names import covariate_terms
-from .estimate import Estimate, design_effect, score_variance
+from .estimate import Estimate, Units, design_effect, score_variance
 
 NAME = "flexible"
 CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # Many flexible covariates get fewer cells each.
@@ -116,9 +116,9 @@ def _is_far(point: Point, design: Design, mean: Array, covariance: Array) -> boo
 
 @one_blas_thread()
 def fit_flexibly(
-    spec: Specification, chosen: Estimate, likelihood: Likelihood, point: Point, units: Array
+    spec: Specification, chosen: Estimate, likelihood: Likelihood, point: Point, units: Units
 ) -> tuple[Effects, Design, Estimate]:
-    """`point` is the `chosen` estimate's, and `units` numbers each row's cluster."""
+    """`point` is the `chosen` estimate's."""
     covariates = flexible_covariates(spec)
     knots = _knots(spec, covariates)
     knots = knots[np.unique(spec.scale.t[knots], return_index=True)[1]]

@@ -29,7 +29,8 @@ _CURES = {
     "and {0}(...) has no equivalent. cluster(id) gives errors that allow for clusters.",
     ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
     "Surv(start, stop, status).",
-    ("Hist", "Event", "Crisk"): "{0}(...) is not available. Write Surv(time, cause == 1).",
+    ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
+    "Surv(time, cause == 1), or FineGray(time, cause == 1, competing=cause > 1).",
     ("step", "spline", "pspline"): "{0}(...) is a whole function of time. Write it as x:{0}(...), "
     "inside no call.",
     ("strata", "cluster", "offset", "Surv"): "{0}(...) must stand inside no other call.",

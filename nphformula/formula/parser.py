@@ -15,6 +15,7 @@ from .text import as_call, quote, split
 SPECIALS = ("strata", "cluster", "offset")
 _SURV_KEYWORDS = ("time", "time2", "event")
 _SURV_TYPE = re.compile(r"""type\s*=\s*(["'])(right|counting)\1""")
+_COMPETING = re.compile(r"competing\s*=(?!=)\s*(.+)", re.DOTALL)
 _LABEL_OPTION = re.compile(r"(shortlabel|sep)\s*=(?!=)")
 
 
@@ -29,6 +30,7 @@ class Formula:
     stop: Expression
     status: Expression | None
     entry: Expression | None
+    competing: Expression | None = None
     terms: list[Term] = field(default_factory=list)
     withheld: list[Term] = field(default_factory=list)
     implied_strata: set[str] = field(default_factory=set)  # Written only in interactions.
@@ -56,16 +58,21 @@ def parse(text: str, scope: Scope, taken: set[str]) -> Formula:
     if len(sides) != 2 or not sides[0]:
         raise NPHError("A formula has an outcome and one ~, as in Surv(time, status) ~ x.")
     formula = _outcome(text, sides[0], scope)
-    outcome = [part for part in (formula.entry, formula.stop, formula.status) if part]
+    outcome = [
+        part for part in (formula.entry, formula.stop, formula.status, formula.competing) if part
+    ]
     read_terms(formula, sides[1], scope, taken.union(*(part.columns.values() for part in outcome)))
     return formula
 
 
 def _outcome(text: str, left: str, scope: Scope) -> Formula:
     name, arguments = as_call(left)
+    if name == "FineGray":
+        return _fine_gray(text, arguments, scope)
     if name != "Surv":
-        if name.lower() == "surv":
-            raise NPHError(f"Unknown outcome {name}(...). Did you mean Surv(...)?")
+        for known in ("Surv", "FineGray"):
+            if re.sub(r"[_.]", "", name.lower()) == known.lower():
+                raise NPHError(f"Unknown outcome {name}(...). Did you mean {known}(...)?")
         if left.isidentifier() and left not in scope.columns and left not in scope.context:
             raise NPHError(
                 f"{unknown_column(left, scope.columns)} There are no Surv objects: write the "
@@ -92,6 +99,19 @@ def _outcome(text: str, left: str, scope: Scope) -> Formula:
     if len(parts) == 3:
         return Formula(text, stop=parts[1], status=parts[2], entry=parts[0])
     return Formula(text, stop=parts[0], status=parts[1] if len(parts) == 2 else None, entry=None)
+
+
+def _fine_gray(text: str, arguments: list[str], scope: Scope) -> Formula:
+    named = [match[1] for a in arguments if (match := _COMPETING.fullmatch(a))]
+    others = [argument for argument in arguments if not _COMPETING.fullmatch(argument)]
+    if len(named) != 1 or len(others) not in (2, 3):
+        raise NPHError(
+            "FineGray needs the time, the failures of interest and the competing ones, as in "
+            "FineGray(time, cause == 1, competing=cause > 1)."
+        )
+    formula = _outcome(text, f"Surv({', '.join(others)})", scope)
+    formula.competing = scope.for_rows(scope.compile(named[0], t_is_time=False))
+    return formula
 
 
 def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> None:

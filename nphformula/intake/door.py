@@ -160,13 +160,14 @@ def description_of(
         last_followup=last_followup,
         first_entry=0.0 if data.entry is None else float(data.entry.min()),
         mean=data.mean,
+        competing=None if data.competing is None else int(data.competing.sum()),
     )
 
 
 def _warn_of_likely_mistakes(
     data: SurvivalData, roles: Roles, table: pd.DataFrame, rows: Rows
 ) -> None:
-    outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"]])
+    outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"], *roles["competing"]])
     leaks.warn_of_products_with_duration(data, table, set(outcome))
     doubts.warn_of_lone_levels(data)
     doubts.warn_of_tied_sets(data)
@@ -232,6 +233,7 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
         "stop": [formula.stop],
         "status": [formula.status] if formula.status else [],
         "entry": [formula.entry] if formula.entry else [],
+        "competing": [formula.competing] if formula.competing else [],
         "weights": [],
         **{kind: formula.special(kind) for kind in ("strata", "offset", "cluster")},
     }
@@ -241,6 +243,12 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
         if len(roles[role]) > 1:
             twice = " and ".join(part.text for part in roles[role])
             raise NPHError(f"The {role} is given twice, as {twice}. Keep one.")
+    if roles["competing"] and roles["entry"]:
+        raise NPHError(
+            "FineGray takes neither start-stop rows nor delayed entry. A row stays at risk after "
+            "a competing failure, when its covariates are unknown, and late entry would need "
+            "weights of its own. Fit each cause with Surv, and join the fits in CompetingRisks."
+        )
     return roles
 
 

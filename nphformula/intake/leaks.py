@@ -21,8 +21,8 @@ def refuse_the_future(
     formula: Formula, roles: dict[str, list[Expression]], status_columns: set[str]
 ) -> None:
     """Of several columns, as in `end - begin`, some may be known in advance: those are let be."""
-    future = dict.fromkeys(status_columns, "status")
-    for role, outcome in (("duration", formula.stop), *(("status", s) for s in roles["status"])):
+    future, statuses = dict.fromkeys(status_columns, "status"), roles["status"] + roles["competing"]
+    for role, outcome in (("duration", formula.stop), *(("status", s) for s in statuses)):
         if len(outcome.columns) == 1:
             future[next(iter(outcome.columns.values()))] = role
     for part in (*formula.factors.values(), *roles["strata"], *roles["offset"]):

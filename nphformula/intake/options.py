@@ -25,6 +25,11 @@ def read_groups(
     if cov_type is not None:
         cov_type = check_option("cov_type", cov_type, ("nonrobust", "robust", "cluster"))
     robust = None if cov_type is None else cov_type != "nonrobust"
+    if robust is False and data.competing is not None:
+        raise NPHError(
+            "A Fine-Gray fit maximises no true likelihood, so its covariance is the sandwich. "
+            "Leave cov_type out."
+        )
     if groups is None:
         if cov_type == "cluster" and data.cluster is None:
             raise NPHError('cov_type="cluster" needs groups=, or cluster(id) in the formula.')

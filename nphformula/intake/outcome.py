@@ -71,8 +71,9 @@ def _unknown_coding(status: pd.Series, name: str) -> NPHError:
     sure = len(shown) == 2 and len(failed) == 1 and not _SURVIVED.isdisjoint(words)
     guess = repr(failed[0]) if sure else "..."
     several = (
-        " Multi-state outcomes are not available: fit each kind of failure in turn, or join "
-        f"several with {name} %in% c(...)."
+        f" If these are competing causes, fit each with Surv(time, {name} == ...) and join the "
+        f"fits in CompetingRisks, or write FineGray(time, {name} == ..., competing=...). To count "
+        f"several as one, write {name} %in% c(...). Other multi-state outcomes are not available."
     )
     return NPHError(
         f"The status {name} must be 0/1, 1/2, true/false or yes/no, but holds {listing(shown)}. "

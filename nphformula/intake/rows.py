@@ -149,10 +149,13 @@ def read_data(
         offset=offset,
         cluster=cluster,
         positions=rows.positions,
+        competing=_read_competing(rows, roles["competing"][0], failed)
+        if roles["competing"]
+        else None,
         coding=Coding.learn(formula, predictors),
         efron=efron,
     )
-    kept = {role: _to_keep(roles, role) for role in ("status", "weights", "cluster")}
+    kept = {role: _to_keep(roles, role) for role in ("status", "weights", "cluster", "competing")}
     return data, strata, Outcome(coding=coding, **kept), rule
 
 
@@ -167,6 +170,20 @@ def _read_status(rows: Rows, status: Expression) -> tuple[Array, str, str]:
     elif status.column in rows.booleans:
         rule = f"{name} = True"
     return failures(kept, coding, name), coding, rule
+
+
+def _read_competing(rows: Rows, competing: Expression, failed: Array) -> Array:
+    values, name = competing.series(rows.frame), competing.text
+    if not values.isin([0, 1]).all():
+        raise NPHError(
+            f"competing={name} must be true or false in each row, but holds "
+            f"{listing(map(plain_level, values.unique().tolist()))}. Write a comparison, as in "
+            "competing=cause > 1."
+        )
+    marked = values.to_numpy(dtype=float) == 1
+    fault = f"A row fails of one cause, but competing={name} holds for a failure of interest"
+    refuse_rows(marked & failed, rows.labels, fault, "Make the two conditions exclusive.")
+    return marked
 
 
 def _to_keep(roles: Roles, role: str) -> Expression | None:

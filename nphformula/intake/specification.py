@@ -104,6 +104,7 @@ class Description:
     last_followup: Array  # For each stratum.
     first_entry: float
     mean: Array  # Of each covariate.
+    competing: int | None = None  # Failures of other causes, in a Fine-Gray model.
 
     def charge(self, criterion: str) -> float:
         """Give what "aic" or "bic" charges for a coefficient."""
@@ -132,6 +133,7 @@ class Outcome:
     status: Expression | None
     weights: Expression | None
     cluster: Expression | None
+    competing: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -159,6 +161,10 @@ class Specification:
     def searched(self) -> list[str]:
         """The terms whose shapes the data chose."""
         return [term for search in self.searches for term in search.terms]
+
+    @property
+    def is_fine_gray(self) -> bool:
+        return self.description.competing is not None
 
     def require_covariates(self, what: str) -> None:
         if not self.coding.covariates:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..engine.arrays import Array, count_up_to, sum_by
 from ..engine.basis import Basis
+from ..engine.lingering import Censoring
 from ..engine.moments import Moments
 from ..engine.risk_sets import RiskSets
 from ..engine.standardise import Standardiser
@@ -35,6 +36,7 @@ class SurvivalData:
     offset: Array
     cluster: Array | None
     positions: Array  # Of each row among those that the caller passed.
+    competing: Array | None = None  # In a Fine-Gray model, the rows that fail of other causes.
     coding: Coding = field(default_factory=lambda: Coding({}, [], []))
     efron: bool = True
 
@@ -56,7 +58,11 @@ class SurvivalData:
 
     @cached_property
     def risk_sets(self) -> RiskSets:
-        leave = count_up_to(self.times, self.stop)
+        leave, censoring = count_up_to(self.times, self.stop), None
+        if self.competing is not None:
+            censoring = Censoring.of(
+                self.stop, self.failed, self.competing, self.weights, self.times
+            )
         return RiskSets(
             z=self.z,
             enter=np.zeros_like(leave)
@@ -68,6 +74,7 @@ class SurvivalData:
             weights=self.weights,
             offset=self.offset,
             n_times=len(self.times),
+            censoring=censoring,
         )
 
     @cached_property
@@ -127,7 +134,8 @@ class SurvivalData:
     def row_hashes(self, *extra: Array) -> Array:
         """Hash what each row contributes to a risk set, and any `extra` columns."""
         entry = np.full(len(self), -1.0) if self.entry is None else self.entry
-        columns = (entry, self.stop, self.failed, self.weights, *extra)
+        competing = [self.competing] if self.competing is not None and self.competing.any() else []
+        columns = (entry, self.stop, self.failed, self.weights, *competing, *extra)
         table = pd.DataFrame(dict(enumerate(columns)), copy=False)
         return pd.util.hash_pandas_object(table, index=False).to_numpy()
 

@@ -165,7 +165,7 @@ def _population(fit: Fit, over: Any) -> Population:
         raise unknown("value of over", over, ["cohort"])
     data = fit.data
     rows = _first_rows(data, fit.cluster)
-    units = data.risk_sets.in_input_order(fit.units)
+    units = data.risk_sets.in_input_order(fit.units.number)
     return Population(data.frame.iloc[rows], data.weights[rows], units[rows])
 
 

@@ -76,6 +76,16 @@ class Curves:
         heights = np.exp(exponents, out=exponents)
         return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
 
+    def gradient(self, y: Array) -> Array:
+        """Give g for each subject, from y for each row in the first so many windows."""
+        design, count = self.windows.fit.design, y.shape[1]
+        functions, mean = self.windows.functions[:count], self.windows.risk_set_mean[:count]
+        by_row = (y @ functions)[:, design.function] * self.z[:, design.covariate]
+        for j in range(design.n_covariates):
+            own = design.covariate == j
+            by_row[:, own] -= y @ (functions[:, design.function[own]] * mean[:, j, None])
+        return self.by_subject(by_row)
+
     def survival(self, time: float) -> tuple[Array, Array]:
         """Give survival to `time`, and y for each row in the windows up to then."""
         (end,) = self.windows.before(np.array([time]))
@@ -157,7 +167,7 @@ def mixture(
             for j, (kind, time) in enumerate(wanted):
                 values[j, batch], y = (curves.rmst if kind == "rmst" else curves.survival)(time)
                 sums[j, :, : y.shape[1]] += columns @ y
-        by_log_step[:, windows.slots] += sums[:, 0, windows.slot_window] * windows.share
+        by_log_step += windows.by_log_step(sums[:, 0])
         residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
         gradient += (residuals @ windows.functions)[:, design.covariate, design.function]
     return values, uncertainty(fit, robust, gradient, by_log_step)
@@ -211,11 +221,7 @@ class Errors:
             return out
         if self._robust and self._few:
             gradients = np.concatenate([g for _, g in self._gradients(curves, y, ends)], axis=1)
-            by_log_step = np.zeros((*out.shape, len(fit.baseline.step)))
-            for j, end in enumerate(ends):
-                slots = slice(windows.edges[end])
-                by_slot = own[:, windows.slot_window[slots]] * windows.share[slots]
-                by_log_step[:, j, windows.slots[slots]] = by_slot
+            by_log_step = np.stack([windows.by_log_step(own[:, :end]) for end in ends], axis=1)
             flat = (values.reshape(out.size, -1) for values in (gradients, by_log_step))
             return uncertainty(fit, True, *flat).error.reshape(out.shape) ** 2
 

@@ -8,7 +8,7 @@ which for Breslow's method is (failures - expected failures) / all failures at k
 with derivatives y in the log steps and g in the coefficients has the influence
 U y + dfbeta g, and its variance is the sum of squares of that over the units.
 
-U is units by slots, so it is never formed. There are three ways round it, each for the kind of
+U is units by slots, so it is never formed. There are three ways round that, each for the kind of
 request that the others would make slow: `of`, `gram` and `running_squares`.
 """
 
@@ -19,11 +19,11 @@ from scipy.linalg.blas import dger
 
 from ..engine.arrays import Array, chunks, run_starts, running_sums, sum_by, take
 from ..engine.moments import COLUMNS_AT_ONCE
-from ..fitting.estimate import by_unit
 from ..fitting.fit import Fit
 from .windows import Windows, pooled_edges
 
 NUMBERS_AT_ONCE = 1_000_000
+LARGEST_IN_DOUBLES = 20_000_000  # A larger table is kept to seven digits, which errors can spare.
 TYPICAL_REACH = 4  # In spreads. Rows further out are too few to matter in a sum over all.
 
 
@@ -38,17 +38,35 @@ class Influence:
 
     def of(self, by_log_step: Array, gradient: Array) -> Array:
         """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
-        fit, risk_sets = self._fit, self._risk_sets
-        influence = fit.dfbeta @ gradient.T
+        influence = self._fit.dfbeta @ gradient.T
         for part in chunks(len(gradient), 1, COLUMNS_AT_ONCE):
-            y = by_log_step[part].T
-            by_row = -fit.point.risks.spread(y * self._rate[:, None])
-            by_row[risk_sets.failures] += risk_sets.by_failure(y) * self._jump[:, None]
-            influence[:, part] += by_unit(fit.units, by_row)
+            influence[:, part] += self._of_steps(by_log_step[part].T)
         return influence
+
+    def _of_steps(self, y: Array) -> Array:
+        point, risk_sets, steps = self._fit.point, self._risk_sets, y * self._rate[:, None]
+        by_row = -point.risks.spread(steps)
+        by_row[risk_sets.failures] += risk_sets.by_failure(y) * self._jump[:, None]
+        if risk_sets.lingering:
+            by_row -= point.through_censoring(steps)
+        return self._fit.units.sum(by_row)
+
+    def table(self, windows: Windows) -> Array:
+        """Give U itself, units by windows: for what `gram` cannot take a few units at a time."""
+        shape = (len(self._fit.dfbeta), len(windows))
+        table = np.empty(shape, float if np.prod(shape) <= LARGEST_IN_DOUBLES else np.float32)
+        for part in chunks(len(windows), 1, COLUMNS_AT_ONCE):
+            own = slice(windows.edges[part.start], windows.edges[part.stop])
+            y = np.zeros((len(self._rate), part.stop - part.start))
+            y[windows.slots[own], windows.slot_window[own] - part.start] = windows.share[own]
+            table[:, part] = self._of_steps(y)
+        return table
 
     def gram(self, windows: Windows) -> tuple[Array, Array]:
         """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
+        if self._fit.spec.is_fine_gray:  # Through G, every row has a part in every other's.
+            both = products_of([self.table(windows), self._fit.dfbeta])[: len(windows)]
+            return both[:, : len(windows)], both[:, len(windows) :]
         fit, risk_sets, exposure = self._fit, self._risk_sets, _Exposure(windows)
         place = np.full(len(risk_sets.slots), -1)
         place[windows.slots] = np.arange(len(windows.slots))
@@ -59,11 +77,11 @@ class Influence:
         window[failures] = windows.slot_window[at]
         rate = windows.total(self._rate[windows.slots] * windows.share)
 
-        rows = exposure.rows[np.argsort(fit.units[exposure.rows], kind="stable")]
+        rows = exposure.rows[np.argsort(fit.units.number[exposure.rows], kind="stable")]
         squares, cross = np.zeros((len(windows),) * 2), np.zeros((len(windows), len(fit.design)))
         unfinished = np.zeros(len(windows))  # The sum so far of a unit that spans two chunks.
         for part in chunks(len(rows), len(windows), NUMBERS_AT_ONCE):
-            own, units = rows[part], fit.units[rows[part]]
+            own, units = rows[part], fit.units.number[rows[part]]
             values = exposure.of(own, slice(0, len(windows)))
             values *= -rate
             values[np.arange(len(own)), window[own]] += jump[own]
@@ -71,7 +89,7 @@ class Influence:
             starts = np.flatnonzero(run_starts(units))
             if len(starts) < len(own):
                 values = sum_by(np.cumsum(run_starts(units)) - 1, values, len(starts))
-            goes_on = part.stop < len(rows) and fit.units[rows[part.stop]] == units[-1]
+            goes_on = part.stop < len(rows) and fit.units.number[rows[part.stop]] == units[-1]
             unfinished = values[-1] * goes_on
             values[-1] -= unfinished
             squares += values.T @ values
@@ -93,13 +111,15 @@ class Influence:
         reach = TYPICAL_REACH * risk_sets.episodes.spread
         edges = pooled_edges(fit, slots.slots, reach, robust=False)
         windows = Windows(fit, slots.slots, edges, reach)
+        if fit.spec.is_fine_gray:
+            return self._between_windows(slots, windows, y)
         exposure, rate = _Exposure(windows), self._rate[slots.slots, None]
 
         bounds = np.searchsorted(risk_sets.failure_slot, slots.slots[0] + np.arange(len(slots) + 1))
         failures = slice(bounds[0], bounds[-1])
         slot, unit = (
             risk_sets.failure_slot[failures] - slots.slots[0],
-            fit.units[risk_sets.failures[failures]],
+            fit.units.number[risk_sets.failures[failures]],
         )
         bounds -= bounds[0]
         jumps = take(y.T, slot) * self._jump[failures, None]
@@ -125,6 +145,26 @@ class Influence:
             np.add.at(influence, unit[these], jump)
             cross[first:last] -= rate[first:last] * (risk @ fit.dfbeta)
         return squares.T, cross
+
+    def _between_windows(self, slots: Windows, windows: Windows, y: Array) -> tuple[Array, Array]:
+        """Take `running_squares` from `gram` at each window's end, and let it rise in between as
+        the model's own variance does."""
+        (squares, cross), window = self.gram(windows), windows.slot_window
+        totals = windows.total(y.T).T
+        rises = totals * (totals @ (np.triu(squares) + np.triu(squares, 1)))
+        own = y**2 * slots.relative_variance
+        shares = own / np.maximum(windows.total(own.T).T, 1e-300)[:, window]
+        return np.cumsum(rises[:, window] * shares, axis=1), cross[window]
+
+
+def products_of(tables: list[Array]) -> Array:
+    """Give T'T in double precision, where T is these tables of units side by side."""
+    width = sum(table.shape[1] for table in tables)
+    products = np.zeros((width, width))
+    for part in chunks(len(tables[0]), width, NUMBERS_AT_ONCE):
+        block = np.hstack([table[part] for table in tables], dtype=float)
+        products += block.T @ block
+    return products
 
 
 class _Exposure:
@@ -160,4 +200,4 @@ class _Exposure:
         first, last = self.rows[0], self.rows[-1] + 1
         rows = slice(first + np.searchsorted(self._leave[first:last], window, side="right"), last)
         risks, fit = self.of(rows, slice(window, window + 1))[:, 0], self._windows.fit
-        return np.bincount(fit.units[rows], risks, len(fit.dfbeta))
+        return np.bincount(fit.units.number[rows], risks, len(fit.dfbeta))

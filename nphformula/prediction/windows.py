@@ -60,6 +60,12 @@ class Windows:
     def _mean(self, by_slot: Array) -> Array:
         return self.total(by_slot * self.share[:, None]) if self.pooled else by_slot
 
+    def by_log_step(self, y: Array) -> Array:
+        """Spread derivatives in the first so many windows over all of the baseline's slots."""
+        out, own = np.zeros((len(y), len(self.fit.baseline.step))), slice(self.edges[y.shape[1]])
+        out[:, self.slots[own]] = y[:, self.slot_window[own]] * self.share[own]
+        return out
+
     def before(self, times: Array) -> Array:
         """Count the windows that have passed at each follow-up time."""
         return np.searchsorted(self.time, passed(self.fit.spec.scale, times))
@@ -169,6 +175,14 @@ def _within(shares: Array, window: Array) -> Array:
     return np.cumsum(shares) - (np.cumsum(run_starts(window)) - 1)
 
 
+def reach_of(fit: Fit, rows: Subjects) -> Array:
+    """Give the half-axes of an ellipsoid that holds the covariates whose effects vary."""
+    baseline, design = fit.baseline, fit.design
+    distances = (rows.z - baseline.centre[rows.stratum]) / baseline.spread
+    varies = design.coefficients(fit.estimate.params)[design.basis.varies].any(axis=0)
+    return np.linalg.norm(distances[:, varies], axis=1).max() * baseline.spread * varies
+
+
 def pooled_edges(fit: Fit, slots: Array, reach: Array, robust: bool) -> Array:
     """Cut one stratum's slots so that no window holds more than the limits allow."""
     if fit.baseline.shift is not None:  # The sums are direct, or the steps have no common scale.
@@ -211,10 +225,7 @@ def in_windows(
         first = baseline.slots.locate(strata, enter.min(keepdims=True))
         slots = ranges(first, np.maximum(baseline.slots.locate(strata, last) - first, 0))
         slots = slots[np.argsort(baseline.slots.time[slots], kind="stable")]
-        distances = (rows.z - baseline.centre[rows.stratum]) / baseline.spread
-        varies = fit.design.coefficients(fit.estimate.params)[fit.design.basis.varies].any(axis=0)
-        reach = np.linalg.norm(distances[:, varies], axis=1).max() * baseline.spread * varies
-
+        reach = reach_of(fit, rows)
         edges = np.arange(len(slots) + 1)
         many = len(slots) * max(len(members), rows_summed) > FEW_PAIRS
         if many and len(slots) > FEW_SLOTS and large[strata[0]] and not far[members[0]]:

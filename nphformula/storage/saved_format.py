@@ -51,7 +51,7 @@ RECORDS = [
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
         "ties census=description warnings searches outcome",
     ),
-    Record("outcome", Outcome, "coding status weights cluster"),
+    Record("outcome", Outcome, "coding status weights cluster competing"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
     Record("coding", Coding, "variables covariates terms"),
@@ -68,13 +68,13 @@ RECORDS = [
         "counts",
         Description,
         "rows failures failure_weight dropped failure_rule weights sampling_weights "
-        "last_followup first_entry mean",
+        "last_followup first_entry mean competing",
     ),
     Record("search", Search, "kind terms criterion"),
     Record(
         "rows",
         SurvivalData,
-        "frame labels entry stop failed stratum weights offset cluster positions",
+        "frame labels entry stop failed stratum weights offset cluster positions competing",
     ),
     Record(
         "estimate",

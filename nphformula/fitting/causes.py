@@ -1,0 +1,131 @@
+"""One fit for each cause of failure, all of the same rows."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from ..errors import NPHError, counted, listing, unknown
+from ..intake.survival_data import SurvivalData
+from .fit import Fit
+
+
+@dataclass(frozen=True)
+class Causes:
+    """The cause-specific `fits`, by label. Rows are numbered as they are in the first."""
+
+    fits: dict[Hashable, Fit]
+
+    @classmethod
+    def checked(cls, fits: Mapping[Hashable, Fit]) -> "Causes":
+        if not fits:
+            raise NPHError('Give a fit for each cause, as in {"relapse": one, "death": other}.')
+        for label, fit in fits.items():
+            if fit.spec.is_fine_gray:
+                raise NPHError(
+                    f"The fit of {label!r} is Fine and Gray's, which gives its own incidence. "
+                    "Join cause-specific fits, each with an outcome such as Surv(time, cause == 1)."
+                )
+            if not fit.model.has_rows:
+                raise NPHError(
+                    f"The fit of {label!r} has no rows, so it cannot be checked against the "
+                    "others. Join the fits first, and call remove_data afterwards."
+                )
+        causes = cls(dict(fits))
+        for (one, first), (other, second) in combinations(causes.failed.items(), 2):
+            if (both := first & second).any():
+                raise NPHError(
+                    f"A row fails of one cause, but {counted(int(both.sum()), 'row')} of both "
+                    f"{one!r} and {other!r}: the first is row "
+                    f"{listing(causes.first.data.labels[both][:1])}. Give each row its first cause."
+                )
+        causes._check_clusters()
+        return causes
+
+    @property
+    def first(self) -> Fit:
+        return next(iter(self.fits.values()))
+
+    @property
+    def robust(self) -> bool:
+        return any(fit.estimate.robust for fit in self.fits.values())
+
+    def find(self, cause: Hashable) -> Hashable:
+        if not any(cause == label for label in self.fits):
+            raise unknown("cause", cause, self.fits)
+        return cause
+
+    @cached_property
+    def rows(self) -> list[Array]:
+        """For each fit, where it has each row."""
+        first, data = next(iter(self.fits)), self.first.data
+        return [_pair(data, fit.data, (first, label)) for label, fit in self.fits.items()]
+
+    @cached_property
+    def failed(self) -> dict[Hashable, Array]:
+        pairs = zip(self.fits.items(), self.rows, strict=True)
+        return {label: fit.data.failed[rows] for (label, fit), rows in pairs}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """Every column that some fit predicts from."""
+        pairs = zip(self.fits.values(), self.rows, strict=True)
+        frames = [fit.data.frame.iloc[rows].reset_index(drop=True) for fit, rows in pairs]
+        joined = pd.concat(frames, axis=1)
+        return joined.loc[:, ~joined.columns.duplicated()]
+
+    @cached_property
+    def _unit_of_row(self) -> list[Array]:
+        pairs = zip(self.fits.values(), self.rows, strict=True)
+        return [fit.data.risk_sets.in_input_order(fit.units.number)[rows] for fit, rows in pairs]
+
+    @cached_property
+    def units(self) -> list[Array]:
+        """For each fit, its own number of each of the first fit's units."""
+        numbers = np.zeros((len(self.fits), self._unit_of_row[0].max() + 1), dtype=int)
+        numbers[:, self._unit_of_row[0]] = self._unit_of_row
+        return list(numbers)
+
+    def _check_clusters(self) -> None:
+        labels, first = list(self.fits), self._unit_of_row[0]
+        for label, own, units in zip(labels, self._unit_of_row, self.units, strict=True):
+            if (units[first] != own).any() or len(np.unique(units)) < len(np.unique(first)):
+                raise NPHError(
+                    f"The fits of {labels[0]!r} and {label!r} have different clusters "
+                    f"({len(np.unique(first)):,} and {len(np.unique(own)):,}). Give all the same."
+                )
+
+
+def _pair(first: SurvivalData, other: SurvivalData, labels: tuple[Hashable, Hashable]) -> Array:
+    """Find each row of `first` in `other`: by its label, or where labels repeat, by position."""
+    keys = [
+        data.labels
+        if first.labels.is_unique and other.labels.is_unique
+        else pd.Index(data.positions)
+        for data in (first, other)
+    ]
+    rows = keys[1].get_indexer(keys[0])
+    found, names = rows >= 0, f"The fits of {labels[0]!r} and {labels[1]!r}"
+    if unpaired := len(first) + len(other) - 2 * int(found.sum()):
+        raise NPHError(
+            f"{names} have different rows ({len(first):,} and {len(other):,}): only one has "
+            f"{counted(unpaired, 'row')}. If missing values are the cause, drop the rows that "
+            "either model lacks, and fit both again."
+        )
+    outcomes = [
+        np.array(
+            [data.stop, data.weights, -np.ones(len(data)) if data.entry is None else data.entry]
+        )
+        for data in (first, other)
+    ]
+    if (differ := ~np.isclose(outcomes[0], outcomes[1][:, rows], 1e-9, 0).all(axis=0)).any():
+        raise NPHError(
+            f"{names} have different rows: the time, entry or weight differs in "
+            f"{counted(int(differ.sum()), 'row')}, first in {listing(first.labels[differ][:1])}. "
+            "Each cause must have the same follow-up, with the others as censoring."
+        )
+    return rows
