@@ -168,9 +168,15 @@ def mixture(
                 values[j, batch], y = (curves.rmst if kind == "rmst" else curves.survival)(time)
                 sums[j, :, : y.shape[1]] += columns @ y
         by_log_step += windows.by_log_step(sums[:, 0])
-        residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
-        gradient += (residuals @ windows.functions)[:, design.covariate, design.function]
+        gradient += summed_gradient(windows, sums)
     return values, uncertainty(fit, robust, gradient, by_log_step)
+
+
+def summed_gradient(windows: Windows, sums: Array) -> Array:
+    """Give g from the sums over subjects of y and of y z, as estimates by those by windows."""
+    design = windows.fit.design
+    residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
+    return (residuals @ windows.functions)[:, design.covariate, design.function]
 
 
 @one_blas_thread()

@@ -4,12 +4,14 @@ With A[c, u] a subject's hazard of cause c at failure time u, and A[u] its sum o
 
     rise[k, u] = S(u-) A[k, u] share[u],    share = (1 - exp(-A)) / A,    S = exp(-(A so far)),
 
-so that the incidences and S add up to 1. A value is the sum over u of weight[u] rise[k, u], where
-the weight is 1 for the incidence by a time, and the time left until then for the time lost. Its
-derivative in the logarithm of cause c's step at u is
+so that the incidences and S add up to 1. The incidence of k by time T is the sum of its rises up to
+T, and the time lost to k by then is the sum of (T - u) rise[k, u]. For any such sum V of weight[u]
+rise[k, u], the derivative in the logarithm of cause c's step at u is
 
-    y[c, u] = A[c, u] (weight[u] S(u-) (share[u] if c is k, else 0, plus A[k, u] share'[u])
-                       - the part of the value that comes after u).
+    y[c, u] = weight[u] direct[c, u] + A[c, u] (V so far, up to and with u) - A[c, u] V,
+    direct[c, u] = A[c, u] S(u-) A[k, u] share'[u],  plus rise[k, u] if c is k.
+
+Only the last term depends on T for the weights 1 and u, so those two serve every time at once.
 
 From y, each fit gives its part of the error as it does for a survival curve. The fits are
 independent under the model; with clusters, each unit's influences on them are added first.
@@ -20,6 +22,7 @@ within one window as simultaneous, and is corrected to first order for which ten
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -30,12 +33,19 @@ from ..engine.threads import one_blas_thread
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive, passed
 from ..progress import progress_bar
-from .functionals import FEW_ESTIMATES, NUMBERS_AT_ONCE, Curves, Uncertainty, uncertainty
+from .functionals import (
+    FEW_ESTIMATES,
+    NUMBERS_AT_ONCE,
+    Curves,
+    Uncertainty,
+    summed_gradient,
+    uncertainty,
+)
 from .influence import Influence, products_of
 from .subjects import Subjects
 from .windows import MOST_CUTS, Windows, pooled_edges, reach_of
 
-FEW_PAIRS = 10_000_000  # Subjects times failure times times targets, summed exactly in a moment.
+FEW_PAIRS = 10_000_000  # Subjects times failure times that are summed exactly in a moment.
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,7 @@ class Incidences:
     """Some subjects' incidence curves. `hazards` is causes by subjects by cells."""
 
     def __init__(self, shared: SharedWindows, subjects: list[Subjects]) -> None:
-        self._shared = shared
+        self.shared = shared
         self.curves = [
             Curves(w, own, False) for w, own in zip(shared.windows, subjects, strict=True)
         ]
@@ -114,36 +124,78 @@ class Incidences:
         np.exp(-np.cumsum(self._total[:, :-1], axis=1), out=self._before[:, 1:])
         self._share = -np.expm1(-self._total) / self._total
 
-    def _weighted_rises(self, target: Target) -> tuple[Array, Array]:
-        shared, own = self._shared, target.cause
-        end = np.searchsorted(shared.opens, inclusive(target.time), side="right")
-        weights = target.time - shared.centres[own, :end] if target.lost else np.ones(end)
-        rises = self._before[:, :end] * self.hazards[own, :, :end] * self._share[:, :end] * weights
-        if shared.pooled:
-            rises *= np.exp(
-                -np.einsum(
-                    "cw,ciw->iw", shared.lead[own, :, :end], np.minimum(self.hazards[:, :, :end], 3)
-                )
-            )
-        return weights, rises
+    def rises(self, cause: int) -> Array:
+        rises = self._before * self.hazards[cause] * self._share
+        if self.shared.pooled:
+            capped = np.minimum(self.hazards, 3)  # By then survival is nil.
+            rises *= np.exp(-np.einsum("cw,ciw->iw", self.shared.lead[cause], capped))
+        return rises
 
-    def value(self, target: Target) -> Array:
-        return self._weighted_rises(target)[1].sum(axis=1)
-
-    def derivatives(self, target: Target) -> tuple[Array, list[Array]]:
-        """Give each subject's value, and for each cause y, subjects by its windows so far."""
-        weights, rises = self._weighted_rises(target)
-        end = len(weights)
-        total, share, before = (a[:, :end] for a in (self._total, self._share, self._before))
+    def through_total(self, cause: int) -> Array:
+        """Give S(u-) A[k, u] share'[u]."""
+        total = self._total
         # For a small hazard the derivative of the share cancels, so its series is used.
-        slope = np.where(total < 1e-4, total / 3 - 0.5, (np.exp(-total) - share) / total)
-        later = np.cumsum(rises[:, ::-1], axis=1)[:, ::-1] - rises
-        common = weights * before * self.hazards[target.cause, :, :end] * slope - later
-        ys = []
-        for cause, cells in enumerate(self._shared.cells):
-            y = self.hazards[cause, :, :end] * common + (rises if cause == target.cause else 0)
-            ys.append(y[:, cells[cells < end]])
-        return rises.sum(axis=1), ys
+        slope = np.where(total < 1e-4, total / 3 - 0.5, (1 - self._share) / total - self._share)
+        return self._before * self.hazards[cause] * slope
+
+
+class OneCause:
+    """The targets of one `cause`, for some subjects: their `values`, and the terms of their y.
+
+    Each target is a combination, given by its row of `mix`, of the sums with weights 1 and u.
+    `ends` counts the windows up to each target's time, for every cause.
+    """
+
+    def __init__(self, incidences: Incidences, cause: int, targets: list[Target]) -> None:
+        self._incidences, self._cause, shared = incidences, cause, incidences.shared
+        self.numbers = np.flatnonzero([target.cause == cause for target in targets])
+        times, lost = np.array([(targets[j].time, targets[j].lost) for j in self.numbers]).T
+        self._weights = np.array([np.ones(len(shared.opens)), shared.centres[cause]])
+        self._weights = self._weights[: 1 + int(lost.any()), None]
+        self.mix = np.column_stack([np.where(lost, times, 1), -lost])[:, : len(self._weights)]
+        self._rises = incidences.rises(cause)
+        self._so_far = np.cumsum(self._weights * self._rises, axis=2)
+        cells = np.searchsorted(shared.opens, inclusive(times), side="right")
+        self.ends = [np.searchsorted(own, cells) for own in shared.cells]
+        self.values = np.zeros((len(times), len(self._rises)))
+        begun = cells > 0
+        sums = self._so_far[:, :, cells[begun] - 1]
+        self.values[begun] = np.maximum(np.einsum("jm,mij->ji", self.mix[begun], sums), 0)
+
+    @cached_property
+    def terms(self) -> list[Array]:
+        """For every cause, y less its last term, as weights by subjects by that cause's windows."""
+        incidences, terms = self._incidences, []
+        common = self._weights * incidences.through_total(self._cause) + self._so_far
+        for cause, cells in enumerate(incidences.shared.cells):
+            own = common[:, :, cells] * incidences.curves[cause].hazards
+            if cause == self._cause:
+                own += self._weights[:, :, cells] * self._rises[:, cells]
+            terms.append(own)
+        return terms
+
+    def y(self, j: int) -> list[Array]:
+        """Give target j's y for every cause, as subjects by the windows so far."""
+        return [
+            np.einsum("m,miw->iw", self.mix[j], terms[:, :, : ends[j]])
+            - curves.hazards[:, : ends[j]] * self.values[j, :, None]
+            for terms, curves, ends in zip(
+                self.terms, self._incidences.curves, self.ends, strict=True
+            )
+        ]
+
+    def summed_y(self, cause: int, columns: Array) -> Array:
+        """Give `columns` times y, for the steps of `cause`: targets by columns by windows."""
+        hazards = self._incidences.curves[cause].hazards
+        sums = np.einsum("jm,mcw->jcw", self.mix, columns @ self.terms[cause])
+        weighted = (self.values[:, None] * columns).reshape(-1, len(hazards))
+        sums -= (weighted @ hazards).reshape(sums.shape)
+        return sums * (np.arange(hazards.shape[1]) < self.ends[cause][:, None, None])
+
+
+def _by_cause(incidences: Incidences, targets: list[Target]) -> Iterator[OneCause]:
+    for cause in sorted({target.cause for target in targets}):
+        yield OneCause(incidences, cause, targets)
 
 
 def _batches(
@@ -152,7 +204,7 @@ def _batches(
     """Group the subjects by their strata, and go through each group a few at a time."""
     times = np.unique([target.time for target in targets])
     strata = pd.DataFrame({j: own.stratum for j, own in enumerate(subjects)})
-    work = len(targets) * sum(len(fit.baseline.step) for fit in fits)
+    work = sum(len(fit.baseline.step) for fit in fits)
     for rows in strata.groupby(list(strata)).indices.values():
         members = subjects[0].subject[rows]
         group = [own.take(members) for own in subjects]
@@ -181,7 +233,8 @@ def values_of(fits: list[Fit], subjects: list[Subjects], targets: list[Target]) 
     values = np.zeros((len(subjects[0]), len(targets)))
     for _, batches in _batches(fits, subjects, targets):
         for batch, incidences in batches:
-            values[batch] = np.column_stack([incidences.value(target) for target in targets])
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(batch, own.numbers)] = own.values.T
     return values
 
 
@@ -190,25 +243,36 @@ def each_subject(
     fits: list[Fit], subjects: list[Subjects], targets: list[Target], units: list[Array] | None
 ) -> tuple[Array, Array]:
     """Give each subject's values and their errors, which are robust if there are `units`."""
-    values, variances = np.zeros((2, len(subjects[0]), len(targets)))
+    values, errors = np.zeros((2, len(subjects[0]), len(targets)))
     few = values.size <= FEW_ESTIMATES
-    large = units is not None and not few and len(units[0]) * len(fits[0].baseline.step) > FEW_PAIRS
+    # Many targets, or a table of units by windows, cost as much as many subjects do.
+    count = max(values.size, 0 if units is None or few else len(units[0]))
+    large = not few and count * len(fits[0].baseline.step) > FEW_PAIRS
     for shared, batches in _batches(fits, subjects, targets, pool=large):
         products = None if units is None or few else _products(shared, units)
         for batch, incidences in batches:
-            for j, target in enumerate(targets):
-                values[batch, j], ys = incidences.derivatives(target)
-                pairs = [(y, c.gradient(y)) for y, c in zip(ys, incidences.curves, strict=True)]
-                if products is None:
-                    variances[batch, j] = _uncertainty(shared.windows, pairs, units).error ** 2
-                    continue
-                columns = [
-                    part
-                    for (y, gradient), windows in zip(pairs, shared.windows, strict=True)
-                    for part in (np.pad(y, ((0, 0), (0, len(windows) - y.shape[1]))), gradient)
-                ]
-                variances[batch, j] = deviations(np.hstack(columns), products) ** 2
-    return values, np.sqrt(variances)
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(batch, own.numbers)] = own.values.T
+                for part in chunks(len(own.numbers), incidences.hazards.size, 5 * NUMBERS_AT_ONCE):
+                    ys = [own.y(j) for j in range(part.start, part.stop)]
+                    pairs = [
+                        _stacked(curves, [y[cause] for y in ys])
+                        for cause, curves in enumerate(incidences.curves)
+                    ]
+                    if products is None:
+                        found = _errors(shared.windows, pairs, units)
+                    else:
+                        found = deviations(np.hstack([a for pair in pairs for a in pair]), products)
+                    errors[np.ix_(batch, own.numbers[part])] = found.reshape(len(ys), -1).T
+    return values, errors
+
+
+def _stacked(curves: Curves, ys: list[Array]) -> tuple[Array, Array]:
+    """Give y over all the windows, and g, with a row for each subject of each target in turn."""
+    padded = np.zeros((len(ys), *curves.hazards.shape))
+    for room, y in zip(padded, ys, strict=True):
+        room[:, : y.shape[1]] = y
+    return np.concatenate(padded), np.concatenate([curves.gradient(y) for y in ys])
 
 
 def _products(shared: SharedWindows, units: list[Array]) -> Array:
@@ -220,19 +284,18 @@ def _products(shared: SharedWindows, units: list[Array]) -> Array:
     return products_of(tables) + block_diag(*priors)
 
 
-def _uncertainty(
+def _errors(
     causes: list[Windows], pairs: list[tuple[Array, Array]], units: list[Array] | None
-) -> Uncertainty:
+) -> Array:
     """Turn each cause's y and g into errors."""
     if units is None:
-        variance = sum(
-            y**2 @ windows.relative_variance[: y.shape[1]]
-            + deviations(gradient, windows.fit.estimate.covariance) ** 2
-            for windows, (y, gradient) in zip(causes, pairs, strict=True)
-        )
-        return Uncertainty(np.asarray(variance), np.zeros((0, len(pairs[0][0]))))
+        variances = [
+            y**2 @ windows.relative_variance + deviations(g, windows.fit.estimate.covariance) ** 2
+            for windows, (y, g) in zip(causes, pairs, strict=True)
+        ]
+        return np.sqrt(np.sum(variances, axis=0))
     derivatives = [(g, w.by_log_step(y)) for w, (y, g) in zip(causes, pairs, strict=True)]
-    return _joined([windows.fit for windows in causes], derivatives, units)
+    return _joined([windows.fit for windows in causes], derivatives, units).error
 
 
 def _joined(
@@ -267,13 +330,20 @@ def mixture(
         for fit in fits
     ]
     for shared, batches in _batches(fits, subjects, targets):
-        sums = [np.zeros((len(targets), len(windows))) for windows in shared.windows]
+        # For each cause, target and window, the weighted sums of y and of y z.
+        sums = [
+            np.zeros((len(targets), 1 + fit.design.n_covariates, len(windows)))
+            for fit, windows in zip(fits, shared.windows, strict=True)
+        ]
         for batch, incidences in batches:
-            for j, target in enumerate(targets):
-                values[j, batch], ys = incidences.derivatives(target)
-                for c, (y, curves) in enumerate(zip(ys, incidences.curves, strict=True)):
-                    sums[c][j, : y.shape[1]] += weights[batch] @ y
-                    derivatives[c][0][j] += weights[batch] @ curves.gradient(y)
-        for (_, by_log_step), windows, own in zip(derivatives, shared.windows, sums, strict=True):
-            by_log_step += windows.by_log_step(own)
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(own.numbers, batch)] = own.values
+                for cause, curves in enumerate(incidences.curves):
+                    columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
+                    sums[cause][own.numbers] += own.summed_y(cause, columns)
+        for (gradient, by_log_step), windows, its in zip(
+            derivatives, shared.windows, sums, strict=True
+        ):
+            by_log_step += windows.by_log_step(its[:, 0])
+            gradient += summed_gradient(windows, its)
     return values, _joined(fits, derivatives, units)
