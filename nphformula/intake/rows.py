@@ -110,30 +110,11 @@ def read_data(
     rows: Rows, formula: Formula, roles: Roles, efron: bool
 ) -> tuple[SurvivalData, Strata, Outcome, str]:
     """Give the data and its strata, and how its outcome was read, also in words."""
-    weights = np.ones(len(rows.frame))
-    if roles["weights"]:
-        weights = rows.not_negative(roles["weights"][0], "weight")
-        rows.keep(weights > 0, "with weight zero")
-        weights = weights[weights > 0]
-
-    stop, entry = rows.not_negative(formula.stop, "time"), None
-    if roles["entry"]:
-        both = np.concatenate([rows.not_negative(roles["entry"][0], "entry time"), stop])
-        entry, stop = np.split(merge_rounding(both), 2)
-        fault = f"The stop {formula.stop.text} is before the start {roles['entry'][0].text}"
-        refuse_rows(stop < entry, rows.labels, fault, "Correct or remove those rows.")
-        lasting = stop > entry
-        if not lasting.all():
-            rows.keep(lasting, "with start equal to stop")
-            warn(f"Dropped {counted((~lasting).sum(), 'row')} with start equal to stop.")
-            entry, stop, weights = entry[lasting], stop[lasting], weights[lasting]
-    else:
-        stop = merge_rounding(stop)
-
+    entry, stop, weights = read_followup(rows, roles)
     frame, labels = rows.frame, rows.labels
     failed, coding, rule = np.ones(len(frame), dtype=bool), None, "every row (no status was given)"
     if roles["status"]:
-        failed, coding, rule = _read_status(rows, roles["status"][0])
+        failed, coding, rule = read_status(rows, roles["status"][0])
     strata, stratum = Strata.learn(roles["strata"], frame, labels)
     cluster = read_clusters(roles["cluster"][0].series(frame), labels) if roles["cluster"] else None
     offset = total_offset(roles["offset"], frame, labels)
@@ -149,7 +130,7 @@ def read_data(
         offset=offset,
         cluster=cluster,
         positions=rows.positions,
-        competing=_read_competing(rows, roles["competing"][0], failed)
+        competing=read_competing(rows, roles["competing"][0], failed)
         if roles["competing"]
         else None,
         coding=Coding.learn(formula, predictors),
@@ -159,7 +140,31 @@ def read_data(
     return data, strata, Outcome(coding=coding, **kept), rule
 
 
-def _read_status(rows: Rows, status: Expression) -> tuple[Array, str, str]:
+def read_followup(rows: Rows, roles: Roles) -> tuple[Array | None, Array, Array]:
+    """Give the entries, stops and weights, dropping the rows that are never at risk."""
+    weights = np.ones(len(rows.frame))
+    if roles["weights"]:
+        weights = rows.not_negative(roles["weights"][0], "weight")
+        rows.keep(weights > 0, "with weight zero")
+        weights = weights[weights > 0]
+
+    stop, entry = rows.not_negative(roles["stop"][0], "time"), None
+    if roles["entry"]:
+        both = np.concatenate([rows.not_negative(roles["entry"][0], "entry time"), stop])
+        entry, stop = np.split(merge_rounding(both), 2)
+        fault = f"The stop {roles['stop'][0].text} is before the start {roles['entry'][0].text}"
+        refuse_rows(stop < entry, rows.labels, fault, "Correct or remove those rows.")
+        lasting = stop > entry
+        if not lasting.all():
+            rows.keep(lasting, "with start equal to stop")
+            warn(f"Dropped {counted((~lasting).sum(), 'row')} with start equal to stop.")
+            entry, stop, weights = entry[lasting], stop[lasting], weights[lasting]
+    else:
+        stop = merge_rounding(stop)
+    return entry, stop, weights
+
+
+def read_status(rows: Rows, status: Expression) -> tuple[Array, str, str]:
     kept, name = status.series(rows.frame), status.text
     cure = "Correct or remove those rows."
     refuse_rows(kept.isna().to_numpy(), rows.labels, f"The status {name} is undefined", cure)
@@ -172,7 +177,7 @@ def _read_status(rows: Rows, status: Expression) -> tuple[Array, str, str]:
     return failures(kept, coding, name), coding, rule
 
 
-def _read_competing(rows: Rows, competing: Expression, failed: Array) -> Array:
+def read_competing(rows: Rows, competing: Expression, failed: Array) -> Array:
     values, name = competing.series(rows.frame), competing.text
     if not values.isin([0, 1]).all():
         raise NPHError(

@@ -170,6 +170,14 @@ class Specification:
         if not self.coding.covariates:
             raise NPHError(f"The model has no covariates, so there is no {what}.")
 
+    def require_replayable(self) -> None:
+        if self.not_replayable:
+            raise NPHError(
+                f"{self.not_replayable[0]} gives a row a value that depends on the other rows, so "
+                "it cannot be applied to new data. Use center(x), scale(x) or fixed numbers, and "
+                "refit."
+            )
+
     @property
     def predictors(self) -> list[Expression]:
         """The expressions that a new subject must give values to."""

@@ -119,17 +119,19 @@ class SurvivalData:
         late = np.empty(0) if self.entry is None else self.entry[self.entry > 0]
         return bool(len(late) and np.isin(late, self.stop).mean() > 0.95)
 
-    def reweighted(self, factors: Array) -> "SurvivalData":
-        """Multiply the weights, dropping rows whose factor is zero."""
-        kept = np.flatnonzero(factors)
+    def take(self, rows: Array) -> "SurvivalData":
         arrays: dict[str, Any] = {
-            name: value[kept]
+            name: value[rows]
             for name, value in self.__getstate__().items()
             if isinstance(value, np.ndarray)
         }
-        arrays["weights"] = arrays["weights"] * factors[kept]
-        frame = self.frame.iloc[kept].reset_index(drop=True)
-        return replace(self, frame=frame, labels=self.labels[kept], **arrays)
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return replace(self, frame=frame, labels=self.labels[rows], **arrays)
+
+    def reweighted(self, factors: Array) -> "SurvivalData":
+        """Multiply the weights, dropping rows whose factor is zero."""
+        kept = np.flatnonzero(factors)
+        return replace(self.take(kept), weights=self.weights[kept] * factors[kept])
 
     def row_hashes(self, *extra: Array) -> Array:
         """Hash what each row contributes to a risk set, and any `extra` columns."""

@@ -130,11 +130,7 @@ def read_subjects(
     spec: Specification, newdata: Any, id: Any = None, landmark: Any = None, strata: bool = True
 ) -> Subjects:
     """Code new rows as the fitted ones were. With `id`, rows that share one make a history."""
-    if spec.not_replayable:
-        raise NPHError(
-            f"{spec.not_replayable[0]} gives a row a value that depends on the other rows, so it "
-            "cannot be applied to new data. Use center(x), scale(x) or fixed numbers, and refit."
-        )
+    spec.require_replayable()
     table = new_frame(spec, newdata)
     interval = [] if id is None else _interval_of(spec, table)
     needed = [

@@ -1,1 +1,1 @@
-"""How well a model predicts: R2."""
+"""How well a model predicts: R2, concordance, accuracy and calibration."""

@@ -1,0 +1,144 @@
+"""New rows with their outcomes, read as a fitted model's were."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import NPHError, counted, listing, warn
+from ..formula.expression import Expression
+from .outcome import failures
+from .rows import Roles, Rows, read_clusters, read_competing, read_followup, read_status
+from .specification import Specification, Strata, columns_of, total_offset
+from .survival_data import SurvivalData
+from .user_table import aligned_to, as_frame
+
+
+def read_new_rows(
+    specs: Sequence[Specification], newdata: Any, given: Mapping[str, Any], clustered: bool
+) -> tuple[list[SurvivalData], list[str]]:
+    """Give the rows that every model can use, coded for each, and notes on how they were read.
+
+    `given` holds any status, weights and groups that take the place of the models' own.
+    """
+    table = as_frame(newdata)
+    if not len(table):
+        raise NPHError("The new data has no rows.")
+    passed = {role: _column(table, role, v) for role, v in given.items() if v is not None}
+    shared, notes = _weights_and_clusters(specs, table, passed, clustered)
+    roles = [_outcome_roles(spec, passed.get("status")) | shared for spec in specs]
+    needed = []
+    for spec, own in zip(specs, roles, strict=True):
+        spec.require_replayable()
+        outcome = [part for parts in own.values() for part in parts]
+        _require_columns(table, spec.predictors, "which the model uses.")
+        cure = " Or pass status=." if _absent(table, own["status"]) else ""
+        _require_columns(table, outcome, f"which the outcome needs to be judged.{cure}")
+        needed += spec.predictors + outcome
+
+    rows = Rows(table, needed)
+    rows.drop_incomplete(*rows.incomplete(), refuse=False)
+    if rows.dropped:
+        ((reason, count),) = rows.dropped.items()
+        warn(f"Dropped {counted(count, 'new row')} {reason}.")
+    for own in roles[1:]:  # Each model may drop rows that are never at risk.
+        read_followup(rows, own)
+    pairs = zip(specs, roles, strict=True)
+    tables = [_coded(spec, rows, own, "status" in passed) for spec, own in pairs]
+    size = f"Judged on {counted(len(rows.frame), 'new row')}"
+    if len({int(data.failed.sum()) for data in tables}) == 1:
+        size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
+    lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]
+    return tables, [" ".join([f"{size}.", *lost]), *notes]
+
+
+def _column(table: pd.DataFrame, role: str, value: Any) -> Expression:
+    """Give the column that an option names, adding one to `table` if it is a vector."""
+    if isinstance(value, str):
+        return Expression.of_column(value)
+    name = role
+    while name in table.columns:
+        name += "_"
+    table[name] = aligned_to(table, value, role)
+    return Expression.of_column(name)
+
+
+def _absent(table: pd.DataFrame, parts: list[Expression]) -> list[str]:
+    return [name for name in columns_of(parts) if name not in table.columns]
+
+
+def _require_columns(table: pd.DataFrame, parts: list[Expression], why: str) -> None:
+    if absent := _absent(table, parts):
+        raise NPHError(f"The new data lacks the columns {listing(absent)}, {why}")
+
+
+def _outcome_roles(spec: Specification, status: Expression | None) -> Roles:
+    outcome, cure = spec.outcome, "Pass status=, as a column's name or a value for each new row."
+    if status is None:
+        if outcome is None:
+            raise NPHError(f"This fit was saved in format 1, which did not keep the status. {cure}")
+        if outcome.coding and outcome.status is None:
+            raise NPHError(f"The status uses a function or vector that a fit does not keep. {cure}")
+        status = outcome.status
+    competing = outcome.competing if outcome else None
+    if spec.is_fine_gray and competing is None:
+        raise NPHError(
+            "competing= uses a function or vector that a fit does not keep, so new rows cannot be "
+            "read. Make it a column, and refit."
+        )
+    found = {"stop": spec.stop, "entry": spec.entry, "status": status, "competing": competing}
+    return {role: [part] if part else [] for role, part in found.items()}
+
+
+def _weights_and_clusters(
+    specs: Sequence[Specification],
+    table: pd.DataFrame,
+    passed: dict[str, Expression],
+    clustered: bool,
+) -> tuple[Roles, list[str]]:
+    """Another cohort need not have the fitted one's design, so it may lack these columns."""
+    outcomes = [spec.outcome for spec in specs if spec.outcome]
+    weighted = any(spec.description.weights for spec in specs)
+    roles: Roles = {}
+    notes = []
+    for role, option, used, instead in (
+        ("weights", "weights", weighted, "each row counts once"),
+        ("cluster", "groups", clustered, "rows are taken as independent"),
+    ):
+        kept = [part for outcome in outcomes if (part := getattr(outcome, role))]
+        usable = [part for part in kept if not _absent(table, [part])]
+        roles[role] = [passed[option]] if option in passed else usable[:1]
+        if (used or kept) and not roles[role]:
+            notes.append(
+                f"The fit had {option}, which were not found in the new data, so {instead}. "
+                f"Pass {option}= to give them."
+            )
+            warn(notes[-1])
+    return roles, notes
+
+
+def _coded(spec: Specification, rows: Rows, roles: Roles, own_status: bool) -> SurvivalData:
+    entry, stop, weights = read_followup(rows, roles)
+    frame, labels, failed = rows.frame, rows.labels, np.ones(len(stop), dtype=bool)
+    for status in roles["status"]:
+        if not own_status and spec.outcome and spec.outcome.coding:
+            failed = failures(status.series(frame), spec.outcome.coding, status.text)
+        else:
+            failed = read_status(rows, status)[0]
+    competing, cluster = roles["competing"], roles["cluster"]
+    return SurvivalData(
+        frame=frame[spec.columns],
+        labels=labels,
+        entry=entry,
+        stop=stop,
+        failed=failed,
+        stratum=Strata.learn(spec.strata.expressions, frame, labels)[1],
+        weights=weights,
+        offset=total_offset(spec.offsets, frame, labels),
+        cluster=read_clusters(cluster[0].series(frame), labels) if cluster else None,
+        positions=rows.positions,
+        competing=read_competing(rows, competing[0], failed) if competing else None,
+        coding=spec.coding,
+        efron=spec.ties == "efron",
+    )

@@ -1,0 +1,134 @@
+"""The AUC and the Brier score of predicted risks, wherever those came from.
+
+At time s, a case has failed of the cause in question, and a control has not. With W each row's
+share of the cohort (see `followup`) and r its predicted risk by s,
+
+    AUC = the sum over cases i and controls j of W[i] W[j] (1 if r[i] > r[j], a half if equal),
+          over the sum of W[i] W[j],
+    Brier score = the sum of W (case - r)^2.
+
+The null model gives everyone the observed risk F, the sum of the cases' W, and scores F (1 - F).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, chunks, run_starts
+from ..errors import NPHError
+from ..frames import titled
+from .followup import Followup, Horizon, Measured
+from .measures import Row, level, rows_of
+
+Risks = Callable[[Array], Array]  # From sorted times to each row's risk by each, rows by times.
+
+MEASURES = ("auc", "brier", "scaled_brier", "oe_ratio", "integrated_brier")
+RISKS_AT_ONCE = 8_000_000
+
+
+def accuracy_table(
+    rows: Followup,
+    models: Sequence[Risks],
+    times: Array,
+    alpha: float,
+    label: str,
+    notes: Sequence[str] = (),
+    fold: Array | None = None,
+) -> pd.DataFrame:
+    """Judge one model, or two and their difference. `label` says on what, as in "apparent".
+
+    With `fold`, the AUC compares only rows of one fold, whose risks came from one fit.
+    """
+    times, place = np.unique(times, return_index=True)
+    rows.check_times(times)
+    rows.check_continuity(times[-1])
+    found: dict[str, list[list[Row]]] = {name: [] for name in MEASURES}
+    integrals = [Measured(0.0, np.zeros(len(rows)))] * len(models)
+    for time, width, risks in zip(times, _widths(times), _risks(models, times, rows), strict=True):
+        horizon = horizon_at(rows, time)
+        measured = [_measures(horizon, own, fold) for own in risks]
+        for name in measured[0]:
+            found[name].append(rows_of(name, time, [own[name] for own in measured], rows, alpha))
+        pairs = zip(integrals, measured, strict=True)
+        integrals = [total + own["brier"].times(width) for total, own in pairs]
+    asked = np.argsort(place)
+    table = [row for own in found.values() if own for j in asked for row in own[j]]
+    legend = [
+        "scaled_brier: 1 - brier over that of Kaplan-Meier's risk for all. oe_ratio: observed over "
+        "mean predicted risk."
+    ]
+    if rows.competing is not None:
+        legend[0] = legend[0].replace("Kaplan-Meier", "Aalen-Johansen")
+        legend.append("Subjects who failed of another cause count as controls.")
+    if len(times) > 1:
+        table += rows_of("integrated_brier", times[-1], integrals, rows, alpha)
+        legend.append(
+            f"integrated_brier: the mean of brier from {times[0]:g} to {times[-1]:g}, by the "
+            f"trapezoid rule over the {len(times)} times given."
+        )
+    title = f"Accuracy, {label}, with {level(alpha)} intervals"
+    return titled(pd.DataFrame(table), title, [*legend, *notes])
+
+
+def horizon_at(rows: Followup, time: float) -> Horizon:
+    horizon = Horizon(rows, time)
+    if not horizon.is_known or not horizon.share[~horizon.case].any():
+        raise NPHError(
+            f"None of the rows to be judged is known to be free of failure at time {time:g}, so "
+            "there is no one to compare the failures with. Choose an earlier time."
+        )
+    return horizon
+
+
+def _widths(times: Array) -> Array:
+    """Give the weights of the trapezoid rule for the mean over these times."""
+    middles = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    return np.diff(middles) / (np.ptp(times) or 1)
+
+
+def _risks(models: Sequence[Risks], times: Array, rows: Followup) -> Iterator[list[Array]]:
+    """Give each model's risks at one time after another, holding only a few times at once."""
+    for part in chunks(len(times), len(rows), RISKS_AT_ONCE):
+        tables = [np.ascontiguousarray(model(times[part]).T) for model in models]
+        yield from map(list, zip(*tables, strict=True))
+
+
+def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, Measured]:
+    brier, observed = horizon.mean((horizon.case - risks) ** 2), horizon.mean(1.0 * horizon.case)
+    risk = observed.value
+    unexplained = brier.over(Measured(risk * (1 - risk), (1 - 2 * risk) * observed.influence))
+    expected = mean_risk(horizon, risks)
+    return {
+        "auc": _auc(horizon, risks, fold),
+        "brier": brier,
+        "scaled_brier": Measured(1 - unexplained.value, -unexplained.influence),
+        "oe_ratio": observed.over(expected) if expected.value else observed.times(np.nan),
+    }
+
+
+def mean_risk(horizon: Horizon, risks: Array) -> Measured:
+    """Give the cohort's mean predicted risk. Late entrants are survivors, and so are reweighted."""
+    rows = horizon.rows
+    if rows.entry is not None and np.ptp(rows.entry):
+        return horizon.mean(risks)
+    weights = rows.weights / rows.weights.sum()
+    mean = float(weights @ risks)
+    return Measured(mean, weights * (risks - mean))
+
+
+def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Measured:
+    known = np.flatnonzero(horizon.share)
+    wins, pairs = np.zeros((2, len(risks)))
+    for own in [known] if fold is None else [known[fold[known] == f] for f in np.unique(fold)]:
+        own = own[np.argsort(risks[own])]
+        tie, case = np.cumsum(run_starts(risks[own])) - 1, horizon.case[own]
+        cases, controls = (np.bincount(tie, horizon.share[own] * side) for side in (case, ~case))
+        below, above = np.cumsum(controls) - controls / 2, np.cumsum(cases[::-1])[::-1] - cases / 2
+        wins[own] = np.where(case, below[tie], above[tie])
+        pairs[own] = np.where(case, controls.sum(), cases.sum())
+    total = horizon.share @ pairs / 2  # Each pair is counted from both of its ends.
+    if not total:
+        raise NPHError(f"No fold has both a failure by time {horizon.time:g} and a survivor.")
+    auc = float(horizon.share @ wins / 2 / total)
+    return Measured(auc, horizon.influence((wins - auc * pairs) / total))

@@ -1,0 +1,116 @@
+"""The rows on which fits are judged: their own, or new ones read as theirs were."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..engine.arrays import Array
+from ..errors import NPHError
+from ..fitting.fit import Fit
+from ..intake.new_rows import read_new_rows
+from ..intake.survival_data import SurvivalData
+from .followup import Followup
+
+APPARENT = (
+    "Apparent: judged on the rows that were fitted, which flatters the model. Use newdata or "
+    "cross_validate for an honest figure."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """Rows with their outcomes, coded for one fit, and the clusters of any of the fits.
+
+    New rows number their strata afresh. `label` and `notes` tell a reader what the rows are.
+    """
+
+    data: SurvivalData
+    frequencies: bool
+    label: str
+    notes: list[str] = field(default_factory=list)
+    cluster: Array | None = None
+
+    @cached_property
+    def followup(self) -> Followup:
+        data = self.data
+        return Followup(
+            time=data.stop,
+            failed=data.failed,
+            weights=data.weights,
+            competing=data.competing,
+            entry=data.entry,
+            cluster=self.cluster,
+            frequencies=self.frequencies,
+        )
+
+
+def judged_rows(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[Judged]:
+    """Give the same rows, in one order, for each fit: the complete new ones, or else its own.
+
+    `given` may hold the `status`, `weights` and `groups` of new rows, each as a column's name or a
+    vector. The fits must agree on the times, but may count different causes as failures.
+    """
+    if newdata is None:
+        if passed := [name for name, value in given.items() if value is not None]:
+            raise NPHError(f"{passed[0]}= describes new rows, so it needs newdata.")
+        tables, label, notes = _own_rows(fits), "apparent", [APPARENT]
+    else:
+        specs, label = [fit.spec for fit in fits], "on new data"
+        clustered = any(fit.estimate.n_clusters for fit in fits)
+        tables, notes = read_new_rows(specs, newdata, given, clustered)
+    first = tables[0]
+    for other in tables[1:]:
+        for name, word in (("stop", "times"), ("entry", "entry times"), ("weights", "weights")):
+            if not np.array_equal(getattr(first, name), getattr(other, name)):
+                raise NPHError(f"The models have different {word}, so they cannot be compared.")
+    cluster = next((data.cluster for data in tables if data.cluster is not None), None)
+    if cluster is not None and not np.ptp(cluster):
+        raise NPHError("All the rows to be judged are in one cluster, so there are no errors.")
+    # A Cox fit is robust by request if its whole weights are sampling weights.
+    sampled = first.has_sampling_weights or any(
+        fit.estimate.robust and not fit.spec.is_fine_gray for fit in fits
+    )
+    return [Judged(data, not sampled, label, notes, cluster) for data in tables]
+
+
+def judged_together(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[Judged]:
+    """Do as `judged_rows` for rival models of one outcome."""
+    first, *others = judged = judged_rows(fits, newdata, **given)
+    if not first.data.failed.any():
+        raise NPHError(
+            "There are no failures among the rows to be judged. The model's were: "
+            f"{fits[0].spec.description.failure_rule}."
+        )
+    for other in others:
+        ends = first.followup.ended, other.followup.ended
+        if not (np.array_equal(first.data.failed, other.data.failed) and np.array_equal(*ends)):
+            raise NPHError("The models have different outcomes, so they cannot be compared.")
+    if others and newdata is None:
+        note = "An apparent difference favours the larger model, and its p-value does not hold."
+        return [replace(own, notes=[*own.notes, note]) for own in judged]
+    return judged
+
+
+def _own_rows(fits: Sequence[Fit]) -> list[SurvivalData]:
+    if not all(fit.model.has_rows for fit in fits):
+        raise NPHError("remove_data removed the rows that were fitted. Pass newdata to judge on.")
+    first, tables = fits[0].data, []
+    for fit in fits:
+        data = fit.data
+        if fit.cluster is not data.cluster:  # They came as the fit's groups.
+            data = replace(data, cluster=fit.cluster)
+        if not data.labels.equals(first.labels):
+            unique = data.labels.is_unique and len(data) == len(first)
+            order = data.labels.get_indexer(first.labels) if unique else np.array([-1])
+            if (order < 0).any():
+                raise NPHError(
+                    f"The models were fitted to different rows ({len(first):,} and "
+                    f"{len(data):,}). Pass the data as newdata, to judge them on those that both "
+                    "can use."
+                )
+            data = data.take(order)
+        tables.append(data)
+    return tables

@@ -1,0 +1,94 @@
+"""What a fit predicts for the rows that are judged."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from ..engine.risk_matrix import RiskMatrix
+from ..errors import NPHError, warn
+from ..fitting.fit import Fit
+from ..formula.timescale import inclusive, passed
+from ..intake.survival_data import SurvivalData
+from ..prediction.subjects import Subjects
+from .accuracy import Risks
+from .judged import Judged
+
+SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
+
+
+def distinct_subjects(fit: Fit, data: SurvivalData) -> tuple[Subjects, Array]:
+    """Give the distinct subjects among the rows, followed from the first entry, and each row's.
+
+    Equal rows must get equal risks to the last digit, or the AUC would not see them as tied.
+    """
+    stratum = fit.spec.strata.codes(data.frame, data.labels)
+    which = pd.factorize(_hashes(*data.z.T, data.offset, stratum))[0]
+    rows = np.empty(which.max() + 1, dtype=int)
+    rows[which] = np.arange(len(which))
+    subjects = Subjects.fixed(data.z[rows], data.offset[rows], stratum[rows])
+    if data.entry is not None and data.entry.min() > 0:
+        subjects = replace(subjects, start=np.full(len(rows), data.entry.min()))
+    return subjects, which
+
+
+def _hashes(*columns: Array) -> Array:
+    table = pd.DataFrame({j: column + 0.0 for j, column in enumerate(columns)}, copy=False)
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+
+def risks_of(fit: Fit, data: SurvivalData) -> Risks:
+    """Give the function from times to each row's predicted risk by then, 1 - exp(-hazard)."""
+    (subjects, which), baseline = distinct_subjects(fit, data), fit.baseline
+    subjects.warn_of_empty_strata(fit)
+    coefficients, ends = fit.design.coefficients(fit.estimate.params), fit.spec.description
+
+    def risks(times: Array) -> Array:
+        if times.max() > inclusive(end := ends.last_followup.max()):
+            raise NPHError(
+                f"The time {times.max():g} is past the follow-up of the rows that were fitted, "
+                f"which ends at {end:g}, so the model predicts nothing for it."
+            )
+        if times.max() > inclusive(ends.last_followup[subjects.stratum].min()):
+            warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
+        episodes = subjects.episodes(fit, times.max())
+        matrix = RiskMatrix(
+            episodes, fit.design.basis, coefficients, fit.estimate.direct, baseline.shift
+        )
+        counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
+        with np.errstate(over="ignore", invalid="ignore"):
+            hazards = matrix.spread(baseline.step[:, None] * counted)
+        # Only a risk that overflows, times a step of 0, is NaN.
+        return -np.expm1(-np.nan_to_num(hazards, nan=np.inf)).take(which, axis=0)
+
+    return risks
+
+
+def notes_on_entry(judged: Judged) -> list[str]:
+    """Refuse histories, for which no risk is predicted at the start. Say how late entry is read."""
+    data = judged.data
+    if data.entry is None or not (late := data.entry > data.entry.min()).any():
+        return []
+    unit = np.zeros(len(data)) if judged.cluster is None else judged.cluster
+    values = _hashes(unit, *data.z.T, data.offset, data.stratum) >> 12
+    follows = np.isin(_hashes(unit, data.entry)[late], _hashes(unit, data.stop))
+    same = np.isin(_hashes(values, data.entry)[late], _hashes(values, data.stop)[~data.failed])
+    if (follows & ~same).any():
+        order = np.lexsort((data.entry, unit))
+        overlaps = (np.diff(unit[order]) == 0) & (data.entry[order][1:] < data.stop[order][:-1])
+        if follows.mean() > SPLIT or not overlaps.any():
+            raise NPHError(
+                "These rows are histories, in which covariates change or failures recur. A risk "
+                "predicted from them would use the future, so there is no AUC, Brier score or "
+                "calibration. Pass newdata with one row for each subject, as it stood at a "
+                "landmark time, or use concordance. If each row is a subject who entered late, "
+                "say so with cluster(id)."
+            )
+        if follows.mean() > 0.25:
+            warn(
+                "Many rows start where another stops. Each is judged as a subject who entered "
+                "late, which is wrong if they are histories. Add cluster(id) to tell them apart."
+            )
+    origin = f" Risks run from the first entry, at {data.entry.min():g}." * bool(data.entry.min())
+    return [f"Entry is taken as independent of the covariates, and those as fixed.{origin}"]
