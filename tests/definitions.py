@@ -31,6 +31,9 @@ class Rows:
     def risk_set(self, stratum, time):
         return np.flatnonzero((self.stratum == stratum) & (self.entry < time) & (time <= self.stop))
 
+    def weights_at(self, members, time):
+        return self.weight[members]
+
     def failures(self):
         """Give each failing row with the number of its failure time, in order of time."""
         return [
@@ -43,7 +46,8 @@ class Rows:
         """Give the failure's residual r, and V, E and the probabilities over its risk set."""
         members = self.risk_set(self.stratum[failure], self.stop[failure])
         z = self.z[members]
-        risk = self.weight[members] * np.exp(self.offset[members] + z @ beta)
+        weights = self.weights_at(members, self.stop[failure])
+        risk = weights * np.exp(self.offset[members] + z @ beta)
         chance = risk / risk.sum()
         mean = chance @ z
         return self.z[failure] - mean, (z - mean).T * chance @ (z - mean), mean, chance
@@ -51,6 +55,27 @@ class Rows:
     def is_informative(self, variance):
         deviation = np.sqrt(np.diag(np.atleast_2d(np.cov(self.z.T, aweights=self.weight, ddof=0))))
         return np.linalg.eigvalsh(variance / np.outer(deviation, deviation))[0] > 1e-10
+
+
+@dataclass(frozen=True)
+class FineGrayRows(Rows):
+    """A `competing` row stays at risk after its time T, with the weight G(s-) / G(T-)."""
+
+    competing: np.ndarray
+
+    def uncensored_before(self, times):
+        censored = ~(self.failed | self.competing)
+        steps = np.unique(self.stop[censored])
+        leaving = (censored & (self.stop == steps[:, None])) @ self.weight
+        kept = 1 - leaving / ((self.stop >= steps[:, None]) @ self.weight)
+        return np.where(steps < np.reshape(times, (-1, 1)), kept, 1).prod(axis=1)
+
+    def risk_set(self, stratum, time):
+        return np.flatnonzero((self.stratum == stratum) & ((time <= self.stop) | self.competing))
+
+    def weights_at(self, members, time):
+        before = self.uncensored_before(np.append(np.minimum(self.stop[members], time), time))
+        return self.weight[members] * before[-1] / before[:-1]
 
 
 def inverse_root(matrix):
@@ -137,7 +162,8 @@ class Model:
             members = rows.risk_set(stratum, rows.times[k])
             tied = rows.failed[members] & (rows.stop[members] == rows.times[k])
             x = rows.z[members] @ self.basis[k]
-            risk = rows.weight[members] * np.exp(rows.offset[members] + x @ theta)
+            weights = rows.weights_at(members, rows.times[k])
+            risk = weights * np.exp(rows.offset[members] + x @ theta)
             for m, i in enumerate(members[tied]):
                 left = risk * (1 - self.efron * tied * m / tied.sum())
                 yield i, k, rows.weight[members[tied]].mean(), x, left
@@ -257,3 +283,55 @@ def simulated_maxima(model, theta, process, draws, random, by_unit=False):
         path = path + (e - change @ drift.T) @ multiplier.T
         maxima = np.maximum(maxima, np.abs(path))
     return maxima
+
+
+def incidences(models, thetas, steps, pieces, times, landmark=-1):
+    """Give each cause's incidence by each time and then the time lost to it, cause after cause.
+
+    For each cause's model, `pieces` holds the subject's z, offset and stratum.
+    """
+    grid = np.unique(np.concatenate([model.rows.times for model in models]))
+    hazards = np.zeros((len(models), len(grid)), dtype=complex)
+    for own, model, theta, step, (z, offset, stratum) in zip(
+        hazards, models, thetas, steps, pieces, strict=True
+    ):
+        own[np.isin(grid, model.rows.times)] = step[stratum] * np.exp(
+            offset + z @ model.basis @ theta
+        )
+    survival, found = 1, np.zeros((len(models), 2, len(times)), dtype=complex)
+    for time, own in zip(grid, hazards.T, strict=True):
+        if time > landmark and own.sum().real > 0:
+            rise = survival * (1 - np.exp(-own.sum())) * own / own.sum()
+            found[:, 0] += np.outer(rise, times >= time)
+            found[:, 1] += np.outer(rise, np.maximum(times - time, 0))
+            survival = survival * np.exp(-own.sum())
+    return found.ravel()
+
+
+def joint_error(models, thetas, function, robust):
+    """Give the error of `function(models, thetas, steps)`, which takes a list of each."""
+    steps = [model.baseline(theta)[0] for model, theta in zip(models, thetas, strict=True)]
+    if not robust:
+        variance = 0
+        for c, (model, theta) in enumerate(zip(models, thetas, strict=True)):
+
+            def in_one(model, theta, step, c=c):
+                return function(
+                    models,
+                    [*thetas[:c], theta, *thetas[c + 1 :]],
+                    [*steps[:c], step, *steps[c + 1 :]],
+                )
+
+            variance += model.delta_method(theta, in_one, model.covariance(theta, False)) ** 2
+        return np.sqrt(variance)
+    influences = [
+        m.unit_scores(t) @ m.covariance(t, False) for m, t in zip(models, thetas, strict=True)
+    ]
+    variance = 0
+    for unit, nudged in enumerate(zip(*(model.nudged() for model in models), strict=True)):
+        moved = [
+            theta + 1j * TINY * own[unit] for theta, own in zip(thetas, influences, strict=True)
+        ]
+        steps = [model.baseline(theta)[0] for model, theta in zip(nudged, moved, strict=True)]
+        variance += (function(nudged, moved, steps).imag / TINY) ** 2
+    return np.sqrt(variance)

@@ -135,8 +135,35 @@ class Study:
         return stop, row[self.names].to_numpy(float), row["o"], int(row["g"])
 
 
+@dataclass(frozen=True)
+class CauseStudy(Study):
+    """A study of one `cause`. The other takes about two in five of the failures."""
+
+    cause: int = 1
+
+    @cached_property
+    def data(self):
+        data = Study.data.func(self)
+        noise = np.random.default_rng([self.seed, 1]).normal(size=self.n)
+        cause = data["failed"] * (1 + (noise + data["b"] / 2 > 0.5))
+        return data.assign(cause=cause, failed=cause == self.cause)
+
+
+@dataclass(frozen=True)
+class FineGrayStudy(CauseStudy):
+    @property
+    def formula(self):
+        terms = super().formula.split("~")[1]
+        return f"FineGray(stop, cause == 1, competing=cause > 1) ~{terms}"
+
+    @cached_property
+    def rows(self):
+        columns = vars(Study.rows.func(self))
+        return definitions.FineGrayRows(**columns, competing=self.data["cause"].to_numpy() > 1)
+
+
 @st.composite
-def studies(draw, **fixed):
+def studies(draw, kind=Study, **fixed):
     """Draw a study whose estimate is finite. Keywords give a field a value or a strategy."""
     fields = {
         "seed": st.integers(0, 2**32),
@@ -148,7 +175,7 @@ def studies(draw, **fixed):
         **dict.fromkeys(["tied", "strata", "entry", "offset", "clusters"], st.booleans()),
     }
     fields |= {k: v if isinstance(v, st.SearchStrategy) else st.just(v) for k, v in fixed.items()}
-    study = draw(st.builds(Study, **fields))
+    study = draw(st.builds(kind, **fields))
     assume(study.t[0] < 0.4 and study.t[-1] > 0.51)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The coefficient of .* may be infinite", NPHWarning)

@@ -1,17 +1,20 @@
 """One fit for each cause of failure, all of the same rows."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, counted, listing, unknown
+from ..errors import NPHError, counted, listing, recorded_warnings, unknown, warn
 from ..intake.survival_data import SurvivalData
 from .fit import Fit
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Causes:
                     f"{listing(causes.first.data.labels[both][:1])}. Give each row its first cause."
                 )
         causes._check_clusters()
+        causes._warn_of_causes_left_out()
         return causes
 
     @property
@@ -54,10 +58,37 @@ class Causes:
     def robust(self) -> bool:
         return any(fit.estimate.robust for fit in self.fits.values())
 
-    def find(self, cause: Hashable) -> Hashable:
-        if not any(cause == label for label in self.fits):
-            raise unknown("cause", cause, self.fits)
-        return cause
+    @property
+    def columns(self) -> list[str]:
+        """The columns that some fit predicts from."""
+        return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.spec.columns))
+
+    @property
+    def times(self) -> Array:
+        """The times at which there is a failure of any cause."""
+        return np.unique(np.concatenate([fit.spec.scale.times for fit in self.fits.values()]))
+
+    def choose(self, cause: object) -> list[Hashable]:
+        """Read a cause's label, or a list of them. None means all."""
+        labels = list(self.fits)
+        if cause is None:
+            return labels
+        asked = list(cause) if isinstance(cause, list | np.ndarray | pd.Index) else [cause]
+        for one in asked or [asked]:
+            if not isinstance(one, Hashable) or one not in self.fits:
+                raise unknown("cause", one, labels)
+        return list(dict.fromkeys(labels[labels.index(one)] for one in asked))
+
+    def each(self, work: Callable[[Fit], T]) -> list[T]:
+        """Do something with each fit. A warning that not all of them give names its cause."""
+        found, raised = [], {}
+        for label, fit in self.fits.items():
+            with recorded_warnings(silent=True) as raised[label]:
+                found.append(work(fit))
+        for message in dict.fromkeys(chain(*raised.values())):
+            labels = [label for label, own in raised.items() if message in own]
+            warn(message if len(labels) == len(raised) else f"For {listing(labels)}: {message}")
+        return found
 
     @cached_property
     def rows(self) -> list[Array]:
@@ -89,6 +120,20 @@ class Causes:
         numbers = np.zeros((len(self.fits), self._unit_of_row[0].max() + 1), dtype=int)
         numbers[:, self._unit_of_row[0]] = self._unit_of_row
         return list(numbers)
+
+    def _warn_of_causes_left_out(self) -> None:
+        """A cause with no fit counts as censoring, and the others' incidences come out too high."""
+        statuses = [fit.spec.outcome and fit.spec.outcome.status for fit in self.fits.values()]
+        names = {name for status in statuses if status for name in status.columns.values()}
+        if not all(statuses) or len(names) != 1 or (name := names.pop()) not in self.frame:
+            return
+        censored = self.frame[name][~np.any(list(self.failed.values()), axis=0)]
+        if len(values := censored.drop_duplicates().tolist()) > 1:
+            warn(
+                f"Rows in which {name} is {listing(sorted(values, key=str))} all count as "
+                "censored. If one of these is a competing cause, give it a fit too, or the "
+                "incidences will be too high."
+            )
 
     def _check_clusters(self) -> None:
         labels, first = list(self.fits), self._unit_of_row[0]
