@@ -8,6 +8,7 @@ from ..formula.timescale import as_times
 from ..reporting.tables import Table, as_table
 from ..scoring.accuracy import accuracy_table
 from ..scoring.calibration import calibration_table, one_time
+from ..scoring.concordance import concordance_table
 from ..scoring.judged import judged_together
 from ..scoring.r2 import r_squared
 from ..scoring.risks import notes_on_entry, risks_of
@@ -66,6 +67,44 @@ class StrengthMethods(HoldsFit):
 
     def _with(self, against: Self | None) -> list[Fit]:
         return [self._fit] if against is None else [self._fit, fit_of(against)]
+
+    def concordance(
+        self,
+        newdata: Data | None = None,
+        *,
+        against: Self | None = None,
+        weighting: str = "harrell",
+        tau: Times | None = None,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Give the chance that a failure's hazard was above that of a row which outlasted it.
+
+        The hazards are those at the time of the failure, so the order of two rows can change.
+        Rows are compared within strata. With varying effects and over 20,000 rows the estimate is
+        within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
+
+        Parameters
+        ----------
+        newdata, against, alpha, status, weights, groups
+            As for `accuracy`.
+        weighting : {"harrell", "uno"}
+            Uno's weighs each failure so that censoring does not move the result. Late failures
+            then weigh heavily, so give it a `tau`.
+        tau : float, optional
+            Count only the failures up to this follow-up time.
+
+        Returns
+        -------
+        Table
+            ``estimate, se, lower, upper`` in the row ``concordance``. With `against` there are
+            also rows ``against`` and ``difference``, and the last has a ``pvalue``.
+        """
+        fits = self._with(against)
+        judged = judged_together(fits, newdata, status=status, weights=weights, groups=groups)
+        return as_table(concordance_table(fits, judged, weighting, tau, alpha))
 
     def accuracy(
         self,

@@ -1,11 +1,13 @@
 """What a fit predicts for the rows that are judged."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
+from ..engine.basis import Design
 from ..engine.risk_matrix import RiskMatrix
 from ..errors import NPHError, warn
 from ..fitting.fit import Fit
@@ -16,6 +18,17 @@ from .accuracy import Risks
 from .judged import Judged
 
 SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
+
+
+def design_at(fit: Fit, times: Array) -> Design:
+    """Give the fit's functions of time at other rows' failure times."""
+    effects, scale = fit.spec.effects, fit.spec.scale
+    if np.array_equal(times, scale.times):
+        return fit.design
+    if scale.kind == "time":
+        with suppress(NPHError):  # A function such as log(t) may fail before the first failure.
+            return effects.design(times)
+    return effects.design(scale.to_t(times))
 
 
 def distinct_subjects(fit: Fit, data: SurvivalData) -> tuple[Subjects, Array]:
