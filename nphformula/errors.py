@@ -59,12 +59,17 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def did_you_mean(name: Any, known: Iterable[Any]) -> str:
+    """Give a sentence, after a space, that suggests the nearest known name; or nothing."""
+    folded = {str(candidate).strip().casefold(): str(candidate) for candidate in known}
+    nearest = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
 def unknown(kind: str, name: Any, known: Iterable[Any]) -> NPHError:
     """Make the error for a name that does not exist, with the nearest one that does."""
     names = [str(candidate) for candidate in known]
-    folded = {candidate.strip().casefold(): candidate for candidate in names}
-    nearest = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    hint = did_you_mean(name, names)
     return NPHError(f"Unknown {kind} {name!r}.{hint} Known: {listing(names) or 'none'}.")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, listing, warn
+from ..errors import NPHError, did_you_mean, listing, warn
 from .columns import SAS_ZERO, is_numbers
 
 _UNSEEN = re.compile(r"[\s\x00-\x1f\xad\u200b-\u200f\ufeff]+|(?<=\w)\.\s*$")
@@ -115,8 +115,9 @@ def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
             place[value] = place[old]
     unseen = [value for value in values if value not in place]
     if unseen:
+        hint = did_you_mean(unseen[0], levels) if isinstance(unseen[0], str) else ""
         raise NPHError(
             f"{name} has the value {listing(unseen)}, which is not among its known levels: "
-            f"{listing(levels)}."
+            f"{listing(levels)}.{hint}"
         )
     return np.array([*(place[value] for value in values), -1], dtype=np.int32)[codes]

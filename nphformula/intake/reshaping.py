@@ -19,7 +19,7 @@ from ..formula.text import split
 from .cox_model import CoxModel
 from .door import checked_scale, description_of, time_scale_of
 from .specification import Specification, Strata, columns_of
-from .term_names import find_term, plain_name, shapes_in_use
+from .term_names import find_terms, plain_name, shapes_in_use
 
 
 def read_shapes(spec: Specification, shapes: Any, context: dict[str, Any]) -> dict[str, Recipe]:
@@ -27,7 +27,13 @@ def read_shapes(spec: Specification, shapes: Any, context: dict[str, Any]) -> di
         raise NPHError('Give shapes by covariate, as in {"x": "log(t)"}.')
     for name, value in spec.context.items():
         context.setdefault(name, value)
-    return {find_term(spec, name): read_shape(shape, context) for name, shape in shapes.items()}
+    recipes: dict[str, Recipe] = {}
+    for name, shape in shapes.items():
+        for term in find_terms(spec, name):
+            if term in recipes:
+                raise NPHError(f"{term} is given a shape twice, the second time as {name!r}.")
+            recipes[term] = read_shape(shape, context)
+    return recipes
 
 
 def _names_for(

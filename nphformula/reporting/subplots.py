@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import NPHError
 from ..formula.timescale import TimeScale
+from .notebook import show_once
 from .wrapping import display_width, wrap
 
 if TYPE_CHECKING:
@@ -150,6 +151,7 @@ def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
             axes[0].legend(entries.values(), entries, prop=prop, edgecolor="none")
     while figure is not figure.figure:  # A subfigure cannot be saved.
         figure = figure.figure
+    show_once(figure)
     return figure
 
 

@@ -19,7 +19,7 @@ from ..reporting.tables import Summary, Table
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
 from .predictions import PredictionMethods
-from .report import report_page
+from .report import Options, report_page
 from .strength import StrengthMethods
 from .summary import coefficient_table, summarise
 from .without_rows import without_rows
@@ -144,7 +144,8 @@ class TVPHRegResults(
         conditional : bool
             As for `effect`.
         """
-        storage.write_whole(path, report_page(self._fit, title, alpha, seed, conditional).encode())
+        options = Options(alpha, seed, conditional)
+        storage.write_whole(path, report_page(self._fit, title, options).encode())
 
     def remove_data(self) -> None:
         """Drop every row of the data. The summary, effects and predictions go on working.

@@ -18,26 +18,27 @@ from ..intake.term_names import shapes_in_use
 from .summary import changepoints_in_words, errors_in_words, model_in_words
 
 
-def methods(fit: Fit, alpha: float, seed: Any, conditional: bool, checked: bool) -> str:
+def methods(fit: Fit, alpha: float, conditional: bool, further: Iterable[str]) -> str:
+    """Describe the model and its intervals, and then whatever `further` was done."""
     sentences = [
         *_rows(fit),
         *_effects(fit),
         *_intervals(fit, alpha, conditional),
-    ]
-    if not fit.estimate.converged:
-        sentences.append("The fit did not converge.")
-    if checked:
-        draws = f"{simulations_for(alpha, SIMULATIONS):,} simulations"
-        sentences.append(
-            "The shape of each effect was checked with the standardized score process (Chauvel "
-            "and O'Quigley, Biometrics 73, 483-494, 2017), in a band centred on the fitted model "
-            f"and calibrated by {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
-        )
-    sentences += [
+        *["The fit did not converge."] * (not fit.estimate.converged),
+        *further,
         "R2 is Chauvel and O'Quigley's, from Schoenfeld residuals.",
         f"Computations used nphformula {__version__}.",
     ]
     return " ".join(sentences)
+
+
+def checks_in_words(alpha: float, seed: Any) -> str:
+    draws = f"{simulations_for(alpha, SIMULATIONS):,} simulations"
+    return (
+        "The shape of each effect was checked with the standardized score process (Chauvel "
+        "and O'Quigley, Biometrics 73, 483-494, 2017), in a band centred on the fitted model "
+        f"and calibrated by {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
+    )
 
 
 def _rows(fit: Fit) -> Iterable[str]:

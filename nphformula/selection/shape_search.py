@@ -13,7 +13,7 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search
-from ..intake.term_names import covariate_terms, find_term
+from ..intake.term_names import covariate_terms, find_terms
 from ..scoring.r2 import r_squared
 from .candidates import used_names
 from .changepoints import best_cuts, with_steps
@@ -60,7 +60,7 @@ def select_shapes(
         model.spec,
     )
     asked = covariate_terms(spec) if covariates is None else np.atleast_1d(covariates)
-    terms = list(dict.fromkeys(find_term(spec, name) for name in asked))
+    terms = list(dict.fromkeys(term for name in asked for term in find_terms(spec, name)))
     candidates = catalogue(spec.scale)
     if shapes is None:
         context = {}  # The catalogue means our own functions, whatever the caller has bound.
