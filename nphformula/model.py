@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike
+from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike, Times
 from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
@@ -23,7 +23,7 @@ from .formula.timescale import TimeScale, transformed_times
 from .intake.array_form import as_formula
 from .intake.cox_model import CoxModel
 from .intake.door import read_model
-from .intake.options import read_groups, read_params, with_known_groups
+from .intake.options import read_groups, read_params, with_known_groups, with_named_groups
 from .intake.reshaping import read_shapes, reshaped
 from .intake.specification import Specification
 from .intake.user_table import own_frame
@@ -31,9 +31,12 @@ from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection
+from .scoring.judged import before_fitting
 from .selection import candidates
 from .selection.changepoints import find_changepoints
+from .selection.cross_validation import cross_validation_table
 from .selection.ranking import Ranking
+from .selection.resampling import assign_folds
 from .selection.shape_search import select_shapes
 from .selection.trial_fits import without_searches
 
@@ -256,6 +259,7 @@ class TVPHReg(LikelihoodModel):
         start = None if start_params is None else read_params(start_params, owner.exog_names)
         direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
         maxiter = check_count("maxiter", maxiter, least=0)
+        model = with_named_groups(model, groups)
         return TVPHRegResults(owner, fit_model(model, cluster, robust, start, maxiter, direct))
 
     def predict(
@@ -405,6 +409,53 @@ class TVPHReg(LikelihoodModel):
         context = dict(capture_context(1) or {})
         fit, tried = select_shapes(self._model, criterion, covariates, shapes, context, n_jobs)
         return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
+
+    def cross_validate(
+        self,
+        times: Times | None = None,
+        select: bool | str = False,
+        *,
+        folds: int = 5,
+        groups: Column | None = None,
+        weighting: str = "harrell",
+        tau: Times | None = None,
+        alpha: float = 0.05,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Table:
+        """Judge each row by a fit that has not seen it.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times for the measures of `TVPHRegResults.accuracy`. Without them there are
+            only the concordance and R2.
+        select : bool or {"bic", "aic"}
+            Run `select_shapes` within each fold, so that the search is judged too.
+        folds : int
+        groups : str or array_like, optional
+            Clusters, as for `fit`. Folds keep them whole.
+        weighting, tau, alpha
+            As for `TVPHRegResults.concordance`.
+        seed : int or None
+            For the folds, which do not depend on the order of the rows.
+        n_jobs : int, optional
+            As in joblib. It does not change the result.
+
+        Returns
+        -------
+        Table
+            As from `TVPHRegResults.accuracy`, after rows for ``concordance`` and ``r2``.
+        """
+        model, groups = with_known_groups(self._model, self._table, groups)
+        cluster = read_groups(model.data, self._table, groups, None)[0]
+        judged = before_fitting(model.data, model.data.cluster if cluster is None else cluster)
+        fold = assign_folds([model], judged.cluster, folds, seed)
+        return as_table(
+            cross_validation_table(
+                model, judged, fold, times, select, weighting, tau, alpha, n_jobs
+            )
+        )
 
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._around(fit.model, self._table), fit)

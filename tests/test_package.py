@@ -27,7 +27,7 @@ LAYERS = [
     ["reporting", "storage"],
     ["results"],
     ["model", "former_names"],
-    ["__init__"],
+    ["__init__", "sklearn"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 

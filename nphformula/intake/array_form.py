@@ -18,7 +18,7 @@ def as_formula(
     """Give the formula and its table. Functions in `basis` are added to `context`."""
     if isinstance(endog, str):
         raise NPHError("The first argument is the times. For a formula use TVPHReg.from_formula.")
-    table = _covariate_table(exog)
+    table = covariate_table(exog)
     if is_unlabelled(table) and isinstance(endog, pd.Series) and len(endog) == len(table):
         table.index, table.attrs = endog.index, {}
     names = list(table.columns)
@@ -35,7 +35,7 @@ def as_formula(
         term for name in names for term in shaped_terms(quote(name), shapes.get(name, CONSTANT))
     ]
     if isinstance(endog, np.ndarray) and endog.dtype.names:
-        return f"{_add_outcome(table, endog)} ~ {' + '.join(terms)}", table
+        return f"{add_outcome(table, endog)} ~ {' + '.join(terms)}", table
     duration = (
         endog.name if isinstance(endog, pd.Series) and isinstance(endog.name, str) else "time"
     )
@@ -47,17 +47,24 @@ def as_formula(
     return f"{quote(duration)} ~ {' + '.join(terms)}", table
 
 
-def _add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
-    """Take in scikit-survival's structured array, and give the left side of the formula."""
-    fields = outcome.dtype.names or ()
-    flags = [field for field in fields if outcome.dtype[field].kind == "b"]
-    if len(fields) != 2 or len(flags) != 1:
+def outcome_fields(outcome: Any) -> list[str]:
+    """Name the time and the failure in scikit-survival's structured array."""
+    dtype = outcome.dtype if isinstance(outcome, np.ndarray) else None
+    kinds = {field: dtype[field].kind for field in dtype.names or ()} if dtype is not None else {}
+    flags = [field for field, kind in kinds.items() if kind == "b"]
+    if len(kinds) != 2 or len(flags) != 1:
         raise NPHError(
-            f"A structured endog needs two fields, a boolean for failure and a time, not "
-            f"{outcome.dtype}. Pass the times as endog, and the failures as status."
+            "A structured outcome needs two fields, a boolean for failure and a time, not "
+            f"{type(outcome).__name__ if dtype is None else dtype}. scikit-survival's "
+            "Surv.from_arrays makes one. TVPHReg also takes times as endog, and failures as status."
         )
+    return sorted(kinds, key=flags.__contains__)
+
+
+def add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
+    """Take in scikit-survival's structured array, and give the left side of the formula."""
     columns = []
-    for field in sorted(fields, key=flags.__contains__):
+    for field in outcome_fields(outcome):
         if field in table and np.array_equal(table[field], outcome[field]):
             raise NPHError(f"exog contains the outcome {field!r}. That uses the future; drop it.")
         name = field
@@ -69,7 +76,7 @@ def _add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
     return f"Surv({columns[0]}, {columns[1]} == TRUE)"
 
 
-def _covariate_table(exog: Any) -> pd.DataFrame:
+def covariate_table(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
         return own_frame(exog.to_frame("x1" if exog.name is None else exog.name))
     if hasattr(exog, "columns") or isinstance(exog, Mapping):

@@ -16,11 +16,12 @@ from .user_table import aligned_to, as_frame
 
 
 def read_new_rows(
-    specs: Sequence[Specification], newdata: Any, given: Mapping[str, Any], clustered: bool
+    specs: Sequence[Specification], newdata: Any, given: Mapping[str, Any], clustered: bool | None
 ) -> tuple[list[SurvivalData], list[str]]:
     """Give the rows that every model can use, coded for each, and notes on how they were read.
 
     `given` holds any status, weights and groups that take the place of the models' own.
+    `clustered` says whether a fit had clusters, or is None if none are wanted.
     """
     table = as_frame(newdata)
     if not len(table):
@@ -95,7 +96,7 @@ def _weights_and_clusters(
     specs: Sequence[Specification],
     table: pd.DataFrame,
     passed: dict[str, Expression],
-    clustered: bool,
+    clustered: bool | None,
 ) -> tuple[Roles, list[str]]:
     """Another cohort need not have the fitted one's design, so it may lack these columns."""
     outcomes = [spec.outcome for spec in specs if spec.outcome]
@@ -106,6 +107,9 @@ def _weights_and_clusters(
         ("weights", "weights", weighted, "each row counts once"),
         ("cluster", "groups", clustered, "rows are taken as independent"),
     ):
+        if used is None:
+            roles[role] = []
+            continue
         kept = [part for outcome in outcomes if (part := getattr(outcome, role))]
         usable = [part for part in kept if not _absent(table, [part])]
         roles[role] = [passed[option]] if option in passed else usable[:1]

@@ -1,6 +1,7 @@
 """Check the arguments of a fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from operator import length_hint
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, counted, listing, warn
 from ..formula.columns import tidy, tidy_columns
+from ..formula.expression import Expression
 from .cox_model import CoxModel
 from .doubts import warn_of_overlaps
 from .reshaping import with_fewer_rows
@@ -59,6 +61,15 @@ def with_known_groups(
     warn(f"Dropped {counted(int((~known).sum()), 'row')} with a missing value in groups.")
     smaller = with_fewer_rows(model, known, "with a missing value in groups")
     return smaller, groups if isinstance(groups, str) else ids[known].array
+
+
+def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
+    """Note the column that the groups came from, in which new rows will have theirs."""
+    outcome = model.spec.outcome
+    if not isinstance(groups, str) or outcome is None:
+        return model
+    outcome = replace(outcome, cluster=Expression.of_column(groups))
+    return model.with_spec(replace(model.spec, outcome=outcome))
 
 
 def _ids(data: SurvivalData, table: pd.DataFrame | None, groups: Any) -> pd.Series:

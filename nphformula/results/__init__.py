@@ -16,6 +16,7 @@ from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale
 from ..reporting.tables import Summary, Table
+from .accuracy import AccuracyMethods
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
 from .predictions import PredictionMethods
@@ -29,7 +30,12 @@ if TYPE_CHECKING:
 
 
 class TVPHRegResults(
-    TestMethods, CheckMethods, StrengthMethods, PredictionMethods, LikelihoodModelResults
+    TestMethods,
+    CheckMethods,
+    StrengthMethods,
+    AccuracyMethods,
+    PredictionMethods,
+    LikelihoodModelResults,
 ):
     """The results of `TVPHReg.fit`.
 

@@ -12,3 +12,8 @@ def fit_of(results: object) -> Fit:
     if not isinstance(results, HoldsFit):
         raise NPHError(f"Expected the results of TVPHReg.fit(), not {type(results).__name__}.")
     return results._fit
+
+
+def fits_of(results: HoldsFit, against: object) -> list[Fit]:
+    """Give a fit, and any that it is to be judged against."""
+    return [results._fit] if against is None else [results._fit, fit_of(against)]

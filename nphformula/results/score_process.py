@@ -118,14 +118,14 @@ class ScoreProcess:
     def test(self) -> Table:
         """Test beta(t) = beta0 by the process's distance from the origin and by its area.
 
-        The distance is best against a constant departure, and the area against an early one.
-        The third test takes the larger of the two, and allows for that choice. Heavy ties make
-        all three conservative.
+        The distance is best against a constant departure, the area against an early one, and the
+        late area against a late one. "maximum" takes the larger of the first two and "adaptive"
+        the largest of the three, and each allows for its choice. Heavy ties make all conservative.
 
         Returns
         -------
         Table
-            Rows ``distance``, ``area`` and ``maximum``, with ``statistic``, ``df`` and
+            Rows ``distance, area, maximum, late area, adaptive``, with ``statistic``, ``df`` and
             ``pvalue``. The statistic is a z for one covariate, and else a sum of squares.
         """
         if self._caveat:

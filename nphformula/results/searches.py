@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arguments import AxesLike, Seed
+from ..arguments import AxesLike, Data, Seed, Times
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
 from ..intake.term_names import covariate_terms
@@ -18,8 +18,9 @@ from ..reporting import plots
 from ..reporting.cells import p_equals
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
+from ..selection.comparison import compare_fits
 from ..selection.profile import Profile
-from ..selection.ranking import Ranking, compare_fits
+from ..selection.ranking import Ranking
 from . import TVPHRegResults
 from .base import fit_of
 
@@ -204,6 +205,8 @@ def compare(
     results_list: Sequence[TVPHRegResults] | Mapping[Hashable, TVPHRegResults],
     by: str = "r2",
     *,
+    times: Times | None = None,
+    newdata: Data | None = None,
     folds: int = 5,
     seed: Seed = 0,
     n_jobs: int | None = None,
@@ -214,11 +217,16 @@ def compare(
     ----------
     results_list : list or dict of TVPHRegResults
         A dict's keys name the models.
-    by : {"r2", "aic", "bic", "cv"}
+    by : {"r2", "aic", "bic", "cv", "concordance", "auc", "brier"}
         "cv" is the cross-validated log partial likelihood. A warning and a note say so when
         R2 and AIC prefer different models.
+    times : array_like, optional
+        Add the concordance, and the means of the AUC and the Brier score over these follow-up
+        times. They are cross-validated, unless there is `newdata`.
+    newdata : DataFrame, optional
+        Add the concordance on these rows, and judge any `times` on them.
     folds, seed : int
-        For "cv". Folds keep clusters whole.
+        For cross-validation. Folds keep clusters whole.
     n_jobs : int, optional
         As in joblib. It does not change the result.
 
@@ -226,7 +234,8 @@ def compare(
     -------
     Table
         Best first: ``formula``, each covariate's beta(t) in words, ``r2``, its ``gain`` over
-        the same covariates with constant effects, ``llf, aic, bic, df``, and ``cv`` if asked.
+        the same covariates with constant effects, ``llf, aic, bic, df``, and any that were asked
+        for of ``cv, concordance, auc, brier``.
     """
     if not isinstance(results_list, Mapping):
         results_list = dict(
@@ -235,4 +244,6 @@ def compare(
     if not results_list:
         raise NPHError("There are no models to compare.")
     fits = {name: fit_of(results) for name, results in results_list.items()}
-    return as_table(compare_fits(fits, Ranking.checked(by, folds, seed, n_jobs)))
+    return as_table(
+        compare_fits(fits, Ranking.with_accuracy(by, folds, seed, n_jobs, times, newdata))
+    )

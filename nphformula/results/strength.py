@@ -1,23 +1,26 @@
-"""The methods of the results that ask how well the model predicts."""
+"""The methods of the results that give R2 and the average effect."""
 
 from typing import Self
 
 from ..arguments import Beta, Column, Data, Seed, Times
-from ..fitting.fit import Fit
-from ..formula.timescale import as_times
 from ..reporting.tables import Table, as_table
-from ..scoring.accuracy import accuracy_table
-from ..scoring.calibration import calibration_table, one_time
-from ..scoring.concordance import concordance_table
+from ..scoring.average_effect import average_effect_table
 from ..scoring.judged import judged_together
-from ..scoring.r2 import r_squared
-from ..scoring.risks import notes_on_entry, risks_of
+from ..scoring.r2 import r2_by_term, r_squared, r_squared_on
 from ..selection.bootstrap import r2_interval
-from .base import HoldsFit, fit_of
+from .base import HoldsFit, fits_of
 
 
 class StrengthMethods(HoldsFit):
-    def r2(self, kind: str = "residual", beta: Beta | None = None) -> float:
+    def r2(
+        self,
+        kind: str = "residual",
+        beta: Beta | None = None,
+        *,
+        newdata: Data | None = None,
+        status: Column | None = None,
+        weights: Column | None = None,
+    ) -> float:
         """Measure how well the model predicts.
 
         Parameters
@@ -27,12 +30,65 @@ class StrengthMethods(HoldsFit):
             covariates the first favours short-lived effects, so read it beside AIC.
         beta : float, vector or function of t, optional
             Evaluate at this beta(t), not at the estimate.
+        newdata, status, weights
+            As for `accuracy`. The new rows make their own risk sets, and R2 can be negative.
 
         Returns
         -------
         float
         """
-        return r_squared(self._fit, kind, beta)
+        fit = self._fit
+        if newdata is None and status is None and weights is None:
+            return r_squared(fit, kind, beta)
+        (own,) = judged_together([fit], newdata, errors=False, status=status, weights=weights)
+        return r_squared_on(fit, own.data, kind, beta)
+
+    def r2_by_term(
+        self,
+        newdata: Data | None = None,
+        *,
+        status: Column | None = None,
+        weights: Column | None = None,
+    ) -> Table:
+        """Give what each term adds to R2, by fitting the model again without its coefficients.
+
+        In ``x + x:log(t)``, the row of the second term is what the change over time adds. Terms
+        share information, so the gains do not add up to R2.
+
+        Parameters
+        ----------
+        newdata, status, weights
+            As for `accuracy`. Every model is fitted to the original rows, and judged on these.
+
+        Returns
+        -------
+        Table
+            A row for each term: its ``df``, the ``r2_without`` it, its ``gain`` in R2, and its
+            ``aic_gain``, which is positive if the term lowers AIC.
+        """
+        fit = self._fit
+        (own,) = judged_together([fit], newdata, errors=False, status=status, weights=weights)
+        return as_table(r2_by_term(fit, own))
+
+    def average_effect(self, tau: Times | None = None, alpha: float = 0.05) -> Table:
+        """Give each covariate's average hazard ratio, by Xu and O'Quigley's method.
+
+        If an effect changes over time, the plain constant fit averages it with weights that depend
+        on censoring. This one weighs each period by the share of the cohort that fails in it.
+
+        Parameters
+        ----------
+        tau : float, optional
+            Average up to this follow-up time, and by default to the last failure. Averages are
+            comparable between studies only over the same period.
+        alpha : float
+
+        Returns
+        -------
+        Table
+            A row for each covariate: ``coef, se, lower, upper, hr, hr_lower, hr_upper, pvalue``.
+        """
+        return as_table(average_effect_table(self._fit, tau, alpha))
 
     def r2_interval(
         self,
@@ -63,125 +119,4 @@ class StrengthMethods(HoldsFit):
             ``estimate, se, lower, upper`` in rows ``r2`` and, with `against`, ``against``
             and ``difference``.
         """
-        return as_table(r2_interval(self._with(against), kind, alpha, resamples, seed, n_jobs))
-
-    def _with(self, against: Self | None) -> list[Fit]:
-        return [self._fit] if against is None else [self._fit, fit_of(against)]
-
-    def concordance(
-        self,
-        newdata: Data | None = None,
-        *,
-        against: Self | None = None,
-        weighting: str = "harrell",
-        tau: Times | None = None,
-        alpha: float = 0.05,
-        status: Column | None = None,
-        weights: Column | None = None,
-        groups: Column | None = None,
-    ) -> Table:
-        """Give the chance that a failure's hazard was above that of a row which outlasted it.
-
-        The hazards are those at the time of the failure, so the order of two rows can change.
-        Rows are compared within strata. With varying effects and over 20,000 rows the estimate is
-        within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
-
-        Parameters
-        ----------
-        newdata, against, alpha, status, weights, groups
-            As for `accuracy`.
-        weighting : {"harrell", "uno"}
-            Uno's weighs each failure so that censoring does not move the result. Late failures
-            then weigh heavily, so give it a `tau`.
-        tau : float, optional
-            Count only the failures up to this follow-up time.
-
-        Returns
-        -------
-        Table
-            ``estimate, se, lower, upper`` in the row ``concordance``. With `against` there are
-            also rows ``against`` and ``difference``, and the last has a ``pvalue``.
-        """
-        fits = self._with(against)
-        judged = judged_together(fits, newdata, status=status, weights=weights, groups=groups)
-        return as_table(concordance_table(fits, judged, weighting, tau, alpha))
-
-    def accuracy(
-        self,
-        times: Times,
-        newdata: Data | None = None,
-        *,
-        against: Self | None = None,
-        alpha: float = 0.05,
-        status: Column | None = None,
-        weights: Column | None = None,
-        groups: Column | None = None,
-    ) -> Table:
-        """Judge the predicted risk of failing by each of `times`.
-
-        Censoring is allowed for by the Kaplan-Meier curve of the judged rows. The errors allow for
-        that curve, and take the model as given.
-
-        Parameters
-        ----------
-        times : array_like
-            Follow-up times.
-        newdata : DataFrame, optional
-            Rows with the model's columns and the outcome's. Incomplete ones are dropped and
-            counted. By default the rows that were fitted, whose figures are only apparent.
-        against : TVPHRegResults, optional
-            Another model, to be judged on the same rows.
-        alpha : float
-        status, weights, groups : str or array_like, optional
-            Those of `newdata`, if it does not have them in the columns that the fit used.
-
-        Returns
-        -------
-        Table
-            ``measure, time, estimate, se, lower, upper``. The measures are ``auc``; ``brier``;
-            ``scaled_brier``, the share of the null model's Brier score that this one removes;
-            ``oe_ratio``, observed over predicted risk; and, for several times,
-            ``integrated_brier``, the mean Brier score from the first to the last, by the trapezoid
-            rule. With `against`, ``model`` is "this", "against" or their "difference", which has
-            a ``pvalue``.
-        """
-        fits, grid = self._with(against), as_times(times)
-        judged = judged_together(fits, newdata, status=status, weights=weights, groups=groups)
-        notes = dict.fromkeys(note for own in judged for note in own.notes + notes_on_entry(own))
-        models = [risks_of(fit, own.data) for fit, own in zip(fits, judged, strict=True)]
-        rows, label = judged[0].followup, judged[0].label
-        return as_table(accuracy_table(rows, models, grid, alpha, label, list(notes)))
-
-    def calibration(
-        self,
-        time: Times,
-        newdata: Data | None = None,
-        *,
-        bins: int = 10,
-        alpha: float = 0.05,
-        status: Column | None = None,
-        weights: Column | None = None,
-        groups: Column | None = None,
-    ) -> Table:
-        """Set the predicted risk of failing by `time` beside the observed, in groups of like risk.
-
-        Parameters
-        ----------
-        time : float
-            A follow-up time.
-        newdata, alpha, status, weights, groups
-            As for `accuracy`.
-        bins : int
-            The number of groups. Equal predictions stay together, so there may be fewer.
-
-        Returns
-        -------
-        Table
-            ``group, rows, failures``, the mean ``predicted`` risk, and the ``observed`` risk with
-            its ``se, lower, upper``. That is Kaplan-Meier's, or for a Fine-Gray fit
-            Aalen-Johansen's. It has no interval if it is 0 or 1.
-        """
-        fit, at = self._fit, one_time(time)
-        (own,) = judged_together([fit], newdata, status=status, weights=weights, groups=groups)
-        notes, model = own.notes + notes_on_entry(own), risks_of(fit, own.data)
-        return as_table(calibration_table(own.followup, model, at, bins, alpha, own.label, notes))
+        return as_table(r2_interval(fits_of(self, against), kind, alpha, resamples, seed, n_jobs))

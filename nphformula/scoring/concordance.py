@@ -23,6 +23,7 @@ from ..errors import NPHError, check_option
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive
 from ..frames import titled
+from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
 from .calibration import one_time
 from .followup import Followup, Measured
@@ -41,32 +42,38 @@ PAIRS_PER_SORT = 15  # What placing a row in a window costs, in pairs compared o
 def concordance_table(
     fits: Sequence[Fit], judged: Sequence[Judged], weighting: str, tau: object, alpha: float
 ) -> pd.DataFrame:
-    weighting, rows = check_option("weighting", weighting, WEIGHTINGS), judged[0].followup
-    until = None if tau is None else one_time(tau, "tau")
-    factors = failure_factors(rows, weighting, until)
+    rows = judged[0].followup
+    factors = failure_factors(rows, weighting, tau)
     found = [
         concordance_of(pair_sums(fit, own.data, factors))
         for fit, own in zip(fits, judged, strict=True)
     ]
     table = pd.DataFrame(rows_of("concordance", np.nan, found, rows, alpha))
     table.index = pd.Index(["concordance", "against", "difference"][: len(table)])
-    notes = [f"Only failures up to time {until:g} count."] if until is not None else []
-    if any(len(fit.spec.strata) > 1 for fit in fits):
-        notes.append("A model with strata compares rows only within them.")
-    if rows.competing is not None:
-        notes.append("Subjects who failed of another cause stay in the comparisons, as in the fit.")
-    title = f"{weighting.title()}'s concordance, {judged[0].label}, with a {level(alpha)} interval"
     table = table.drop(columns=["measure", "time", "model"], errors="ignore")
+    notes = concordance_notes([fit.spec for fit in fits], weighting, tau)
+    title = f"Concordance, {judged[0].label}, with a {level(alpha)} interval"
     return titled(table, title, [*notes, *judged[0].notes])
 
 
-def failure_factors(rows: Followup, weighting: str, until: float | None) -> Array:
+def concordance_notes(specs: Sequence[Specification], weighting: str, tau: object) -> list[str]:
+    note = f"The concordance is {weighting.title()}'s, by the hazards at each failure"
+    note += "." if tau is None else f" up to time {one_time(tau):g}."
+    if any(len(spec.strata) > 1 for spec in specs):
+        note += " A model with strata compares rows only within them."
+    if specs[0].is_fine_gray:
+        note += " Subjects who failed of another cause stay at risk, as in the fit."
+    return [note]
+
+
+def failure_factors(rows: Followup, weighting: str = "harrell", tau: object = None) -> Array:
     """Give what multiplies each row's weight as a failure: for Uno, 1 / G(T-)^2 up to a factor."""
     factors = 1.0 * rows.failed
-    if until is not None:
+    if tau is not None:
+        until = one_time(tau, "tau")
         rows.check_times(np.array([until]), "tau")
         factors *= rows.time <= inclusive(until)
-    if weighting == "uno":
+    if check_option("weighting", weighting, WEIGHTINGS) == "uno":
         rows.check_continuity(rows.time[factors > 0].max())
         shares = rows.curve.share_at(rows.time[rows.failed])
         factors[rows.failed] *= (shares * rows.weights.sum()) ** 2

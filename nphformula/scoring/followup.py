@@ -75,6 +75,14 @@ class Followup:
                 f"The first is at {first:g}."
             )
 
+    def well_observed(self, end: float) -> tuple[float, float]:
+        """Give the times by which a twentieth of the failures have come, and until which a tenth
+        of the rows are still followed, or else `end`.
+        """
+        first, last = np.quantile(self.time[self.failed], [0.05, 1], method="higher")
+        last = min(last, np.quantile(self.time, 0.9, method="lower"), end)
+        return float(first), float(max(first, last))
+
     def check_continuity(self, until: float) -> None:
         """Refuse delayed entry that leaves the cohort's survival up to `until` unknown."""
         if self.entry is None:

@@ -14,6 +14,7 @@ from ..intake.new_rows import read_new_rows
 from ..intake.survival_data import SurvivalData
 from .followup import Followup
 
+OUT_OF_FOLD = "out of fold"
 APPARENT = (
     "Apparent: judged on the rows that were fitted, which flatters the model. Use newdata or "
     "cross_validate for an honest figure."
@@ -47,11 +48,19 @@ class Judged:
         )
 
 
-def judged_rows(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[Judged]:
+def before_fitting(data: SurvivalData, cluster: Array | None) -> Judged:
+    """Give a model's own rows, to be judged by fits to some of them."""
+    return Judged(data, not data.has_sampling_weights, OUT_OF_FOLD, cluster=cluster)
+
+
+def judged_rows(
+    fits: Sequence[Fit], newdata: Any = None, errors: bool = True, **given: Any
+) -> list[Judged]:
     """Give the same rows, in one order, for each fit: the complete new ones, or else its own.
 
     `given` may hold the `status`, `weights` and `groups` of new rows, each as a column's name or a
-    vector. The fits must agree on the times, but may count different causes as failures.
+    vector. The fits must agree on the times, but may count different causes as failures. Clusters
+    are looked for only if there will be `errors`.
     """
     if newdata is None:
         if passed := [name for name, value in given.items() if value is not None]:
@@ -59,7 +68,7 @@ def judged_rows(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[
         tables, label, notes = _own_rows(fits), "apparent", [APPARENT]
     else:
         specs, label = [fit.spec for fit in fits], "on new data"
-        clustered = any(fit.estimate.n_clusters for fit in fits)
+        clustered = any(fit.estimate.n_clusters for fit in fits) if errors else None
         tables, notes = read_new_rows(specs, newdata, given, clustered)
     first = tables[0]
     for other in tables[1:]:

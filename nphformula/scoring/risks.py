@@ -13,10 +13,12 @@ from ..errors import NPHError, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive, passed
 from ..intake.survival_data import SurvivalData
+from ..prediction.curves import cumulative_hazard
 from ..prediction.subjects import Subjects
 from .accuracy import Risks
 from .judged import Judged
 
+FEW_TIMES = 100
 SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
 
 
@@ -31,19 +33,26 @@ def design_at(fit: Fit, times: Array) -> Design:
     return effects.design(scale.to_t(times))
 
 
-def distinct_subjects(fit: Fit, data: SurvivalData) -> tuple[Subjects, Array]:
-    """Give the distinct subjects among the rows, followed from the first entry, and each row's.
+def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
+    """Give the cumulative hazards, rows by times, of subjects with one row and one origin.
 
-    Equal rows must get equal risks to the last digit, or the AUC would not see them as tied.
+    Equal rows are computed once. They must agree to the last digit to be seen as tied.
     """
-    stratum = fit.spec.strata.codes(data.frame, data.labels)
-    which = pd.factorize(_hashes(*data.z.T, data.offset, stratum))[0]
+    which = pd.factorize(_hashes(*subjects.z.T, subjects.offset, subjects.stratum))[0]
     rows = np.empty(which.max() + 1, dtype=int)
     rows[which] = np.arange(len(which))
-    subjects = Subjects.fixed(data.z[rows], data.offset[rows], stratum[rows])
-    if data.entry is not None and data.entry.min() > 0:
-        subjects = replace(subjects, start=np.full(len(rows), data.entry.min()))
-    return subjects, which
+    distinct, baseline = subjects.take(rows), fit.baseline
+    if len(times) > FEW_TIMES:
+        hazards = cumulative_hazard(fit, distinct, times)[0]
+    else:  # One pass over the rows serves every time, and no errors are wanted.
+        episodes = distinct.episodes(fit, times.max())
+        coefficients, direct = fit.design.coefficients(fit.estimate.params), fit.estimate.direct
+        matrix = RiskMatrix(episodes, fit.design.basis, coefficients, direct, baseline.shift)
+        counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
+        with np.errstate(over="ignore", invalid="ignore"):
+            hazards = matrix.spread(baseline.step[:, None] * counted)
+    # Only a risk that overflows, times a step of 0, is NaN.
+    return np.nan_to_num(hazards, nan=np.inf).take(which, axis=0)
 
 
 def _hashes(*columns: Array) -> Array:
@@ -51,29 +60,28 @@ def _hashes(*columns: Array) -> Array:
     return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
-def risks_of(fit: Fit, data: SurvivalData) -> Risks:
+def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
+    """Make a subject of each row, followed from `origin`, which by default is the first entry."""
+    subjects = Subjects.fixed(data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels))
+    if data.entry is not None and (origin := data.entry.min() if origin is None else origin):
+        subjects = replace(subjects, start=np.full(len(data), origin))
+    return subjects
+
+
+def risks_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Risks:
     """Give the function from times to each row's predicted risk by then, 1 - exp(-hazard)."""
-    (subjects, which), baseline = distinct_subjects(fit, data), fit.baseline
+    subjects, ends = subjects_of(fit, data, origin), fit.spec.description.last_followup
     subjects.warn_of_empty_strata(fit)
-    coefficients, ends = fit.design.coefficients(fit.estimate.params), fit.spec.description
 
     def risks(times: Array) -> Array:
-        if times.max() > inclusive(end := ends.last_followup.max()):
+        if times.max() > inclusive(ends.max()):
             raise NPHError(
                 f"The time {times.max():g} is past the follow-up of the rows that were fitted, "
-                f"which ends at {end:g}, so the model predicts nothing for it."
+                f"which ends at {ends.max():g}, so the model predicts nothing for it."
             )
-        if times.max() > inclusive(ends.last_followup[subjects.stratum].min()):
+        if times.max() > inclusive(ends[subjects.stratum].min()):
             warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
-        episodes = subjects.episodes(fit, times.max())
-        matrix = RiskMatrix(
-            episodes, fit.design.basis, coefficients, fit.estimate.direct, baseline.shift
-        )
-        counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
-        with np.errstate(over="ignore", invalid="ignore"):
-            hazards = matrix.spread(baseline.step[:, None] * counted)
-        # Only a risk that overflows, times a step of 0, is NaN.
-        return -np.expm1(-np.nan_to_num(hazards, nan=np.inf)).take(which, axis=0)
+        return -np.expm1(-hazards_by(fit, subjects, times))
 
     return risks
 

@@ -1,16 +1,15 @@
 """Tables that rank models by R2, AIC, BIC or cross-validation."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..engine.newton import SingularError, maximise
-from ..errors import NPHError, check_count, check_option, generator, warn
+from ..errors import NPHError, check_count, check_option, warn
 from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT
 from ..frames import titled
@@ -19,38 +18,46 @@ from ..intake.reshaping import reshaped
 from ..intake.term_names import covariate_terms
 from ..prediction.words import effects_in_words
 from ..scoring.r2 import r_squared
-from .parallel import Failure, attempt, run_all
-from .resampling import canonical_units, matched, shared_cluster
+from .parallel import Failure, attempt
+from .resampling import assign_folds
 from .trial_fits import quick_fit
 
 Row = dict[str, Any]
 
 _TITLES = {"r2": "R2", "aic": "AIC", "bic": "BIC", "cv": "cross-validated log-likelihood"}
+_MEASURES = {"concordance": "concordance", "auc": "AUC", "brier": "Brier score"}
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """How to rank models."""
+    """How to rank models. `times` and `newdata` ask for measures of accuracy."""
 
     by: str
     folds: int
     seed: Any
     n_jobs: int | None
+    times: Any = None
+    newdata: Any = None
 
     @classmethod
     def checked(cls, by: str, folds: int, seed: Any, n_jobs: int | None) -> "Ranking":
         return cls(check_option("by", by, _TITLES), check_count("folds", folds, 2), seed, n_jobs)
 
+    @classmethod
+    def with_accuracy(
+        cls, by: str, folds: int, seed: Any, n_jobs: int | None, times: Any, newdata: Any
+    ) -> "Ranking":
+        by = check_option("by", by, _TITLES | _MEASURES)
+        if by in ("auc", "brier") and times is None:
+            raise NPHError(f'by="{by}" needs times=, the follow-up times at which to judge.')
+        return cls(by, check_count("folds", folds, 2), seed, n_jobs, times, newdata)
+
+    @property
+    def wants_accuracy(self) -> bool:
+        return self.by in _MEASURES or self.times is not None or self.newdata is not None
+
     def assign_folds(self, models: Sequence[CoxModel], cluster: Array | None) -> Array:
-        """Give each row's fold, sharing out the units that fail as evenly as the others."""
-        units = canonical_units(models, cluster)
-        fails = np.bincount(units, models[0].data.failed) > 0
-        if self.folds > len(fails):
-            raise NPHError(
-                f"There are {self.folds} folds but only {len(fails)} subjects or clusters."
-            )
-        order = np.lexsort((generator(self.seed).random(len(fails)), fails))
-        return (np.argsort(order) % self.folds)[units]
+        return assign_folds(models, cluster, self.folds, self.seed)
 
 
 def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> Row:
@@ -65,10 +72,10 @@ def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> Row:
         "bic": fit.criterion("bic", extra_df),
         "df": fit.estimate.df + extra_df,
     }
-    return row if folds is None else row | {"cv": _cross_validated(fit, folds)}
+    return row if folds is None else row | {"cv": held_out_loglike(fit, folds)}
 
 
-def _cross_validated(fit: Fit, folds: Array) -> float:
+def held_out_loglike(fit: Fit, folds: Array) -> float:
     """Add up what each fold contributes to the likelihood at the estimate made without it."""
     whole, estimate, total = fit.likelihood, fit.estimate, 0.0
     for fold in range(folds.max() + 1):
@@ -100,40 +107,9 @@ def constant_r2(model: CoxModel) -> float:
     return np.nan if isinstance(outcome, Failure) else outcome
 
 
-def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
-    first, notes = next(iter(fits.values())), []
-    for fit in fits.values():
-        require_same_rows(first, fit)
-    rows = {name: describe(fit, None) for name, fit in fits.items()}
-    if ranking.by == "cv":
-        models = [fit.model for fit in fits.values()]
-        folds = ranking.assign_folds(models, shared_cluster(list(fits.values())))
-        tasks = [(fit, matched(folds, first.model, fit.model)) for fit in fits.values()]
-        outcomes = run_all(_cross_validated, tasks, ranking.n_jobs, "Models")
-        for name, cv in zip(fits, outcomes, strict=True):
-            rows[name]["cv"] = np.nan if isinstance(cv, Failure) else cv
-            notes += [f"Model {name!r} has no cv. {cv.reason}"] if isinstance(cv, Failure) else []
-
-    def family(fit: Fit) -> Hashable:
-        return frozenset(fit.spec.coding.names), tuple(part.text for part in fit.spec.offsets)
-
-    constant = {
-        family(f): rows[name]["r2"] for name, f in fits.items() if not f.spec.effects.shapes
-    }
-    for name, fit in fits.items():
-        if family(fit) not in constant and fit.model.has_rows:
-            constant[family(fit)] = constant_r2(fit.model)
-        rows[name]["gain"] = rows[name]["r2"] - constant.get(family(fit), np.nan)
-        if not fit.estimate.converged:
-            notes.append(f"Model {name!r} did not converge, so its figures cannot be trusted.")
-        if fit.spec.searches:
-            notes.append(
-                f"Model {name!r} was chosen from the data, which its figures do not allow for."
-            )
-    return ranked(rows, ranking.by, notes, any(fit.estimate.robust for fit in fits.values()))
-
-
-def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool) -> pd.DataFrame:
+def ranked(
+    rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool, legend: Sequence[str] = ()
+) -> pd.DataFrame:
     """Sort the rows into a table, and warn of `troubles` and of criteria that disagree."""
     frame = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="model", tupleize_cols=False)
@@ -141,7 +117,7 @@ def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool)
     effects = [name for name in frame if name.startswith("beta: ")]
     others = [name for name in frame if name not in effects]
     frame = frame[others[: others.index("r2")] + effects + others[others.index("r2") :]]
-    frame = frame.sort_values(by, ascending=by in ("aic", "bic"), kind="stable")
+    frame = frame.sort_values(by, ascending=by in ("aic", "bic", "brier"), kind="stable")
     notes, names = list(troubles), frame.index.tolist()
     by_r2, by_aic = frame["r2"].to_numpy().argmax(), frame["aic"].to_numpy().argmin()
     worse = frame["aic"].iloc[by_r2] - frame["aic"].iloc[by_aic]
@@ -154,4 +130,9 @@ def ranked(rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool)
     for note in notes:
         warn(note)
     notes += ["AIC and BIC ignore clusters and sampling weights."] * robust
-    return titled(frame, f"Models by {_TITLES[by]}, best first", notes, hidden=["formula"])
+    return titled(
+        frame,
+        f"Models by {(_TITLES | _MEASURES)[by]}, best first",
+        [*notes, *legend],
+        hidden=["formula"],
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..engine.arrays import Array
-from ..errors import NPHError, warn
+from ..errors import NPHError, check_count, generator, warn
 from ..fitting.fit import Fit
 from ..intake.cox_model import CoxModel
 
@@ -31,6 +31,18 @@ def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:
     np.add.at(keys[0], cluster, data.row_hashes(*details))
     np.add.at(keys[1], cluster, data.row_hashes())
     return np.argsort(np.lexsort(keys))[cluster]
+
+
+def assign_folds(
+    models: Sequence[CoxModel], cluster: Array | None, folds: int, seed: object
+) -> Array:
+    """Give each row's fold, sharing out the units that fail as evenly as the others."""
+    folds, units = check_count("folds", folds, 2), canonical_units(models, cluster)
+    fails = np.bincount(units, models[0].data.failed) > 0
+    if folds > len(fails):
+        raise NPHError(f"There are {folds} folds but only {len(fails)} subjects or clusters.")
+    order = np.lexsort((generator(seed).random(len(fails)), fails))
+    return (np.argsort(order) % folds)[units]
 
 
 def shared_cluster(fits: Sequence[Fit]) -> Array | None:

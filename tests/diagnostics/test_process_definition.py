@@ -120,20 +120,25 @@ def test_distance_and_area_tests(size):
     study = Study(shapes=("X",) * size, strata=True, weights="counts")
     plain = definitions.score_process(study.rows, np.full((len(study.t), size), 0.1))
     area = np.diff(plain.share) @ (plain.raw[1:] + plain.raw[:-1]) / 2
-    z = np.array([plain.raw[-1], np.sqrt(3) * area])
+    late = (plain.share[1:] + plain.share[:-1]) / 2 @ np.diff(plain.raw, axis=0)
+    z = np.array([plain.raw[-1], np.sqrt(3) * area, np.sqrt(3) * late])
     squares, ours = (z**2).sum(axis=1), study.model.score_process(0.1).test()
-    close(ours["statistic"], [*z[:, 0], abs(z).max()] if size == 1 else [*squares, squares.max()])
-    close(ours["pvalue"].iloc[:2], stats.chi2.sf(squares, size))
+    assert list(ours.index) == ["distance", "area", "maximum", "late area", "adaptive"]
+    own = z[:, 0] if size == 1 else squares
+    close(ours["statistic"], [*own[:2], abs(own[:2]).max(), own[2], abs(own).max()])
+    close(ours["pvalue"].iloc[[0, 1, 3]], stats.chi2.sf(squares, size))
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_the_maximum_test_follows_brownian_motion(size):
+@pytest.mark.parametrize(("test", "count"), [("maximum", 2), ("adaptive", 3)])
+def test_the_largest_statistic_follows_brownian_motion(size, test, count):
     results = Study(shapes=("X",) * size).results
-    ours = results.score_process(results.params + 0.2).test().loc["maximum"]
+    ours = results.score_process(results.params + 0.2).test().loc[test]
     # The end of a Brownian path and its area have variances 1 and 1/3, and covariance 1/2.
     law = ([0, 0], [[1, 1 / 2], [1 / 2, 1 / 3]])
     draws = np.random.default_rng(0).multivariate_normal(*law, (200_000, size))
-    maxima = ((draws**2).sum(axis=1) * [1, 3]).max(axis=1)
+    draws = np.dstack([draws, draws[..., 0] - draws[..., 1]])  # The area above the path.
+    maxima = ((draws**2).sum(axis=1) * [1, 3, 3])[:, :count].max(axis=1)
     share = (maxima > ours["statistic"] ** (2 if size == 1 else 1)).mean()
     assert 0.01 < share < 0.9
     assert abs(ours["pvalue"] - share) < 4 * np.sqrt(share * (1 - share) / len(draws))

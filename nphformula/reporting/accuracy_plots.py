@@ -1,0 +1,65 @@
+"""Pictures of calibration, and of accuracy against time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .plots import BLUE, INK, RED
+from .subplots import GREY, axes_for, finish, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each measure's name, and the value of a model that knows nothing or is calibrated.
+CURVES = {
+    "auc": ("AUC", 0.5),
+    "brier": ("Brier score", None),
+    "scaled_brier": ("Scaled Brier score", 0),
+    "oe_ratio": ("Observed / predicted", 1),
+}
+
+
+def calibration_figure(
+    tables: Sequence[tuple[float, pd.DataFrame]], label: str, level: str, ax: Any
+) -> "Figure":
+    """Draw each time's groups against the diagonal, on equal axes."""
+    axes = axes_for(len(tables), ax)
+    for own, (time, table) in zip(axes, tables, strict=True):
+        style(own, f"By time {time:g}", label)
+        top = min(1.06 * np.nanmax(table[["predicted", "observed", "upper"]].to_numpy()), 1.02)
+        own.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--", label="Agreement")
+        limits = table["predicted"], table["lower"], table["upper"]
+        own.vlines(*limits, color=BLUE, linewidth=1.1, label=f"{level} interval")
+        points = table["predicted"], table["observed"]
+        own.plot(*points, "o", color=INK, markersize=4, label="Group", clip_on=False)
+        own.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
+    return finish(axes, "Observed risk")
+
+
+def accuracy_figure(
+    table: pd.DataFrame, measures: Sequence[str], label: str, level: str, ax: Any
+) -> "Figure":
+    axes = axes_for(len(measures), ax)
+    models = [("Estimate", table, INK, BLUE)]
+    if "model" in table:
+        names = {"this": ("This model", BLUE), "against": ("The other", RED)}
+        models = [(n, table[table["model"] == key], c, c) for key, (n, c) in names.items()]
+    for own, measure in zip(axes, measures, strict=True):
+        name, neutral = CURVES[measure]
+        style(own, name, label)
+        if neutral is not None:
+            own.axhline(neutral, color=GREY, linewidth=0.6)
+        for number, (model, rows, colour, shade) in enumerate(models):
+            rows = rows[rows["measure"] == measure].sort_values("time")
+            limits, few = (rows["time"], rows["lower"], rows["upper"]), len(rows) < 10
+            line = {"marker": "o" if few else "", "markersize": 4, "linewidth": 1.4}
+            own.plot(rows["time"], rows["estimate"], color=colour, label=model, **line)
+            legend = "" if number else f"Pointwise {level} interval"
+            if few:
+                own.vlines(*limits, color=shade, linewidth=1.1, label=legend)
+            else:
+                own.fill_between(*limits, color=shade, alpha=0.15, linewidth=0, label=legend)
+        own.set_xlabel("Follow-up time")
+    return finish(axes, "")

@@ -1,0 +1,104 @@
+"""Xu and O'Quigley's average effect (Biostatistics 1, 423-439, 2000).
+
+It is the constant beta that solves
+
+    the sum over failures of a(T) w (z - E(beta, T)) = 0,    a(T) = S(T-) / Y(T),
+
+so that each failure counts by the Kaplan-Meier jump that it causes. The plain constant fit has
+a = 1, and counts a period by the failures that censoring leaves in it.
+
+A row's influence is the inverse of the weighted information, times its share of that sum and its
+influence on the sum through a.
+"""
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, scaled_inverse
+from ..engine.basis import Basis, Design
+from ..engine.likelihood import Likelihood, Point
+from ..engine.threads import one_blas_thread
+from ..errors import NPHError, listing, warn
+from ..fitting.fit import Fit
+from ..formula.timescale import inclusive
+from ..frames import titled
+from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
+from .calibration import one_time
+from .followup import Followup
+from .judged import judged_rows
+from .measures import level
+
+MOST_STEPS = 25  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
+
+
+@one_blas_thread()
+def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
+    fit.spec.require_covariates("effect to average")
+    data, quantile = fit.data, normal_quantile(alpha)
+    rows, until = judged_rows([fit])[0].followup, data.times[-1]
+    if tau is not None:
+        until = one_time(tau, "tau")
+        rows.check_times(np.array([until]), "tau")
+    rows.check_continuity(until)
+    if fit.cluster is None and data.looks_split:
+        warn("The errors take each row as a subject. If subjects have several, add cluster(id).")
+    jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
+    point, inverse = _solve(fit, jumps)
+    influence = _influence_on_score(fit, rows, point, jumps) @ inverse
+    coef, se = point.params, np.array([rows.error(column) for column in influence.T])
+    limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
+    ratios = {"hr": safe_exp(coef)} | {f"hr_{end}": safe_exp(x) for end, x in limits.items()}
+    columns = {"coef": coef, "se": se, **limits, **ratios, "pvalue": normal_pvalue(coef, se)}
+    table = pd.DataFrame(columns, pd.Index(fit.spec.coding.names, name="covariate"))
+    curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
+    notes = [
+        f"Each log hazard ratio is averaged over the failures up to time {until:g}, as the {curve} "
+        "weighs them. It does not use the fitted shapes. The errors are robust."
+    ]
+    notes += ["The ratios are of subdistribution hazards."] * fit.spec.is_fine_gray
+    return titled(table, f"Average effects, with {level(alpha)} intervals", notes)
+
+
+def _constant_design(fit: Fit, function: Array) -> Design:
+    """Give every covariate the one `function` of time."""
+    count = len(fit.spec.coding.names)
+    basis = Basis(fit.data.times, function[:, None])
+    return Design(basis, np.zeros(count, dtype=int), np.arange(count), count)
+
+
+def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array]:
+    """Give the solution, by Newton's method, and the inverse of the information there."""
+    risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
+    likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
+    weights, point = jumps[risk_sets.failure_time], likelihood.at(np.zeros(len(design)))
+    for _ in range(MOST_STEPS):
+        mean, z = point.failure_mean, risk_sets.z
+        second = z.T @ (z * point.expected(weights[:, None]))
+        information = second - (mean.T * (weights * point.failure_share)) @ mean
+        inverse = scaled_inverse(information)
+        step = inverse @ ((weights * risk_sets.failure_weights) @ point.schoenfeld())
+        unsettled = np.abs(step) * risk_sets.span > 1e-8
+        unsettled |= np.diag(inverse) * np.diag(second) > 1e12
+        unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
+        if not unsettled.any():
+            return point, inverse
+        step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
+        reached = weights @ point.failure_loglikes()
+        for halvings in range(30):
+            trial = likelihood.at(point.params + step / 2**halvings)
+            if weights @ trial.failure_loglikes() >= reached - 1e-10 * abs(reached):
+                break
+        point = trial
+    raise NPHError(
+        f"The average effect of {listing(np.array(fit.spec.coding.names)[unsettled])} cannot be "
+        "estimated. It may be infinite, as when one group has no failures in the period."
+    )
+
+
+def _influence_on_score(fit: Fit, rows: Followup, point: Point, jumps: Array) -> Array:
+    risk_sets, curve = fit.data.risk_sets, rows.curve
+    influence = risk_sets.in_input_order(point.score_residuals(_constant_design(fit, jumps)))
+    terms = np.zeros((len(curve.times), influence.shape[1]))
+    at = np.searchsorted(curve.times, fit.data.times)
+    terms[at] = fit.data.by_time(point.slot_residuals()) * jumps[:, None]
+    return influence + np.column_stack([curve.through_shares(own) for own in terms.T])

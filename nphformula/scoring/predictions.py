@@ -1,0 +1,43 @@
+"""Fits' predicted risks joined to the rows that judge them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..fitting.fit import Fit
+from ..formula.timescale import as_times
+from .accuracy import Risks, accuracy_table
+from .calibration import calibration_table
+from .followup import Followup
+from .judged import judged_together
+from .risks import notes_on_entry, risks_of
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Each model's risks for some rows. `label` and `notes` tell a reader what the rows are."""
+
+    rows: Followup
+    models: list[Risks]
+    label: str
+    notes: list[str]
+
+
+def predictions_for(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> Predictions:
+    judged = judged_together(fits, newdata, **given)
+    notes = dict.fromkeys(note for own in judged for note in notes_on_entry(own) + own.notes)
+    models = [risks_of(fit, own.data) for fit, own in zip(fits, judged, strict=True)]
+    return Predictions(judged[0].followup, models, judged[0].label, list(notes))
+
+
+def accuracy_of(found: Predictions, times: Any, alpha: float) -> pd.DataFrame:
+    return accuracy_table(
+        found.rows, found.models, as_times(times), alpha, found.label, found.notes
+    )
+
+
+def calibration_of(found: Predictions, time: float, bins: int, alpha: float) -> pd.DataFrame:
+    (model,) = found.models
+    return calibration_table(found.rows, model, time, bins, alpha, found.label, found.notes)

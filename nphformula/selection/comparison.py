@@ -1,0 +1,119 @@
+"""Rank fits to the same rows, with any measures of accuracy on new data or else out of fold."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.significance import require_same_rows
+from ..engine.arrays import Array
+from ..errors import NPHError, recorded_warnings
+from ..fitting.fit import Fit
+from ..formula.timescale import as_times
+from ..scoring.accuracy import accuracy_table
+from ..scoring.concordance import concordance_table
+from ..scoring.judged import before_fitting, judged_together
+from ..scoring.measures import Row
+from ..scoring.risks import notes_on_entry, risks_of
+from .cross_validation import cross_validation_table
+from .parallel import Failure, run_all
+from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked
+from .resampling import matched, shared_cluster
+
+
+def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
+    first, notes = next(iter(fits.values())), []
+    for fit in fits.values():
+        require_same_rows(first, fit)
+    rows = {name: describe(fit, None) for name, fit in fits.items()}
+    folds = None
+    if ranking.by == "cv" or (ranking.wants_accuracy and ranking.newdata is None):
+        models = [fit.model for fit in fits.values()]
+        folds = ranking.assign_folds(models, shared_cluster(list(fits.values())))
+    if ranking.by == "cv" and folds is not None:
+        tasks = [(fit, matched(folds, first.model, fit.model)) for fit in fits.values()]
+        outcomes = run_all(held_out_loglike, tasks, ranking.n_jobs, "Models")
+        for name, cv in zip(fits, outcomes, strict=True):
+            rows[name]["cv"] = np.nan if isinstance(cv, Failure) else cv
+            notes += [f"Model {name!r} has no cv. {cv.reason}"] if isinstance(cv, Failure) else []
+    legend: list[str] = []
+    if ranking.wants_accuracy:
+        measures, legend, troubles = _accuracy_columns(
+            fits, ranking.times, ranking.newdata, folds, ranking.n_jobs
+        )
+        rows, notes = {name: row | measures[name] for name, row in rows.items()}, notes + troubles
+
+    def family(fit: Fit) -> Hashable:
+        return frozenset(fit.spec.coding.names), tuple(part.text for part in fit.spec.offsets)
+
+    constant = {
+        family(f): rows[name]["r2"] for name, f in fits.items() if not f.spec.effects.shapes
+    }
+    for name, fit in fits.items():
+        if family(fit) not in constant and fit.model.has_rows:
+            constant[family(fit)] = constant_r2(fit.model)
+        rows[name]["gain"] = rows[name]["r2"] - constant.get(family(fit), np.nan)
+        if not fit.estimate.converged:
+            notes.append(f"Model {name!r} did not converge, so its figures cannot be trusted.")
+        if fit.spec.searches:
+            notes.append(
+                f"Model {name!r} was chosen from the data, which its figures do not allow for."
+            )
+    robust = any(fit.estimate.robust for fit in fits.values())
+    return ranked(rows, ranking.by, notes, robust, legend)
+
+
+def _accuracy_columns(
+    fits: dict[Hashable, Fit], times: Any, newdata: Any, folds: Array | None, n_jobs: int | None
+) -> tuple[dict[Hashable, Row], list[str], list[str]]:
+    """Give each model's columns, the notes that explain them, and what is to be warned of.
+
+    `folds` are for the rows of the first model.
+    """
+    times, listed = None if times is None else as_times(times), list(fits.values())
+    tables, troubles = {}, []
+    if newdata is not None:
+        judged = judged_together(listed, newdata)
+        where, notes = "on the new data", judged[0].notes
+        for (name, fit), own in zip(fits.items(), judged, strict=True):
+            parts = [concordance_table([fit], [own], "harrell", None, 0.05)]
+            parts[0]["measure"] = "concordance"
+            if times is not None:
+                notes = list(dict.fromkeys(notes + notes_on_entry(own)))
+                risks = risks_of(fit, own.data)
+                parts.append(accuracy_table(own.followup, [risks], times, 0.05, own.label))
+            tables[name] = pd.concat(parts)
+    else:
+        assert folds is not None
+        where, notes, cluster = f"out of {folds.max() + 1} folds", [], shared_cluster(listed)
+        for name, fit in fits.items():
+            fold = matched(folds, listed[0].model, fit.model)
+            units = None if cluster is None else matched(cluster, listed[0].model, fit.model)
+            own = before_fitting(fit.data, units)
+            try:
+                with recorded_warnings(silent=True) as raised:
+                    tables[name] = cross_validation_table(
+                        fit.model, own, fold, times, False, "harrell", None, 0.05, n_jobs
+                    )
+            except NPHError as error:
+                raise NPHError(f"Model {name!r} cannot be cross-validated. {error}") from None
+            troubles += [f"Model {name!r}: {message}" for message in raised]
+    return (
+        {name: _means(table) for name, table in tables.items()},
+        [_legend(where, times), *notes],
+        troubles,
+    )
+
+
+def _means(table: pd.DataFrame) -> Row:
+    means = table.groupby("measure")["estimate"].mean()
+    return {name: means[name] for name in ("concordance", "auc", "brier") if name in means}
+
+
+def _legend(where: str, times: Array | None) -> str:
+    if times is None:
+        return f"The concordance is {where}. R2 is apparent."
+    listed = ", ".join(f"{time:g}" for time in np.unique(times))
+    when = f"at time {listed}" if len(times) == 1 else f"means over the times {listed}"
+    return f"concordance, auc and brier are {where}; the last two are {when}. R2 is apparent."

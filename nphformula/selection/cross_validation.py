@@ -1,0 +1,191 @@
+"""Measures of accuracy out of fold: each row is judged by a fit that has not seen it.
+
+Rows are compared only with others of their fold, since two fits' predictions differ by more than
+the rows do. The sums over pairs and over failures are then pooled. Censoring is estimated once,
+from all the rows.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
+from ..fitting.fit import Fit, Retained, fit_model
+from ..formula.timescale import as_times
+from ..frames import titled
+from ..intake.cox_model import CoxModel
+from ..intake.reshaping import reweighted
+from ..scoring.accuracy import Risks, accuracy_table
+from ..scoring.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
+from ..scoring.judged import OUT_OF_FOLD, Judged, judged_rows
+from ..scoring.measures import level, rows_of
+from ..scoring.predictions import Predictions
+from ..scoring.r2 import explained, moments_on, squares
+from ..scoring.risks import notes_on_entry, risks_of
+from .parallel import Failure, run_all
+from .resampling import assign_folds
+from .shape_search import select_shapes
+
+MOST_WITHOUT_BASELINE = 0.05  # The share of rows that may be judged with no fit of their stratum.
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A fold's `rows`, the fit made without them, and their sums for the concordance and R2."""
+
+    rows: Array
+    fit: Fit
+    pairs: Array
+    squares: Array
+
+
+def cross_validation_table(
+    model: CoxModel,
+    judged: Judged,
+    fold: Array,
+    times: Any,
+    select: Any,
+    weighting: str,
+    tau: Any,
+    alpha: float,
+    n_jobs: int | None,
+) -> pd.DataFrame:
+    rows, alpha = judged.followup, check_fraction("alpha", alpha)
+    criterion, factors = criterion_of(select), failure_factors(rows, weighting, tau)
+    notes = concordance_notes([model.spec], weighting, tau)
+    if times is not None:
+        times = as_times(times)
+        rows.check_times(times)
+        notes += notes_on_entry(judged)
+        require_baselines(model, fold)
+    folds = hold_out(model, judged, fold, criterion, factors, n_jobs)
+    pairs = np.empty((2, len(rows)))
+    for own in folds:
+        pairs[:, own.rows] = own.pairs
+    r2 = explained(np.sum([own.squares for own in folds], axis=0))
+    found = rows_of("concordance", np.nan, [concordance_of(pairs)], rows, alpha)
+    table = pd.DataFrame([*found, {"measure": "r2", "estimate": r2}])
+    if times is not None:
+        accuracy = accuracy_table(
+            rows, [pooled_risks(folds, judged)], times, alpha, judged.label, (), fold
+        )
+        table = pd.concat([table, accuracy], ignore_index=True)
+        notes = accuracy.attrs["notes"] + notes
+    notes += notes_on_folds(model, judged, folds, criterion)
+    return titled(table, f"Accuracy, {judged.label}, with {level(alpha)} intervals", notes)
+
+
+def predictions_out_of_fold(fit: Fit, folds: int, seed: Any, **given: Any) -> Predictions:
+    judged = replace(judged_rows([fit], None, **given)[0], label=OUT_OF_FOLD)
+    notes, fold = notes_on_entry(judged), assign_folds([fit.model], fit.cluster, folds, seed)
+    require_baselines(fit.model, fold)
+    held = hold_out(fit.model, judged, fold, None, np.zeros(len(fold)), None)
+    notes += notes_on_folds(fit.model, judged, held, None)
+    return Predictions(judged.followup, [pooled_risks(held, judged)], judged.label, notes)
+
+
+def criterion_of(select: Any) -> str | None:
+    """Read `select`, which asks for a search for shapes as part of each fit."""
+    if isinstance(select, bool | np.bool_):
+        return "bic" if select else None
+    return check_option("select", select, ("bic", "aic"))
+
+
+def require_baselines(model: CoxModel, fold: Array) -> None:
+    stratum = model.data.stratum
+    cell = pd.factorize(stratum.astype(np.int64) * (fold.max() + 1) + fold)[0]
+    whole = np.bincount(cell)[cell] == np.bincount(stratum)[stratum]
+    if whole.mean() > MOST_WITHOUT_BASELINE:
+        raise NPHError(
+            f"Whole strata are held out, with {counted(int(whole.sum()), 'row')}, so no fit has a "
+            "baseline hazard to predict their risks. Leave the times out, to get the concordance "
+            "and R2 alone."
+        )
+
+
+def hold_out(
+    model: CoxModel,
+    judged: Judged,
+    fold: Array,
+    criterion: str | None,
+    factors: Array,
+    n_jobs: int | None,
+) -> list[HeldOut]:
+    if judged.cluster is not model.data.cluster:  # A search in a fold must know of them too.
+        model = CoxModel(model.spec, replace(model.data, cluster=judged.cluster))
+    tasks = [(model, fold == number, criterion, factors) for number in range(fold.max() + 1)]
+    folds = []
+    for number, outcome in enumerate(run_all(_hold_out, tasks, n_jobs, "Folds"), start=1):
+        if isinstance(outcome, Failure):
+            raise NPHError(
+                f"The model cannot be fitted without fold {number} of {len(tasks)}, which may hold "
+                f"all of some rare level. {outcome.reason}"
+            )
+        folds.append(outcome)
+    return folds
+
+
+def _hold_out(model: CoxModel, held: Array, criterion: str | None, factors: Array) -> HeldOut:
+    training, rows = reweighted(model, 1.0 * ~held), np.flatnonzero(held)
+    if criterion:
+        fit = select_shapes(training, criterion, None, None, {}, None)[0]
+    else:
+        fit = fit_model(training, robust=None if model.spec.effects.penalties() else False)
+    data = model.data.take(rows)
+    sums = squares(data, moments_on(fit, data)) if data.failed.any() else np.zeros(2)
+    return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums)
+
+
+def _predictor(fit: Fit) -> Fit:
+    """Keep only what predicts, with a centre also for any last strata that were held out."""
+    baseline = fit.baseline
+    absent = (0, len(fit.spec.strata) - len(baseline.centre))
+    baseline = replace(
+        baseline,
+        centre=np.pad(baseline.centre, (absent, (0, 0))),
+        offset_centre=np.pad(baseline.offset_centre, absent),
+    )
+    retained = Retained(llnull=np.nan, r2=np.nan, baseline=baseline, fingerprint="")
+    return Fit(model=CoxModel(fit.spec, None), estimate=fit.estimate, retained=retained)
+
+
+def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
+    data = judged.data
+    origin = None if data.entry is None else data.entry.min()
+    with recorded_warnings(silent=True) as raised:
+        models = [risks_of(own.fit, data.take(own.rows), origin) for own in folds]
+    for message in raised:
+        warn(f"Without one of the folds: {message}")
+
+    def risks(times: Array) -> Array:
+        out = np.empty((len(data), len(times)))
+        for own, model in zip(folds, models, strict=True):
+            out[own.rows] = model(times)
+        return out
+
+    return risks
+
+
+def notes_on_folds(
+    model: CoxModel, judged: Judged, folds: list[HeldOut], criterion: str | None
+) -> list[str]:
+    units = "subjects" if judged.cluster is None else "clusters"
+    notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
+    if criterion:
+        chosen = Counter(own.fit.spec.formula.split("~", 1)[1].strip() for own in folds)
+        each = "; ".join(f"{terms} ({count})" for terms, count in chosen.most_common())
+        notes.append(f"Shapes were chosen by {criterion.upper()} within each fold: {each}.")
+    elif model.spec.searches:
+        troubles.append(
+            "The shapes were chosen on all the rows, so these figures still flatter the model. "
+            "cross_validate(select=True) chooses them within each fold."
+        )
+    if failed := sum(not own.fit.estimate.converged for own in folds):
+        troubles.append(f"In {counted(failed, 'fold')}, the fit did not converge.")
+    for trouble in troubles:
+        warn(trouble)
+    return notes + troubles

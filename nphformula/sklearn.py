@@ -1,0 +1,206 @@
+"""The scikit-learn face of the model. It needs the `sklearn` extra."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "nphformula.sklearn needs scikit-learn 1.6.1 or later, which is in the extra 'sklearn'."
+    ) from error
+
+from .arguments import Data, Times
+from .engine.arrays import Array
+from .errors import NPHError, recorded_warnings
+from .formula.columns import refuse_rows
+from .formula.text import quote
+from .formula.timescale import as_times
+from .intake.array_form import add_outcome, covariate_table, outcome_fields
+from .model import TVPHReg
+from .prediction.subjects import Subjects, read_subjects
+from .results.step_functions import StepFunctions
+from .selection.cross_validation import criterion_of
+
+__all__ = ["TVPHEstimator"]
+
+
+class TVPHEstimator(BaseEstimator):
+    """A Cox model whose effects may change over time, for scikit-learn and scikit-survival.
+
+    ``X`` is a table, or an array whose columns are then named x1, x2 and so on. ``y`` is
+    scikit-survival's structured array, of a boolean for failure and a time.
+
+    Parameters
+    ----------
+    terms : str, optional
+        The right side of a formula, such as ``"age + size:log(t)"``. By default every column has a
+        constant effect. A formula is Python code: run none that is untrusted.
+    select : bool or {"bic", "aic"}
+        Choose the shapes with `TVPHReg.select_shapes`, as part of each fit.
+    ties, time_scale
+        As for `TVPHReg.from_formula`.
+    context : dict, optional
+        The names other than columns that `terms` uses.
+
+    Attributes
+    ----------
+    results_ : TVPHRegResults
+    coef_ : ndarray
+        The coefficients, in the order of ``results_.params``.
+    unique_times_ : ndarray
+        The distinct follow-up times of the rows that were fitted.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        terms: str | None = None,
+        *,
+        select: bool | str = False,
+        ties: str = "efron",
+        time_scale: str = "rank",
+        context: Mapping[str, object] | None = None,
+    ) -> None:
+        self.terms, self.select, self.ties = terms, select, ties
+        self.time_scale, self.context = time_scale, context
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def fit(self, X: Data | ArrayLike, y: Array, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model. As scikit-learn expects, a missing value is an error.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+        y : structured array
+        sample_weight : array_like, optional
+            As `weights` in `TVPHReg.from_formula`, matched to the rows by position.
+
+        Returns
+        -------
+        TVPHEstimator
+        """
+        criterion, table = criterion_of(self.select), self._table(X, reset=True)
+        if not isinstance(self.terms, str | None) or "~" in (self.terms or ""):
+            raise NPHError(
+                f'terms is the right side of a formula, as in "x:t", not {self.terms!r}.'
+            )
+        terms = " + ".join(map(quote, table.columns)) if self.terms is None else self.terms
+        model = TVPHReg.from_formula(
+            f"{add_outcome(table, y)} ~ {terms}",
+            table,
+            weights=None if sample_weight is None else np.asarray(sample_weight),
+            ties=self.ties,
+            time_scale=self.time_scale,
+            missing="raise",
+            context=self.context or {},
+        )
+        self.results_ = model.select_shapes(criterion).results if criterion else model.fit()
+        self.coef_, self.unique_times_ = (
+            self.results_.params.to_numpy(),
+            np.unique(self.results_._fit.data.stop),
+        )
+        return self
+
+    def _table(self, X: Any, reset: bool = False) -> pd.DataFrame:
+        if not reset:
+            check_is_fitted(self, "results_")
+        table = covariate_table(X)
+        validate_data(
+            self, table if isinstance(X, Mapping) else X, reset=reset, skip_check_array=True
+        )
+        if reset:
+            self._columns = list(table.columns)
+        table.columns = self._columns  # An array may stand for the table that was fitted.
+        return table
+
+    def _subjects(self, X: Any) -> Subjects:
+        table = self._table(X)
+        with recorded_warnings(silent=True):
+            subjects = read_subjects(self.results_._fit.spec, table)
+        lost = ~np.isin(np.arange(len(table)), subjects.subject)
+        refuse_rows(lost, table.index, "A value is missing", "Fill it in, as with an imputer.")
+        return subjects
+
+    def predict(self, X: Data | ArrayLike) -> Array:
+        """Give one risk score for each row: its linear predictor, averaged over the failures.
+
+        With constant effects that is the usual score. No one score does justice to effects that
+        change: for metrics at given times, use `predict_cumulative_hazard_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+
+        Returns
+        -------
+        ndarray
+        """
+        subjects, fit = self._subjects(X), self.results_._fit
+        beta = np.average(fit.design.beta(fit.estimate.params), 0, fit.spec.scale.counts)
+        return (subjects.z * beta).sum(axis=1) + subjects.offset
+
+    def predict_survival_function(
+        self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None
+    ) -> Array:
+        """Give each row's survival curve, as scikit-survival's estimators do.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+        return_array : bool
+            Give the values at `unique_times_`, in place of functions.
+        times : array_like, optional
+            Give the values at these follow-up times.
+
+        Returns
+        -------
+        ndarray
+            Rows by times, or else a step function for each row. One can be called with times, and
+            has its steps in ``x`` and ``y``.
+        """
+        return self._curves(X, True, return_array, times)
+
+    def predict_cumulative_hazard_function(
+        self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None
+    ) -> Array:
+        """Give each row's cumulative hazard, as `predict_survival_function` gives its survival."""
+        return self._curves(X, False, return_array, times)
+
+    def _curves(self, X: Any, survival: bool, return_array: bool, times: Any) -> Array:
+        subjects = self._subjects(X)
+        curves = StepFunctions(self.results_._fit, subjects, self.unique_times_, survival)
+        if times is None and not return_array:
+            return curves.functions()
+        return curves.at(self.unique_times_ if times is None else as_times(times))
+
+    def score(self, X: Data | ArrayLike, y: Array, sample_weight: ArrayLike | None = None) -> float:
+        """Give `TVPHRegResults.concordance`, in which effects change as they do in the model.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        self._subjects(X)  # It refuses the missing values that would otherwise be dropped.
+        table, (time, failed) = self._table(X), outcome_fields(y)
+        if len(y) != len(table):
+            raise NPHError(f"y has {len(y):,} values for {len(table):,} rows.")
+        table[self.results_._fit.spec.stop.column] = y[time]
+        weights = np.ones(len(table)) if sample_weight is None else np.asarray(sample_weight)
+        found = self.results_.concordance(table, status=y[failed], weights=weights)
+        return float(found["estimate"].iloc[0])
