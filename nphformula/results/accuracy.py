@@ -137,8 +137,8 @@ class AccuracyMethods(HoldsFit):
         Returns
         -------
         Table
-            ``group, rows, failures``, the mean ``predicted`` risk, and the ``observed`` risk with
-            its ``se, lower, upper``. That is Kaplan-Meier's, or for a Fine-Gray fit
+            ``group, subjects, failures``, the mean ``predicted`` risk, and the ``observed`` risk
+            with its ``se, lower, upper``. That is Kaplan-Meier's, or for a Fine-Gray fit
             Aalen-Johansen's. It has no interval if it is 0 or 1.
         """
         found = self._predictions(

@@ -110,9 +110,10 @@ def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, M
 def mean_risk(horizon: Horizon, risks: Array) -> Measured:
     """Give the cohort's mean predicted risk. Late entrants are survivors, and so are reweighted."""
     rows = horizon.rows
-    if rows.entry is not None and np.ptp(rows.entry):
+    if rows.entry is not None and np.ptp(rows.entry[rows.opens]):
         return horizon.mean(risks)
-    weights = rows.weights / rows.weights.sum()
+    weights = rows.weights * rows.opens
+    weights /= weights.sum()
     mean = float(weights @ risks)
     return Measured(mean, weights * (risks - mean))
 

@@ -41,7 +41,7 @@ def calibration_table(
     whole, risks = horizon_at(rows, time), model(np.array([time]))[:, 0]
     groups = [
         {"group": number, **_group(rows.take(own), risks[own], time, quantile)}
-        for number, own in enumerate(_groups(risks, rows.weights, bins), start=1)
+        for number, own in enumerate(_groups(risks, rows.weights * rows.opens, bins), start=1)
     ]
     table = pd.DataFrame(groups)
     method = "Kaplan-Meier" if rows.competing is None else "Aalen-Johansen"
@@ -77,7 +77,7 @@ def _groups(risks: Array, weights: Array, bins: int) -> list[Array]:
 
 def _group(rows: Followup, risks: Array, time: float, quantile: float) -> Row:
     horizon = Horizon(rows, time)
-    row = {"rows": len(rows), "failures": int(horizon.case.sum())}
+    row = {"subjects": int(rows.opens.sum()), "failures": int(horizon.case.sum())}
     try:
         rows.check_continuity(time)
         known = horizon.is_known
@@ -85,7 +85,7 @@ def _group(rows: Followup, risks: Array, time: float, quantile: float) -> Row:
         known = False
     if not known:
         blank = dict.fromkeys(["observed", "se", "lower", "upper"], np.nan)
-        return row | {"predicted": np.average(risks, weights=rows.weights)} | blank
+        return row | {"predicted": np.average(risks, weights=rows.weights * rows.opens)} | blank
     observed = horizon.mean(1.0 * horizon.case)
     risk, se, limits = observed.value, rows.error(observed.influence), np.full(2, np.nan)
     if horizon.case.any() and horizon.share[~horizon.case].any():

@@ -25,7 +25,7 @@ class Followup:
     """Rows at risk from `entry` to `time`, which end as `failed`, as `competing`, or censored.
 
     Weights are `frequencies`, or else sampling weights. Rows are independent unless they share
-    a `cluster`.
+    a `cluster`. They are `split` if each that enters late only continues an earlier one.
     """
 
     time: Array
@@ -35,6 +35,7 @@ class Followup:
     entry: Array | None = None
     cluster: Array | None = None
     frequencies: bool = True
+    split: bool = False
 
     def __len__(self) -> int:
         return len(self.time)
@@ -48,6 +49,13 @@ class Followup:
     def ended(self) -> Array:
         """The rows that fail of any cause."""
         return self.failed if self.competing is None else self.failed | self.competing
+
+    @property
+    def opens(self) -> Array:
+        """The rows that each begin a subject."""
+        if self.entry is None or not self.split:
+            return np.ones(len(self), dtype=bool)
+        return self.entry == self.entry.min()
 
     @cached_property
     def curve(self) -> "KaplanMeier":

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError
@@ -45,7 +46,30 @@ class Judged:
             entry=data.entry,
             cluster=self.cluster,
             frequencies=self.frequencies,
+            split=bool(self.joins[1].all()),
         )
+
+    @cached_property
+    def joins(self) -> tuple[Array, Array]:
+        """Of the rows that enter late, mark those that start where a row of their cluster stops,
+        and those for which that row is censored and has the same covariates.
+        """
+        data = self.data
+        if data.entry is None:
+            return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
+        unit = np.zeros(len(data)) if self.cluster is None else self.cluster
+        late = data.entry > data.entry.min()
+        values = pd.factorize(row_hashes(unit, *data.z.T, data.offset, data.stratum))[0]
+        follows, same = (
+            pd.Index(row_hashes(key, data.entry)[late]).isin(row_hashes(key, data.stop)[earlier])
+            for key, earlier in ((unit, slice(None)), (values, ~data.failed))
+        )
+        return follows, same
+
+
+def row_hashes(*columns: Array) -> Array:
+    table = pd.DataFrame({j: column + 0.0 for j, column in enumerate(columns)}, copy=False)
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
 def before_fitting(data: SurvivalData, cluster: Array | None) -> Judged:

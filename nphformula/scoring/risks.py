@@ -16,7 +16,7 @@ from ..intake.survival_data import SurvivalData
 from ..prediction.curves import cumulative_hazard
 from ..prediction.subjects import Subjects
 from .accuracy import Risks
-from .judged import Judged
+from .judged import Judged, row_hashes
 
 FEW_TIMES = 100
 SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
@@ -38,7 +38,7 @@ def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
 
     Equal rows are computed once. They must agree to the last digit to be seen as tied.
     """
-    which = pd.factorize(_hashes(*subjects.z.T, subjects.offset, subjects.stratum))[0]
+    which = pd.factorize(row_hashes(*subjects.z.T, subjects.offset, subjects.stratum))[0]
     rows = np.empty(which.max() + 1, dtype=int)
     rows[which] = np.arange(len(which))
     distinct, baseline = subjects.take(rows), fit.baseline
@@ -53,11 +53,6 @@ def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
             hazards = matrix.spread(baseline.step[:, None] * counted)
     # Only a risk that overflows, times a step of 0, is NaN.
     return np.nan_to_num(hazards, nan=np.inf).take(which, axis=0)
-
-
-def _hashes(*columns: Array) -> Array:
-    table = pd.DataFrame({j: column + 0.0 for j, column in enumerate(columns)}, copy=False)
-    return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
 def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
@@ -89,13 +84,11 @@ def risks_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Risks
 def notes_on_entry(judged: Judged) -> list[str]:
     """Refuse histories, for which no risk is predicted at the start. Say how late entry is read."""
     data = judged.data
-    if data.entry is None or not (late := data.entry > data.entry.min()).any():
+    if data.entry is None:
         return []
-    unit = np.zeros(len(data)) if judged.cluster is None else judged.cluster
-    values = _hashes(unit, *data.z.T, data.offset, data.stratum) >> 12
-    follows = np.isin(_hashes(unit, data.entry)[late], _hashes(unit, data.stop))
-    same = np.isin(_hashes(values, data.entry)[late], _hashes(values, data.stop)[~data.failed])
+    follows, same = judged.joins
     if (follows & ~same).any():
+        unit = np.zeros(len(data)) if judged.cluster is None else judged.cluster
         order = np.lexsort((data.entry, unit))
         overlaps = (np.diff(unit[order]) == 0) & (data.entry[order][1:] < data.stop[order][:-1])
         if follows.mean() > SPLIT or not overlaps.any():
@@ -111,5 +104,9 @@ def notes_on_entry(judged: Judged) -> list[str]:
                 "Many rows start where another stops. Each is judged as a subject who entered "
                 "late, which is wrong if they are histories. Add cluster(id) to tell them apart."
             )
-    origin = f" Risks run from the first entry, at {data.entry.min():g}." * bool(data.entry.min())
-    return [f"Entry is taken as independent of the covariates, and those as fixed.{origin}"]
+    notes = ["Entry is taken as independent of the covariates, and those as fixed."] * (
+        not same.all()
+    )
+    if origin := data.entry.min():
+        notes.append(f"Risks run from the first entry, at {origin:g}.")
+    return notes
