@@ -47,19 +47,24 @@ def accuracy_figure(
         names = {"this": ("This model", BLUE), "against": ("The other", RED)}
         models = [(n, table[table["model"] == key], c, c) for key, (n, c) in names.items()]
     for own, measure in zip(axes, measures, strict=True):
-        name, neutral = CURVES[measure]
-        style(own, name, label)
-        if neutral is not None:
+        style(own, aside=label)
+        if (neutral := CURVES[measure][1]) is not None:
             own.axhline(neutral, color=GREY, linewidth=0.6)
         for number, (model, rows, colour, shade) in enumerate(models):
             rows = rows[rows["measure"] == measure].sort_values("time")
-            limits, few = (rows["time"], rows["lower"], rows["upper"]), len(rows) < 10
+            time, few = rows["time"].to_numpy(), len(rows) < 10
+            if few:  # Two models' bars would hide each other.
+                time = time + (2 * number + 1 - len(models)) * (np.ptp(time) or time[0]) / 100
             line = {"marker": "o" if few else "", "markersize": 4, "linewidth": 1.4}
-            own.plot(rows["time"], rows["estimate"], color=colour, label=model, **line)
-            legend = "" if number else f"Pointwise {level} interval"
+            own.plot(time, rows["estimate"], color=colour, label=model, **line)
+            limits = time, rows["lower"], rows["upper"]
+            legend = f"Pointwise {level} interval" * (number == len(models) - 1)
             if few:
                 own.vlines(*limits, color=shade, linewidth=1.1, label=legend)
             else:
                 own.fill_between(*limits, color=shade, alpha=0.15, linewidth=0, label=legend)
         own.set_xlabel("Follow-up time")
-    return finish(axes, "")
+    figure = finish(axes, "")
+    for own, measure in zip(axes, measures, strict=True):
+        own.set_ylabel(CURVES[measure][0])
+    return figure

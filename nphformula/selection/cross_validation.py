@@ -15,10 +15,12 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
+from ..formula.recipes import CONSTANT
 from ..formula.timescale import as_times
 from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reweighted
+from ..intake.term_names import shapes_in_use
 from ..scoring.accuracy import Risks, accuracy_table
 from ..scoring.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
 from ..scoring.judged import OUT_OF_FOLD, Judged, judged_rows
@@ -176,9 +178,7 @@ def notes_on_folds(
     units = "subjects" if judged.cluster is None else "clusters"
     notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
     if criterion:
-        chosen = Counter(own.fit.spec.formula.split("~", 1)[1].strip() for own in folds)
-        each = "; ".join(f"{terms} ({count})" for terms, count in chosen.most_common())
-        notes.append(f"Shapes were chosen by {criterion.upper()} within each fold: {each}.")
+        notes.append(f"Shapes were chosen by {criterion.upper()} within each fold. {_tally(folds)}")
     elif model.spec.searches:
         troubles.append(
             "The shapes were chosen on all the rows, so these figures still flatter the model. "
@@ -189,3 +189,12 @@ def notes_on_folds(
     for trouble in troubles:
         warn(trouble)
     return notes + troubles
+
+
+def _tally(folds: list[HeldOut]) -> str:
+    """Say in how many folds each covariate's effect was found to vary."""
+    chosen = [shapes_in_use(own.fit.spec) for own in folds]
+    counts = Counter(name for shapes in chosen for name in shapes if shapes[name] != CONSTANT)
+    if not counts:
+        return "No effect varied in any."
+    return "The effect varied for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."

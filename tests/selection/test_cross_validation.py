@@ -52,7 +52,10 @@ def test_the_search_sees_only_the_rows_outside_each_fold(monkeypatch):
     searched = model.cross_validate(0.5, select=True, folds=2)
     assert [len(rows) for rows in seen] == [150, 150] and not seen[0] & seen[1]
     assert searched["lower"][0] > model.cross_validate(folds=2)["estimate"][0]
-    assert "chosen by BIC within each fold: x1" in searched.attrs["notes"][-1]
+    assert (
+        "chosen by BIC within each fold. The effect varied for x1 in 2."
+        in searched.attrs["notes"][-1]
+    )
     with pytest.warns(NPHWarning, match="chosen on all the rows"):
         model.select_shapes(shapes=["1 - t"]).results.model.cross_validate()
 
