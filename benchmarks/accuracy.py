@@ -15,7 +15,7 @@ from scipy import integrate, optimize, stats
 from nphformula import TVPHReg, simulate
 
 CHANGE, TAU = 0.5, 1.5
-# The treatment's effect before and after CHANGE, further covariates with none, and censoring's rate.
+# The treatment's effect before and after CHANGE, other covariates with none, and censoring's rate.
 TRIALS = {
     "no effect": (0, 0, 0, 0.3),
     "no effect, three covariates": (0, 0, 2, 0.3),
