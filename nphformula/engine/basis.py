@@ -89,8 +89,21 @@ class Basis:
     def varies(self) -> Array:
         return self._varying(0, len(self.t))
 
-    def panels(self, coefficients: Array, reach: Array) -> list[Panel]:
-        """Cover the failure times with panels that meet `TOLERANCE`.
+    @cached_property
+    def heights(self) -> Array:
+        """The largest size of each function."""
+        return np.array([np.abs(column).max() for column in self.values.T])
+
+    @cached_property
+    def overlapping(self) -> tuple[Array, ...]:
+        """The pairs of functions, each once, whose product is not zero throughout."""
+        present = (self.values != 0).astype(np.float32)
+        return np.nonzero(np.triu(present.T @ present))
+
+    def panels(
+        self, coefficients: Array, reach: Array, tolerance: float = TOLERANCE
+    ) -> list[Panel]:
+        """Cover the failure times with panels in which no risk errs by more than `tolerance`.
 
         The guarantee holds for every z in the ellipsoid whose half-axes are `reach`.
         """
@@ -100,11 +113,11 @@ class Basis:
         pending = [(0, len(self.t))]
         while pending:
             start, stop = pending.pop()
-            panel = self._interpolated(start, stop, coefficients, reach)
+            panel = self._interpolated(start, stop, coefficients, reach, tolerance)
             if panel is None and stop - start > MOST_NODES:
                 cut = self._cut(start, stop)
                 pending += [(cut, stop), (start, cut)]
-            elif panel is None and panels and panels[-1].position is None and _rough(panels[-1]):
+            elif panel is None and panels and panels[-1].position is None and _is_exact(panels[-1]):
                 panels[-1] = self._exact(panels[-1].start, stop, coefficients)
             else:
                 panels.append(panel or self._exact(start, stop, coefficients))
@@ -125,18 +138,18 @@ class Basis:
         return Panel(start, stop, self.values[start:stop] @ coefficients)
 
     def _interpolated(
-        self, start: int, stop: int, coefficients: Array, reach: Array
+        self, start: int, stop: int, coefficients: Array, reach: Array, tolerance: float
     ) -> Panel | None:
         if (start, stop) not in self._fits:
             self._fits[start, stop] = self._fit(start, stop)
         fits, scaled = self._fits[start, stop], coefficients * reach
         if fits is None:
             return Panel(start, stop, self.values[start : start + 1] @ coefficients)
-        counts = [_nodes_needed(np.linalg.norm(fit.series[1:] @ scaled, axis=1)) for fit in fits]
+        counts = [_nodes_needed(fit.series @ scaled, tolerance) for fit in fits]
         for count, fit in sorted(zip(counts, fits, strict=True), key=lambda pair: pair[0]):
             if count > MOST_NODES or count >= stop - start:
                 break
-            if np.linalg.norm(fit.misfit @ np.abs(scaled)) <= TOLERANCE / 2:
+            if np.linalg.norm(fit.misfit @ np.abs(scaled)) <= tolerance / 2:
                 at_nodes = np.cos(np.outer(_angles(count), np.arange(len(fit.series))))
                 return Panel(start, stop, at_nodes @ (fit.series @ coefficients), fit.position)
         return None
@@ -191,7 +204,7 @@ class Basis:
         return 1 / np.abs(varying - varying[:, :1]).mean(axis=1)
 
 
-def _rough(panel: Panel) -> bool:
+def _is_exact(panel: Panel) -> bool:
     return panel.nodes is None or len(panel.nodes) == panel.stop - panel.start
 
 
@@ -199,17 +212,19 @@ def _angles(count: int) -> Array:
     return (np.arange(count) + 0.5) * (np.pi / count)
 
 
-def _nodes_needed(sizes: Array) -> int:
-    """Count the nodes that interpolate exp(sum a_j T_j(x)) to TOLERANCE / 2, for |a_j| <= sizes.
+def _nodes_needed(series: Array, tolerance: float) -> int:
+    """Count the nodes that interpolate exp(sum T_j(x) series_j'z) to tolerance / 2, for |z| <= 1.
 
+    Let sizes_j be the length of series_j, for j from 1.
     On the Bernstein ellipse of radius R the function is at most exp(sum sizes_j cosh(j log R)),
     so M nodes err by at most 4 R^-M / (1 - 1 / R) times that, and on [-1, 1] the function is
     at least exp(-sum sizes_j). Every R gives a valid bound; the best is taken.
     """
+    sizes = np.linalg.norm(series[1:], axis=1)
     if not sizes.sum() <= WIDEST_EXPONENT:
         return MOST_NODES + 1
-    log_error = sizes @ _GROWTH[: len(sizes)] + np.log(8 / TOLERANCE / (1 - 1 / _RADII))
-    return int(np.ceil((log_error / np.log(_RADII)).min()))
+    log_error = sizes @ _GROWTH[: len(sizes)] + np.log(8 / tolerance / (1 - 1 / _RADII))
+    return max(int(np.ceil((log_error / np.log(_RADII)).min())), 1)
 
 
 def _fit_polynomials(coordinate: Array, values: Array) -> _Polynomials:

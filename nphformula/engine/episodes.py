@@ -28,6 +28,8 @@ class Slots:
 
     def locate(self, stratum: Array, time: Array) -> Array:
         """Find the first slot of each stratum at or after each time."""
+        if len(self) == self.n_times and not self.stratum.any() and not stratum.any():
+            return np.broadcast_to(time, np.broadcast(stratum, time).shape).astype(np.int32)
         width = np.int64(self.n_times + 1)
         found = np.searchsorted(self.stratum * width + self.time, stratum * width + time)
         return found.astype(np.int32)
@@ -77,15 +79,21 @@ class Tier:
     def all_pairs(self) -> Pairs:
         return Pairs(self.rows, self.first, self.last)
 
-    def reach(self, covariates: Array) -> Array:
-        """Give the half-axes of an ellipsoid that holds these covariates of every row."""
+    def reaches(self, covariates: Array) -> Array:
+        """Give the half-axes of an ellipsoid that holds these covariates of every row, and of a
+        typical one. A row's error grows as about the tenth power of its radius, hence that mean.
+        """
         key = covariates.tobytes()
         if key not in self._reaches:
             inverse_square = np.zeros(len(self._spread))
             inverse_square[covariates] = self._spread[covariates] ** -2.0
             parts = chunks(len(self.rows), len(self._spread))
-            squares = [self._z[as_slice(self.rows[p])] ** 2 @ inverse_square for p in parts]
-            self._reaches[key] = np.sqrt(max(map(np.max, squares))) * self._spread[covariates]
+            squares = np.concatenate(
+                [self._z[as_slice(self.rows[p])] ** 2 @ inverse_square for p in parts]
+            )
+            fourths = squares * squares
+            radii = [np.sqrt(squares.max()), np.mean(fourths * fourths * squares) ** 0.1]
+            self._reaches[key] = np.outer(radii, self._spread[covariates])
         return self._reaches[key]
 
     def layout(self, panel: Panel) -> Layout:
@@ -104,11 +112,11 @@ class Tier:
         """Balance the ragged ends, which grow with the leaves, against the sweeps.
 
         With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s, which is
-        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 64 for
+        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 160 for
         the usual number, and eight times that for the further sweeps of late entry.
         """
         slots_per_row = len(self.slots) / len(self._long[0])
-        work = slots_per_row * (1 if nodes == 1 else 64) * (8 if self._enter_late else 1)
+        work = slots_per_row * (1 if nodes == 1 else 160) * (8 if self._enter_late else 1)
         return int(np.clip(np.sqrt(work), 1, 32))
 
     @cached_property

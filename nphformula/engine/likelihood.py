@@ -8,31 +8,49 @@ import numpy as np
 
 from .arrays import Array, as_slice, chunks, take
 from .basis import Design
-from .moments import COLUMNS_AT_ONCE, Moments, overlapping, products
+from .moments import COLUMNS_AT_ONCE, Moments, products, with_pairs
 from .risk_sets import RiskSets
+
+FEW_COVARIATES = 6  # Up to this many, summing all their products costs less than a second pass.
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The partial likelihood of `design` on `risk_sets`."""
+    """The partial likelihood of `design` on `risk_sets`.
+
+    A `rough` one lets typical rows' risks err by that much. It is to steer by, never to report.
+    """
 
     risk_sets: RiskSets
     design: Design
     efron: bool = True
     direct: bool = False
+    rough: float = 0
 
-    def at(self, params: Array) -> "Point":
-        return Point(self, params)
+    def at(self, params: Array, pairs: Array | None = None) -> "Point":
+        """Pass the table of `pairs` if the information will be wanted."""
+        return Point(self, params, pairs)
+
+    def pairs(self) -> Array | None:
+        """Give the table that yields the information in the same pass as the score, if it pays."""
+        pays = self.design.basis.varies.any() and self.design.n_covariates <= FEW_COVARIATES
+        return with_pairs(self.risk_sets.ones_and_z) if pays else None
 
 
 class Point(Moments):
     """The likelihood at `params`. Each quantity is computed when first asked for."""
 
-    def __init__(self, likelihood: Likelihood, params: Array) -> None:
+    def __init__(self, likelihood: Likelihood, params: Array, pairs: Array | None) -> None:
         design = likelihood.design
         coefficients = design.coefficients(params)
         super().__init__(
-            likelihood.risk_sets, design.basis, coefficients, likelihood.efron, likelihood.direct
+            likelihood.risk_sets,
+            design.basis,
+            coefficients,
+            likelihood.efron,
+            likelihood.direct,
+            likelihood.rough,
+            pairs,
         )
         self.design, self.params = design, params
 
@@ -65,9 +83,9 @@ class Point(Moments):
         covariates, whichever are fewer: never one for each pair of coefficients.
         """
         functions = self.failure_functions
-        left, right = overlapping(functions)
+        left, right = self.design.basis.overlapping
         covariates = np.triu_indices(self.design.n_covariates)
-        if len(covariates[0]) < len(left):
+        if self._pairs is not None or len(covariates[0]) < len(left):
             times = self.risk_sets.slots.time
             return in_coefficients(self.design, times, self.second_steps, *covariates)
         out = np.zeros((len(self.design), len(self.design)))
@@ -138,7 +156,7 @@ def in_coefficients(
     `right` are taken as 0.
     """
     values, out = design.basis.values, np.zeros((len(design), len(design)))
-    first, second = overlapping(values)
+    first, second = design.basis.overlapping
     for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
         steps = steps_of(left[batch], right[batch])
         sums = np.zeros((values.shape[1], values.shape[1], steps.shape[1]))

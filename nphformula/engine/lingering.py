@@ -123,10 +123,16 @@ class LingeringMatrix:
     """
 
     def __init__(
-        self, own: Episodes, lingering: Lingering, basis: Basis, coefficients: Array, direct: bool
+        self,
+        own: Episodes,
+        lingering: Lingering,
+        basis: Basis,
+        coefficients: Array,
+        direct: bool,
+        rough: float,
     ) -> None:
-        self._own = RiskMatrix(own, basis, coefficients, direct)
-        self._later = RiskMatrix(lingering.episodes, basis, coefficients, direct)
+        self._own = RiskMatrix(own, basis, coefficients, direct, rough=rough)
+        self._later = RiskMatrix(lingering.episodes, basis, coefficients, direct, rough=rough)
         self._rows, self._slot_factor = lingering.rows, lingering.slot_factor[:, None]
         self.direct, self.bulk_is_extreme = direct, self._own.bulk_is_extreme
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import NPHError
-from .arrays import Array, chunks, take
+from .arrays import Array, as_slice, chunks, take
 from .basis import Basis
 from .lingering import LingeringMatrix
 from .risk_matrix import RiskMatrix
@@ -20,25 +20,46 @@ class Moments:
 
     With `efron`, each of a set of tied failures sees a risk set from which a growing
     fraction of that set is gone. `mean` and `covariance` always use the whole risk set.
+    With the table of `pairs` that `with_pairs` makes, all moments come from one pass.
     """
 
     def __init__(
-        self, risk_sets: RiskSets, basis: Basis, coefficients: Array, efron: bool, direct: bool
+        self,
+        risk_sets: RiskSets,
+        basis: Basis,
+        coefficients: Array,
+        efron: bool,
+        direct: bool,
+        rough: float = 0,
+        pairs: Array | None = None,
     ) -> None:
         self.risk_sets, self.basis, self.coefficients = risk_sets, basis, coefficients
         self.risks: RiskMatrix | LingeringMatrix = (
-            LingeringMatrix(risk_sets.episodes, risk_sets.lingering, basis, coefficients, direct)
+            LingeringMatrix(
+                risk_sets.episodes, risk_sets.lingering, basis, coefficients, direct, rough
+            )
             if risk_sets.lingering
-            else RiskMatrix(risk_sets.episodes, basis, coefficients, direct)
+            else RiskMatrix(risk_sets.episodes, basis, coefficients, direct, rough=rough)
         )
         self._efron = efron and risk_sets.has_ties
+        self._pairs = pairs
 
     def beta(self, times: Array) -> Array:
         return take(self.basis.values, times) @ self.coefficients
 
     @cached_property
+    def _all_sums(self) -> Array:
+        return self.risks.sums(self.risk_sets.ones_and_z if self._pairs is None else self._pairs)
+
+    @cached_property
     def _sums(self) -> Array:
-        return self.risks.sums(self.risk_sets.ones_and_z)
+        return self._all_sums[:, : self.risk_sets.ones_and_z.shape[1]]
+
+    def _sums_of_pairs(self, left: Array, right: Array) -> Array:
+        if self._pairs is None:
+            return self.risks.sums(products(self.risk_sets.z, left, right))
+        place = _triangle(self.risk_sets.ones_and_z.shape[1])
+        return self._all_sums[:, as_slice(place[1 + left, 1 + right])]
 
     @property
     def total(self) -> Array:
@@ -59,11 +80,11 @@ class Moments:
                 f"{8e-9 * len(mean) * len(left):.0f} GB. Move large factors into strata()."
             )
         if len(left) <= COLUMNS_AT_ONCE:
-            packed = self.risks.sums(products(z, left, right))
+            packed = self._sums_of_pairs(left, right).copy()
         else:
             packed = np.empty((len(mean), len(left)))
             for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
-                packed[:, batch] = self.risks.sums(products(z, left[batch], right[batch]))
+                packed[:, batch] = self._sums_of_pairs(left[batch], right[batch])
         for part in chunks(*packed.shape):
             packed[part] = packed[part] / self._sums[part, :1] - products(mean[part], left, right)
         return Covariances(packed, z.shape[1])
@@ -174,8 +195,7 @@ class Moments:
     def second_steps(self, left: Array, right: Array) -> Array:
         """For pairs of covariates, add up the mean of their product over each slot's failures."""
         risk_sets = self.risk_sets
-        steps = self.risks.sums(products(risk_sets.z, left, right))
-        steps *= risk_sets.by_slot(self.hazard)[:, None]
+        steps = self._sums_of_pairs(left, right) * risk_sets.by_slot(self.hazard)[:, None]
         if self._efron:
             spared = self.spared(self.hazard)[:, None]
             steps -= risk_sets.by_slot(products(risk_sets.failure_z, left, right) * spared)
@@ -191,19 +211,23 @@ class Covariances:
     """A covariance matrix for each slot, stored as its upper triangle."""
 
     def __init__(self, packed: Array, size: int) -> None:
-        self.packed = packed
-        self._position = np.empty((size, size), dtype=int)
-        left, right = np.triu_indices(size)
-        self._position[left, right] = self._position[right, left] = np.arange(len(left))
+        self.packed, self._position = packed, _triangle(size)
 
     def __getitem__(self, slots: Array | slice) -> Array:
         return self.unpack(take(self.packed, slots))
 
     def entries(self, left: Array, right: Array) -> Array:
-        return self.packed[:, self._position[left, right]]
+        return self.packed.take(self._position[left, right], axis=1)
 
     def unpack(self, packed: Array) -> Array:
         return packed.take(self._position, axis=-1)
+
+
+def _triangle(size: int) -> Array:
+    """Give each entry of a symmetric matrix its place in the upper triangle."""
+    place, (left, right) = np.empty((size, size), dtype=int), np.triu_indices(size)
+    place[left, right] = place[right, left] = np.arange(len(left))
+    return place
 
 
 def products(values: Array, left: Array, right: Array) -> Array:
@@ -215,7 +239,6 @@ def products(values: Array, left: Array, right: Array) -> Array:
     return out
 
 
-def overlapping(functions: Array) -> tuple[Array, ...]:
-    """Give the pairs of columns, each once, whose product is not zero throughout."""
-    present = (functions != 0).astype(np.float32)
-    return np.nonzero(np.triu(present.T @ present))
+def with_pairs(ones_and_z: Array) -> Array:
+    """Give 1, z, and the upper triangle of zz', side by side."""
+    return products(ones_and_z, *np.triu_indices(ones_and_z.shape[1]))

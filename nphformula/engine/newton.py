@@ -14,6 +14,10 @@ rules for stopping, in the order in which they are tried:
    gain is the last over e. So a tiny gain that is over a tenth of the last tells the two apart.
 3. **Out of iterations.** A moving coefficient is then called infinite only if it is already absurd.
 4. **No ascent.** No fraction of the step raises the objective.
+
+A large cohort is first approached by cheaper means: a fit to a sample of its rows, and then steps
+on a rough likelihood. Those give only the start, which is judged by the same rules. It usually
+meets the first at once, so that one exact pass over the rows is enough.
 """
 
 from collections.abc import Callable
@@ -31,9 +35,16 @@ FLAT = 1e-9  # A gain, per unit of weight, that is too small to matter to any te
 SINGULAR = 1e-12  # An eigenvalue of the scaled information that is no more than its rounding.
 ROUNDING = 1e-11  # Of the log-likelihood: by so much a step may seem to lower it.
 LONGEST_STEP = 10.0  # In log hazard ratio. Beyond it the quadratic is no guide; it doubles in use.
+LONGEST_UNTRIED = 2.0  # A rare covariate can take a longer step than this for very little gain.
 RUNAWAY = 50  # A log hazard ratio that no data can tell from infinity.
 WARM_START_FAILURES = 8000  # Below this a fit is quick anyway.
 THINNING = 12  # The warm start then costs about half an iteration, and saves two.
+# For each stage of an approach: the error in typical risks, and the step at which it ends. Errors
+# in the risks mostly cancel in the score, and a step leaves an error of about its square.
+STAGES = ((1e-1, 1e-1), (1e-5, 1e-4))
+STAGE_ITERATIONS = 4
+SAMPLE_ROUGHNESS = 1e-2
+SAMPLE_STEP = 0.1  # What it leaves is less than the error of the sample itself.
 
 
 class SingularError(Exception):
@@ -42,6 +53,10 @@ class SingularError(Exception):
     def __init__(self, involved: Array) -> None:
         super().__init__(involved)
         self.involved = involved
+
+
+class _TooRoughError(Exception):
+    """A rough sum overflows, or is not even positive, as when an outlier is alone at risk."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +83,12 @@ def maximise(
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] = lambda: None,
     centre: Array | float = 0.0,
+    guess: Array | None = None,
 ) -> Maximum:
-    """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2."""
+    """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2.
+
+    With no `start`, a large cohort is approached cheaply. So it is from a `guess`.
+    """
     size = len(likelihood.design)
     penalty = np.zeros((size, size)) if penalty is None else penalty
     if not size:
@@ -82,14 +101,69 @@ def maximise(
             converged=True,
             diverging=nothing > 0,
         )
+    problem, iterations = _Problem(likelihood, likelihood.pairs(), penalty, centre, on_step), 0
     if start is None and maxiter:
-        start = _warm_start(likelihood, penalty)
-    point = _first_point(likelihood, start, penalty)
+        start = _warm_start(likelihood, penalty) if guess is None else guess
+        if start is not None and _is_worth_approaching(likelihood):
+            start, iterations = _approach(problem, start, maxiter, tolerance)
+    maximum = _iterate(problem, start, maxiter - iterations, tolerance)
+    return replace(maximum, iterations=iterations + maximum.iterations)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What is to be maximised. `pairs` is the likelihood's table, made once for all iterations."""
+
+    likelihood: Likelihood
+    pairs: Array | None
+    penalty: Array
+    centre: Array | float
+    on_step: Callable[[], object]
+
+    def at(self, params: Array) -> Point:
+        point = self.likelihood.at(params, self.pairs)
+        if self.likelihood.rough and not point.risks.bulk_is_extreme:
+            with np.errstate(all="ignore"):
+                if not (point.failure_total.min() > 0 and np.isfinite(point.information).all()):
+                    raise _TooRoughError
+        return point
+
+    def cost(self, params: Array) -> float:
+        return float((params - self.centre) @ self.penalty @ (params - self.centre)) / 2
+
+
+def _is_worth_approaching(likelihood: Likelihood) -> bool:
+    """Only panels can be made rough, and constant effects have a single node as it is."""
+    large = len(likelihood.risk_sets.failures) >= WARM_START_FAILURES
+    exact = not likelihood.direct and not likelihood.rough
+    return large and exact and bool(likelihood.design.basis.varies.any())
+
+
+def _approach(problem: _Problem, start: Array, maxiter: int, tolerance: float) -> tuple[Array, int]:
+    """Step towards the maximum on rough likelihoods; give the place and the steps taken."""
+    steps = 0
+    for rough, last_step in STAGES:
+        if steps == maxiter or last_step < tolerance:
+            break
+        stage = replace(problem, likelihood=replace(problem.likelihood, rough=rough))
+        try:
+            near = _iterate(stage, start, min(STAGE_ITERATIONS, maxiter - steps - 1), last_step)
+        except (SingularError, _TooRoughError):
+            continue
+        start, steps = near.params, steps + near.iterations + near.converged
+        if not near.converged:
+            break
+    return start, steps
+
+
+def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: float) -> Maximum:
+    likelihood, penalty, centre = problem.likelihood, problem.penalty, problem.centre
+    point = _first_point(problem, start)
     weights = likelihood.risk_sets.failure_weights
     unit = _units(point)
     last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
-        on_step()
+        problem.on_step()
         params, loglike, information = point.params, point.loglike, point.information
         score = point.score
         del point  # It is as large as the data.
@@ -106,7 +180,9 @@ def maximise(
             converged=False,
             diverging=moving,
         )
-        if not moving.any() and (stalled or gain <= tolerance**2 * weights.sum()):  # Rule 1.
+        length = _length(likelihood, step)
+        settled = not moving.any() and length <= LONGEST_UNTRIED
+        if settled and (stalled or gain <= tolerance**2 * weights.sum()):  # Rule 1.
             # So short a step cannot change the information, so it needs no evaluation.
             loglike += float(score @ step - step @ information @ step / 2)
             return replace(here, params=params + step, loglike=loglike, converged=True)
@@ -115,10 +191,9 @@ def maximise(
         if iterations == maxiter:  # Rule 3.
             return replace(here, diverging=moving & (_length(likelihood, params) > RUNAWAY))
 
-        length = _length(likelihood, step)
         if length > longest:
             step, longest = step * longest / length, 2 * longest
-        accepted = _line_search(likelihood, params, loglike, step, penalty, centre)
+        accepted = _line_search(problem, params, loglike, step)
         if accepted is None:  # Rule 4.
             return here
         point, last_gain, iterations = accepted, gain, iterations + 1
@@ -130,42 +205,32 @@ def _units(point: Point) -> Array:
     design, risk_sets = point.design, point.risk_sets
     typical = np.sqrt(np.diag(point.second_moments) / risk_sets.failure_weights.sum())
     # A rare covariate hardly moves the typical row, however far it moves its own.
-    heights = np.array([np.abs(column).max() for column in design.basis.values.T])
+    heights = design.basis.heights
     return np.maximum(typical, heights[design.function] * risk_sets.span[design.covariate] / 100)
 
 
-def _first_point(likelihood: Likelihood, start: Array | None, penalty: Array) -> Point:
+def _first_point(problem: _Problem, start: Array | None) -> Point:
     """Begin at `start` unless the likelihood is flat there, and refuse a singular design."""
-    point = likelihood.at(np.zeros(len(penalty)) if start is None else start)
+    penalty = problem.penalty
+    point = problem.at(np.zeros(len(penalty)) if start is None else start)
     scale = np.sqrt(np.maximum(np.diag(point.second_moments + penalty), 1e-200))
     values, vectors = np.linalg.eigh((point.information + penalty) / np.outer(scale, scale))
     if values[0] > SINGULAR:
         return point
     if point.params.any():
-        return _first_point(likelihood, None, penalty)
+        return _first_point(problem, None)
     raise SingularError(np.flatnonzero(np.abs(vectors[:, values <= SINGULAR]).max(axis=1) > 1e-4))
 
 
-def _line_search(
-    likelihood: Likelihood,
-    params: Array,
-    loglike: float,
-    step: Array,
-    penalty: Array,
-    centre: Array | float,
-) -> Point | None:
+def _line_search(problem: _Problem, params: Array, loglike: float, step: Array) -> Point | None:
     """Halve the step until the objective does not fall; forty halvings leave only rounding."""
-
-    def cost(at: Array) -> float:
-        return float((at - centre) @ penalty @ (at - centre)) / 2
-
-    lowest = loglike - cost(params) - ROUNDING * abs(loglike)
+    lowest = loglike - problem.cost(params) - ROUNDING * abs(loglike)
     for halvings in range(40):
-        point = likelihood.at(params + step / 2**halvings)
-        if point.risks.bulk_is_extreme and not likelihood.direct:
+        point = problem.at(params + step / 2**halvings)
+        if point.risks.bulk_is_extreme and not problem.likelihood.direct:
             if halvings > 5:  # Such a point could only be summed directly, which would take hours.
                 return None
-        elif point.loglike - cost(point.params) >= lowest:
+        elif point.loglike - problem.cost(point.params) >= lowest:
             return point
     return None
 
@@ -189,9 +254,9 @@ def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
     kept = np.where(small, stratum, np.arange(len(risk_sets))) % THINNING == 0
     if kept[risk_sets.failures].sum() < WARM_START_FAILURES / THINNING / 2:
         return None
-    sample = replace(likelihood, risk_sets=risk_sets.subset(kept))
+    sample = replace(likelihood, risk_sets=risk_sets.subset(kept), rough=SAMPLE_ROUGHNESS)
     try:
-        maximum = maximise(sample, penalty=penalty / THINNING, maxiter=12, tolerance=1e-2)
-    except SingularError:
+        maximum = maximise(sample, penalty=penalty / THINNING, maxiter=12, tolerance=SAMPLE_STEP)
+    except (SingularError, _TooRoughError):
         return None
     return maximum.params if maximum.converged else None

@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Index, as_slice, chunks, covering, take
-from .basis import Basis, Panel
+from .basis import TOLERANCE, Basis, Panel
 from .episodes import Episodes, Tier
 from .leaves import Layout, Sweep
 from .threads import one_blas_thread
 from .tiles import TiledMap, node_map
 
 LARGEST_EXPONENT = 600  # Sums and reciprocals of exp(this) stay well inside a double.
+LARGEST_IN_SINGLES = 40  # The same for single precision, in which all is twice as quick or more.
+ROUGH_ENOUGH = 0.05  # An error beside which single precision loses nothing.
 
 
 class RiskMatrix:
@@ -20,7 +22,8 @@ class RiskMatrix:
 
     It is never formed. `shift` is a number for each slot that keeps its sums in range: zero
     unless some rows have extreme risks, and then those rows are summed directly. New
-    subjects pass the `shift` of the fit.
+    subjects pass the `shift` of the fit. A `rough` matrix has fewer nodes: typical rows' risks may
+    err by that much.
     """
 
     def __init__(
@@ -30,9 +33,10 @@ class RiskMatrix:
         coefficients: Array,
         direct: bool = False,
         shift: Array | None = None,
+        rough: float = 0,
     ) -> None:
         self.episodes, self._basis, self._given_shift = episodes, basis, shift
-        self.direct = direct
+        self.direct, self._rough = direct, rough
         self._varying = np.flatnonzero(coefficients[basis.varies].any(axis=0))
         self._coefficients = coefficients[:, self._varying]
         constant = basis.values[0] @ coefficients
@@ -42,11 +46,15 @@ class RiskMatrix:
         self._beta = basis.values @ np.pad(self._coefficients, ((0, 0), (1, 0)))
         self._beta[:, 0] = 1
         largest = np.array([np.abs(column).max() for column in self._beta.T])
-        wild = np.empty(len(episodes.z), dtype=bool)
+        bound = np.empty(len(episodes.z))
+        to_x = np.column_stack([constant, np.eye(len(constant))[:, self._varying]])
         for part in chunks(*episodes.z.shape):
-            x, z = self._x[part], episodes.z[part]
-            x[:, 0], x[:, 1:] = z @ constant + episodes.offset[part], z[:, self._varying]
-            wild[part] = ~(np.abs(x) @ largest <= LARGEST_EXPONENT)
+            x = np.matmul(episodes.z[part], to_x, out=self._x[part])
+            x[:, 0] += episodes.offset[part]
+            bound[part] = np.abs(x) @ largest
+        wild = ~(bound <= LARGEST_EXPONENT)
+        if rough >= ROUGH_ENOUGH and bound.max(initial=0) <= LARGEST_IN_SINGLES:
+            self._x, self._beta = self._x.astype(np.float32), self._beta.astype(np.float32)
         self._extreme = [tier for tier in episodes.tiers if direct or wild[tier.index].any()]
         self._ordinary = [tier for tier in episodes.tiers if tier not in self._extreme]
 
@@ -78,8 +86,9 @@ class RiskMatrix:
     @one_blas_thread()
     def sums(self, columns: Array) -> Array:
         """For each slot, add up risk times `columns` over the rows at risk."""
-        out = np.zeros((len(self.episodes.slots), columns.shape[1]))
-        workspace = _Workspace(columns.shape[1])
+        columns = columns.astype(self._x.dtype, copy=False)
+        out = np.zeros((len(self.episodes.slots), columns.shape[1]), columns.dtype)
+        workspace = _Workspace(out)
         for direct in self._short_maps():
             direct.push(columns, out)
         for panel, layout in self._layouts():
@@ -102,13 +111,13 @@ class RiskMatrix:
         out = self._shifted(out)
         for direct in self._extreme_maps():
             direct.push(columns, out)
-        return out
+        return out.astype(float, copy=False)
 
     @one_blas_thread()
     def spread(self, values: Array) -> Array:
         """For each row, add up risk times `values` over the slots at which it is at risk."""
-        out = np.zeros((len(self.episodes.z), values.shape[1]))
-        values, workspace = np.ascontiguousarray(values), _Workspace(values.shape[1])
+        out = np.zeros((len(self.episodes.z), values.shape[1]), self._x.dtype)
+        values, workspace = np.ascontiguousarray(values, out.dtype), _Workspace(out)
         for direct in self._extreme_maps():
             direct.pull(values, out)
         values = self._shifted(values)
@@ -126,7 +135,7 @@ class RiskMatrix:
                 cells = total if sweep is layout.sweeps[-1] else np.positive(total, out=spare)
                 sweep.accumulate(cells, transposed=True)
                 self._row_map(panel, sweep).pull(cells, out)
-        return out
+        return out.astype(float, copy=False)
 
     @cached_property
     def _slot_beta(self) -> Array:
@@ -134,12 +143,12 @@ class RiskMatrix:
 
     @cached_property
     def _panels(self) -> list[tuple[Tier, Panel]]:
-        return [
-            (tier, panel)
-            for tier in self._ordinary
-            if tier.has_long
-            for panel in self._basis.panels(self._coefficients, tier.reach(self._varying))
-        ]
+        panels = []
+        for tier in (tier for tier in self._ordinary if tier.has_long):
+            reach, typical = tier.reaches(self._varying)
+            limits = (typical, self._rough) if self._rough else (reach, TOLERANCE)
+            panels += [(tier, panel) for panel in self._basis.panels(self._coefficients, *limits)]
+        return panels
 
     def _layouts(self) -> Iterator[tuple[Panel, Layout]]:
         return ((panel, tier.layout(panel)) for tier, panel in self._panels)
@@ -163,7 +172,7 @@ class RiskMatrix:
 
     def _row_map(self, panel: Panel, sweep: Sweep) -> TiledMap:
         assert panel.nodes is not None
-        nodes = np.ascontiguousarray(np.insert(panel.nodes, 0, 1, axis=1).T)
+        nodes = np.ascontiguousarray(np.insert(panel.nodes, 0, 1, axis=1).T, self._x.dtype)
 
         def risks(rows: Index) -> Array:
             exponents = take(self._x, rows) @ nodes
@@ -178,7 +187,7 @@ class RiskMatrix:
             np.arange(len(times)),
             layout.slot_leaf,
             len(panel.nodes),
-            lambda slots: panel.node_weights(times[slots]),
+            lambda slots: panel.node_weights(times[slots]).astype(self._x.dtype, copy=False),
         )
 
 
@@ -188,12 +197,12 @@ class _Workspace:
     Touching fresh memory costs as much as the sums that go in it.
     """
 
-    def __init__(self, width: int) -> None:
-        self._memory = np.empty((2, 0, width))
+    def __init__(self, like: Array) -> None:
+        self._memory = np.empty((2, 0, like.shape[1]), like.dtype)
 
     def cells(self, panel: Panel, layout: Layout) -> Array:
         assert panel.nodes is not None
         needed, (_, size, width) = layout.n_leaves * len(panel.nodes), self._memory.shape
         if needed > size:
-            self._memory = np.empty((2, needed + needed // 4, width))
+            self._memory = np.empty((2, needed + needed // 4, width), self._memory.dtype)
         return self._memory[:, :needed]

@@ -46,9 +46,8 @@ class RiskSets:
         self.slot_weights = np.bincount(self.failure_slot, self.failure_weights)
 
         # A leading column of ones lets one product give the total and the weighted sums.
-        self.ones_and_z = np.ones((len(z), 1 + z.shape[1]))
+        self.ones_and_z = take(np.hstack([np.ones((len(z), 1)), z], dtype=float), self.order)
         self.z = self.ones_and_z[:, 1:]
-        self.z[:] = take(z, self.order)
         self.centre, self.span, spread = _centre(self.z, self.stratum)
         self.offset = offset[self.order].astype(float)
         self.offset_centre = _centre(self.offset[:, None], self.stratum)[0][:, 0]

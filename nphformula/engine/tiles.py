@@ -88,7 +88,7 @@ class Pairs:
         slots = ranges(self.first[part], lengths)
         own = np.repeat(take(x, as_slice(self.rows[part])), lengths, axis=0)
         own *= beta.take(slots, axis=0)
-        return slots, own @ np.ones(x.shape[1])
+        return slots, own @ np.ones(x.shape[1], x.dtype)
 
     def risk_map(self, x: Array, beta: Array, shift: Array | None = None) -> TiledMap:
         """Map rows to slots by exp(x'beta - shift), with `beta` and `shift` given by slot."""

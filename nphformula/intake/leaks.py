@@ -97,14 +97,16 @@ def _is_product(column: Array, base: Array, stop: Array, in_model: bool) -> bool
     """Whether `column` is `base` times a monotone function of `stop`, which is sorted."""
     if not np.isfinite(base).all() or column[base == 0].any() or not base.any():
         return False
+    clear = np.abs(base) >= np.median(np.abs(base[base != 0])) / 4
+    ratio = column[clear] / base[clear]
+    if not np.ptp(ratio) > 1e-3 * np.abs(ratio).max() or not _is_monotone(ratio, stop[clear]):
+        return False
     # The ratio is monotone either way up, so the product is the one that tells more of the time.
     values, base_values = (len(np.unique(one)) for one in (column, base))
-    if values < 1.5 * base_values and not (in_model and _tells_more(column, base, stop)):
-        return False
-    clear = np.abs(base) >= np.median(np.abs(base[base != 0])) / 4
-    ratio, stop = column[clear] / base[clear], stop[clear]
-    if not np.ptp(ratio) > 1e-3 * np.abs(ratio).max():
-        return False
+    return values >= 1.5 * base_values or (in_model and _tells_more(column, base, stop))
+
+
+def _is_monotone(ratio: Array, stop: Array) -> bool:
     ratio = (ratio - ratio[0]) / np.ptp(ratio) * _STEPS * np.sign(ratio[-1] - ratio[0])
     highest = np.maximum.accumulate(ratio)[np.searchsorted(stop, stop, side="right") - 1]
     counts = np.unique(np.round(ratio / 2), return_counts=True)[1]
