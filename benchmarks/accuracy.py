@@ -162,8 +162,8 @@ def pooling(samples: int) -> None:
         "binary covariates": (lines, turning, "binary", 0),
         "Cauchy covariates": (lines, turning, random.standard_cauchy((n, 3)).clip(-30, 30) / 3, 0),
         "very strong effects": (lines, [lambda t: 9 - 18 * t, lambda t: 9 * t, 3], "normal", 0),
-        "80% censored": (lines, turning, "normal", 0.8),
-        "a wave": ("x1:sin(20 * t) + x2", [lambda t: np.sin(20 * t), 0.5], "normal", 0),
+        "60% censored": (lines, turning, "normal", 0.6),
+        "a wave": ("x1:np.sin(20 * t) + x2", [lambda t: np.sin(20 * t), 0.5], "normal", 0),
     }
     print_row(["design", "concordance", "error", "error on unlike data"], header=True)
     for name, (terms, truth, covariates, share) in designs.items():

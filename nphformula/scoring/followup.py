@@ -89,7 +89,9 @@ class Followup:
         """
         first, last = np.quantile(self.time[self.failed], [0.05, 1], method="higher")
         last = min(last, np.quantile(self.time, 0.9, method="lower"), end)
-        return float(first), float(max(first, last))
+        if last == self.time.max() and self.ended[self.time == last].all():
+            last = self.time[self.time < last].max(initial=0)
+        return float(min(first, last)), float(last)
 
     def check_continuity(self, until: float) -> None:
         """Refuse delayed entry that leaves the cohort's survival up to `until` unknown."""

@@ -11,7 +11,7 @@ from ..formula.timescale import as_times
 from .accuracy import Risks, accuracy_table
 from .calibration import calibration_table
 from .followup import Followup
-from .judged import judged_together
+from .judged import Judged, judged_together
 from .risks import notes_on_entry, risks_of
 
 
@@ -26,7 +26,10 @@ class Predictions:
 
 
 def predictions_for(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> Predictions:
-    judged = judged_together(fits, newdata, **given)
+    return predictions_on(fits, judged_together(fits, newdata, **given))
+
+
+def predictions_on(fits: Sequence[Fit], judged: Sequence[Judged]) -> Predictions:
     notes = dict.fromkeys(note for own in judged for note in notes_on_entry(own) + own.notes)
     models = [risks_of(fit, own.data) for fit, own in zip(fits, judged, strict=True)]
     return Predictions(judged[0].followup, models, judged[0].label, list(notes))
