@@ -387,6 +387,7 @@ class TVPHReg(LikelihoodModel):
         covariates: Names | None = None,
         shapes: ShapeLike | Sequence[ShapeLike] | None = None,
         n_jobs: int | None = None,
+        screen: bool = True,
     ) -> ShapeSelection:
         """Choose each covariate's shape, one covariate at a time, until none changes.
 
@@ -400,14 +401,19 @@ class TVPHReg(LikelihoodModel):
         shapes : list, optional
             Candidates to try instead of the catalogue, each written as for `basis`.
         n_jobs : int, optional
-            As in joblib. It does not change the result.
+            As in joblib. It does not change the result, and a screened search needs none.
+        screen : bool
+            From 2,500 failures, judge candidates by score tests, and fit only those that might be
+            best. With False, or beside a `pspline`, every candidate is fitted.
 
         Returns
         -------
         ShapeSelection
         """
         context = dict(capture_context(1) or {})
-        fit, tried = select_shapes(self._model, criterion, covariates, shapes, context, n_jobs)
+        fit, tried = select_shapes(
+            self._model, criterion, covariates, shapes, context, n_jobs, screen
+        )
         return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
 
     def cross_validate(

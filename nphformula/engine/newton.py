@@ -83,11 +83,10 @@ def maximise(
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] = lambda: None,
     centre: Array | float = 0.0,
-    guess: Array | None = None,
 ) -> Maximum:
     """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2.
 
-    With no `start`, a large cohort is approached cheaply. So it is from a `guess`.
+    With no `start`, a large cohort is approached cheaply.
     """
     size = len(likelihood.design)
     penalty = np.zeros((size, size)) if penalty is None else penalty
@@ -103,11 +102,18 @@ def maximise(
         )
     problem, iterations = _Problem(likelihood, likelihood.pairs(), penalty, centre, on_step), 0
     if start is None and maxiter:
-        start = _warm_start(likelihood, penalty) if guess is None else guess
+        start = _warm_start(likelihood, penalty)
         if start is not None and _is_worth_approaching(likelihood):
             start, iterations = _approach(problem, start, maxiter, tolerance)
     maximum = _iterate(problem, start, maxiter - iterations, tolerance)
     return replace(maximum, iterations=iterations + maximum.iterations)
+
+
+@one_blas_thread()
+def approach(likelihood: Likelihood, guess: Array) -> Array:
+    """Bring a good guess close to the maximum, cheaply. The caller must check that it is there."""
+    problem = _Problem(likelihood, likelihood.pairs(), np.zeros((len(guess),) * 2), 0, lambda: None)
+    return _approach(problem, guess, len(STAGES) * (STAGE_ITERATIONS + 1), TOLERANCE)[0]
 
 
 @dataclass(frozen=True)

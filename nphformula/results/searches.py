@@ -157,6 +157,7 @@ class ShapeSelection:
         Every candidate: the ``round`` and ``covariate`` it was tried for, its ``shape``, and
         the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
         ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
+        In a large cohort ``screened`` marks those that were not fitted, whose llf is approximate.
     """
 
     results: TVPHRegResults

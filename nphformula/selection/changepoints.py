@@ -83,15 +83,17 @@ def find_changepoints(
     term = find_term(model.spec, covariate)
     changes, trim = check_count("n", changes), check_fraction("trim", trim)
     null = constant_fit(model, [term])
-    stepped = Stepped(null, covariate_terms(null.spec)[term], trim, CHECKS)
+    stepped = Stepped.beside(null, covariate_terms(null.spec)[term], trim, CHECKS)
     scan = Scan(null, stepped.columns, changes, trim)
     # One change is profiled over all places; several can be trapped, so they get more starts.
-    summit = stepped.climb(scan.leaders(1 if changes == 1 else STARTS), n_jobs)
+    summit = stepped.climb(
+        scan.leaders(1 if changes == 1 else STARTS), null.estimate.params, n_jobs
+    )
     cuts, profiles, troubles = summit.cuts, summit.profiles, summit.troubles
     if troubles:
         warn(f"{counted(len(troubles), 'place')} could not be fitted. {troubles[0]}")
     if null.estimate.robust:
-        inflation = _variance_inflation(stepped, cuts, summit.maximum)
+        inflation = _variance_inflation(null, stepped, cuts, summit.maximum)
         profiles = [
             replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
         ]
@@ -106,8 +108,9 @@ def find_changepoints(
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:
     """Place changes as `find_changepoints` does, from one start and with no inference."""
-    stepped = Stepped(null, covariate_terms(null.spec)[term], TRIM)
-    return stepped.climb(Scan(null, stepped.columns, changes, TRIM).leaders(1), n_jobs=1).cuts
+    stepped = Stepped.beside(null, covariate_terms(null.spec)[term], TRIM)
+    starts = Scan(null, stepped.columns, changes, TRIM).leaders(1)
+    return stepped.climb(starts, null.estimate.params, n_jobs=1).cuts
 
 
 def with_steps(model: CoxModel, term: str, cuts: Array) -> tuple[CoxModel, Recipe]:
@@ -130,14 +133,12 @@ def _short_decimal(scale: TimeScale, cut: int) -> str:
     return repr(float(last))
 
 
-def _variance_inflation(stepped: Stepped, cuts: Array, maximum: Maximum) -> Array:
+def _variance_inflation(null: Fit, stepped: Stepped, cuts: Array, maximum: Maximum) -> Array:
     """Give the ratio of each jump's robust variance to its model-based one."""
     params = maximum.params
     if maximum.diverging.any():  # Both variances vanish there, so judge them with no jump.
-        params = np.pad(stepped.null.estimate.params, (0, len(cuts) * len(stepped.columns)))
+        params = np.pad(null.estimate.params, (0, len(cuts) * len(stepped.columns)))
     point = stepped.likelihood(cuts).at(params)
     inverse = scaled_inverse(point.information + stepped.penalty(cuts))
-    ratios = np.diag(inverse @ score_variance(point, stepped.null.units) @ inverse) / np.diag(
-        inverse
-    )
-    return ratios[len(stepped.null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)
+    ratios = np.diag(inverse @ score_variance(point, null.units) @ inverse) / np.diag(inverse)
+    return ratios[len(null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)

@@ -20,6 +20,14 @@ class Failure:
     reason: str
 
 
+def check_jobs(n_jobs: int | None) -> int | None:
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise NPHError(
+            f"n_jobs must be a number of workers, -1 for all cores, or None; got {n_jobs!r}."
+        )
+    return n_jobs
+
+
 def run_all(
     function: Callable[..., Result],
     tasks: Sequence[tuple[Any, ...]],
@@ -27,11 +35,7 @@ def run_all(
     label: str,
 ) -> list[Result | Failure]:
     """Call `function` with each task's arguments, and give the outcomes in order."""
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise NPHError(
-            f"n_jobs must be a number of workers, -1 for all cores, or None; got {n_jobs!r}."
-        )
-    outcomes = Parallel(n_jobs, return_as="generator")(
+    outcomes = Parallel(check_jobs(n_jobs), return_as="generator")(
         delayed(attempt)(function, *task) for task in tasks
     )
     return list(progress_bar(label, outcomes, len(tasks)))

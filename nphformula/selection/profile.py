@@ -23,6 +23,7 @@ from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
 from ..fitting.fit import Fit
+from ..intake.cox_model import CoxModel
 from .parallel import Failure, attempt, run_all
 from .scan import holds_enough
 
@@ -58,28 +59,38 @@ class Summit:
 
 @dataclass(frozen=True)
 class Stepped:
-    """The model `null` with jumps in the effects of `columns`, at cuts that are to be found."""
+    """The model `null` with jumps in the effects of `columns`, at cuts that are to be found.
 
-    null: Fit
+    `noise` is the log-likelihood's unit, which clusters and sampling weights change.
+    """
+
+    null: CoxModel
+    null_penalty: Array
+    noise: float
     columns: list[int]
     trim: float
     checks: int = 0  # The most refits that one profile may spend on its doubtful places.
 
-    @property
-    def noise(self) -> float:
-        """The log-likelihood's unit, which clusters and sampling weights change."""
-        if self.null.estimate.robust:
-            return self.null.estimate.design_effect
-        return min(float(self.null.likelihood.risk_sets.weights.mean()), 1.0)
+    @classmethod
+    def plain(cls, null: CoxModel, columns: list[int], trim: float) -> "Stepped":
+        """Add jumps to a model that has neither a penalty nor robust errors."""
+        noise, size = min(float(null.data.weights.mean()), 1.0), len(null.design)
+        return cls(null, np.zeros((size, size)), noise, columns, trim)
+
+    @classmethod
+    def beside(cls, null: Fit, columns: list[int], trim: float, checks: int = 0) -> "Stepped":
+        plain, estimate = cls.plain(null.model, columns, trim), null.estimate
+        noise = estimate.design_effect if estimate.robust else plain.noise
+        return replace(plain, null_penalty=estimate.penalty, noise=noise, checks=checks)
 
     def likelihood(self, cuts: Array) -> Likelihood:
-        base = self.null.likelihood
+        base = self.null.likelihood()
         after = [1.0 * (np.arange(base.risk_sets.slots.n_times) >= cut) for cut in cuts]
         jumps = [column for column in after for _ in self.columns]
         return replace(base, design=base.design.extended(jumps, np.tile(self.columns, len(cuts))))
 
     def penalty(self, cuts: Array) -> Array:
-        return np.pad(self.null.estimate.penalty, (0, len(cuts) * len(self.columns)))
+        return np.pad(self.null_penalty, (0, len(cuts) * len(self.columns)))
 
     def fit(self, cuts: Array, start: Array) -> Maximum:
         """Fit, and give the penalised log-likelihood as the maximum's own."""
@@ -92,9 +103,12 @@ class Stepped:
         roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
         return replace(maximum, loglike=maximum.loglike - roughness)
 
-    def climb(self, starts: list[Array], n_jobs: int | None) -> Summit:
-        """From the best of `starts`, move one change at a time until none can do better."""
-        params = np.pad(self.null.estimate.params, (0, len(starts[0]) * len(self.columns)))
+    def climb(self, starts: list[Array], params: Array, n_jobs: int | None) -> Summit:
+        """From the best of `starts`, move one change at a time until none can do better.
+
+        The first fits begin at `params`, with 0 for any jumps that those lack.
+        """
+        params = np.pad(params, (0, len(self.penalty(starts[0])) - len(params)))
         moves, cuts, best, troubles = starts, starts[0], None, []
         tried: set[tuple[int, ...]] = set()
         profiles: list[Profile] = []
@@ -153,7 +167,7 @@ class Stepped:
         # At the very ends one interval is empty, and I is singular.
         ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
 
-        spans = self.null.likelihood.risk_sets.span[before.design.covariate]
+        spans = self.null.data.risk_sets.span[before.design.covariate]
         values, doubts = [], []
         for part in chunks(high - low, size * size):
             times = slice(low + part.start, low + part.stop)
@@ -180,7 +194,8 @@ class _Terms:
     """Each failure time's share of l, U and I: by times, and then by coefficients once or twice."""
 
     def __init__(self, stepped: Stepped, cuts: Array, params: Array) -> None:
-        point, by_time = stepped.likelihood(cuts).at(params), stepped.null.data.by_time
+        likelihood, by_time = stepped.likelihood(cuts), stepped.null.data.by_time
+        point = likelihood.at(params, likelihood.pairs())
         risk_sets, self.design = point.risk_sets, point.design
         self._loglike = by_time(risk_sets.by_slot(point.failure_loglikes()))
         self._residual, self._covariance = by_time(point.slot_residuals()), point.slot_variances()

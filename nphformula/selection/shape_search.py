@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
@@ -14,17 +15,16 @@ from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search
 from ..intake.term_names import covariate_terms, find_terms
-from ..scoring.r2 import r_squared
+from ..progress import progress_bar
 from .candidates import used_names
-from .changepoints import best_cuts, with_steps
-from .parallel import Failure, run_all
-from .trial_fits import chosen_fit, constant_fit, quick_fit
-
-Candidate = Recipe | int  # A number stands for a step with that many changepoints, to be found.
+from .parallel import Failure, check_jobs, run_all
+from .trial_fits import chosen_fit, constant_fit
+from .trials import Candidate, Outcome, Screening, Trial, fitted
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
 MOST_ROUNDS = 6
+SCREENED_FROM = 2500  # Failures. With fewer, fitting every candidate takes only seconds.
 
 
 def catalogue(scale: TimeScale) -> dict[Candidate, list[Recipe]]:
@@ -46,6 +46,7 @@ def catalogue(scale: TimeScale) -> dict[Candidate, list[Recipe]]:
     }
 
 
+@one_blas_thread()
 def select_shapes(
     model: CoxModel,
     criterion: str,
@@ -53,6 +54,7 @@ def select_shapes(
     shapes: Any,
     context: dict[str, Any],
     n_jobs: int | None,
+    screen: bool = True,
 ) -> tuple[Fit, pd.DataFrame]:
     """Give the chosen fit, and a table of all that was tried."""
     criterion, spec = (
@@ -74,7 +76,7 @@ def select_shapes(
     if not terms or not candidates:
         raise NPHError("There is nothing to choose: give a covariate, and a shape that varies.")
     start = constant_fit(model, terms)
-    search = _Search(start, criterion, candidates, context, n_jobs)
+    search = _Search(start, criterion, candidates, context, check_jobs(n_jobs), screen)
     unchanged = 0
     for visit in range(MOST_ROUNDS * len(terms)):
         changed = search.visit(terms[visit % len(terms)], 1 + visit // len(terms))
@@ -87,6 +89,13 @@ def select_shapes(
     frame, notes = pd.DataFrame(search.rows), []
     if failed := int((frame["note"] != "").sum()):
         warn(f"{counted(failed, 'candidate')} could not be fitted; the table says why.")
+    if frame["screened"].any():
+        notes.append(
+            "A screened candidate was too far behind to need a fit. Its llf is approximate, and "
+            "it has no r2. Pass screen=False to fit them all."
+        )
+    else:
+        frame = frame.drop(columns="screened")
     if start.estimate.robust:
         notes.append(
             f"The criterion divides llf by the design effect, {start.estimate.design_effect:.3g}."
@@ -106,6 +115,7 @@ class _Search:
         candidates: dict[Candidate, list[Recipe]],
         context: dict[str, Any],
         n_jobs: int | None,
+        screen: bool,
     ) -> None:
         self.model, self._design_effect = start.model, start.estimate.design_effect
         self._candidates, self._n_jobs = {CONSTANT: [], **candidates}, n_jobs
@@ -118,61 +128,106 @@ class _Search:
         self._for_varying = 2 * np.log(len(candidates))
         self._chosen: dict[str, tuple[Recipe, float]] = {}
         self.rows: list[dict[str, Any]] = []
+        self._screening = None
+        large = start.spec.description.failures >= SCREENED_FROM
+        if screen and large and not start.estimate.penalised:
+            self._screening = Screening(start, list(self._candidates), self._context)
 
     def visit(self, term: str, round_number: int) -> bool:
         """Give `term` its best shape beside the others' present ones; say if that is new."""
-        tasks = [(self.model, term, candidate, self._context) for candidate in self._candidates]
-        outcomes = run_all(_evaluate, tasks, self._n_jobs, f"Shapes of {term}")
+        outcomes = self._screened(self._screening, term) if self._screening else self._fitted(term)
+        trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
+        searched = self._search_charges(trials)
+        values = self._criteria(trials, searched)
+        best = min(trials, key=values.__getitem__, default=None)
         elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
-        rows: list[dict[str, Any]] = []
-        options, values = {}, dict.fromkeys(self._candidates, np.inf)
-        for candidate, outcome in zip(self._candidates, outcomes, strict=True):
+        for candidate, outcome in outcomes.items():
             row: dict[str, Any] = {
                 "round": round_number,
                 "covariate": term,
                 "shape": _in_words(candidate),
             }
             row |= dict.fromkeys(["df", "llf", "r2", "charge", "criterion"], np.nan)
-            row |= {"chosen": False, "note": outcome.reason if isinstance(outcome, Failure) else ""}
-            if not isinstance(outcome, Failure):
-                recipe, df, llf, r2 = outcome
-                searched = self._search_charge(candidate)
-                # Once the effect is known to vary, a level of its own need only pass AIC's test.
-                if any(values[pinned] < values[CONSTANT] for pinned in self._candidates[candidate]):
-                    searched -= max(self._per_coefficient - 2, 0)
-                charge = self._per_coefficient * df + searched + elsewhere
-                values[candidate] = value = charge - 2 * llf / self._design_effect
+            row |= {"chosen": candidate == best, "screened": False, "note": ""}
+            if isinstance(outcome, Failure):
+                row["note"] = outcome.reason
+            else:
                 row.update(
-                    shape=_in_words(recipe), df=df, llf=llf, r2=r2, charge=charge, criterion=value
+                    shape=_in_words(outcome.recipe or candidate),
+                    df=outcome.df,
+                    llf=outcome.llf,
+                    r2=outcome.r2,
+                    charge=self._per_coefficient * outcome.df + searched[candidate] + elsewhere,
+                    criterion=values[candidate] + elsewhere,
+                    screened=outcome.doubt is not None,
                 )
-                options[len(rows)] = (recipe, searched)
-            rows.append(row)
-        self.rows += rows
-        if not options:
+            self.rows.append(row)
+        if self._screening and (best is None or not self._screening.choose(best)):
+            self._screening = None
+        if best is None:
             return False
-        best = min(options, key=lambda number: rows[number]["criterion"])
-        rows[best]["chosen"] = True
-        changed = options[best][0] != self._chosen.get(term, (CONSTANT,))[0]
-        self._chosen[term] = options[best]
+        recipe = trials[best].recipe
+        assert recipe, "The best has been fitted."
+        changed = recipe != self._chosen.get(term, (CONSTANT,))[0]
+        self._chosen[term] = recipe, searched[best]
         if changed:
-            self.model = reshaped(self.model, {term: options[best][0]}, self._context)
+            self.model = reshaped(self.model, {term: recipe}, self._context)
         return changed
+
+    def _fitted(self, term: str) -> dict[Candidate, Outcome]:
+        tasks = [(self.model, term, candidate, self._context) for candidate in self._candidates]
+        outcomes = run_all(fitted, tasks, self._n_jobs, f"Shapes of {term}")
+        return dict(zip(self._candidates, outcomes, strict=True))
+
+    def _screened(self, screening: Screening, term: str) -> dict[Candidate, Outcome]:
+        """Screen all, and fit the best, and then any that might beat it."""
+        screening.screen(self.model, term)
+        with progress_bar(f"Shapes of {term}", unit=" fits") as bar:
+            while (candidate := self._next_to_fit(screening.outcomes)) is not None:
+                screening.refit(candidate)
+                bar.update()
+        return {candidate: screening.outcomes[candidate] for candidate in self._candidates}
+
+    def _next_to_fit(self, outcomes: dict[Candidate, Outcome]) -> Candidate | None:
+        trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
+        charges = {luck: self._search_charges(trials, luck) for luck in (-1, 0, 1)}
+        worst, likely, best = (self._criteria(trials, charges[luck], luck) for luck in charges)
+        order = sorted(trials, key=likely.__getitem__)
+        for candidate in (c for c in order if best[c] <= worst[order[0]]):
+            needed = [candidate]
+            if charges[1][candidate] != charges[-1][candidate]:
+                needed += [CONSTANT, *self._candidates[candidate]]
+            for one in needed:
+                if one in trials and trials[one].doubt is not None:
+                    return one
+        return None
+
+    def _criteria(
+        self, trials: dict[Candidate, Trial], searched: dict[Candidate, float], luck: int = 0
+    ) -> dict[Candidate, float]:
+        """Give the criteria, with each doubt resolved for (1) or against (-1) its candidate."""
+        return {
+            candidate: self._per_coefficient * trial.df
+            + searched[candidate]
+            - 2 * (trial.llf + luck * (trial.doubt or 0)) / self._design_effect
+            for candidate, trial in trials.items()
+        }
+
+    def _search_charges(
+        self, trials: dict[Candidate, Trial], luck: int = 0
+    ) -> dict[Candidate, float]:
+        charges = {candidate: self._search_charge(candidate) for candidate in trials}
+        values = self._criteria(trials, charges, luck)
+        constant = self._criteria(trials, charges, -luck).get(CONSTANT, np.inf)
+        for candidate in trials:
+            # Once the effect is known to vary, a level of its own need only pass AIC's test.
+            if any(values.get(one, np.inf) < constant for one in self._candidates[candidate]):
+                charges[candidate] -= max(self._per_coefficient - 2, 0)
+        return charges
 
     def _search_charge(self, candidate: Candidate) -> float:
         places = candidate if isinstance(candidate, int) else 0
         return (candidate != CONSTANT) * self._for_varying + places * self._per_changepoint
-
-
-def _evaluate(
-    model: CoxModel, term: str, candidate: Candidate, context: dict[str, Any]
-) -> tuple[Recipe, float, float, float]:
-    if isinstance(candidate, int):
-        null = quick_fit(reshaped(model, {term: CONSTANT}))
-        model, recipe = with_steps(model, term, best_cuts(null, term, candidate))
-    else:
-        model, recipe = reshaped(model, {term: candidate}, context), candidate
-    fit = quick_fit(model)
-    return recipe, fit.estimate.df, fit.estimate.loglike, r_squared(fit)
 
 
 def _in_words(candidate: Candidate) -> str:

@@ -1,0 +1,67 @@
+"""A screened search must choose what fitting every candidate would."""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nphformula import NPHError, NPHWarning
+from nphformula.selection import shape_search, trials
+
+from ..awkward import CASES, awkward_model
+
+SHAPES = ["1 - t", "log(t)", ["1", "log(t)"], "step(0.3)"]
+
+
+@pytest.fixture(autouse=True)
+def all_cohorts_are_large():
+    with mock.patch.object(shape_search, "SCREENED_FROM", 0):
+        yield
+
+
+def assert_same_search(model, **options):
+    screened, fitted = (model.select_shapes(screen=s, **options) for s in (True, False))
+    assert screened.formula == fitted.formula
+    quick, slow = pd.DataFrame(screened.table), pd.DataFrame(fitted.table)
+    marked = quick.pop("screened")
+    assert marked.any()
+    assert not (marked & quick["chosen"]).any()
+    assert quick["r2"][marked].isna().all()
+    pd.testing.assert_frame_equal(quick[~marked], slow[~marked], rtol=1e-6)
+    return screened, marked, quick["llf"] - slow["llf"]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_given_shapes_are_chosen_alike(case):
+    assert_same_search(awkward_model(case, 400, "a + b"), shapes=SHAPES)
+
+
+@pytest.mark.parametrize(
+    ("case", "criterion", "terms"),
+    [("strong", "bic", "a + b:log(t)"), ("strata", "aic", "C(np.sign(a.round())) + b")],
+)
+def test_the_catalogue_is_searched_alike(case, criterion, terms):
+    model = awkward_model(case, 1000, terms)
+    search, marked, errors = assert_same_search(model, criterion=criterion, covariates="a")
+    assert ("step(" in search.formula) == (case == "strong")
+    assert marked.mean() > 0.5
+    assert np.abs(errors).median() < 1
+    assert "screened" in search.summary().as_text()
+
+
+def test_a_forecast_that_does_not_settle_is_fitted_the_long_way():
+    with mock.patch.object(trials, "approach", lambda _, guess: 0 * guess):
+        assert_same_search(awkward_model("plain", 400, "a + b"), shapes=SHAPES)
+
+
+def test_penalised_and_impossible_candidates_are_not_screened():
+    model = awkward_model("plain", 400, "a + b")
+    with pytest.warns(NPHWarning, match="could not be fitted"):
+        search, marked, _ = assert_same_search(
+            model, covariates="b", shapes=["t", "pspline()", "step(0.0001)", ["t", "2 * t"]]
+        )
+    assert list(marked) == [False, True, False, False, False]
+    assert "collinear" in search.table["note"].iloc[-1]
+    with pytest.raises(NPHError, match="n_jobs"):
+        model.select_shapes(n_jobs=0)
