@@ -10,6 +10,7 @@ from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
 from .results import TVPHRegResults
+from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
 from .simulation import simulate
@@ -21,6 +22,7 @@ __all__ = [
     "Changepoints",
     "NPHError",
     "NPHWarning",
+    "PooledResults",
     "ScoreProcess",
     "ShapeSelection",
     "Summary",
@@ -31,5 +33,6 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "pool",
     "simulate",
 ]

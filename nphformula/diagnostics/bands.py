@@ -5,7 +5,9 @@ standardised as the path is. Its half-width is the 1 - alpha quantile of the lar
 simulated under that model, and the p-value is the share of those that exceed the observed one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from .process import Process
 from .residual_sums import ResidualSum, even_cuts
+from .term_tests import TermTests, calibrated_tests, kolmogorov_tests
 
 METHODS = ("calibrated", "kolmogorov")
 SIMULATIONS = 3999  # With the observed path they make 4,000, so that 5% is a whole number of them.
@@ -43,6 +46,7 @@ class Band:
     tests: pd.DataFrame
     method: str
     alpha: float
+    by_term: Callable[[], TermTests]  # Computed only if it is asked for.
 
 
 @one_blas_thread()
@@ -61,9 +65,11 @@ def make_bands(
     process = Process(model, beta0, fit)
     if method == "kolmogorov" or fit is None:
         distance, width, pvalue = _kolmogorov(process, alpha)
+        by_term = partial(_kolmogorov_by_term, process, alpha, seed, simulations)
     else:
         simulations = simulations_for(alpha, simulations)
         distance, width, pvalue = _calibrated(process, fit, alpha, seed, simulations)
+        by_term = partial(calibrated_tests, fit, alpha, seed, simulations, simulation_bins(fit))
     path = process.path
     center = path - distance
     columns = {
@@ -78,7 +84,13 @@ def make_bands(
         notes.append(f"The paths leave out {lost:.0%} of the failures, which are not informative.")
     tests = titled(tests, title, notes)
     return Band(
-        process=process, center=center, width=width, tests=tests, method=method, alpha=alpha
+        process=process,
+        center=center,
+        width=width,
+        tests=tests,
+        method=method,
+        alpha=alpha,
+        by_term=by_term,
     )
 
 
@@ -97,6 +109,10 @@ def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:
     norms = np.linalg.norm(process.to_path, axis=0) * np.sqrt(process.k)
     pvalue = stats.kstwobign.sf(np.abs(distance).max(axis=0) / norms)
     return distance, stats.kstwobign.isf(alpha) * norms, pvalue
+
+
+def _kolmogorov_by_term(process: Process, alpha: float, seed: Any, simulations: int) -> TermTests:
+    return kolmogorov_tests(process, alpha, seed, simulations_for(alpha, simulations))
 
 
 def _calibrated(

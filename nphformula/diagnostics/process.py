@@ -16,19 +16,11 @@ import pandas as pd
 from ..arguments import Times
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
-from ..errors import NPHError, listing, unknown, warn
+from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale, as_rank, as_times, inclusive
 from ..intake.cox_model import CoxModel
 from .given_effects import moments_at
-
-
-def chosen_covariates(wanted: Any, names: list[str]) -> list[str]:
-    chosen = names if wanted is None else list(wanted) if np.ndim(wanted) else [wanted]
-    for name in chosen:
-        if name not in names:
-            raise unknown("covariate", name, names)
-    return chosen
 
 
 class Process:
@@ -41,7 +33,7 @@ class Process:
 
     def __init__(self, model: CoxModel, beta0: Any, fit: Fit | None) -> None:
         model.spec.require_covariates("score process")
-        data, names = model.data, model.spec.coding.names
+        self.model, data, names = model, model.data, model.spec.coding.names
         risk_sets, moments = data.risk_sets, moments_at(model, beta0, fit)
         null = moments is data.null
         standardiser = data.null_standardiser if null else Standardiser(moments, data.deviations)

@@ -5,7 +5,11 @@ import pandas as pd
 
 from ..engine.arrays import Array, scaled_inverse
 from ..fitting.fit import Fit
+from ..formula.shapes import Spline
+from ..formula.timescale import as_rank
 from .ph_test import point_with_trend
+
+SMOOTH_DF = 4
 
 
 def martingale(fit: Fit) -> pd.Series:
@@ -37,13 +41,33 @@ def schoenfeld(fit: Fit) -> pd.DataFrame:
 
 
 def scaled_schoenfeld(fit: Fit) -> pd.DataFrame:
-    point, design, risk_sets = fit.point, fit.point.design, fit.point.risk_sets
-    count = len(design)
-    information = point_with_trend(fit, np.ones(risk_sets.slots.n_times)).information[
-        count:, count:
-    ]
-    values = point.schoenfeld() @ scaled_inverse(information) * len(risk_sets.failures)
-    return _by_failure(fit, values + point.beta(risk_sets.failure_time), fit.spec.coding.names)
+    """Scale as R does, by the number of failing rows whatever their weights."""
+    return _by_failure(
+        fit, round_beta(fit, len(fit.point.risk_sets.failures)), fit.spec.coding.names
+    )
+
+
+def round_beta(fit: Fit, failures: float) -> Array:
+    """Give beta(t) plus each failure's residual over the information of one in so many."""
+    point, count, risk_sets = fit.point, len(fit.design), fit.point.risk_sets
+    information = point_with_trend(fit, np.ones(risk_sets.slots.n_times)).information
+    values = point.schoenfeld() @ scaled_inverse(information[count:, count:]) * failures
+    return values + point.beta(risk_sets.failure_time)
+
+
+def smoothed(fit: Fit, values: Array, times: Array) -> Array:
+    """Smooth a value for each failure, as R's plot.cox.zph does, and give that at `times`.
+
+    The smooth is a natural cubic spline of four df in the share of failures.
+    """
+    risk_sets, scale = fit.point.risk_sets, as_rank(fit.spec.scale)
+    t, roots = scale.t[risk_sets.failure_time], np.sqrt(risk_sets.failure_weights)[:, None]
+    knots = np.unique(np.quantile(t, np.linspace(0, 1, SMOOTH_DF)))
+    spline = Spline("", [], knots, False) if len(knots) > 1 else lambda t: np.ones((len(t), 1))
+    return (
+        spline(scale.to_t(times))
+        @ np.linalg.lstsq(spline(t) * roots, values * roots, rcond=None)[0]
+    )
 
 
 def _by_row(fit: Fit, values: Array) -> pd.DataFrame:

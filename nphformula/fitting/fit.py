@@ -10,6 +10,7 @@ from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
 from ..intake.cox_model import CoxModel
+from ..intake.distribution import Distribution
 from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
 from .bounds import Bound, profile_bound
@@ -25,6 +26,7 @@ class Retained:
     r2: float
     baseline: Baseline
     fingerprint: str
+    distribution: Distribution | None = None  # Fits of saved format 1 have none.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,12 @@ class Fit:
     @property
     def fingerprint(self) -> str:
         return self.retained.fingerprint if self.retained else self.data.fingerprint
+
+    @property
+    def distribution(self) -> Distribution:
+        if self.retained:
+            return self.retained.distribution or Distribution.unknown()
+        return self.model.distribution
 
     @cached_property
     def units(self) -> Units:

@@ -5,6 +5,7 @@ from functools import cached_property
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood
 from ..errors import NPHError
+from .distribution import Distribution
 from .specification import Specification
 from .survival_data import SurvivalData
 
@@ -28,6 +29,10 @@ class CoxModel:
     @cached_property
     def design(self) -> Design:
         return self.spec.effects.design(self.spec.scale.t)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return Distribution.of(self.spec, self.data)
 
     def likelihood(self, direct: bool = False) -> Likelihood:
         return Likelihood(self.data.risk_sets, self.design, self.data.efron, direct)

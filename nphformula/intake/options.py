@@ -38,7 +38,7 @@ def read_groups(
         return None, robust
     if data.cluster is not None:
         raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")
-    ids = _ids(data, table, groups)
+    ids = values_by_row(data, table, groups, "groups")
     cluster = read_clusters(ids, data.labels)
     name = groups if isinstance(groups, str) else getattr(groups, "name", None)
     warn_of_overlaps(data, cluster, ids, str(name or "groups"))
@@ -52,7 +52,7 @@ def with_known_groups(
     data = model.data
     if groups is None or data.cluster is not None:
         return model, groups
-    ids = _ids(data, table, groups)
+    ids = values_by_row(data, table, groups, "groups")
     known = ids.notna().to_numpy()
     if known.all():
         return model, groups
@@ -72,17 +72,20 @@ def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
     return model.with_spec(replace(model.spec, outcome=outcome))
 
 
-def _ids(data: SurvivalData, table: pd.DataFrame | None, groups: Any) -> pd.Series:
+def values_by_row(
+    data: SurvivalData, table: pd.DataFrame | None, groups: Any, name: str
+) -> pd.Series:
+    """Read the option of this `name`: a column of the caller's table, or a value for each row."""
     if isinstance(groups, str):
         if table is None:
             raise NPHError("This model no longer has the whole table. Pass groups as an array.")
         values = tidy_columns(table, [groups])[groups].iloc[data.positions]
     elif table is not None and np.iterable(groups) and length_hint(groups) == len(table):
-        values = pd.Series(aligned_to(table, groups, "groups")).iloc[data.positions]
+        values = pd.Series(aligned_to(table, groups, name)).iloc[data.positions]
     else:
         groups = by_position(groups) if table is not None and is_unlabelled(table) else groups
-        values = pd.Series(aligned(groups, data.labels, "groups"))
-    return tidy(values, "groups")
+        values = pd.Series(aligned(groups, data.labels, name))
+    return tidy(values, name)
 
 
 def read_params(params: Any, names: list[str]) -> Array:

@@ -1,5 +1,12 @@
 """The terms of a model as its user names them: the covariates, with no function of time."""
 
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
 from ..errors import NPHError, listing, unknown
 from ..formula.recipes import CONSTANT, Recipe
 from ..formula.text import split
@@ -23,33 +30,69 @@ def shapes_in_use(spec: Specification) -> dict[str, Recipe]:
     return {name: tuple(parts) for name, parts in shapes.items()}
 
 
-def find_terms(spec: Specification, name: object) -> list[str]:
-    """Give the term of this name, or else the terms that are made from this data column.
+@dataclass(frozen=True)
+class TermNames:
+    """All that a model's terms can be called. Each has its `factors`, made from its `columns`."""
 
-    A term may be written with its shape, with its factors in any order, and with a column's name
-    for a factor: grade:hormon is hormon:C(grade). A column's interactions count only if it has no
-    term of its own.
-    """
-    factors = term_factors(spec)
-    wanted = {_bare(part) for part in _parts(str(name))} - set(map(_bare, spec.effects.shapes))
-    written = {term: set(map(_bare, own)) for term, own in factors.items()}
-    columns = {
-        term: {_bare(column) for text in own for column in columns_in(spec, text)}
-        for term, own in factors.items()
-    }
-    whole = {_bare(str(name))}  # A column's own name may hold a colon.
-    for found in (
-        [term for term in factors if written[term] in (whole, wanted)],
-        [term for term in factors if columns[term] in (whole, wanted)],
-        [term for term in factors if whole <= columns[term] | written[term]],
-    ):
-        if found:
-            return found
-    for term, own in covariate_terms(spec).items():
-        if len(own) == 1 and spec.coding.names[own[0]] == name:
-            return [term]
-    used = (column for text in spec.coding.variables for column in columns_in(spec, text))
-    raise unknown("covariate", name, dict.fromkeys([*factors, *used]))
+    covariates: list[str]
+    terms: dict[str, list[int]]
+    factors: Mapping[str, Sequence[str]]
+    columns: Mapping[str, Sequence[str]]
+    shapes: list[str]
+
+    @classmethod
+    def of(cls, spec: Specification) -> "TermNames":
+        factors = term_factors(spec)
+        columns = {
+            term: [column for text in own for column in columns_in(spec, text)]
+            for term, own in factors.items()
+        }
+        shapes = list(spec.effects.shapes)
+        return cls(spec.coding.names, covariate_terms(spec), factors, columns, shapes)
+
+    def find(self, name: object) -> list[str]:
+        """Give the term of this name, or else the terms that are made from this data column.
+
+        A term may be written with its shape, with its factors in any order, and with a column's
+        name for a factor: grade:hormon is hormon:C(grade). A column's interactions count only if
+        it has no term of its own.
+        """
+        if isinstance(name, str) and name in self.terms:
+            return [name]
+        whole = _bare([str(name)])  # A column's own name may hold a colon.
+        parts = _bare(_parts(str(name))) - _bare(self.shapes)
+        factors = {term: _bare(own) for term, own in self.factors.items()}
+        columns = {term: _bare(own) for term, own in self.columns.items()}
+        for found in (
+            [term for term in factors if factors[term] in (whole, parts)],
+            [term for term in factors if columns[term] in (whole, parts)],
+            [term for term in factors if whole <= columns[term] | factors[term]],
+            [
+                term
+                for term, own in self.terms.items()
+                if [name] == [self.covariates[j] for j in own]
+            ],
+        ):
+            if found:
+                return found
+        known = [*itertools.chain(*self.columns.values()), *self.terms]
+        if "[" in str(name):
+            known += self.covariates
+        raise unknown("covariate", name, dict.fromkeys(known))
+
+    def find_covariates(self, names: Any) -> list[int]:
+        """Give the covariates of these covariates, terms or columns; all if `names` is None."""
+        found: list[int] = []
+        for name in self.covariates if names is None else as_names(names):
+            if name in self.covariates:
+                found.append(self.covariates.index(name))
+            else:
+                found += [j for term in self.find(name) for j in self.terms[term]]
+        return list(dict.fromkeys(found))
+
+
+def find_terms(spec: Specification, name: object) -> list[str]:
+    return TermNames.of(spec).find(name)
 
 
 def find_term(spec: Specification, name: object) -> str:
@@ -57,6 +100,10 @@ def find_term(spec: Specification, name: object) -> str:
     if others:
         raise NPHError(f"{name} is in the terms {listing([first, *others])}. Name one of them.")
     return first
+
+
+def as_names(names: Any) -> list[Any]:
+    return list(names) if np.ndim(names) else [names]
 
 
 def term_factors(spec: Specification) -> dict[str, tuple[str, ...]]:
@@ -79,8 +126,8 @@ def _parts(name: str) -> list[str]:
         return [name]
 
 
-def _bare(name: str) -> str:
-    return "".join(name.split()).replace("`", "")
+def _bare(names: Iterable[str]) -> set[str]:
+    return {"".join(name.split()).replace("`", "") for name in names}
 
 
 def plain_name(spec: Specification, term: tuple[str, ...]) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,23 @@ PLAUSIBLE = 7.35  # The fall in a squared z that ends the 95% interval of a chan
 SHORTEST = 0.05  # The least share of the information that a period might have held.
 
 
-def period_averages(flexible: Fit, covariate: int, ends: Array, alpha: float) -> Intervals:
-    """Give intervals for the mean log hazard ratio in each period, which lasts to one of `ends`.
+def period_averages(flexible: Fit, gap: Array, ends: Array, alpha: float) -> Intervals:
+    """Give intervals for the mean of gap' beta(t) in each period, which lasts to one of `ends`."""
+    parts, level = [], 1 - check_fraction("alpha", alpha)
+    for gradient, tests in period_means(flexible, gap, ends):
+        used = gap[flexible.spec.effects.covariate] != 0
+        found = linear(flexible, gradient[None, used], 1 - level ** (1 / tests), None, used)
+        parts.append(replace(found, pvalue=sidak(found.pvalue, tests)))
+    return Intervals.joined(parts)
+
+
+def sidak(pvalue: Any, tests: float) -> Any:
+    with np.errstate(divide="ignore"):
+        return -np.expm1(tests * np.log1p(-pvalue))
+
+
+def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, float]]:
+    """Give the gradient of each period's mean, and the number of tests that it is worth.
 
     Each knot counts for its information, as it does in the fit of a constant. The search put each
     boundary where the means differ most, which flatters them. So a period's interval holds for
@@ -25,15 +41,21 @@ def period_averages(flexible: Fit, covariate: int, ends: Array, alpha: float) ->
     tests as those are worth, which is 1 if the changes are plain.
     """
     spec, estimate = flexible.spec, flexible.estimate
-    own, knots = spec.effects.covariate == covariate, spec.effects.shapes[NAME].knots
-    params, covariance = estimate.params[own], estimate.covariance[np.ix_(own, own)]
-    # The prior is indifferent to the level, so this is the information alone.
-    weights = np.maximum((scaled_inverse(estimate.model_covariance) @ own)[own], 1e-200)
+    knots, covariate = spec.effects.shapes[NAME].knots, spec.effects.covariate
+    at_knots = spec.effects.table(knots) * gap[covariate]
+    params, covariance = at_knots @ estimate.params, at_knots @ estimate.covariance @ at_knots.T
+    weights, precision = np.zeros(len(knots)), scaled_inverse(estimate.model_covariance)
+    for block, positions in spec.effects.located():
+        if block.shape == NAME and gap[block.covariate]:
+            # The prior is indifferent to the level, so this is the information alone.
+            own = np.maximum(precision[np.ix_(positions, positions)].sum(axis=1), 1e-200)
+            weights += own / own.sum()
     shares, numbers = np.append(0, np.cumsum(weights) / weights.sum()), np.arange(len(knots))
     edges = np.append(0, np.searchsorted(knots, inclusive(spec.scale.to_t(ends)), side="right"))
 
     def means(first: Array, last: Array) -> Array:
-        """Give the gradient of the mean over each run of knots, from `first` up to `last`."""
+        """Give the weights of the mean over each run of knots, from `first` up to `last`."""
+        first = np.minimum(first, last - 1)  # A step that was given may lie between two knots.
         inside = weights * (numbers >= first[..., None]) * (numbers < last[..., None])
         return np.atleast_2d(inside / inside.sum(axis=-1, keepdims=True))
 
@@ -42,18 +64,15 @@ def period_averages(flexible: Fit, covariate: int, ends: Array, alpha: float) ->
         room = np.minimum(shares - shares[low], shares[high] - shares)
         places = np.append(np.flatnonzero(room >= SHORTEST), chosen)
         before, after = means(low, places), means(places, high)
-        squares = ((after - before) @ params / deviations(after - before, covariance)) ** 2
+        errors = np.maximum(deviations(after - before, covariance), 1e-300)
+        squares = ((after - before) @ params / errors) ** 2
         plausible = squares >= squares.max() - PLAUSIBLE
         rivals[number].append(before[plausible])
         rivals[number + 1].append(after[plausible])
-
-    parts, level = [], 1 - check_fraction("alpha", alpha)
-    for gradients in rivals:
-        tests = _worth(np.vstack(gradients), covariance) if len(rivals) > 1 else 1
-        found = linear(flexible, gradients[0], 1 - level ** (1 / tests), None, own)
-        with np.errstate(divide="ignore"):
-            parts.append(replace(found, pvalue=-np.expm1(tests * np.log1p(-found.pvalue))))
-    return Intervals.joined(parts)
+    return [
+        (own[0][0] @ at_knots, _worth(np.vstack(own), covariance) if len(rivals) > 1 else 1)
+        for own in rivals
+    ]
 
 
 def _worth(gradients: Array, covariance: Array) -> float:

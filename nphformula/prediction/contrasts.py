@@ -1,22 +1,17 @@
 """Restricted means, and comparisons of two covariate settings."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, run_starts, sum_by
-from ..errors import NPHError, listing, unknown, warn
+from ..engine.arrays import Array
+from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
-from ..formula.columns import tidy_columns
-from ..formula.gaps import causes_of_gaps
 from ..formula.timescale import as_rank, as_times, inclusive, landmarks
 from ..frames import titled
-from ..intake.specification import columns_of
-from ..intake.survival_data import SurvivalData
 from .curves import long_table
-from .functionals import Uncertainty, each_subject, mixture, uncertainty
+from .functionals import each_subject, mixture, uncertainty
 from .hazard_ratios import functions_at
 from .intervals import (
     Intervals,
@@ -28,35 +23,10 @@ from .intervals import (
     safe_exp,
     with_bounds,
 )
-from .subjects import Subjects, new_frame, read_landmark, read_subjects
+from .populations import Population, distinct_subjects, read_population, read_setting
+from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start
 
 MEASURES = ("hazard_ratio", "survival_difference", "rmst_difference")
-
-
-@dataclass(frozen=True)
-class Population:
-    """Rows to average over. If they are the fit's own, they have `units`, and are a sample."""
-
-    frame: pd.DataFrame | None
-    weights: Array
-    units: Array | None = None
-
-    @property
-    def shares(self) -> Array:
-        return self.weights / self.weights.sum()
-
-    def error(self, uncertainty: Uncertainty, values: Array) -> Array:
-        """Give the error of the mean of each row of `values`, given that for fixed subjects."""
-        if self.units is None:
-            return uncertainty.error
-        variance, influence = uncertainty.variance, uncertainty.influence
-        own = self.shares[:, None] * (values.T - values @ self.shares)
-        if len(influence):
-            # The two parts of a unit's influence are correlated if its outcome set its weight.
-            influence = influence + sum_by(self.units, own, len(influence))
-        else:
-            variance = variance + (1 / self.weights) @ own**2
-        return Uncertainty(variance, influence).error
 
 
 def _within_followup(fit: Fit, times: Any, name: str) -> Array:
@@ -93,9 +63,10 @@ def contrast_table(
     named = [set(new_frame(spec, setting).columns) for setting in (a, b)]
     if over is not None and named[0] != named[1]:
         raise NPHError(f"Only one of the settings gives {listing(sorted(named[0] ^ named[1]))}.")
-    population = _population(fit, over)
-    first, second = (_setting(fit, setting, population.frame) for setting in (a, b))
-    distinct, inverse = _distinct([first, second], origin)
+    population = read_population(fit, over)
+    first, second = (read_setting(fit, setting, population.frame) for setting in (a, b))
+    distinct, inverse = distinct_subjects([first, second], origin)
+    warn_of_early_start(spec, origin)
     distinct.known(fit, times)
 
     def intervals_of(fit: Fit) -> Intervals:
@@ -144,56 +115,3 @@ def _log_ratios(
     se = population.error(uncertainty(fit, request.robust, gradients), values)
     wald = Intervals.wald(values @ population.shares, se, normal_quantile(request.alpha))
     return with_bounds(fit, wald, gradients, request.alpha)
-
-
-def _distinct(settings: list[Subjects], origin: float) -> tuple[Subjects, Array]:
-    """Give the distinct subjects, which need only one curve each, and each setting's among them."""
-    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in settings])
-    inverse = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
-    rows = rows[np.unique(inverse, return_index=True)[1]]
-    distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
-    return replace(distinct, start=np.full(len(rows), origin)), inverse.reshape(len(settings), -1)
-
-
-def _population(fit: Fit, over: Any) -> Population:
-    if over is None:
-        return Population(None, np.ones(1))
-    if not isinstance(over, str):
-        frame = new_frame(fit.spec, over)
-        return Population(frame, np.ones(len(frame)))
-    if over != "cohort":
-        raise unknown("value of over", over, ["cohort"])
-    data = fit.data
-    rows = _first_rows(data, fit.cluster)
-    units = data.risk_sets.in_input_order(fit.units.number)
-    return Population(data.frame.iloc[rows], data.weights[rows], units[rows])
-
-
-def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
-    """Give each subject's first row. Clusters are subjects if none has rows that overlap."""
-    if data.entry is not None and cluster is not None:
-        order = np.lexsort((data.entry, cluster))
-        opens = run_starts(cluster[order])
-        if (opens | (data.entry[order] >= np.roll(data.stop[order], 1))).all():
-            return np.sort(order[opens])
-    if data.looks_split:
-        warn(
-            "Each row counts as a subject in this average. If subjects have several rows, pass "
-            "over= a table with one row for each."
-        )
-    return np.arange(len(data))
-
-
-def _setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:
-    frame = new_frame(fit.spec, setting)
-    if len(frame) != 1:
-        raise NPHError(f"A setting is one row of values, not {len(frame)}. To average, use over=.")
-    if population is not None:
-        for name in frame:
-            if name not in fit.spec.columns:
-                raise unknown("column of the model", name, fit.spec.columns)
-        frame = population.assign(**{name: frame[name].iloc[0] for name in frame})
-    given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
-    if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
-        raise NPHError(f"A contrast needs complete rows, but {listing(gaps)} has missing values.")
-    return read_subjects(fit.spec, frame)

@@ -82,17 +82,22 @@ def survival_curves(
             hazard, error = each_subject(fit, subjects, times, "hazard", request.robust)
         else:
             hazard, error = cumulative_hazard(fit, subjects, times)
-        survival = np.exp(-hazard)
-        with np.errstate(all="ignore"):
-            error = np.where(survival > 0, error, 0)
-            if interval == "log":
-                limits = hazard + quantile * error, np.maximum(hazard - quantile * error, 0)
-            else:
-                factor = np.exp(quantile * error / np.where(hazard > 0, hazard, 1))
-                limits = hazard * factor, hazard / factor
-        return Intervals.between(survival, survival * error, *np.exp(-np.array(limits)))
+        return from_hazard(hazard, error, quantile, interval)
 
     return honest(fit, request.conditional, intervals_of, summed=True)
+
+
+def from_hazard(hazard: Array, error: Array, quantile: float, interval: str) -> Intervals:
+    """Turn a cumulative hazard and its error into survival with its error and limits."""
+    survival = np.exp(-hazard)
+    with np.errstate(all="ignore"):
+        error = np.where(survival > 0, error, 0)
+        if interval == "log":
+            limits = hazard + quantile * error, np.maximum(hazard - quantile * error, 0)
+        else:
+            factor = np.exp(quantile * error / np.where(hazard > 0, hazard, 1))
+            limits = hazard * factor, hazard / factor
+    return Intervals.between(survival, survival * error, *np.exp(-np.array(limits)))
 
 
 def curve_times(fit: Fit, subjects: Subjects, times: Any) -> Array:

@@ -12,6 +12,7 @@ from ..errors import NPHError, check_fraction, generator, listing, recorded_warn
 from ..fitting.bounds import may_be_infinite
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
+from .wording import Wording
 
 DRAWS = 20_000
 MOST_BOUNDS = 40  # Each takes some twenty fits.
@@ -217,12 +218,20 @@ def notes_on(fit: Fit, conditional: bool, infinite: Array) -> list[str]:
             if not conditional and fit.flexible
             else f"The intervals and p-values are conditional on the chosen {choice}."
         )
-    return notes + infinite_notes(infinite)
+    return notes + infinite_notes(fit, infinite)
 
 
-def infinite_notes(infinite: Array) -> list[str]:
+def caveat(fit: Fit, conditional: bool) -> str:
+    """Say, at the end of a figure's label, whether its intervals allow for what the data chose."""
+    if not flexible_covariates(fit.spec):
+        return ""
+    choice = "search" if fit.spec.searches else "smoothing"
+    return f", {'allowing for' if not conditional and fit.flexible else 'ignoring'} the {choice}"
+
+
+def infinite_notes(fit: Fit, infinite: Array) -> list[str]:
     note = (
-        f"Where the log hazard ratio {INFINITE}, the estimate is only where the fit stopped. "
-        "The one-sided limit and the p-value come from the profile likelihood."
+        f"Where the log {Wording.of(fit.spec).ratio} {INFINITE}, the estimate is only where the "
+        "fit stopped. The one-sided limit and the p-value come from the profile likelihood."
     )
     return [note] if infinite.any() else []

@@ -13,9 +13,11 @@ from ..fitting.fit import Fit
 from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.expression import Expression
 from ..formula.gaps import causes_of_gaps, incomplete_rows
-from ..formula.timescale import TimeScale, as_times, inclusive, passed
+from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
 from ..intake.specification import Specification, columns_of, finite_numbers, total_offset
 from ..intake.user_table import aligned, as_frame
+
+MOMENT = 0.02  # Of the median failure time.
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,8 @@ class Subjects:
         known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
         if quiet:
             return known
-        if (times < (first := spec.description.first_entry)).any():
-            warn(f"No one was at risk before {first:g}, so curves start there.")
+        if (times < spec.description.first_entry).any():
+            warn_of_early_start(spec, self.start.min(initial=np.inf), always=True)
         if not within.all():
             warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
         if not known[self.subject][:, within].all():
@@ -104,6 +106,21 @@ class Subjects:
         if (known & (times > inclusive(np.minimum(stratum_end, end))[:, None])).any():
             warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
         return known
+
+
+def warn_of_early_start(spec: Specification, origin: float, always: bool = False) -> None:
+    """Warn if a curve from `origin` covers time in which no one was followed, as when time is age.
+
+    A moment's gap at the start, as when entry times are drawn from 0 on, is let pass.
+    """
+    first = spec.description.first_entry
+    moment = 0 if always else MOMENT * landmarks(spec.scale, [0.5])[0]
+    if first > max(origin, moment):
+        warn(
+            f"No one was at risk before {first:g}, so survival is taken to be 1 until then, and a "
+            f"restricted mean counts that time too. Pass landmark= to start at {first:g} or "
+            "later, best where many were at risk."
+        )
 
 
 def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:

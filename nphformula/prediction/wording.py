@@ -1,9 +1,11 @@
 """What a model's hazard and its time are called, in every table, figure and paragraph."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from ..errors import counted
+from ..fitting.fit import Fit
 from ..formula.timescale import MEANINGS
 from ..intake.specification import Specification
 
@@ -37,6 +39,22 @@ class Wording:
     @property
     def ratio(self) -> str:
         return f"{self.hazard} ratio"
+
+    @property
+    def variable(self) -> str:
+        """The short word for time in an inequality."""
+        return "age" if self.time == "age" else "time"
+
+
+def clock_label(spec: Specification, labels: Mapping[str, str]) -> str:
+    """Label an axis of time: by the outcome's label, if it has one."""
+    return labels.get(spec.stop.column or "") or capital(Wording.of(spec).clock)
+
+
+def errors_in_words(fit: Fit) -> str:
+    if fit.estimate.n_clusters:
+        return f"robust, for {counted(fit.estimate.n_clusters, 'cluster')}"
+    return "robust, row by row" if fit.estimate.robust else "model-based"
 
 
 def capital(text: str) -> str:

@@ -4,8 +4,11 @@ import numpy as np
 
 from ..engine.arrays import Array
 from ..fitting.fit import Fit
-from ..formula.shapes import interval_names
+from ..formula.recipes import CONSTANT
+from ..formula.shapes import Step, interval_names
 from ..formula.text import as_call, split
+from ..intake.specification import Specification
+from ..intake.term_names import covariate_terms, shapes_in_use, term_factors
 from .hazard_ratios import step_cuts
 from .intervals import INFINITE
 
@@ -28,6 +31,34 @@ def effects_in_words(fit: Fit) -> dict[str, str]:
     for j in np.unique(spec.effects.covariate[fit.estimate.infinite]):
         words[spec.coding.names[j]] += f" ({INFINITE})"
     return words
+
+
+def terms_in_words(fit: Fit) -> dict[str, str]:
+    """Give `effects_in_words`, with one line for all the columns of a basis."""
+    spec, words, lines = fit.spec, effects_in_words(fit), dict[str, str]()
+    for term, own in covariate_terms(spec).items():
+        if not any(
+            len(spec.coding.variables[text].labels) > 1 for text in term_factors(spec)[term]
+        ):
+            lines |= {spec.coding.names[j]: words[spec.coding.names[j]] for j in own}
+            continue
+        recipe = shapes_in_use(spec)[term]
+        shape = "constant over time" if recipe == CONSTANT else f"times {' + '.join(recipe)}"
+        infinite = fit.estimate.infinite[np.isin(spec.effects.covariate, own)].any()
+        lines[term] = f"a curve, {shape}" + f" ({INFINITE})" * bool(infinite)
+    return lines
+
+
+def is_basis(spec: Specification) -> Array:
+    """Mark the coefficients of splines and the like, in a covariate or in t."""
+    marks = []
+    for block in spec.effects.blocks:
+        parts = spec.coding.covariates[block.covariate].parts
+        shape = spec.effects.shapes.get(block.shape or "")
+        in_t = shape is not None and len(shape.labels) > 1 and not isinstance(shape, Step)
+        in_covariate = any(len(spec.coding.variables[text].labels) > 1 for text in parts)
+        marks += [in_t or in_covariate] * len(block.names)
+    return np.array(marks, dtype=bool)
 
 
 def _block_in_words(fit: Fit, shape: str | None, positions: Array) -> str:

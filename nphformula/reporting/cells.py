@@ -1,6 +1,6 @@
 """Turn a frame into a grid of strings that read well in a column."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ _DECIMALS = {
 }
 _PLAIN = {"round", "time", "time_lower", "time_upper", "tau", "df", "edf"}
 _MOST_DECIMALS = 6
+INDENT = "  "  # Before a row's label, once for each level by which it is set in.
 _TITLES = {
     **{name: name.upper() for name in ("hr", "se", "aic", "bic", "cv")},
     **{f"{x}_{end}": f"{x}, {end}" for x in ("t", "time") for end in ("lower", "upper")},
@@ -29,6 +30,8 @@ class Grid:
     columns: list[list[str]]
     numeric: list[bool]
     stubs: int
+    titles: dict[str, str] = field(default_factory=dict)
+    whole: bool = False  # Whether plain text is to keep it in one piece, however wide.
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
@@ -41,7 +44,8 @@ class Grid:
 
     def titled(self) -> "Grid":
         """Head the columns as a manuscript would, not as code names them."""
-        return replace(self, header=[_TITLES.get(name, name) for name in self.header])
+        titles = _TITLES | self.titles
+        return replace(self, header=[titles.get(name, name) for name in self.header])
 
 
 def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
@@ -62,6 +66,16 @@ def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
         for j, vector in enumerate(vectors)
     ]
     return Grid(header, columns, numeric, len(levels))
+
+
+def typeset(period: str) -> str:
+    return period.replace(" <= ", " \u2264 ")
+
+
+def indentation(text: str) -> tuple[int, str]:
+    """Give the number of levels by which a label is set in, and the label itself."""
+    depth = (len(text) - len(text.lstrip(" "))) // len(INDENT)
+    return depth, text[depth * len(INDENT) :]
 
 
 def format_pvalue(value: float) -> str:

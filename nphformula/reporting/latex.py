@@ -4,12 +4,12 @@ import re
 import unicodedata
 
 from . import wrapping
-from .cells import Grid
+from .cells import Grid, indentation
 from .markup import Facts, Heading, Part
 
 # The page in digits and in lines, for the article class at any of its sizes.
 LINE, SMALL_LINE, PAGE = 65, 77, 34
-GAP, SMALL_GAP = 2.4, 1.9
+GAP, SMALL_GAP, QUAD = 2.4, 1.9, 2.0
 
 _SPECIAL = re.compile(r"""[<>]=|(?<![^ (])-(?=[\d ]|inf)|-(?=-)|[&%$#_{}\[\]*\\~^<>|"`]|[^ -~]""")
 _SPELLINGS = {
@@ -98,10 +98,12 @@ def _tabulars(
 
 
 def _cell(text: str, width: float, line: int) -> str:
-    if _width(text) <= width:
-        return _escape(text)
+    fits, (depth, text) = _width(text) <= width, indentation(text)
+    lead, width = r"\quad " * depth, width - QUAD * depth
+    if fits:
+        return lead + _escape(text)
     words = _breakable(text, width)
-    return rf"\parbox[t]{{{width / line:.3f}\linewidth}}{{\raggedright {words}\strut}}"
+    return rf"{lead}\parbox[t]{{{width / line:.3f}\linewidth}}{{\raggedright {words}\strut}}"
 
 
 def _breakable(text: str, width: float = LINE / 2) -> str:
@@ -119,7 +121,8 @@ def _width(text: str) -> float:
             return 10.5 if "(U+" in _escape(character) else 1.65
         return _WIDTHS.get(character, 1.55 if character.isupper() else 1.1)
 
-    return sum(map(of, text.replace("<=", "<")))
+    depth, text = indentation(text)
+    return QUAD * depth + sum(map(of, text.replace("<=", "<")))
 
 
 def _escape(text: str) -> str:

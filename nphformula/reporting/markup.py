@@ -9,7 +9,7 @@ import textwrap
 from dataclasses import dataclass
 
 from . import wrapping
-from .cells import Grid
+from .cells import Grid, indentation
 from .wrapping import display_width
 
 WIDTH = 88
@@ -64,6 +64,8 @@ def _text_grid(grid: Grid) -> str:
     # Row labels stay whole, so that they can be copied into code.
     columns = wrapping.columns_of(grid, display_width, whole_labels=True)
     width = max(TABLE_WIDTH, sum(column.wanted for column in columns[: grid.labels]) + 70)
+    if grid.whole:
+        return _text_block(columns, [column.wanted for column in columns])
     blocks = wrapping.blocks(columns, grid.labels, width, gap=2)
     return "\n\n".join(_text_block(block, wrapping.widths(block, width, gap=2)) for block in blocks)
 
@@ -91,9 +93,12 @@ def escape_html(text: str) -> str:
 
 def as_html(parts: list[Part], titled: bool = True) -> str:
     def cell(tag: str, text: str, right: bool = False) -> str:
-        return (
-            f'<{tag} style="text-align:{"right" if right else "left"}">{escape_html(text)}</{tag}>'
+        depth, text = indentation(text)
+        look = (
+            f"text-align:{'right' if right else 'left'}"
+            + f";padding-left:{1.5 * depth:g}em" * bool(depth)
         )
+        return f'<{tag} style="{look}">{escape_html(text)}</{tag}>'
 
     def row(grid: Grid, texts: tuple[str, ...], stubs: int) -> str:
         pairs = enumerate(zip(texts, grid.numeric, strict=True))
@@ -124,6 +129,10 @@ def _markdown(text: str) -> str:
     return re.sub(special, r"\\\g<0>", " ".join(text.split()))
 
 
+def _markdown_cell(text: str) -> str:
+    return "&emsp;" * indentation(text)[0] + _markdown(text)
+
+
 def as_markdown(parts: list[Part]) -> str:
     blocks = []
     for part in parts:
@@ -133,7 +142,7 @@ def as_markdown(parts: list[Part]) -> str:
             blocks.append("\n".join(f"- {_markdown(k)}: {_markdown(v)}" for k, v in part.pairs))
         elif isinstance(part, Grid):
             lines = [part.titled().header, *part.rows]
-            header, *rows = ([_markdown(text) for text in line] for line in lines)
+            header, *rows = ([_markdown_cell(text) for text in line] for line in lines)
             rule = ["--:" if numeric else ":--" for numeric in part.numeric]
             blocks.append("\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows]))
         else:
@@ -144,7 +153,7 @@ def as_markdown(parts: list[Part]) -> str:
 def _inert(text: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
     runs = text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r")
-    number = re.fullmatch(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)", text)
+    number = re.fullmatch(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)", text.lstrip(" "))
     return "'" + text if runs and not number else text
 
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..formula.timescale import TimeScale
 from .cells import p_equals
-from .subplots import GREY, axes_for, finish, literal, ratio_axis, style, time_axes
+from .subplots import GREY, Clock, axes_for, families, finish, key, literal, style, time_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 INK, BLUE, RED, GREEN = "#1a1a1a", "#0072b2", "#d55e00", "#009e73"
 CURVE_COLOURS = (BLUE, RED, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
+DASHES = ("-", "--", "-.", ":", (0, (7, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2)))
 BUCKETS = 1000
 MOST_NAMED_CURVES = 12
 
@@ -32,11 +32,31 @@ class Band:
 
 @dataclass(frozen=True)
 class PathPlot:
-    """One component of the score process, with the ends of any straight lines fitted to it."""
+    """Paths of the score process, with the ends of any straight lines fitted to them.
 
-    path: pd.Series
+    One alone may have a `band`.
+    """
+
+    title: str
+    paths: list[pd.Series]
     lines: list[tuple[Array, Array]]
     band: Band | None = None
+
+
+@dataclass(frozen=True)
+class DistancePlot:
+    """How far a whole term's paths are from the expected ones, and the `limit` on that."""
+
+    title: str
+    distance: pd.Series
+    limit: float
+    label: str
+    pvalue: float
+
+
+def pen(number: int) -> dict[str, Any]:
+    """Tell curves apart by their dashes too, for a page that is printed in grey."""
+    return {"color": CURVE_COLOURS[number % len(CURVE_COLOURS)], "ls": DASHES[number % len(DASHES)]}
 
 
 def thinned(*curves: Any) -> Array:
@@ -55,93 +75,104 @@ def thinned(*curves: Any) -> Array:
     return np.unique(kept)
 
 
-def process_figure(subplots: Sequence[PathPlot], scale: TimeScale, ax: Any) -> "Figure":
+def process_figure(
+    subplots: Sequence[PathPlot | DistancePlot], clock: Clock, ax: Any, pvalues: bool = True
+) -> "Figure":
     axes = axes_for(len(subplots), ax)
     for own, subplot in zip(axes, subplots, strict=True):
-        path, band = subplot.path, subplot.band
+        time_axes(own, clock)
+        own.axhline(0, color=GREY, linewidth=0.6)
+        pvalue: float | None
+        if isinstance(subplot, DistancePlot):
+            leaves, pvalue = _draw_distance(own, subplot), subplot.pvalue
+        else:
+            leaves, pvalue = (
+                _draw_paths(own, subplot),
+                subplot.band.pvalue if subplot.band else None,
+            )
+        aside = p_equals(pvalue) if pvalues and pvalue is not None else ""
+        style(own, subplot.title, aside, RED if leaves else INK)
+    return finish(axes, "Standardized score")
+
+
+def _draw_paths(ax: Any, subplot: PathPlot) -> bool:
+    """Draw, and say whether the path leaves its band."""
+    band, lines, leaves = subplot.band, [], False
+    for number, path in enumerate(subplot.paths):
         kept = thinned(path, path - band.center) if band else thinned(path)
         t, values = path.index[kept], path.to_numpy()[kept]
-        time_axes(own, scale)
-        own.axhline(0, color=GREY, linewidth=0.6)
-        own.plot(t, values, color=INK, linewidth=1.1, label="Score process", zorder=3)
+        look = pen(number) if len(subplot.paths) > 1 else {"color": INK, "label": "Score process"}
+        lines += ax.plot(t, values, linewidth=1.1, zorder=3, **look)
         if band:
             lower, center, upper = (
                 s.to_numpy()[kept] for s in (band.lower, band.center, band.upper)
             )
-            own.plot(t, center, color=BLUE, linewidth=1, linestyle="--", label="Expected path")
-            own.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=band.label)
-            outside = (values < lower) | (values > upper)
-            if outside.any():
-                # With the point before it, even one point outside makes a line.
-                shown = np.where(outside | np.append(outside[1:], False), values, np.nan)
-                own.plot(t, shown, color=RED, linewidth=1.8, label="Outside the band", zorder=4)
-            style(own, path.name, p_equals(band.pvalue), RED if outside.any() else INK)
-        else:
-            style(own, path.name)
-        for ends in subplot.lines:
-            own.plot(*ends, color=GREEN, linewidth=1.5, label="Fitted lines", zorder=2.5)
-        for ends in subplot.lines[:-1]:
-            own.axvline(ends[0][-1], color=GREEN, linewidth=0.8, linestyle=":")
-    return finish(axes, "Standardized score")
+            ax.plot(t, center, color=BLUE, linewidth=1, linestyle="--", label="Expected path")
+            leaves = _draw_band(ax, t, values, lower, upper, band.label)
+    for ends in subplot.lines:
+        ax.plot(*ends, color=GREEN, linewidth=1.5, label="Fitted lines", zorder=2.5)
+    for end in sorted({ends[0][-1] for ends in subplot.lines})[:-1]:
+        ax.axvline(end, color=GREEN, linewidth=0.8, linestyle=":")
+    if len(lines) > 1:
+        key(ax, lines, [str(path.name) for path in subplot.paths])
+    return leaves
 
 
-def effect_figure(
-    effects: pd.DataFrame, scale: TimeScale, label: str, ratios: bool, ax: Any
-) -> "Figure":
-    groups = effects.groupby("covariate", sort=False)
-    axes = axes_for(len(groups), ax)
-    names = ["hr", "hr_lower", "hr_upper"] if ratios else ["coef", "lower", "upper"]
-    for own, (name, rows) in zip(axes, groups, strict=True):
-        curves = rows[names].to_numpy().T
-        if ratios:  # Limits of 0 and infinity cannot be held by a log axis.
-            curves = np.clip(curves, 1e-100, 1e100)
-        infinite = rows["note"].to_numpy() != "" if "note" in rows else np.zeros(len(rows), bool)
-        kept = thinned(*curves)
-        t, infinite = rows["t"].to_numpy()[kept], infinite[kept]
-        value, lower, upper = curves[:, kept]
-        style(own, name, "may be infinite" * bool(infinite.any()), RED)
-        time_axes(own, scale)
-        own.axhline(1 if ratios else 0, color=GREY, linewidth=0.6)
-        own.plot(t, np.where(infinite, np.nan, value), color=INK, linewidth=1.4, label="Estimate")
-        if infinite.any():
-            lower, upper = _to_the_edges(own, t, curves[:, kept], infinite, ratios)
-        own.fill_between(t, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=label)
-        if ratios:
-            ratio_axis(own)
-    return finish(axes, "Hazard ratio" if ratios else r"Log hazard ratio, $\beta(t)$")
+def _draw_distance(ax: Any, subplot: DistancePlot) -> bool:
+    t, values = subplot.distance.index, subplot.distance.to_numpy()
+    name = "A term's distance from its expected paths"
+    ax.plot(t, values, color=INK, linewidth=1, marker=".", markersize=3, label=name, zorder=3)
+    return _draw_band(ax, t, values, 0 * values, np.full(len(t), subplot.limit), subplot.label)
 
 
-def _to_the_edges(ax: Any, t: Array, curves: Array, infinite: Array, ratios: bool) -> Array:
-    """Fit the axis to what is finite, and run the estimates and limits that are not off it."""
-    logs = np.log(curves) if ratios else curves
-    finite = np.append(logs[1:][np.abs(logs[1:]) < 200 if ratios else np.isfinite(logs[1:])], 0)
-    margin = 0.3 * (np.ptp(finite) or 1)
-    edges = np.array([finite.min() - margin, finite.max() + margin])
-    places = np.where(logs[0] > 0, edges[1] - margin / 5, edges[0] + margin / 5)
-    edges, places = (np.exp(a) if ratios else a for a in (edges, places))
-    marked = {"color": RED, "linestyle": ":", "linewidth": 1.8, "label": "May be infinite"}
-    ax.plot(t, np.where(infinite, places, np.nan), **marked)
-    ax.set_ylim(*edges)
-    return np.clip(curves[1:], *edges)
+def _draw_band(ax: Any, t: Any, values: Array, lower: Array, upper: Array, label: str) -> bool:
+    ax.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=label)
+    outside = (values < lower) | (values > upper)
+    if outside.any():
+        # With the point before it, even one point outside makes a line.
+        shown = np.where(outside | np.append(outside[1:], False), values, np.nan)
+        ax.plot(t, shown, color=RED, linewidth=1.8, label="Outside the band", zorder=4)
+    return bool(outside.any())
 
 
 def survival_figure(
-    curves: Sequence[tuple[str, pd.DataFrame]], intervals: bool, ax: Any
+    curves: Sequence[tuple[str, pd.DataFrame]],
+    intervals: bool,
+    xlabel: str,
+    ylabel: str,
+    ax: Any,
+    stepped: bool = True,
 ) -> "Figure":
     (own,) = axes = axes_for(1, ax)
     style(own)
     for number, (label, curve) in enumerate(curves):
-        rows = curve.iloc[thinned(curve["survival"])]
-        colour = CURVE_COLOURS[number % len(CURVE_COLOURS)]
-        dashes = ("-", "--", ":")[number // len(CURVE_COLOURS) % 3]
-        line = (rows["time"], rows["survival"], dashes)
-        own.step(*line, where="post", color=colour, label=literal(label, 55))
-        if intervals:
-            limits = (rows["time"], rows["lower"], rows["upper"])
-            own.fill_between(*limits, step="post", color=colour, alpha=0.15, linewidth=0)
-    own.set(xlabel="Follow-up time", ylim=(0, 1.02))
-    own.margins(x=0)
-    return finish(axes, "Survival probability", legend=len(curves) <= MOST_NAMED_CURVES)
+        draw_survival(own, curve, pen(number), literal(label, 45), intervals, stepped)
+    survival_axes(own, xlabel)
+    return finish(axes, ylabel, legend=len(curves) <= MOST_NAMED_CURVES)
+
+
+def draw_survival(
+    ax: Any,
+    curve: pd.DataFrame,
+    look: dict[str, Any],
+    label: str,
+    intervals: bool,
+    stepped: bool = True,
+) -> None:
+    rows = curve.iloc[thinned(curve["survival"])]
+    drawstyle = "steps-post" if stepped else "default"
+    ax.plot(rows["time"], rows["survival"], drawstyle=drawstyle, label=label, **look)
+    if intervals:
+        limits = (rows["time"], rows["lower"], rows["upper"])
+        ax.fill_between(
+            *limits, step="post" if stepped else None, color=look["color"], alpha=0.15, linewidth=0
+        )
+
+
+def survival_axes(ax: Any, xlabel: str) -> None:
+    ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
+    ax.set_ylim(0, 1.02)
+    ax.margins(x=0)
 
 
 def profile_figure(
@@ -150,13 +181,13 @@ def profile_figure(
     cutoff: float | None,
     label: str,
     aside: str,
-    scale: TimeScale,
+    clock: Clock,
     ax: Any,
 ) -> "Figure":
     """Draw the drop in log-likelihood as each changepoint moves, with its interval."""
     (own,) = axes = axes_for(1, ax)
     style(own, profiles[0].name, aside)
-    time_axes(own, scale)
+    time_axes(own, clock)
     for number, (profile, row) in enumerate(zip(profiles, limits.itertuples(), strict=True)):
         colour = CURVE_COLOURS[number % len(CURVE_COLOURS)]
         name = f"Change {number + 1}" if len(profiles) > 1 else "Profile"
@@ -166,7 +197,7 @@ def profile_figure(
     own.plot(limits["t"], np.zeros(len(limits)), "v", color=INK, markersize=5, label="Estimate")
     if cutoff is not None:
         own.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
-    if scale.kind == "time":  # The last failures can be far beyond any place that was tried.
+    if clock.scale.kind == "time":  # The last failures can be far beyond any place that was tried.
         last = max(limits["t_upper"].max(), *(profile.index[-1] for profile in profiles))
         own.set_xlim(right=1.05 * last)
     return finish(axes, "Relative log-likelihood")

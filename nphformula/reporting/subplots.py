@@ -1,7 +1,9 @@
 """The frame of a figure: subplots, titles, time axes and legends. Matplotlib is imported on use."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 GREY, DARK_GREY = "#999999", "#555555"
 TITLE_CHARACTERS_PER_INCH, LEGEND_CHARACTERS_PER_INCH = 9.5, 13
+MOST_KEY_ROWS = 6
 
 
 class OwnAxes(list[Any]):
@@ -60,11 +63,14 @@ def axes_for(count: int, ax: Any) -> list[Any]:
 
 def literal(text: Any, width: float) -> str:
     """Wrap a name, and keep it from being read as maths or hidden from a legend."""
-    lines = wrap(" ".join(str(text).replace("`", "").split()), width)
+    words = " ".join(str(text).replace("`", "").split())
+    # A short value stays with what it is the value of.
+    bound = re.sub(r" (=|vs|[<>\u2264]) (?=\S{1,8}( |$))", "\0\\1\0", words)
+    lines = [line.replace("\0", " ") for line in wrap(bound, width)]
     return " " * lines[0].startswith("_") + "\n".join(lines).replace("$", r"\$")
 
 
-def _families(text: str) -> list[str]:
+def families(text: str) -> list[str]:
     """Give the usual fonts, and then installed ones that have the characters those lack."""
     from matplotlib import font_manager, rcParams
 
@@ -72,7 +78,7 @@ def _families(text: str) -> list[str]:
         font = font_manager.get_font(path)
         return {c for c in characters if not font.get_char_index(ord(c))}
 
-    families = list(rcParams["font.family"])
+    names = list(rcParams["font.family"])
     usual = font_manager.findfont(font_manager.FontProperties())
     missing = lacking(usual, {c for c in text if not c.isascii()})
     for entry in font_manager.fontManager.ttflist if missing else []:
@@ -81,8 +87,8 @@ def _families(text: str) -> list[str]:
         except (OSError, RuntimeError):  # Matplotlib's list of fonts can outlive their files.
             continue
         if left < missing and not entry.name.startswith("Last Resort"):
-            families, missing = [*families, entry.name], left
-    return families
+            names, missing = [*names, entry.name], left
+    return names
 
 
 def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GREY) -> None:
@@ -92,17 +98,27 @@ def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GR
     text = literal(title, room)
     if aside and display_width(text.split("\n")[-1] + aside) > room:
         text += "\n"
-    ax.set_title(text, loc="left", fontweight="bold", fontsize=10, family=_families(text))
+    ax.set_title(text, loc="left", fontweight="bold", fontsize=10, family=families(text))
     ax.set_title(aside, loc="right", fontsize=9, color=aside_colour)
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=9)
 
 
-def time_axes(ax: Any, scale: TimeScale) -> None:
-    if scale.kind == "time":
-        ax.set_xlabel("Follow-up time, t")
+@dataclass(frozen=True)
+class Clock:
+    """A horizontal axis of t on `scale`, or `in_time` of the time that has this `label`."""
+
+    scale: TimeScale
+    label: str
+    in_time: bool = False
+
+
+def time_axes(ax: Any, clock: Clock) -> None:
+    scale, label = clock.scale, literal(clock.label, 34)
+    if scale.kind == "time" or clock.in_time:
+        ax.set_xlabel(label + ", t" * (not clock.in_time), family=families(label))
         late = scale.times[0] > scale.times[-1] / 5  # As when time is age.
-        ax.set_xlim(scale.times[0] if late else 0, scale.times[-1])
+        ax.set_xlim(scale.times[0] * (late and len(scale.times) > 1), scale.times[-1] or 1)
         return
     ticks = np.linspace(0, 1, 5)
     ax.set_xlim(0, 1)
@@ -111,24 +127,62 @@ def time_axes(ax: Any, scale: TimeScale) -> None:
     top = ax.secondary_xaxis("top")
     times = scale.to_time(ticks)
     top.set_xticks(ticks, [f"{time:.0f}" if 100 <= time < 1e6 else f"{time:.3g}" for time in times])
-    top.set_xlabel("Follow-up time", fontsize=9, color=DARK_GREY)
+    top.set_xlabel(label, fontsize=9, color=DARK_GREY, family=families(label))
     top.tick_params(labelsize=9, colors=DARK_GREY)
     top.spines["top"].set_color(GREY)
 
 
-def ratio_axis(ax: Any) -> None:
-    """Make the vertical axis logarithmic, with round ticks that include 1."""
-    from matplotlib import ticker
+def ratio_axis(ax: Any, which: str = "y") -> None:
+    """Make an axis logarithmic, with round ticks that include 1."""
+    from matplotlib.ticker import NullLocator
 
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    if high > 8 * low:
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    else:
-        even = np.round(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high), 12)
-        ax.yaxis.set_major_locator(ticker.FixedLocator(sorted({1, *even[even > 0]})))
-    ax.yaxis.set_major_formatter("{x:.10g}" if high < 8 * low else "{x:g}")
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    from .ticks import RatioLocator
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_locator(RatioLocator())
+    axis.set_major_formatter("{x:.10g}")
+    axis.set_minor_locator(NullLocator())
+
+
+def key(
+    ax: Any,
+    lines: list[Any],
+    names: list[str],
+    title: str = "",
+    place: Literal["above", "best"] = "above",
+) -> None:
+    """Name a subplot's own curves within it: "above" them in room made for that, or "best"."""
+    from matplotlib.legend import Legend
+
+    labels, above = [literal(name, 36) for name in names], place == "above"
+    columns = 2 if above and max(map(display_width, labels)) <= 14 else 1
+    rows = -(-sum(label.count("\n") + 1 for label in labels) // columns)
+    if above and rows > MOST_KEY_ROWS:
+        return
+    if above:
+        to_scale = ax.yaxis.get_transform()
+        low, high = to_scale.transform(np.array(ax.get_ylim()))
+        top = low + (high - low) / (0.97 - 0.08 * rows)
+        ax.set_ylim(top=to_scale.inverted().transform(np.array([top]))[0])
+    prop = {"size": 8, "family": families(title + "".join(labels))}
+    legend = Legend(
+        ax,
+        lines,
+        labels,
+        loc="upper right" if above else "best",
+        ncols=columns,
+        title=literal(title, 36) if title else None,
+        prop=prop,
+        title_fontproperties=prop,
+        alignment="left",
+        edgecolor="none",
+        labelspacing=0.2,
+        borderaxespad=0.1,
+        columnspacing=1,
+        handlelength=2.6,
+    )
+    ax.add_artist(legend)
 
 
 def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
@@ -137,14 +191,14 @@ def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
     entries: dict[str, Any] = {}
     for ax in axes:
         if not ours or ax.get_subplotspec().is_first_col():
-            ax.set_ylabel(ylabel)
+            ax.set_ylabel("\n".join(wrap(ylabel, 34)))
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if ours:
         titles = max(ax.get_title("left").count("\n") for ax in axes)
         _heighten(figure, titles * axes[0].get_gridspec().nrows)
     if legend and len(entries) > 1:
-        prop = {"size": 9 if ours else 8, "family": _families("".join(entries))}
+        prop = {"size": 9 if ours else 8, "family": families("".join(entries))}
         if ours:
             _legend_below(figure, entries, prop)
         else:

@@ -1,6 +1,7 @@
 """Tables and summaries that print well in every format."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -52,6 +53,13 @@ class Table(_Printable, pd.DataFrame):
         if rounded and set(self.attrs.get("columns", [])) <= set(self.columns):
             shown = shown.drop(columns=self.attrs.get("hidden", []))
         grid = grid_of(shown, index=not self._is_numbered(), rounded=rounded)
+        figures = self.attrs.get("figures", [])  # Text that is to be aligned as numbers are.
+        numeric = [
+            own or name in figures for own, name in zip(grid.numeric, grid.header, strict=True)
+        ]
+        grid = replace(
+            grid, numeric=numeric, whole=bool(figures), titles=self.attrs.get("titles", {})
+        )
         if not rounded:
             return [grid] if grid.columns else []
         title = [Heading(self.attrs["title"])] if "title" in self.attrs else []

@@ -10,15 +10,17 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
-from ..arguments import File, Seed
+from ..arguments import File, Labels, Seed, Times, Units
 from ..diagnostics import significance
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale
+from ..prediction.evidence import Evidence
 from ..reporting.tables import Summary, Table
 from .accuracy import AccuracyMethods
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
+from .manuscript import ManuscriptMethods
 from .predictions import PredictionMethods
 from .report import Options, report_page
 from .strength import StrengthMethods
@@ -35,6 +37,7 @@ class TVPHRegResults(
     StrengthMethods,
     AccuracyMethods,
     PredictionMethods,
+    ManuscriptMethods,
     LikelihoodModelResults,
 ):
     """The results of `TVPHReg.fit`.
@@ -74,6 +77,15 @@ class TVPHRegResults(
 
     def __repr__(self) -> str:
         return f"<TVPHRegResults: {self.formula}>"
+
+    @property
+    def _evidence(self) -> Evidence:
+        return Evidence([self._fit])
+
+    @property
+    def _results(self) -> LikelihoodModelResults:
+        """What statsmodels' MICE reads: results with plain arrays for estimates."""
+        return self._unlabelled()
 
     @property
     def llf(self) -> float:
@@ -136,6 +148,9 @@ class TVPHRegResults(
         alpha: float = 0.05,
         seed: Seed = 0,
         conditional: bool = False,
+        labels: Labels | None = None,
+        per: Units | None = None,
+        times: Times | None = None,
     ) -> None:
         """Write one self-contained HTML page: tables, figures, warnings and methods.
 
@@ -149,8 +164,10 @@ class TVPHRegResults(
             For the bands.
         conditional : bool
             As for `effect`.
+        labels, per, times
+            As for `regression_table`.
         """
-        options = Options(alpha, seed, conditional)
+        options = Options(alpha, seed, conditional, labels, per, times)
         storage.write_whole(path, report_page(self._fit, title, options).encode())
 
     def remove_data(self) -> None:
@@ -170,8 +187,7 @@ class TVPHRegResults(
         remove_data : bool
             Leave the rows out of the file. These results keep them.
         """
-        saved = type(self).__new__(type(self))
-        saved._adopt(without_rows(self._fit) if remove_data else self._fit)
+        saved = self._of(without_rows(self._fit) if remove_data else self._fit)
         storage.write_whole(fname, storage.dumps(saved, self._fit))
 
     @classmethod
@@ -196,6 +212,12 @@ class TVPHRegResults(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._adopt(storage.from_state(state))
+
+    @classmethod
+    def _of(cls, fit: Fit) -> "TVPHRegResults":
+        made = cls.__new__(cls)
+        made._adopt(fit)
+        return made
 
     def _adopt(self, fit: Fit) -> None:
         from ..model import TVPHReg  # A model makes its results, so it imports this module.

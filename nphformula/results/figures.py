@@ -1,87 +1,218 @@
 """Gather what the figures of effects and survival curves draw."""
 
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from ..diagnostics.process import chosen_covariates
-from ..errors import NPHError, recorded_warnings
+from ..diagnostics import residuals
+from ..engine.arrays import Array
+from ..errors import NPHError, check_fraction, check_option, recorded_warnings
 from ..fitting.fit import Fit
-from ..fitting.flexible import flexible_covariates
-from ..formula.timescale import as_times
+from ..formula.timescale import as_times, inclusive
+from ..prediction.adjusted import adjusted_table, spread_times
 from ..prediction.curves import curve_times, survival_table
-from ..prediction.hazard_ratios import effect_table
-from ..prediction.intervals import Request, flexible_fit
-from ..prediction.subjects import new_frame, read_landmark, read_subjects
-from ..reporting import plots
+from ..prediction.hazard_ratios import effects_at
+from ..prediction.intervals import Request, caveat, flexible_fit
+from ..prediction.predictors import read_labels
+from ..prediction.subjects import new_frame, read_landmark, read_subjects, warn_of_early_start
+from ..prediction.wording import Wording, capital, clock_label, percent
+from ..reporting import effect_plots, plots
+from ..reporting.observed_plot import GroupCurves, observed_figure
+from ..reporting.subplots import Clock
+from ..scoring.observed import Group
+from .subplot_terms import Shown, Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_CURVES = 100
-MOST_STEPS = 2000
+MOST_CURVES, MOST_GROUPS = 100, 10
+MOST_STEPS, MOST_RESIDUALS, MODEL_POINTS = 2000, 1500, 40
+
+
+@dataclass(frozen=True)
+class EffectStyle:
+    """How effects are to be drawn against time; see `plot_effect`."""
+
+    alpha: float = 0.05
+    conditional: bool = False
+    simultaneous: bool = False
+    hazard_ratio: bool = False
+    axis: str = "t"
+    residuals: bool = False
+
+
+def chosen_effects(fit: Fit, names: Any, labels: Any, style: EffectStyle, ax: Any) -> "Figure":
+    fit.spec.require_covariates("effect to draw")
+    terms = Terms.of(fit, read_labels(fit.spec, labels))
+    shown = terms.shown(names, ax)
+    if style.residuals and ax is None:  # Several clouds of points in one subplot cannot be read.
+        shown = [part for one in shown for part in one.apart()]
+    return effect_figure(fit, shown, terms.clock, style, ax)
 
 
 def effect_figure(
-    fit: Fit,
-    covariates: Any,
-    alpha: float,
-    simultaneous: bool,
-    hazard_ratio: bool,
-    conditional: bool,
-    ax: Any,
+    fit: Fit, shown: list[Shown], clock: str, style: EffectStyle, ax: Any
 ) -> "Figure":
-    fit.spec.require_covariates("effect to draw")
-    scale, names = fit.spec.scale, chosen_covariates(covariates, fit.spec.coding.names)
-    names = list(dict.fromkeys(names))
+    scale, words = fit.spec.scale, Wording.of(fit.spec)
+    in_time = check_option("axis", style.axis, ("t", "time")) == "time"
+    times = _effect_times(fit, style.conditional, in_time)
+    x, compared = (
+        times if in_time else scale.to_t(times),
+        [c for one in shown for c in one.compared],
+    )
+    found = effects_at(fit, times, compared, style.alpha, style.conditional, style.simultaneous)
+    made = [
+        effect_plots.Curve.of(name, x, found, slice(j * len(x), (j + 1) * len(x)))
+        for j, (name, _) in enumerate(compared)
+    ]
+    if style.residuals:
+        pairs = zip(made, _scatters(fit, compared, times, in_time), strict=True)
+        made = [replace(curve, residuals=scatter) for curve, scatter in pairs]
+    curves = iter(made)
+    band = "simultaneous band" if style.simultaneous else "pointwise interval"
+    return effect_plots.effect_figure(
+        [(one.title, [next(curves) for _ in one.compared]) for one in shown],
+        Clock(scale, clock, in_time),
+        capital(words.ratio) if style.hazard_ratio else rf"Log {words.ratio}, $\beta(t)$",
+        f"{percent(style.alpha)} {band}{caveat(fit, style.conditional)}",
+        style.hazard_ratio,
+        ax,
+    )
+
+
+def _effect_times(fit: Fit, conditional: bool, in_time: bool) -> Array:
+    scale, knots = fit.spec.scale, fit.design.basis.knots
     times = scale.times[plots.thinned(*fit.design.beta(fit.estimate.params).T)]
     if not conditional and fit.flexible:  # Its intervals bend at its knots.
         times = np.union1d(times, scale.times[np.isin(scale.t, fit.flexible.design.basis.knots)])
-    if scale.kind == "time":  # Failures thin out late, but a curve or a step should not.
-        knots = fit.design.basis.knots
+    # Failures thin out late, but a curve or a step should not.
+    if scale.kind == "time":
         extra = [np.linspace(times[0], times[-1], 300), knots, knots * (1 + 1e-9)]
-        times = np.unique(np.clip(np.concatenate([times, *extra]), times[0], times[-1]))
-    effects = effect_table(fit, times, alpha, simultaneous, 0, conditional)
-    effects = effects.set_index("covariate").loc[names].reset_index()
-    label = (
-        f"{100 * (1 - alpha):g}% {'simultaneous band' if simultaneous else 'pointwise interval'}"
-    )
-    if flexible_covariates(fit.spec):
-        choice = "search" if fit.spec.searches else "smoothing"
-        label += (
-            f", {'allowing for' if not conditional and fit.flexible else 'ignoring'} the {choice}"
+    elif in_time:  # On a rank scale, t moves on only at the next failure.
+        after = np.searchsorted(scale.t, inclusive(knots), side="right")
+        following = scale.times[np.minimum(after, len(scale.times) - 1)]
+        extra = [following, following * (1 - 1e-9)]
+    else:
+        return times
+    return np.unique(np.clip(np.concatenate([times, *extra]), times[0], times[-1]))
+
+
+def _scatters(
+    fit: Fit, compared: list[tuple[str, Array]], times: Array, in_time: bool
+) -> list[Any]:
+    """Give each comparison's residuals, of which a large cohort shows some and smooths all."""
+    scale, risk_sets = fit.spec.scale, fit.data.risk_sets
+    gaps = np.array([gap for _, gap in compared]).reshape(len(compared), len(fit.spec.coding.names))
+    values = residuals.round_beta(fit, risk_sets.failure_weights.sum()) @ gaps.T
+    smooths, order = residuals.smoothed(fit, values, times), np.argsort(risk_sets.failure_time)
+    kept = order[np.unique(np.linspace(0, len(order) - 1, MOST_RESIDUALS).round().astype(int))]
+    x = (scale.times if in_time else scale.t)[risk_sets.failure_time[kept]]
+    return [effect_plots.Scatter(x, *own) for own in zip(values[kept].T, smooths.T, strict=True)]
+
+
+def groups_figure(
+    groups: list[Group],
+    title: str,
+    times: Any,
+    alpha: float | None,
+    labels: dict[str, str],
+    ax: Any,
+) -> "Figure":
+    if len(groups) > MOST_GROUPS:
+        raise NPHError(f"{len(groups)} groups are too many to draw; the limit is {MOST_GROUPS}.")
+    fit, curves = groups[0].fit, []
+    start = max(groups[0].origin, fit.spec.description.first_entry, 0)
+    ticks = None if times is None else np.unique(as_times(times))
+    band = None if alpha is None else f"{percent(check_fraction('alpha', alpha))} CI"
+    for group in groups:
+        end = min(group.rows.time.max(), np.inf if ticks is None else max(ticks[-1], start))
+        steps = np.unique([start, *group.rows.curve.times[group.rows.curve.times <= end], end])
+        observed = pd.DataFrame(
+            {"time": steps, **group.kaplan_meier(steps, alpha or 0.05, "log-log")}
         )
-    return plots.effect_figure(effects, scale, label, hazard_ratio, ax)
+        # Evenly in time and among the failures, so that no stretch of the curve is coarse.
+        grid = np.append(
+            np.linspace(start, end, MODEL_POINTS // 2), spread_times(fit, start, MODEL_POINTS // 2)
+        )
+        grid = np.unique(grid[grid <= end])
+        predicted = pd.Series(group.predicted(grid), grid)
+        curves.append(GroupCurves(str(group.name), observed, predicted, group.at_risk))
+    return observed_figure(curves, title, clock_label(fit.spec, labels), band, ticks, ax)
+
+
+def adjusted_figure(
+    fit: Fit,
+    newdata: Any,
+    times: Any,
+    over: Any,
+    landmark: Any,
+    request: Request,
+    intervals: bool,
+    labels: Any,
+    ax: Any,
+) -> "Figure":
+    spec, origin = fit.spec, read_landmark(fit.spec, landmark)
+    labels, settings = (
+        read_labels(spec, labels),
+        new_frame(spec, {} if newdata is None else newdata),
+    )
+    _check_count(len(settings))
+    start = max(origin, spec.description.first_entry, 0)
+    shown = np.unique([start, *spread_times(fit, origin)] if times is None else as_times(times))
+    rows = adjusted_table(fit, settings, shown, over, landmark, request, "log-log")
+    curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(settings))]
+    names = _numbered(_curve_labels(fit, settings, labels) or list(map(str, settings.index)))
+    # Between the times that were worked out, a curve goes on falling.
+    stepped = times is not None or len(shown) > (spec.scale.times > origin).sum()
+    ylabel, xlabel = "Adjusted survival probability", clock_label(spec, labels)
+    return plots.survival_figure(
+        list(zip(names, curves, strict=True)), intervals, xlabel, ylabel, ax, stepped
+    )
+
+
+def curve_request(fit: Fit, alpha: float | None, robust: bool | None, conditional: bool) -> Request:
+    """Read the options of a figure, whose intervals are left out if `alpha` is None."""
+    if alpha is None:
+        return Request(alpha=0.05, robust=False, conditional=True)
+    flexible_fit(fit, conditional)  # Its warning must not be silenced with the rest.
+    return Request.read(fit, alpha, robust, conditional, lenient=True)
+
+
+def _check_count(curves: int) -> None:
+    if curves > MOST_CURVES:
+        raise NPHError(f"{curves:,} curves are too many to draw; the limit is {MOST_CURVES}.")
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """A legend has one entry for each name."""
+    if len(set(names)) == len(names):
+        return names
+    return [f"{number}: {name}" for number, name in enumerate(names, start=1)]
 
 
 def survival_figure(
     fit: Fit,
     newdata: Any,
     times: Any,
-    alpha: float | None,
     id: Any,
     landmark: Any,
-    robust: bool | None,
-    conditional: bool,
+    request: Request,
+    intervals: bool,
+    labels: Any,
     ax: Any,
 ) -> "Figure":
     spec, subjects = fit.spec, read_subjects(fit.spec, newdata, id, landmark)
-    if len(subjects) > MOST_CURVES:
-        raise NPHError(
-            f"{len(subjects):,} curves are too many to draw; the limit is {MOST_CURVES}."
-        )
+    labels = read_labels(spec, labels)
+    _check_count(len(subjects))
+    warn_of_early_start(spec, subjects.start.min(initial=np.inf))
     shown = as_times(times) if times is not None else curve_times(fit, subjects, None)
     if times is None:
         shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_STEPS).round().astype(int))]
         shown = np.concatenate(
             [[max(read_landmark(spec, landmark), spec.description.first_entry)], shown]
         )
-    if alpha is None:
-        request = Request(alpha=0.05, robust=False, conditional=True)
-    else:
-        request = Request.read(fit, alpha, robust, conditional, lenient=True)
-        flexible_fit(fit, conditional)  # Its warning must not be silenced with the rest.
-    if times is None:
         subjects.warn_of_empty_strata(fit)
     with recorded_warnings(silent=times is None):
         rows = survival_table(fit, subjects, np.sort(shown), request, "log-log")
@@ -90,22 +221,23 @@ def survival_figure(
     ends[subjects.subject] = spec.description.last_followup[subjects.stratum]
     curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(subjects))]
     curves = [curve[curve["time"] <= end] for curve, end in zip(curves, ends, strict=True)]
-    labels = _curve_labels(fit, newdata) if id is None else []
-    labels = labels or [str(label) for label in subjects.labels]
-    if len(set(labels)) < len(labels):  # A legend has one entry for each name.
-        labels = [f"{number}: {label}" for number, label in enumerate(labels, start=1)]
-    return plots.survival_figure(list(zip(labels, curves, strict=True)), alpha is not None, ax)
+    names = _curve_labels(fit, newdata, labels) if id is None else []
+    named = list(zip(_numbered(names or list(map(str, subjects.labels))), curves, strict=True))
+    return plots.survival_figure(
+        named, intervals, clock_label(spec, labels), "Survival probability", ax
+    )
 
 
-def _curve_labels(fit: Fit, newdata: Any) -> list[str]:
+def _curve_labels(fit: Fit, newdata: Any, labels: dict[str, str]) -> list[str]:
     """Name numbered rows by the values in which they differ, if that is short."""
     frame = new_frame(fit.spec, newdata)
-    differing = [name for name in fit.spec.columns if frame[name].nunique() > 1]
+    differing = [name for name in fit.spec.columns if name in frame and frame[name].nunique() > 1]
     if frame.index.dtype.kind not in "iu" or not 0 < len(differing) <= 3:
         return []
     return [
         ", ".join(
-            f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in row.items()
+            f"{labels.get(n, n)} = {f'{v:.4g}' if isinstance(v, float) else v}"
+            for n, v in row.items()
         )
         for row in frame[differing].to_dict("records")
     ]

@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from .._version import __version__
 from ..diagnostics.bands import SIMULATIONS, simulations_for
 from ..errors import counted
@@ -13,50 +11,107 @@ from ..fitting.flexible import flexible_covariates
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
-from ..formula.timescale import MEANINGS
-from ..intake.term_names import shapes_in_use
-from .summary import changepoints_in_words, errors_in_words, model_in_words
+from ..intake.specification import Search
+from ..intake.term_names import covariate_terms, shapes_in_use, term_factors
+from ..prediction.comparisons import Entry, uncounted
+from ..prediction.predictors import Predictor, spelled
+from ..prediction.wording import Wording, capital, errors_in_words, joined, percent
+from .summary import changepoints_in_words, model_in_words
+
+BASES = {
+    "bs": "B-spline",
+    "cr": "natural cubic spline",
+    "ns": "natural cubic spline",
+    "cc": "cyclic cubic spline",
+}
+CRITERIA = {
+    "aic": "Akaike's information criterion (AIC)",
+    "bic": "the Bayesian information criterion (BIC)",
+}
+
+Names = dict[str, str]  # What to call each term.
 
 
-def methods(fit: Fit, alpha: float, conditional: bool, further: Iterable[str]) -> str:
+def methods(
+    fit: Fit, alpha: float, conditional: bool, further: Iterable[str], labels: dict[str, str]
+) -> str:
     """Describe the model and its intervals, and then whatever `further` was done."""
+    predictors = uncounted(fit, labels).predictors
+    names = {}
+    for term, factors in term_factors(fit.spec).items():
+        own = list(dict.fromkeys(predictors[text].label for text in factors))
+        names[term] = own[0] if len(own) == 1 else f"the interaction of {' with '.join(own)}"
     sentences = [
-        *_rows(fit),
-        *_effects(fit),
-        *_intervals(fit, alpha, conditional),
+        *_rows(fit, labels),
+        *_covariates(fit, names, predictors.values()),
+        *_effects(fit, names),
+        *_intervals(fit, names, alpha, conditional),
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
-        "R2 is Chauvel and O'Quigley's, from Schoenfeld residuals.",
-        f"Computations used nphformula {__version__}.",
+        "Explained variation (R2) is Chauvel and O'Quigley's, from Schoenfeld residuals."
+        * bool(names),
+        f"Computations used the Python package nphformula {__version__}.",
     ]
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
+
+
+def table_in_words(fit: Fit, entries: list[Entry]) -> Iterable[str]:
+    ratio = Wording.of(fit.spec).ratio
+    for entry in entries:
+        if entry.within:
+            within = joined(one.measure for one in entry.within)
+            where = (
+                "within each level"
+                if all(one.is_counted for one in entry.within)
+                else "at chosen values"
+            )
+            yield f"The {ratio} of {entry.subject.label} is reported {where} of {within}."
+        elif entry.subject.kind == "curved":
+            label, median = entry.subject.label, spelled(entry.subject.reference)
+            yield f"{capital(ratio)}s for {label} are relative to its median, {median}."
+    yield "Each term was tested as a whole by a two-sided Wald test."
 
 
 def checks_in_words(alpha: float, seed: Any) -> str:
     draws = f"{simulations_for(alpha, SIMULATIONS):,} simulations"
     return (
-        "The shape of each effect was checked with the standardized score process (Chauvel "
-        "and O'Quigley, Biometrics 73, 483-494, 2017), in a band centred on the fitted model "
-        f"and calibrated by {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
+        "The shape of each effect over time was checked with the standardized score process "
+        "(Chauvel and O'Quigley, Biometrics 73, 483-494, 2017), and tested, for each term and "
+        "globally, by the greatest size of the cumulative Schoenfeld residuals, against "
+        f"{draws} under the fitted model{f' (seed {seed})' if isinstance(seed, int) else ''}."
     )
 
 
-def _rows(fit: Fit) -> Iterable[str]:
+def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
+    source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
+    competing = f" and {counted(counts.competing or 0, 'competing failure')}"
     yield (
-        f"A {model_in_words(fit)} was fitted to {counted(counts.rows, 'row')} with "
-        f"{counted(counts.failures, 'failure')} by maximum {'penalised ' * fit.estimate.penalised}"
-        f"partial likelihood, with {spec.ties.capitalize()}'s method for ties."
+        f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to "
+        f"{counted(counts.rows, 'row')} with {counted(counts.failures, 'failure')}"
+        f"{competing * spec.is_fine_gray} by maximum {'penalised ' * fit.estimate.penalised}"
+        f"{'weighted ' * spec.is_fine_gray}partial likelihood, with {spec.ties.capitalize()}'s "
+        "method for ties."
     )
+    if spec.is_fine_gray:
+        yield (
+            "Those who failed of a competing cause stayed in the risk sets, weighted by the "
+            "Kaplan-Meier estimate of the censoring distribution."
+        )
     if counts.dropped:
         dropped = (f"{counted(count, 'row')} {why}" for why, count in counts.dropped.items())
-        yield f"The analysis left out {_joined(dropped)}."
+        yield f"The analysis left out {joined(dropped)}."
     if spec.entry:
-        yield f"Each row was at risk from {spec.entry.text} to {spec.stop.text}."
+        scale = (
+            "Age was the time scale, with delayed entry: each"
+            if Wording.of(spec).time == "age"
+            else "Each"
+        )
+        yield f"{scale} row was at risk from {spec.entry.text} to {spec.stop.text}."
     if spec.strata.expressions:
-        names = _joined(part.text for part in spec.strata.expressions)
+        names = joined(labels.get(part.text, part.text) for part in spec.strata.expressions)
         count = "1 stratum" if len(spec.strata) == 1 else f"{len(spec.strata):,} strata"
-        yield f"The baseline hazard was stratified by {names} ({count})."
+        yield f"The baseline {Wording.of(spec).hazard} was stratified by {names} ({count})."
     if spec.offsets:
         yield f"The offset was {' + '.join(part.text for part in spec.offsets)}."
     if counts.weights:
@@ -64,61 +119,97 @@ def _rows(fit: Fit) -> Iterable[str]:
         yield f"Rows had {kind} weights ({counts.weights})."
 
 
-def _effects(fit: Fit) -> Iterable[str]:
-    spec, recipes = fit.spec, shapes_in_use(fit.spec)
+def _covariates(fit: Fit, names: Names, predictors: Iterable[Predictor]) -> Iterable[str]:
+    if names:
+        yield f"The model included {_named(names, names)}."
+    for one in dict.fromkeys(predictors):
+        first, *others = one.variables
+        count = sum(len(fit.spec.coding.variables[text].labels) or 1 for text in one.variables)
+        basis = {**BASES, "poly": "polynomial"}.get(as_call(first)[0])
+        if one.kind == "factor":
+            yield f"The reference level of {one.label} was {one.reference}."
+        elif one.kind == "curved" and basis and not others:
+            yield f"The effect of {one.label} was a {basis} with {count} degrees of freedom."
+        elif one.kind == "curved":
+            yield f"The effect of {one.label} was modelled by {joined(one.variables)}."
+
+
+def _effects(fit: Fit, names: Names) -> Iterable[str]:
+    spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
-        yield f"Effects were functions of t, {MEANINGS[spec.scale.kind]}."
-    for name, recipe in recipes.items():
-        if recipe != CONSTANT:
-            parts = (_shape_in_words(spec.effects.shapes.get(text)) for text in recipe)
-            yield f"The log hazard ratio of {name} was {' plus '.join(parts)}."
-    if constant := [name for name, recipe in recipes.items() if recipe == CONSTANT]:
-        yield f"The hazard ratio was constant over time for {_joined(constant)}."
+        yield f"Effects were functions of t, {words.meaning_of_t}."
+    sentences = (
+        f"The log {words.ratio} of {names[term]} was "
+        f"{' plus '.join(_shape_in_words(spec.effects.shapes.get(text)) for text in recipe)}."
+        for term, recipe in recipes.items()
+        if recipe != CONSTANT
+    )
+    yield from dict.fromkeys(sentences)
+    if constant := [term for term, recipe in recipes.items() if recipe == CONSTANT]:
+        which = _named(constant, names) if spec.effects.shapes else "every term"
+        yield f"The {words.ratio} was constant over time for {which}."
     if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
-        yield f"In these data, {_joined(changepoints)}."
+        yield f"In these data, {joined(changepoints)}."
     if fit.estimate.penalised:
         yield (
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
         )
-    for search in spec.searches:
-        if search.kind == "changepoints":
-            yield f"The changepoints of {_joined(search.terms)} maximised the partial likelihood."
-        else:
-            by = f" by {search.criterion.upper()}" if search.criterion else ""
-            yield (
-                f"For {_joined(search.terms)}, the effect's shape over time was chosen from the "
-                f"data{by}, among a constant and other candidates."
-            )
+    yield from (_search_in_words(search, names) for search in spec.searches)
+    given = [term for term in recipes if term not in constant and term not in spec.searched]
+    if given:  # Only the analyst knows whether that was before seeing the data.
+        yield f"The shape over time for {_named(given, names)} was specified, not searched for."
 
 
-def _intervals(fit: Fit, alpha: float, conditional: bool) -> Iterable[str]:
-    errors, level = f"Standard errors are {errors_in_words(fit)}", f"{100 * (1 - alpha):g}%"
-    chosen = [fit.spec.coding.names[j] for j in flexible_covariates(fit.spec)]
+def _search_in_words(search: Search, names: Names) -> str:
+    terms = _named(search.terms, names)
+    if search.kind == "changepoints":
+        return f"The changepoints of {terms} were chosen to maximise the partial likelihood."
+    by = f" by {CRITERIA[search.criterion]}" if search.criterion else ""
+    return (
+        f"For {terms}, the effect's shape over time was chosen from the data{by}, one term at a "
+        "time, among a constant and other candidates, each of which was charged for the search."
+    )
+
+
+def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Iterable[str]:
+    spec, level, ratio = fit.spec, percent(alpha), Wording.of(fit.spec).ratio
+    errors = f"Standard errors are {errors_in_words(fit)}"
+    if spec.is_fine_gray:
+        errors += ", from Fine and Gray's sandwich estimator"
+    flexible = set(flexible_covariates(spec))
+    chosen = [term for term, own in covariate_terms(spec).items() if flexible & set(own)]
     if conditional or not fit.flexible:
-        known = ", which take these choices as known" * bool(chosen)
+        known = ", which take these choices as known" if chosen else ""
+        if spec.effects.shapes and not chosen:
+            known = ", which take these shapes as known"
         yield f"{errors}, and intervals are {level} Wald intervals{known}."
     else:
         yield (
-            f"{errors}. The {level} intervals and the p-values of hazard ratios allow for these "
-            f"choices: they come from a model that let the log hazard ratio of {_joined(chosen)} "
+            f"{errors}. The {level} intervals and the p-values of {ratio}s allow for these "
+            f"choices: they come from a model that let the log {ratio} of {_named(chosen, names)} "
             "vary freely, averaged over degrees of smoothness by marginal likelihood, and were "
             "extended where necessary to include the reported estimate. Those of the coefficients "
             "are Wald's, and conditional on the choices."
         )
-    if fit.estimate.infinite.any():
-        names = _joined(np.array(fit.spec.effects.names)[fit.estimate.infinite])
-        yield f"The coefficient of {names} may be infinite, and has a profile-likelihood limit."
+    infinite = set(spec.effects.covariate[fit.estimate.infinite])
+    if terms := [term for term, own in covariate_terms(spec).items() if infinite & set(own)]:
+        which = _named(terms, names)
+        yield f"A coefficient of {which} may be infinite, and has a profile-likelihood limit."
+
+
+def _named(terms: Iterable[str], names: Names) -> str:
+    return joined(dict.fromkeys(names.get(term, term) for term in terms))
 
 
 def _shape_in_words(shape: Shape | None) -> str:
     if shape is None:
         return "a constant"
     if isinstance(shape, Step):
-        step = f"a step function that changes at t = {_joined(f'{t:g}' for t in shape.knots)}"
+        step = f"a step function that changes at t = {joined(f'{t:g}' for t in shape.knots)}"
         if shape.heights is None:
             return step
-        return f"{step} to {_joined(f'{h:g}' for h in shape.heights[1:])} times its first value"
+        return f"{step} to {joined(f'{h:g}' for h in shape.heights[1:])} times its first value"
     if isinstance(shape, Spline):
         return (
             f"a {'penalised ' * shape.penalised}natural cubic spline with {len(shape.knots)} knots"
@@ -127,8 +218,3 @@ def _shape_in_words(shape: Shape | None) -> str:
         return f"a combination of the {len(shape.labels)} functions {shape.text}"
     name, arguments = as_call(shape.text)
     return f"a multiple of {arguments[0] if name == 'I' else shape.text.strip('{}')}"
-
-
-def _joined(words: Iterable[str]) -> str:
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last

@@ -1,14 +1,17 @@
 """The methods of the results that describe effects and predict for new subjects."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from ..arguments import AxesLike, Column, Names, NewData, Seed, Times
+from ..arguments import AxesLike, Column, Labels, Names, NewData, Seed, Times
 from ..errors import NPHError
+from ..formula.timescale import as_times
 from ..prediction import contrasts, curves, hazard_ratios, relative
+from ..prediction.adjusted import adjusted_table
 from ..prediction.intervals import Request
-from ..prediction.subjects import read_subjects
+from ..prediction.subjects import Subjects, read_subjects, warn_of_early_start
 from ..reporting.tables import Table, as_table
 from . import figures
 from .base import HoldsFit
@@ -26,6 +29,7 @@ class PredictionMethods(HoldsFit):
         simultaneous: bool = False,
         seed: Seed = 0,
         conditional: bool = False,
+        covariates: Names | None = None,
     ) -> pd.DataFrame:
         """Give each covariate's log hazard ratio beta(t) at follow-up times.
 
@@ -43,6 +47,8 @@ class PredictionMethods(HoldsFit):
             Take shapes that a search chose, and the smoothness of a `pspline`, as known. By
             default the intervals allow for that choice; ``se`` is then the root mean square
             error, and the interval need not be centred on the estimate.
+        covariates : str or list of str, optional
+            The terms, data columns or covariates to give. All by default.
 
         Returns
         -------
@@ -51,12 +57,20 @@ class PredictionMethods(HoldsFit):
             ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. If an effect
             may be infinite, a further column ``note`` marks it.
         """
-        return hazard_ratios.effect_table(self._fit, times, alpha, simultaneous, seed, conditional)
+        fit, compared = self._fit, hazard_ratios.each_covariate(self._fit.spec, covariates)
+        at = fit.spec.scale.times if times is None else as_times(times)
+        found = hazard_ratios.effects_at(fit, at, compared, alpha, conditional, simultaneous, seed)
+        return hazard_ratios.effect_table(fit, at, compared, found)
 
     def hazard_ratios(
-        self, times: Times | None = None, alpha: float = 0.05, *, conditional: bool = False
+        self,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        *,
+        conditional: bool = False,
+        covariates: Names | None = None,
     ) -> Table:
-        """Tabulate hazard ratios for a manuscript.
+        """Tabulate each covariate's hazard ratio. For a manuscript, see `regression_table`.
 
         Parameters
         ----------
@@ -64,7 +78,7 @@ class PredictionMethods(HoldsFit):
             Follow-up times. By default a constant effect gets one row, a step one for each
             interval, and a curve one at each of five percentiles of the failure times. After
             a search, a row for a period is about the average over that period.
-        alpha, conditional
+        alpha, conditional, covariates
             As for `effect`.
 
         Returns
@@ -72,7 +86,8 @@ class PredictionMethods(HoldsFit):
         Table
             ``covariate, period, hr, lower, upper, pvalue``.
         """
-        return as_table(hazard_ratios.hazard_ratio_table(self._fit, times, alpha, conditional))
+        fit, compared = self._fit, hazard_ratios.each_covariate(self._fit.spec, covariates)
+        return as_table(hazard_ratios.hazard_ratio_table(fit, times, alpha, conditional, compared))
 
     def plot_effect(
         self,
@@ -83,26 +98,39 @@ class PredictionMethods(HoldsFit):
         hazard_ratio: bool = False,
         ax: AxesLike | None = None,
         conditional: bool = False,
+        axis: str = "t",
+        residuals: bool = False,
+        labels: Labels | None = None,
     ) -> "Figure":
-        """Draw beta(t), in a subplot for each covariate.
+        """Draw beta(t), in a subplot for each term.
+
+        A term with several columns has a curve for each comparison of `regression_table`.
 
         Parameters
         ----------
         covariates : str or list of str, optional
+            Terms, data columns or covariates. All terms by default.
         alpha, simultaneous, conditional
             As for `effect`.
         hazard_ratio : bool
             Draw exp(beta(t)) on a log axis.
         ax : Axes or sequence of Axes, optional
             One for each subplot.
+        axis : {"t", "time"}
+            Draw against the model's t, or against follow-up time.
+        residuals : bool
+            Draw the scaled Schoenfeld residuals and their smooth beneath, as R's ``plot.cox.zph``
+            does, with a subplot for each curve. A smooth that strays from the estimate suggests
+            another shape. The axis leaves out far outliers, which the smooth includes.
+        labels : dict, optional
+            As for `regression_table`. A label for the outcome's time names that axis.
 
         Returns
         -------
         Figure
         """
-        return figures.effect_figure(
-            self._fit, covariates, alpha, simultaneous, hazard_ratio, conditional, ax
-        )
+        style = figures.EffectStyle(alpha, conditional, simultaneous, hazard_ratio, axis, residuals)
+        return figures.chosen_effects(self._fit, covariates, labels, style, ax)
 
     def predict(
         self,
@@ -177,8 +205,9 @@ class PredictionMethods(HoldsFit):
         interval: str = "log-log",
         robust: bool | None = None,
         conditional: bool = False,
+        over: NewData | None = None,
     ) -> pd.DataFrame:
-        """Predict survival curves.
+        """Predict survival curves, for subjects or averaged over a population.
 
         Parameters
         ----------
@@ -201,6 +230,10 @@ class PredictionMethods(HoldsFit):
             did. False gives R's numbers.
         conditional : bool
             As for `effect`.
+        over : "cohort" or DataFrame, optional
+            Give adjusted curves, as `contrast` compares them. `newdata` then names only the
+            columns to set, and each of its rows gets the mean curve of a population that keeps
+            its other values. By default these are at no more than 100 of the failure times.
 
         Returns
         -------
@@ -208,9 +241,12 @@ class PredictionMethods(HoldsFit):
             One subject after another, indexed by `newdata`'s labels or by `id`, in columns
             ``time, survival, se, lower, upper``.
         """
-        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
-        request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
-        return curves.survival_table(self._fit, subjects, times, request, interval)
+        fit = self._fit
+        request = Request.read(fit, alpha, robust, conditional, lenient=True)
+        if _is_averaged(over, id):
+            return adjusted_table(fit, newdata, times, over, landmark, request, interval)
+        subjects = self._subjects(newdata, id, landmark)
+        return curves.survival_table(fit, subjects, times, request, interval)
 
     def median_survival(
         self,
@@ -235,7 +271,7 @@ class PredictionMethods(HoldsFit):
         DataFrame
             ``median, lower, upper``; ``inf`` where one half is not reached during follow-up.
         """
-        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        subjects = self._subjects(newdata, id, landmark)
         request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
         return curves.median_table(self._fit, subjects, request, interval)
 
@@ -250,24 +286,30 @@ class PredictionMethods(HoldsFit):
         robust: bool | None = None,
         ax: AxesLike | None = None,
         conditional: bool = False,
+        over: NewData | None = None,
+        labels: Labels | None = None,
     ) -> "Figure":
         """Draw survival curves.
 
         Parameters
         ----------
-        newdata, times, id, landmark, robust, conditional
+        newdata, times, id, landmark, robust, conditional, over
             As for `predict_survival`.
         alpha : float or None
             None leaves out the intervals.
         ax : Axes, optional
+        labels : dict, optional
+            As for `plot_effect`.
 
         Returns
         -------
         Figure
         """
-        return figures.survival_figure(
-            self._fit, newdata, times, alpha, id, landmark, robust, conditional, ax
-        )
+        fit, request = self._fit, figures.curve_request(self._fit, alpha, robust, conditional)
+        options = (landmark, request, alpha is not None, labels, ax)
+        if _is_averaged(over, id):
+            return figures.adjusted_figure(fit, newdata, times, over, *options)
+        return figures.survival_figure(fit, newdata, times, id, *options)
 
     def rmst(
         self,
@@ -294,7 +336,7 @@ class PredictionMethods(HoldsFit):
         DataFrame
             One subject after another, in columns ``tau, rmst, se, lower, upper``.
         """
-        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        subjects = self._subjects(newdata, id, landmark)
         request = Request.read(self._fit, alpha, robust, conditional)
         return contrasts.rmst_table(self._fit, subjects, tau, request)
 
@@ -336,3 +378,14 @@ class PredictionMethods(HoldsFit):
         """
         request = Request.read(self._fit, alpha, robust, conditional)
         return as_table(contrasts.contrast_table(self._fit, a, b, times, over, landmark, request))
+
+    def _subjects(self, newdata: Any, id: Any, landmark: Any) -> Subjects:
+        subjects = read_subjects(self._fit.spec, newdata, id, landmark)
+        warn_of_early_start(self._fit.spec, subjects.start.min(initial=np.inf))
+        return subjects
+
+
+def _is_averaged(over: Any, id: Any) -> bool:
+    if over is not None and id is not None:
+        raise NPHError("An adjusted curve sets values once and for all, so over= takes no id=.")
+    return over is not None

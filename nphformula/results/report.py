@@ -5,19 +5,26 @@ page, and their sentences of method at its foot.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from ..diagnostics.bands import make_bands
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
-from ..prediction.wording import Wording
-from ..reporting import page
-from ..reporting.subplots import detached_axes
-from .figures import effect_figure
-from .methods_paragraph import checks_in_words, methods
+from ..prediction.evidence import Evidence
+from ..prediction.predictors import read_labels
+from ..prediction.wording import Wording, capital, joined
+from ..reporting import page, plots
+from ..reporting.subplots import Clock, detached_axes
+from ..scoring.observed import groups_of
+from . import manuscript, methods_paragraph
+from .figures import MOST_GROUPS, EffectStyle, effect_figure, groups_figure
+from .methods_paragraph import methods
 from .score_process import Bands
+from .subplot_terms import Terms
 from .summary import cautions, summarise
+from .term_figure import term_figure
 
 MOST_SUBPLOTS = 12
 TITLE = "Survival analysis report"
@@ -28,6 +35,9 @@ class Options:
     alpha: float = 0.05
     seed: Any = 0
     conditional: bool = False
+    labels: Any = None
+    per: Any = None
+    times: Any = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,7 @@ def report_page(fit: Fit, title: str | None, options: Options) -> str:
 def report_sections(fit: Fit, options: Options) -> list[tuple[str, list[str]]]:
     """Give each heading with its HTML, from the warnings to the methods."""
     generator(options.seed)  # A bad seed is an error, and no reason to leave the bands out.
+    labels = read_labels(fit.spec, options.labels)
     with recorded_warnings(silent=True) as raised:
         sections = [make(fit, options) for make in SECTIONS]
     warnings = [*cautions(fit), *raised, *(text for one in sections for text in one.warnings)]
@@ -54,13 +65,116 @@ def report_sections(fit: Fit, options: Options) -> list[tuple[str, list[str]]]:
     return [
         ("Warnings", [page.paragraph(text, warning=True) for text in dict.fromkeys(warnings)]),
         *((one.title, one.parts) for one in sections),
-        ("Methods", [page.paragraph(methods(fit, options.alpha, options.conditional, further))]),
+        (
+            "Methods",
+            [page.paragraph(methods(fit, options.alpha, options.conditional, further, labels))],
+        ),
     ]
 
 
-def _sheets(fit: Fit) -> list[list[str]]:
-    names = fit.spec.coding.names
-    return [names[start : start + MOST_SUBPLOTS] for start in range(0, len(names), MOST_SUBPLOTS)]
+def _sheets(items: list[Any]) -> list[list[Any]]:
+    return [items[start : start + MOST_SUBPLOTS] for start in range(0, len(items), MOST_SUBPLOTS)]
+
+
+def _results(fit: Fit, options: Options) -> Section:
+    evidence, title = Evidence([fit]), f"{capital(Wording.of(fit.spec).ratio)}s"
+    if not fit.spec.coding.covariates:
+        return Section(title, [])
+    entries = manuscript.entries_of(evidence, None, options.labels, options.per)
+    settings = (evidence, entries, options.times, 2, options.alpha, options.conditional)
+    parts = [manuscript.regression_table(*settings).as_html()]
+    with suppress(NPHError):  # It may have too many lines to draw.
+        figure = manuscript.forest(*settings, detached_axes(1))
+        parts.append(page.image(figure, f"A forest plot of {joined(one.title for one in entries)}"))
+    return Section(title, parts, methods=list(methods_paragraph.table_in_words(fit, entries)))
+
+
+def _curves(fit: Fit, options: Options) -> Section:
+    evidence, parts = Evidence([fit]), []
+    if fit.spec.coding.covariates:
+        comparisons = manuscript.comparisons_of(evidence, options.labels, None)
+        for one in dict.fromkeys(comparisons.predictors.values()):
+            if one.kind == "curved":
+                settings = (options.times, options.alpha, options.conditional, detached_axes(1))
+                figure = term_figure(evidence, comparisons, one, None, *settings)
+                parts.append(
+                    page.image(figure, f"The {Wording.of(fit.spec).ratio} along {one.label}")
+                )
+    return Section("Curved effects", parts)
+
+
+def _effects(fit: Fit, options: Options) -> Section:
+    terms, rows = Terms.of(fit, read_labels(fit.spec, options.labels)), fit.model.has_rows
+    style = EffectStyle(options.alpha, options.conditional, axis="time", residuals=rows)
+    shown, ratio = terms.shown(None, None), Wording.of(fit.spec).ratio
+    apart = [part for one in shown for part in one.apart()]
+    images = [
+        page.image(
+            effect_figure(fit, sheet, terms.clock, style, detached_axes(len(sheet))),
+            f"The log {ratio} of {joined(one.title for one in sheet)} over time",
+        )
+        for sheet in _sheets(apart if rows and len(apart) <= 2 * MOST_SUBPLOTS else shown)
+    ]
+    return Section("Effects over time", images)
+
+
+def _checks(fit: Fit, options: Options) -> Section:
+    title, terms = "Do the shapes fit?", Terms.of(fit, read_labels(fit.spec, options.labels))
+    try:
+        bands = Bands._of(make_bands(fit.model, fit, options.alpha, "calibrated", 0, options.seed))
+    except NPHError as error:
+        return Section(title, [page.paragraph(f"There are no bands. {error}")])
+    # The p-values are left to the table, so that each term has one.
+    subplots, clock = (
+        bands._subplots(terms, None, None, None),
+        Clock(bands.process._scale, terms.clock),
+    )
+    images = [
+        page.image(
+            plots.process_figure(sheet, clock, detached_axes(len(sheet)), pvalues=False),
+            f"The score process of {joined(one.title for one in sheet)} in its band",
+        )
+        for sheet in _sheets(subplots)
+    ]
+    tests = bands.by_term.rename(index=terms.titles)
+    names = list(tests.index[:-1][tests["outside"].iloc[:-1]])
+    # A reader who stops at the hazard ratios would miss this.
+    misfit = (
+        f"The score process leaves its band for {', '.join(names)}: the fitted shape does not "
+        "describe how that effect changes over time."
+        if names
+        else "The global test says that the shapes do not fit, though no one term's test does."
+    )
+    return Section(
+        title,
+        [*images, tests.as_html()],
+        warnings=[misfit] * bool(tests["outside"].any()),
+        methods=[methods_paragraph.checks_in_words(options.alpha, options.seed)],
+    )
+
+
+def _observed(fit: Fit, options: Options) -> Section:
+    """Draw survival by the first term that is a few groups, which in a trial is the treatment."""
+    spec, title = fit.spec, "Observed and predicted survival"
+    # With delayed entry, where the curves should start is the analyst's choice.
+    if (
+        not fit.model.has_rows
+        or spec.is_fine_gray
+        or spec.description.first_entry > 0
+        or not spec.coding.covariates
+    ):
+        return Section(title, [])
+    predictors = manuscript.comparisons_of(Evidence([fit]), options.labels, None).predictors
+    for text, one in predictors.items():
+        if one.is_counted and len(one.values) <= MOST_GROUPS:
+            values = spec.coding.variables[text].expression.series(fit.data.frame)
+            groups, labels = groups_of(fit, values, text, None), read_labels(spec, options.labels)
+            figure = groups_figure(groups, one.label, None, options.alpha, labels, detached_axes(1))
+            sentence = f"Predicted survival was compared with Kaplan-Meier curves, by {one.label}."
+            return Section(
+                title, [page.image(figure, f"{title} by {one.label}")], methods=[sentence]
+            )
+    return Section(title, [])
 
 
 def _model(fit: Fit, options: Options) -> Section:
@@ -68,54 +182,11 @@ def _model(fit: Fit, options: Options) -> Section:
     return Section("Model", [summary.as_html()])
 
 
-def _effects(fit: Fit, options: Options) -> Section:
-    images = [
-        page.image(
-            effect_figure(
-                fit,
-                sheet,
-                options.alpha,
-                False,
-                False,
-                options.conditional,
-                detached_axes(len(sheet)),
-            ),
-            f"The log {Wording.of(fit.spec).ratio} of {', '.join(sheet)} over time",
-        )
-        for sheet in _sheets(fit)
-    ]
-    return Section("Effects over time", images)
-
-
-def _checks(fit: Fit, options: Options) -> Section:
-    title = "Do the shapes fit?"
-    try:
-        bands = Bands._of(make_bands(fit.model, fit, options.alpha, "calibrated", 0, options.seed))
-    except NPHError as error:
-        return Section(title, [page.paragraph(f"There are no bands. {error}")])
-    images = [
-        page.image(
-            bands.plot(sheet, ax=detached_axes(len(sheet))),
-            f"The score process of {', '.join(sheet)} in its band",
-        )
-        for sheet in _sheets(fit)
-    ]
-    names = list(bands.table.index[bands.table["outside"]])
-    # A reader who stops at the hazard ratios would miss this.
-    misfit = (
-        f"The score process leaves its band for {', '.join(names)}: the fitted shape does not "
-        "describe how that effect changes over time."
-    )
-    return Section(
-        title,
-        [*images, bands.table.as_html()],
-        warnings=[misfit] * bool(names),
-        methods=[checks_in_words(options.alpha, options.seed)],
-    )
-
-
 SECTIONS: list[Callable[[Fit, Options], Section]] = [
-    _model,
+    _results,
+    _curves,
     _effects,
     _checks,
+    _observed,
+    _model,
 ]

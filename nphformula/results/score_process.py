@@ -1,7 +1,8 @@
 """The score process and its bands, as the user is handed them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,17 +13,20 @@ from ..arguments import AxesLike, Names
 from ..diagnostics.bands import Band
 from ..diagnostics.process import (
     Process,
-    chosen_covariates,
     fitted_lines,
     interpolated,
     slope_ratios,
 )
 from ..diagnostics.process_tests import process_tests
+from ..diagnostics.term_tests import TermTests
 from ..engine.arrays import Array
-from ..errors import warn
+from ..errors import NPHError, listing, warn
 from ..formula.timescale import TimeScale
+from ..prediction.wording import percent
 from ..reporting import plots
+from ..reporting.subplots import Clock
 from ..reporting.tables import Table, as_table
+from .subplot_terms import Shown, Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +66,7 @@ class ScoreProcess:
     _share: Array  # Of the informative failures, at each row.
     _scale: TimeScale
     _caveat: str | None
+    _terms: Terms | None = None  # A process that the first release pickled has none.
 
     @classmethod
     def _of(cls, process: Process) -> "ScoreProcess":
@@ -75,6 +80,7 @@ class ScoreProcess:
             _share=process.share,
             _scale=process.scale,
             _caveat=process.caveat,
+            _terms=Terms.of(process.model),
         )
 
     def __repr__(self) -> str:
@@ -102,7 +108,7 @@ class ScoreProcess:
         Parameters
         ----------
         covariate : str or int
-            The covariate's name or position.
+            A covariate's name or position, or a term or a data column that has one path.
         at : float or sequence of float
             The changepoint, on the path's scale. With several, each later slope is divided
             by the first.
@@ -112,7 +118,7 @@ class ScoreProcess:
         float or ndarray
             The ratio to write in a `step`.
         """
-        ratios = slope_ratios(self.path[self._name(covariate)], self._scale, at)
+        ratios = slope_ratios(self._one_path(covariate), self._scale, at)
         return ratios if np.ndim(np.asarray(at)) else float(ratios[0])
 
     def test(self) -> Table:
@@ -138,12 +144,14 @@ class ScoreProcess:
         changepoints: Breaks | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
-        """Draw the path, in a subplot for each covariate.
+        """Draw the path, in a subplot for each term.
+
+        A term with several columns has a path for each comparison of `regression_table`.
 
         Parameters
         ----------
         covariates : str or list of str, optional
-            Which to draw. All by default.
+            Terms, data columns or covariates. All terms by default.
         changepoints : float or dict, optional
             Where to break fitted straight lines: one t for all, or t by covariate.
         ax : Axes or sequence of Axes, optional
@@ -153,29 +161,48 @@ class ScoreProcess:
         -------
         Figure
         """
-        return plots.process_figure(self._subplots(covariates, changepoints), self._scale, ax)
+        shown = self._named.shown(covariates, ax, covariates_first=True)
+        breaks = self._breaks(changepoints)
+        return plots.process_figure([self._subplot(one, breaks) for one in shown], self._clock, ax)
 
-    def _name(self, covariate: str | int) -> str:
-        names = list(self.path)
-        if isinstance(covariate, int | np.integer) and 0 <= covariate < len(names):
-            return names[covariate]
-        return chosen_covariates([covariate], names)[0]
+    @property
+    def _named(self) -> Terms:
+        return self._terms or Terms.of_covariates(list(self.path))
 
-    def _subplots(
-        self, covariates: Names | None, changepoints: Breaks | None
-    ) -> list[plots.PathPlot]:
-        names = chosen_covariates(covariates, list(self.path))
-        if changepoints is None or isinstance(changepoints, Mapping):
-            breaks = {self._name(name): at for name, at in (changepoints or {}).items()}
-        else:
-            breaks = dict.fromkeys(names, changepoints)
-        return [
-            plots.PathPlot(
-                self.path[name],
-                fitted_lines(self.path[name], self._scale, breaks[name]) if name in breaks else [],
-            )
-            for name in names
-        ]
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self._scale, self._named.clock)
+
+    def _by_name(self, covariate: str | int) -> str | int:
+        numbered = isinstance(covariate, int | np.integer) and 0 <= covariate < self.path.shape[1]
+        return self.path.columns[covariate] if numbered else covariate
+
+    def _one_path(self, covariate: str | int) -> pd.Series:
+        shown = self._named.shown([self._by_name(covariate)], None, covariates_first=True)
+        if len(shown) > 1 or len(shown[0].compared) > 1:
+            names = self.path.columns[self._named.names.find_covariates([covariate])]
+            raise NPHError(f"{covariate} has several paths. Name one of {listing(names)}.")
+        return (self.path @ shown[0].compared[0][1]).rename(covariate)
+
+    def _breaks(self, changepoints: Breaks | None) -> dict[int, ArrayLike]:
+        """Give the changepoints of each covariate that has any."""
+        if changepoints is not None and not isinstance(changepoints, Mapping):
+            return dict.fromkeys(range(self.path.shape[1]), changepoints)
+        given = (changepoints or {}).items()
+        return {
+            j: at
+            for name, at in given
+            for j in self._named.names.find_covariates([self._by_name(name)])
+        }
+
+    def _subplot(self, shown: Shown, breaks: dict[int, ArrayLike]) -> plots.PathPlot:
+        paths, lines = [], []
+        for name, gap in shown.compared:
+            own = np.flatnonzero(gap)
+            paths.append((self.path.iloc[:, own] @ gap[own]).rename(name))
+            for j in [j for j in own.tolist() if j in breaks][:1]:
+                lines += fitted_lines(paths[-1], self._scale, breaks[j])
+        return plots.PathPlot(shown.title, paths, lines)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -189,6 +216,8 @@ class Bands:
     table : Table
         For each covariate, the ``statistic`` (the path's greatest distance from the centre),
         its ``pvalue``, and whether the path goes ``outside``.
+    by_term : Table
+        The same for each term, and for all together.
     process : ScoreProcess
         The process that the band surrounds.
     method : str
@@ -202,6 +231,7 @@ class Bands:
     process: ScoreProcess
     method: str
     alpha: float
+    _make_term_tests: Callable[[], TermTests] | None = None
 
     @classmethod
     def _of(cls, band: Band) -> "Bands":
@@ -213,13 +243,39 @@ class Bands:
             process=ScoreProcess._of(band.process),
             method=band.method,
             alpha=band.alpha,
+            _make_term_tests=band.by_term,
         )
 
+    @cached_property
+    def _term_tests(self) -> TermTests:
+        if self._make_term_tests is None:
+            raise NPHError("These bands were saved by an earlier release. Call bands() again.")
+        return self._make_term_tests()
+
+    def __getstate__(self) -> dict[str, object]:
+        """Keep the tests, and not the rows that they are made from."""
+        made = {"_term_tests": self._term_tests} if self._make_term_tests else {}
+        return vars(self) | made | {"_make_term_tests": None}
+
+    @property
+    def by_term(self) -> Table:
+        """A test for each term, and then ``GLOBAL``: ``statistic``, ``pvalue`` and ``outside``.
+
+        The statistic is the greatest distance of all a term's paths from the expected ones. With
+        the calibrated method it depends neither on units nor on how the term is coded. So for
+        a term of one covariate the p-value is near that in `table`, and not the same.
+        """
+        return as_table(self._term_tests.table.copy())
+
+    def _printed(self) -> Table:
+        wide = any(len(own) > 1 for own in self.process._named.names.terms.values())
+        return self.by_term if wide else self.table
+
     def __repr__(self) -> str:
-        return self.table.as_text()
+        return self._printed().as_text()
 
     def _repr_html_(self) -> str:
-        return self.table.as_html()
+        return self._printed().as_html()
 
     def plot(
         self,
@@ -227,7 +283,10 @@ class Bands:
         changepoints: Breaks | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
-        """Draw each path in its band.
+        """Draw each path in its band, in a subplot for each term.
+
+        A term with several columns is drawn as the distance that `by_term` tests. Name its
+        covariates, or give it changepoints, to see their own paths.
 
         Parameters
         ----------
@@ -238,11 +297,36 @@ class Bands:
         -------
         Figure
         """
-        subplots = []
-        for subplot in self.process._subplots(covariates, changepoints):
-            name = subplot.path.name
-            limits = (self.lower[name], self.center[name], self.upper[name])
-            label = f"{100 * (1 - self.alpha):g}% {self.method.replace('kol', 'Kol')} band"
-            band = plots.Band(*limits, label, self.table["pvalue"][name])
-            subplots.append(replace(subplot, band=band))
-        return plots.process_figure(subplots, self.process._scale, ax)
+        subplots = self._subplots(self.process._named, covariates, changepoints, ax)
+        return plots.process_figure(subplots, self.process._clock, ax)
+
+    def _subplots(
+        self, terms: Terms, names: Names | None, changepoints: Breaks | None, ax: AxesLike | None
+    ) -> list[plots.PathPlot | plots.DistancePlot]:
+        breaks = self.process._breaks(changepoints)
+        label = f"{percent(self.alpha)} {self.method.replace('kol', 'Kol')} band"
+        subplots: list[plots.PathPlot | plots.DistancePlot] = []
+        for title, own in terms.grouped(names, ax):
+            if len(own) > 1 and not breaks.keys() & set(own):
+                tests = self._term_tests
+                j = list(terms.names.terms).index(
+                    title
+                )  # By place, as a term may be called GLOBAL.
+                found = (
+                    tests.distances.iloc[:, j],
+                    tests.limits.iloc[j],
+                    label,
+                    tests.table["pvalue"].iloc[j],
+                )
+                subplots.append(plots.DistancePlot(terms.titles.get(title, title), *found))
+                continue
+            for j in own:
+                name = self.table.index[j]
+                shown = Shown(
+                    terms.titles.get(title, title) if len(own) == 1 else name,
+                    [("", np.eye(len(self.table))[j])],
+                )
+                limits = (self.lower[name], self.center[name], self.upper[name])
+                band = plots.Band(*limits, label, self.table["pvalue"][name])
+                subplots.append(replace(self.process._subplot(shown, breaks), band=band))
+        return subplots

@@ -10,12 +10,12 @@ import pandas as pd
 from ..arguments import AxesLike, Data, Seed, Times
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
-from ..intake.term_names import covariate_terms
-from ..prediction.hazard_ratios import hazard_ratio_table
-from ..prediction.intervals import INFINITE, notes_on
-from ..prediction.words import effects_in_words
+from ..prediction.evidence import Evidence
+from ..prediction.intervals import INFINITE
+from ..prediction.wording import Wording, clock_label
 from ..reporting import plots
 from ..reporting.cells import p_equals
+from ..reporting.subplots import Clock
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
 from ..selection.comparison import compare_fits
@@ -23,6 +23,7 @@ from ..selection.profile import Profile
 from ..selection.ranking import Ranking
 from . import TVPHRegResults
 from .base import fit_of
+from .summary import beta_in_words, ratios_by_term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,11 +101,7 @@ class Changepoints:
         Summary
         """
         fit, limits = self.results._fit, self._located(alpha)
-        ratios = as_table(hazard_ratio_table(fit, None, alpha, conditional))
-        names = [fit.spec.coding.names[j] for j in covariate_terms(fit.spec)[self.covariate]]
-        ratios = ratios[ratios["covariate"].isin(names)]
-        infinite = (ratios["note"] != "").to_numpy() if "note" in ratios else np.zeros(0, bool)
-        ratios.attrs["notes"] = notes_on(fit, conditional, infinite)
+        ratios = ratios_by_term(Evidence([fit]), [self.covariate], alpha, conditional)
         test = f"{p_equals(self.pvalue)} against a constant effect, allowing for the search"
         head = facts(
             f"Changes in the effect of {self.covariate}",
@@ -129,11 +126,12 @@ class Changepoints:
         curves = [
             pd.Series(p.gain, scale.t[p.cuts - 1], name=self.covariate) for p in self._profiles
         ]
+        clock = Clock(scale, clock_label(self.results._fit.spec, {}))
         fall = cutoff(alpha) if self._is_found(alpha) else None
         aside = p_equals(self.pvalue)
         if self.results._fit.estimate.infinite.any():
             aside += f"; an effect {INFINITE}"
-        return plots.profile_figure(curves, self._located(alpha), fall, label, aside, scale, ax)
+        return plots.profile_figure(curves, self._located(alpha), fall, label, aside, clock, ax)
 
     def _is_found(self, alpha: float) -> bool:
         return self.pvalue < check_fraction("alpha", alpha)
@@ -190,13 +188,14 @@ class ShapeSelection:
         return Summary(
             [
                 *facts(tried.attrs["title"], head),
-                *facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items())),
+                *beta_in_words(fit),
                 table(
                     shown.iloc[order],
                     "Each covariate's candidates, with the others as chosen",
                     notes,
                 ),
-                "The results' hazard ratios and curves have intervals that allow for this search.",
+                f"The results' {Wording.of(fit.spec).ratio}s and curves have intervals that "
+                "allow for this search.",
                 "For their coefficients, the p-values ignore that selection.",
             ]
         )

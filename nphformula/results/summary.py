@@ -8,11 +8,13 @@ from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.shapes import Step
-from ..formula.timescale import MEANINGS
 from ..intake.specification import Search
-from ..prediction.hazard_ratios import hazard_ratio_table
+from ..prediction.comparisons import is_plain, uncounted
+from ..prediction.evidence import Evidence
+from ..prediction.hazard_ratios import each_covariate
 from ..prediction.intervals import infinite_notes, linear, marks
-from ..prediction.words import effects_in_words
+from ..prediction.wording import Wording, errors_in_words
+from ..prediction.words import is_basis, terms_in_words
 from ..reporting.cells import p_equals
 from ..reporting.markup import Heading, Part
 from ..reporting.tables import Summary, Table, as_table, facts, table
@@ -20,11 +22,11 @@ from ..scoring.r2 import r_squared
 
 
 def model_in_words(fit: Fit) -> str:
+    kind = "Fine-Gray subdistribution hazard" if fit.spec.is_fine_gray else "Cox"
     if fit.spec.effects.shapes:
-        return "Cox model with time-varying effects"
-    return "Cox proportional hazards model" + " with no covariates" * (
-        not fit.spec.coding.covariates
-    )
+        return f"{kind} model with time-varying effects"
+    kind += " proportional hazards" * (not fit.spec.is_fine_gray)
+    return f"{kind} model" + " with no covariates" * (not fit.spec.coding.covariates)
 
 
 def coefficient_table(fit: Fit, alpha: float) -> Table:
@@ -38,7 +40,7 @@ def coefficient_table(fit: Fit, alpha: float) -> Table:
         "upper": found.upper,
     }
     frame = pd.DataFrame(columns | marks(found.infinite), fit.spec.effects.names)
-    notes = [CONDITIONAL] * bool(fit.spec.searches) + infinite_notes(found.infinite)
+    notes = [CONDITIONAL] * bool(fit.spec.searches) + infinite_notes(fit, found.infinite)
     return table(frame, f"Coefficients, with {100 * (1 - alpha):g}% intervals", notes)
 
 
@@ -47,23 +49,71 @@ def cautions(fit: Fit) -> list[str]:
 
 
 def summarise(fit: Fit, alpha: float, conditional: bool, with_cautions: bool = True) -> Summary:
-    sections: list[Part | Table] = [*facts(model_in_words(fit), _model_facts(fit))]
+    sections: list[Part | Table] = [*facts(model_in_words(fit), model_facts(fit))]
     if with_cautions and cautions(fit):
         sections += [Heading("Warnings"), *cautions(fit)]
     if not fit.spec.coding.covariates:
-        return Summary([*sections, *facts("Fit", [("Log-likelihood", f"{fit.llnull:.2f}")])])
-    coefficients = coefficient_table(fit, alpha)
-    sections.append(coefficients)
-    if fit.estimate.penalised:
-        note = "A penalised term's df is its effective number, and its p-value is approximate."
-        sections.append(table(wald_by_term(fit), "Wald tests of whole terms", [note]))
-    ratios = as_table(hazard_ratio_table(fit, None, alpha, conditional))
+        return Summary([*sections, *facts("Fit", [(_likelihood(fit), f"{fit.llnull:.2f}")])])
+    *tables, ratios = by_term_tables(
+        Evidence([fit]), coefficient_table(fit, alpha), alpha, conditional
+    )
+    sections += tables
     if fit.spec.effects.shapes:
-        sections += facts("Log hazard ratios, beta(t)", list(effects_in_words(fit).items()))
-        coefficients.attrs["notes"].append(
-            "A coefficient that multiplies a function of t is not a log hazard ratio by itself."
-        )
+        sections += beta_in_words(fit)
     return Summary([*sections, ratios, *facts("Fit", _fit_facts(fit))])
+
+
+def beta_in_words(fit: Fit) -> list[Part]:
+    return facts(f"Log {Wording.of(fit.spec).ratio}s, beta(t)", list(terms_in_words(fit).items()))
+
+
+def by_term_tables(
+    evidence: Evidence, coefficients: Table, alpha: float, conditional: bool
+) -> list[Table]:
+    """Give the coefficients that can be read alone, tests of whole terms, and the ratios."""
+    fit, basis = evidence.fit, is_basis(evidence.fit.spec)
+    if fit.spec.effects.shapes:
+        coefficients.attrs["notes"].append(
+            "A coefficient that multiplies a function of t is not a log "
+            f"{Wording.of(fit.spec).ratio} by itself."
+        )
+    tables = [coefficients[~basis]] * (not basis.all())
+    if basis.any():
+        tables.append(_term_table(evidence))
+    return [*tables, ratios_by_term(evidence, None, alpha, conditional)]
+
+
+def _term_table(evidence: Evidence) -> Table:
+    fit, terms = evidence.fit, evidence.fit.spec.effects.by_term()
+    infinite = np.array(
+        [any(one.estimate.infinite[own].any() for one in evidence.fits) for own in terms.values()]
+    )
+    frame = wald_by_term(fit)
+    if evidence.is_pooled:
+        frame = frame[["df"]].assign(pvalue=[evidence.wald(own) for own in terms.values()])
+    frame.loc[infinite, frame.columns != "df"] = np.nan  # Wald's test sees nothing there.
+    notes = ["The coefficients of a basis mean nothing alone. They are in summary_frame()."]
+    if fit.estimate.penalised:
+        notes.append(
+            "A penalised term's df is its effective number, and its p-value is approximate."
+        )
+    notes += [CONDITIONAL] * bool(fit.spec.searches)
+    return table(frame.assign(**marks(infinite)), "Wald tests of whole terms", notes)
+
+
+def ratios_by_term(
+    evidence: Evidence, terms: list[str] | None, alpha: float, conditional: bool
+) -> Table:
+    """Tabulate comparisons, which keep a covariate's name where they are one unit of it."""
+    spec, compared = evidence.fit.spec, []
+    if is_plain(spec):
+        compared = each_covariate(spec, terms)
+    for entry in [] if compared else uncounted(evidence.fit).entries(terms):
+        if entry.is_plain:
+            compared += each_covariate(spec, entry.terms)
+        else:
+            compared += entry.in_full
+    return as_table(evidence.ratio_table(None, alpha, conditional, compared))
 
 
 def search_in_words(search: Search) -> str:
@@ -71,21 +121,16 @@ def search_in_words(search: Search) -> str:
     return f"the {search.kind} of {', '.join(search.terms)}{how}"
 
 
-def errors_in_words(fit: Fit) -> str:
-    if fit.estimate.n_clusters:
-        return f"robust, for {counted(fit.estimate.n_clusters, 'cluster')}"
-    return "robust, row by row" if fit.estimate.robust else "model-based"
-
-
 def changepoints_in_words(fit: Fit) -> list[str]:
     scale, steps = fit.spec.scale, fit.spec.effects.shapes.values()
     cuts = sorted({cut for shape in steps if isinstance(shape, Step) for cut in shape.knots})
+    time = Wording.of(fit.spec).time
     if scale.kind == "time":
-        return [f"follow-up time {cut:g}" for cut in cuts]
-    return [f"t = {cut:g} is follow-up time {scale.to_time(cut)[0]:g}" for cut in cuts]
+        return [f"{time} {cut:g}" for cut in cuts]
+    return [f"t = {cut:g} is {time} {scale.to_time(cut)[0]:g}" for cut in cuts]
 
 
-def _model_facts(fit: Fit) -> list[tuple[str, str]]:
+def model_facts(fit: Fit) -> list[tuple[str, str]]:
     spec, counts = fit.spec, fit.spec.description
     dropped = "; ".join(f"{count:,} {reason}" for reason, count in counts.dropped.items())
     times = counted(len(spec.scale.times), "distinct time")
@@ -94,6 +139,7 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
         ("Rows", f"{counts.rows:,}"),
         ("Dropped rows", dropped or "none"),
         ("Failures", f"{counts.failures:,}, where {counts.failure_rule}"),
+        *[("Competing failures", f"{counts.competing or 0:,}")] * spec.is_fine_gray,
         ("Ties", f"{spec.ties.capitalize()}'s method; the failures have {times}"),
     ]
     if spec.entry:
@@ -111,7 +157,7 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
                 f"{counts.weights}, as {kind}; the failures weigh {counts.failure_weight:,.10g}",
             )
         )
-    pairs += [("Standard errors", errors_in_words(fit)), ("t", MEANINGS[spec.scale.kind])]
+    pairs += [("Standard errors", errors_in_words(fit)), ("t", Wording.of(spec).meaning_of_t)]
     if changepoints := changepoints_in_words(fit):
         pairs.append(("Changepoints", "; ".join(changepoints)))
     if spec.searches:
@@ -125,10 +171,9 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
     test = _test_in_words(ratio, estimate.df, stats.chi2.sf(ratio, estimate.df))
     caveats = ["takes rows as independent"] * estimate.robust
     caveats += ["takes the shapes as known"] * bool(fit.spec.searches)
-    pairs = [
-        ("Log-likelihood", f"{estimate.loglike:.2f} (null model {fit.llnull:.2f})"),
-        ("Likelihood ratio", test + f" ({'; '.join(caveats)})" * bool(caveats)),
-    ]
+    pairs = [(_likelihood(fit), f"{estimate.loglike:.2f} (null model {fit.llnull:.2f})")]
+    if not fit.spec.is_fine_gray:  # Its ratio is not chi-squared.
+        pairs.append(("Likelihood ratio", test + f" ({'; '.join(caveats)})" * bool(caveats)))
     if estimate.robust:
         test = _test_in_words(*wald(estimate, np.arange(len(estimate.params))))
         pairs.append(("Robust Wald test", test + f" ({caveats[-1]})" * bool(fit.spec.searches)))
@@ -143,6 +188,10 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
             f"yes, in {steps}" if estimate.converged else f"NO: did not converge in {steps}",
         ),
     ]
+
+
+def _likelihood(fit: Fit) -> str:
+    return "Log pseudo-likelihood" if fit.spec.is_fine_gray else "Log-likelihood"
 
 
 def _test_in_words(statistic: float, df: float, pvalue: float) -> str:

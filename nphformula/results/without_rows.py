@@ -18,14 +18,18 @@ def without_rows(fit: Fit) -> Fit:
         with recorded_warnings(silent=True):
             summarise(fit, alpha, conditional=True)
     retained = Retained(
-        llnull=fit.llnull, r2=r_squared(fit), baseline=fit.baseline, fingerprint=fit.fingerprint
+        llnull=fit.llnull,
+        r2=r_squared(fit),
+        baseline=fit.baseline,
+        fingerprint=fit.fingerprint,
+        distribution=fit.distribution,
     )
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:
         flexible = Fit(
             model=CoxModel(replace(spec, effects=flexible.spec.effects), None),
             estimate=flexible.estimate,
-            retained=replace(retained, baseline=flexible.baseline),
+            retained=replace(retained, baseline=flexible.baseline, distribution=None),
         )
     return Fit(
         model=CoxModel(spec, None),

@@ -24,6 +24,7 @@ from ..formula.effects import Block, Coding, Effects
 from ..formula.expression import Expression
 from ..formula.shapes import Computed, Spline, Step
 from ..formula.timescale import TimeScale
+from ..intake.distribution import Distribution
 from ..intake.specification import Description, Outcome, Search, Specification, Strata
 from ..intake.survival_data import SurvivalData
 
@@ -83,7 +84,8 @@ RECORDS = [
         "n_clusters converged iterations direct warnings infinite conditional_only",
     ),
     Record("bound", Bound, "direction alpha limit pvalue"),
-    Record("digest", Retained, "llnull r2 baseline fingerprint"),
+    Record("digest", Retained, "llnull r2 baseline fingerprint distribution"),
+    Record("distribution", Distribution, "columns variables pairs counts"),
     Record(
         "baseline",
         Baseline,

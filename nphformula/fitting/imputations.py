@@ -1,0 +1,78 @@
+"""Check that fits to imputed data sets are of one model, whose coefficients can be pooled."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import NPHError, listing
+from ..formula.text import as_call
+from ..intake.specification import Specification
+from ..intake.term_names import term_factors
+from .fit import Fit
+
+
+def require_one_model(fits: Sequence[Fit]) -> None:
+    for number, fit in enumerate(fits[1:], start=2):
+        if fault := _difference(fits[0].spec, fit.spec):
+            raise NPHError(f"Fits 1 and {number} cannot be pooled: {fault}")
+
+
+def _difference(a: Specification, b: Specification) -> str | None:
+    if a.effects.names != b.effects.names:
+        odd = sorted(set(a.effects.names) ^ set(b.effects.names))
+        how = f"only one has {listing(odd)}" if odd else "they are in another order"
+        return f"their terms differ, as {how}. Fit one formula, with the same levels, to each."
+    settings = {
+        "kinds of outcome": lambda spec: (spec.is_fine_gray, spec.entry is None),
+        "methods for ties": lambda spec: spec.ties,
+        "strata": lambda spec: [part.text for part in spec.strata.expressions],
+        "offsets": lambda spec: [part.text for part in spec.offsets],
+        "terms whose shapes the data chose": lambda spec: sorted(set(spec.searched)),
+        "time scales": lambda spec: spec.scale.kind,
+    }
+    for name, of in settings.items():
+        if of(a) != of(b):
+            return f"their {name} differ."
+    # Follow-up time is the same scale whoever fails; a rank scale is made from the failures.
+    if a.scale.kind != "time" and not _same([a.scale.times, a.scale.t], [b.scale.times, b.scale.t]):
+        return (
+            "their time scales differ, as t is a share of the failures and these are not the same. "
+            'If outcomes were imputed, use time_scale="time".'
+        )
+    if a.description.rows != b.description.rows:
+        return f"they have {a.description.rows:,} and {b.description.rows:,} rows."
+    t = a.scale.t[:: max(len(a.scale.t) // 1000, 1)]
+    if not _same(a.effects.table(t), b.effects.table(t)):
+        return "their terms' functions of time differ. Give the knots, as in spline(knots=[...])."
+    return _difference_in_coding(a, b)
+
+
+def _difference_in_coding(a: Specification, b: Specification) -> str | None:
+    interacting = {text for own in term_factors(a).values() if len(own) > 1 for text in own}
+    for text, one in a.coding.variables.items():
+        other = b.coding.variables[text]
+        if one.levels != other.levels:
+            return f"their terms differ, as {text} has other levels in each."
+        # A shift changes no coefficient, unless it is multiplied by another covariate.
+        name, arguments = as_call(text)
+        if name == "center" and text not in interacting and not as_call(arguments[0])[0]:
+            continue
+        if not _same(one.expression.learned, other.expression.learned):
+            return (
+                f"their terms differ, as {text} learned other knots or another scale from each "
+                "data set. Give it fixed numbers, as in bs(x, knots=[50], lower_bound=20, "
+                "upper_bound=80) or I((x - 50) / 10)."
+            )
+    return None
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    a, b = np.asarray(a), np.asarray(b)
+    if a.dtype.kind == b.dtype.kind == "f" and a.shape == b.shape:
+        return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0)))
+    return bool(np.array_equal(a, b))

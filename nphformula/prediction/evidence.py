@@ -1,0 +1,207 @@
+"""Intervals and p-values for comparisons, from one fit or from fits to several imputations.
+
+Rubin's rules: with m estimates of mean Q, mean variance W and variance B among them,
+
+    T = W + (1 + 1/m) B,    and Q / sqrt(T) is Student's t on (m - 1) (T / (T - W))^2 df.
+
+For k estimates at once (Li, Raghunathan and Rubin's D1), with r = (1 + 1/m) trace(B W^-1) / k,
+Q' W^-1 Q / (k (1 + r)) is F on k and v df. With n = k (m - 1),
+
+    v = 4 + (n - 4) (1 + (1 - 2/n) / r)^2 if n > 4,    and else n (1 + 1/k) (1 + 1/r)^2 / 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..engine.arrays import Array, scaled_inverse
+from ..fitting.fit import Fit
+from ..intake.distribution import Distribution
+from .averages import period_means, sidak
+from .hazard_ratios import (
+    Periods,
+    functions_at,
+    hazard_ratio_table,
+    is_chosen,
+    log_ratios,
+    rigid_notes,
+)
+from .intervals import Intervals, linear, normal_quantile, notes_on
+from .wording import errors_in_words
+
+MOST_DF = 1e9  # As good as infinite, which not every SciPy takes.
+
+
+def rubin(found: Sequence[Intervals], alpha: float) -> tuple[Intervals, Array, Array]:
+    """Pool intervals of level 1 - alpha. Also give the df, and the share of variance between them.
+
+    An interval that allows for a search is lopsided, and its longer side sets its variance.
+    """
+    estimates = np.array([one.estimate for one in found])
+    sides = np.array(
+        [np.maximum(one.upper - one.estimate, one.estimate - one.lower) for one in found]
+    )
+    infinite = np.any([one.infinite for one in found], axis=0)
+    within = np.where(infinite, np.nan, ((sides / normal_quantile(alpha)) ** 2).mean(axis=0))
+    between = (1 + 1 / len(found)) * estimates.var(axis=0, ddof=1)
+    estimate, se = estimates.mean(axis=0), np.sqrt(within + between)
+    with np.errstate(all="ignore"):
+        share = np.where(se == 0, 0, between / se**2)
+        df = np.where(
+            share > 1e-20, (len(found) - 1) / share**2, np.where(infinite, np.nan, np.inf)
+        )
+        law = stats.t(np.minimum(df, MOST_DF))
+        pvalue, half = 2 * law.sf(np.abs(estimate) / se), law.isf(alpha / 2) * se
+    half = np.where(infinite, np.inf, half)
+    return Intervals(estimate, se, estimate - half, estimate + half, pvalue, infinite), df, share
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One fit, or several of one model to imputed data sets."""
+
+    fits: Sequence[Fit]
+
+    @property
+    def fit(self) -> Fit:
+        return self.fits[0]
+
+    @property
+    def is_pooled(self) -> bool:
+        return len(self.fits) > 1
+
+    @property
+    def distribution(self) -> Distribution:
+        each = [fit.distribution for fit in self.fits]
+        return Distribution.pooled(each) if self.is_pooled else each[0]
+
+    def notes(self, conditional: bool) -> list[str]:
+        """Say, under a table, what its intervals allow for."""
+        fit, notes = self.fit, notes_on(self.fit, conditional, np.zeros(0, bool))
+        if fit.estimate.robust:
+            notes.append(f"Standard errors are {errors_in_words(fit)}.")
+        if not all(one.estimate.converged for one in self.fits):
+            notes.append(f"{'A' if self.is_pooled else 'The'} fit did not converge.")
+        return (
+            notes + [f"{len(self.fits)} imputations are pooled by Rubin's rules."] * self.is_pooled
+        )
+
+    def log_ratios(
+        self, gaps: Array, periods: Periods, alpha: float, conditional: bool
+    ) -> Intervals:
+        found = [log_ratios(fit, gaps, periods, alpha, conditional) for fit in self.fits]
+        return rubin(found, alpha)[0] if self.is_pooled else found[0]
+
+    def ratio_table(
+        self, times: Any, alpha: float, conditional: bool, compared: Sequence[tuple[str, Array]]
+    ) -> pd.DataFrame:
+        frame = hazard_ratio_table(self.fit, times, alpha, conditional, compared, self.log_ratios)
+        if self.is_pooled:  # No limit comes from a profile likelihood.
+            rigid = rigid_notes(self.fit, compared, conditional)
+            frame.attrs["notes"] = rigid + self.notes(conditional)
+        return frame
+
+    def pvalue(self, gaps: Array, conditional: bool) -> float:
+        """Test that all these comparisons have a ratio of 1 at all times.
+
+        It is Wald's test. After a search, the flexible fit must agree, in some period.
+        """
+        fit, gaps = self.fit, _independent(gaps, np.abs(gaps).max(axis=0))
+        if not len(gaps):
+            return np.nan
+        periods = Periods.of(fit.spec, gaps)
+        if len(gaps) == 1 and periods.is_constant:
+            return float(self.log_ratios(gaps, periods, 0.05, conditional).pvalue[0])
+        hypotheses = _hypotheses(fit, gaps)
+        used = hypotheses.any(axis=0)
+        if any(one.estimate.infinite[used].any() for one in self.fits):
+            return np.nan if self.is_pooled else _by_profiles(fit, hypotheses)
+        own = self._wald(hypotheses)
+        flexible = [one.flexible for one in self.fits if not conditional and one.flexible]
+        if not flexible:
+            return own
+        if not is_chosen(fit, gaps, conditional):
+            same = _hypotheses(flexible[0], gaps)
+            return max(own, _wald(flexible, [same] * len(flexible), len(same)))
+        return max(own, _in_some_period(flexible, gaps, periods))
+
+    def wald(self, positions: Array) -> float:
+        """Test that these coefficients are zero."""
+        return self._wald(np.eye(len(self.fit.design))[positions])
+
+    def _wald(self, hypotheses: Array) -> float:
+        used = hypotheses.any(axis=0)  # A penalised term counts its effective df.
+        df = np.mean([one.estimate.edf[used].mean() for one in self.fits]) * len(hypotheses)
+        return _wald(self.fits, [hypotheses] * len(self.fits), float(df))
+
+
+def _independent(rows: Array, sizes: Array) -> Array:
+    """Give rows that span the same as these, which are judged in units of `sizes`."""
+    used = rows.any(axis=0)
+    scaled = rows[:, used] / sizes[used]
+    scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
+    _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
+    rank = int((values > 1e-9 * values.max(initial=0)).sum())
+    if rank == used.sum():
+        return np.eye(rows.shape[1])[used]
+    basis = np.zeros((rank, rows.shape[1]))
+    basis[:, used] = vectors[:rank] * sizes[used]
+    return basis
+
+
+def _hypotheses(fit: Fit, gaps: Array) -> Array:
+    """Give the combinations of coefficients that are zero just when gap' beta(t) always is."""
+    covariate, t = fit.spec.effects.covariate, fit.spec.scale.t
+    if len(gaps) == gaps.any(axis=0).sum():
+        return np.eye(len(covariate))[gaps[:, covariate].any(axis=0)]
+    beside = np.searchsorted(t, fit.design.basis.knots, side="right").clip(1, len(t) - 1)
+    places = np.concatenate([np.linspace(0, len(t) - 1, 100).astype(int), beside - 1, beside])
+    functions = fit.design.at(np.unique(places))
+    rows = (gaps[:, None, covariate] * functions).reshape(-1, len(covariate))
+    return _independent(rows, np.abs(rows).max(axis=0))
+
+
+def _by_profiles(fit: Fit, hypotheses: Array) -> float:
+    """Wald's test of an infinite estimate sees nothing, so take Bonferroni's bound."""
+    pvalues = linear(fit, hypotheses, 0.05).pvalue
+    return float(np.minimum(len(pvalues) * np.fmin.reduce(pvalues), 1))
+
+
+def _in_some_period(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> float:
+    """Test the comparisons together in each period, and take Bonferroni's bound over periods."""
+
+    def gradients(fit: Fit) -> list[tuple[Array, float]]:
+        if not periods.whole:
+            factors = gaps[:, fit.spec.effects.covariate]
+            return [(factors * functions, 1) for functions in functions_at(fit.spec, periods.ends)]
+        by_period = zip(*(period_means(fit, gap, periods.ends) for gap in gaps), strict=True)
+        return [(np.array([g for g, _ in own]), max(n for _, n in own)) for own in by_period]
+
+    pvalues = [
+        sidak(_wald(flexible, [rows for rows, _ in own], len(gaps)), max(n for _, n in own))
+        for own in zip(*map(gradients, flexible), strict=True)
+    ]
+    return float(min(len(pvalues) * min(pvalues), 1))
+
+
+def _wald(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> float:
+    """Test that each fit's `gradients` times its coefficients are zero."""
+    pairs = [(rows, fit.estimate) for rows, fit in zip(gradients, fits, strict=True)]
+    estimates = np.array([rows @ own.params for rows, own in pairs])
+    inverse = scaled_inverse(np.mean([rows @ own.covariance @ rows.T for rows, own in pairs], 0))
+    mean, m = estimates.mean(axis=0), len(fits)
+    statistic = mean @ inverse @ mean
+    if m == 1:
+        return float(stats.chi2.sf(statistic, df))
+    between = np.atleast_2d(np.cov(estimates.T))
+    r, n = max((1 + 1 / m) * np.trace(between @ inverse) / df, 1e-30), df * (m - 1)
+    v = (
+        4 + (n - 4) * (1 + (1 - 2 / n) / r) ** 2
+        if n > 4
+        else n * (1 + 1 / df) * (1 + 1 / r) ** 2 / 2
+    )
+    return float(stats.f.sf(statistic / (df * (1 + r)), df, min(v, MOST_DF)))

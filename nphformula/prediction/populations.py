@@ -1,0 +1,96 @@
+"""Rows to average over, and the same rows with some columns set to given values."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, run_starts, sum_by
+from ..errors import NPHError, listing, unknown, warn
+from ..fitting.fit import Fit
+from ..formula.columns import tidy_columns
+from ..formula.gaps import causes_of_gaps
+from ..intake.specification import columns_of
+from ..intake.survival_data import SurvivalData
+from .functionals import Uncertainty
+from .subjects import Subjects, new_frame, read_subjects
+
+
+@dataclass(frozen=True)
+class Population:
+    """Rows to average over. If they are the fit's own, they have `units`, and are a sample."""
+
+    frame: pd.DataFrame | None
+    weights: Array
+    units: Array | None = None
+
+    @property
+    def shares(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def error(self, uncertainty: Uncertainty, values: Array) -> Array:
+        """Give the error of the mean of each row of `values`, given that for fixed subjects."""
+        if self.units is None:
+            return uncertainty.error
+        variance, influence = uncertainty.variance, uncertainty.influence
+        own = self.shares[:, None] * (values.T - values @ self.shares)
+        if len(influence):
+            # The two parts of a unit's influence are correlated if its outcome set its weight.
+            influence = influence + sum_by(self.units, own, len(influence))
+        else:
+            variance = variance + (1 / self.weights) @ own**2
+        return Uncertainty(variance, influence).error
+
+
+def distinct_subjects(settings: list[Subjects], origin: float) -> tuple[Subjects, Array]:
+    """Give the distinct subjects, which need only one curve each, and each setting's among them."""
+    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in settings])
+    inverse = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
+    rows = rows[np.unique(inverse, return_index=True)[1]]
+    distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
+    return replace(distinct, start=np.full(len(rows), origin)), inverse.reshape(len(settings), -1)
+
+
+def read_population(fit: Fit, over: Any) -> Population:
+    if over is None:
+        return Population(None, np.ones(1))
+    if not isinstance(over, str):
+        frame = new_frame(fit.spec, over)
+        return Population(frame, np.ones(len(frame)))
+    if over != "cohort":
+        raise unknown("value of over", over, ["cohort"])
+    data = fit.data
+    rows = _first_rows(data, fit.cluster)
+    units = data.risk_sets.in_input_order(fit.units.number)
+    return Population(data.frame.iloc[rows], data.weights[rows], units[rows])
+
+
+def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
+    """Give each subject's first row. Clusters are subjects if none has rows that overlap."""
+    if data.entry is not None and cluster is not None:
+        order = np.lexsort((data.entry, cluster))
+        opens = run_starts(cluster[order])
+        if (opens | (data.entry[order] >= np.roll(data.stop[order], 1))).all():
+            return np.sort(order[opens])
+    if data.looks_split:
+        warn(
+            "Each row counts as a subject in this average. If subjects have several rows, pass "
+            "over= a table with one row for each."
+        )
+    return np.arange(len(data))
+
+
+def read_setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:
+    frame = new_frame(fit.spec, setting)
+    if len(frame) != 1:
+        raise NPHError(f"A setting is one row of values, not {len(frame)}. To average, use over=.")
+    if population is not None:
+        for name in frame:
+            if name not in fit.spec.columns:
+                raise unknown("column of the model", name, fit.spec.columns)
+        frame = population.assign(**{name: frame[name].iloc[0] for name in frame})
+    given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
+    if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
+        raise NPHError(f"This needs complete rows, but {listing(gaps)} has missing values.")
+    return read_subjects(fit.spec, frame)

@@ -1,0 +1,95 @@
+"""Kaplan-Meier curves with the model's, over a table of the numbers at risk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array
+from .plots import INK, draw_survival, pen, survival_axes
+from .subplots import OwnAxes, axes_for, families, finish, key, literal, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FONT, LINE = 8, 10.5  # In points.
+MARKERS = "os^Dv<>Pph"
+LABEL_CHARACTERS = 16  # A longer name gets a line of its own, above its numbers.
+
+
+@dataclass(frozen=True)
+class GroupCurves:
+    """`observed` has ``time, survival, lower, upper``, and `predicted` is indexed by time."""
+
+    name: str
+    observed: pd.DataFrame
+    predicted: pd.Series
+    at_risk: Callable[[Array], Array]
+
+
+def observed_figure(
+    groups: Sequence[GroupCurves],
+    title: str,
+    xlabel: str,
+    band: str | None,
+    ticks: Array | None,
+    ax: Any,
+) -> "Figure":
+    from matplotlib.ticker import MaxNLocator
+
+    (own,) = axes = axes_for(1, ax)
+    style(own)
+    handles = []
+    for number, group in enumerate(groups):
+        look = pen(number) if len(groups) > 1 else {"color": INK}
+        draw_survival(own, group.observed, look, "", band is not None)
+        marker = {"marker": MARKERS[number % len(MARKERS)], "ms": 3.5, "mfc": "white", "mew": 0.8}
+        marker["markevery"] = (number / len(groups) * 0.09, 0.09)
+        own.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
+        handles.append(tuple(own.lines[-2:]))
+    survival_axes(own, xlabel)
+    low, high = own.get_xlim()
+    if ticks is None:
+        even = np.array(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+        ticks = even[(even >= low) & (even <= high)]
+    own.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
+    lines = _numbers_at_risk(own, groups, ticks)
+    if isinstance(axes, OwnAxes):
+        own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
+    if len(groups) > 1:
+        key(own, handles, [group.name for group in groups], title, "best")
+    own.plot([], [], color=INK, label="Kaplan-Meier" + f" ({band})" * bool(band))
+    own.plot([], [], color=INK, linewidth=0.6, marker="o", ms=3.5, mfc="white", label="Model")
+    return finish(axes, "Survival probability")
+
+
+def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> float:
+    """Write the table under the axis, where the layout makes room for it. Count its lines."""
+
+    def write(text: str, x: float, line: float, shift: float = 0, **look: Any) -> None:
+        place = {"xycoords": ("data", ax.xaxis.label), "textcoords": "offset points"}
+        options = {"va": "top", "size": FONT, "annotation_clip": False, "family": families(text)}
+        ax.annotate(text, (x, 0), (shift, -3 - LINE * line), **place, **options, **look)
+
+    counts = [[f"{count:,}" for count in group.at_risk(ticks)] for group in groups]
+    left, clear = ax.get_xlim()[0], -10 - 2.6 * max(len(own[0]) for own in counts)
+    beside = all(len(group.name) <= LABEL_CHARACTERS for group in groups)
+    write("Number at risk", left, 0, clear + 10, weight="bold")
+    line = 1
+    for number, (group, own) in enumerate(zip(groups, counts, strict=True)):
+        colour = pen(number)["color"] if len(groups) > 1 else INK
+        if len(groups) > 1 and beside:
+            write(
+                literal(group.name, 99), left, line, clear, ha="right", color=colour, weight="bold"
+            )
+        elif len(groups) > 1:
+            write(
+                name := literal(group.name, 42), left, line, clear + 10, color=colour, weight="bold"
+            )
+            line += name.count("\n") + 1
+        for tick, count in zip(np.asarray(ticks), own, strict=True):
+            write(count, tick, line, ha="center")
+        line += 1
+    return line

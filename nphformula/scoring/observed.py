@@ -1,0 +1,230 @@
+"""Kaplan-Meier curves of groups of the fitted rows, beside the curves that the model gives them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, covering, run_starts, running_sums
+from ..errors import NPHError, check_option, counted, unknown, warn
+from ..fitting.fit import Fit
+from ..formula.levels import find_levels, level_codes
+from ..formula.shapes import interval_names
+from ..formula.timescale import inclusive, passed
+from ..frames import titled
+from ..intake.distribution import percentiles
+from ..intake.options import values_by_row
+from ..intake.term_names import columns_in
+from ..prediction.adjusted import mean_survival
+from ..prediction.curves import INTERVALS, from_hazard
+from ..prediction.intervals import normal_quantile
+from ..prediction.subjects import Subjects, read_landmark, warn_of_early_start
+from ..prediction.wording import percent
+from .followup import Followup, KaplanMeier
+
+EVERYONE, UNNAMED = "all", "group"
+MOST_LEVELS = 10  # A number with more values than this is cut at its quartiles.
+MOST_GROUPS = 100
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some of a fit's rows, by their `positions`, with their follow-up from `origin` on."""
+
+    fit: Fit
+    name: Any
+    positions: Array
+    rows: Followup
+    origin: float
+
+    def at_risk(self, times: Array) -> Array:
+        """Count the rows at risk at each time; at its start, those who are followed from then."""
+        rows = self.rows
+        weights = rows.weights if rows.frequencies else np.ones(len(rows))
+
+        def weight_before(values: Array, limits: Array) -> Array:
+            order = np.argsort(values)
+            return np.append(0, np.cumsum(weights[order]))[np.searchsorted(values[order], limits)]
+
+        entered = weights.sum()
+        if rows.entry is not None:
+            entered = weight_before(
+                rows.entry, np.maximum(times, np.nextafter(rows.entry.min(), np.inf))
+            )
+            entered = entered * (times >= rows.entry.min())
+        return np.rint(entered - weight_before(inclusive(rows.time), times)).astype(int)
+
+    def kaplan_meier(self, times: Array, alpha: float, interval: str) -> dict[str, Array]:
+        curve, interval = self.rows.curve, check_option("interval", interval, INTERVALS)
+        reached = np.searchsorted(curve.times, inclusive(times), side="right")
+        survival = curve.survival[reached]
+        error = np.sqrt(np.append(0, log_variance(curve, self.fit.estimate.robust))[reached])
+        with np.errstate(divide="ignore"):
+            found = from_hazard(-np.log(survival), error, normal_quantile(alpha), interval)
+        known = (times <= inclusive(self.rows.time.max())) | (survival == 0)
+        return {
+            "survival": np.where(known, survival, np.nan),
+            "lower": np.where(known & (survival > 0), found.lower, np.nan),
+            "upper": np.where(known & (survival > 0), found.upper, np.nan),
+        }
+
+    def predicted(self, times: Array) -> Array:
+        """Give the mean of the rows' curves; with late entry, the curve of their mean hazard."""
+        fit, data, own = self.fit, self.fit.data, self.positions
+        inside = times <= inclusive(fit.spec.description.last_followup.max())
+        values = np.full(len(times), np.nan)
+        if data.entry is not None and (data.entry > max(self.origin, 0)).any():
+            values[inside] = np.exp(-self._mean_hazard()[passed(fit.spec.scale, times[inside])])
+        elif inside.any():
+            subjects = Subjects.fixed(data.z[own], data.offset[own], data.stratum[own])
+            subjects = replace(subjects, start=np.full(len(own), self.origin))
+            values[inside] = mean_survival(fit, subjects, data.weights[own], times[inside])
+        return values
+
+    def _mean_hazard(self) -> Array:
+        """Add up, over the failure times, the model's mean hazard among the rows then at risk."""
+        fit, data, times = self.fit, self.fit.data, self.fit.spec.scale.times
+        member = np.zeros(len(data))
+        member[self.positions] = 1
+        risks = fit.point.risks.sums(member[data.risk_sets.order, None])[:, 0]
+        expected = data.by_time(risks * fit.baseline.step)
+        assert self.rows.entry is not None
+        enter, leave = np.searchsorted(times, [self.rows.entry, self.rows.time], side="right")
+        weight = covering(enter, leave, len(times), self.rows.weights)
+        weight[covering(enter, leave, len(times)) == 0] = np.inf
+        return np.append(0, np.cumsum(expected / weight))
+
+
+def read_grouping(fit: Fit, table: pd.DataFrame | None, by: Any) -> tuple[pd.Series | None, str]:
+    """Give a value of `by` for each fitted row, and its name. `table` is the caller's, if kept."""
+    spec, data = fit.spec, fit.data
+    if by is None:
+        return None, UNNAMED
+    if not isinstance(by, str):
+        name = str(getattr(by, "name", None) or UNNAMED)
+        return values_by_row(data, table, by, "by").reset_index(drop=True), name
+    if by in data.frame:
+        return data.frame[by], by
+    if table is not None and by in table:
+        return values_by_row(data, table, by, "by").reset_index(drop=True), by
+    made = {part.text: part for part in spec.predictors}
+    if by not in made:
+        raise unknown(
+            "column", by, dict.fromkeys([*data.frame, *made, *([] if table is None else table)])
+        )
+    if by in spec.coding.variables and len(spec.coding.variables[by].labels) > 1:
+        return read_grouping(fit, table, columns_in(spec, by)[0])
+    return made[by].series(data.frame), by
+
+
+def groups_of(fit: Fit, values: pd.Series | None, name: str, landmark: Any) -> list[Group]:
+    """Split the fitted rows by `values`, which has one for each."""
+    spec, data = fit.spec, fit.data
+    if spec.is_fine_gray:
+        raise NPHError(
+            "A Fine-Gray fit models the cumulative incidence of one cause, and Kaplan-Meier "
+            "curves, which take competing failures for censoring, do not estimate that. Use "
+            "calibration, which compares it with the observed incidence."
+        )
+    origin = read_landmark(spec, landmark)
+    warn_of_early_start(spec, origin)
+    names, codes = ([EVERYONE], np.zeros(len(data), int)) if values is None else _cut(values, name)
+    if lacking := int((codes < 0).sum()):
+        warn(f"{name} is missing in {counted(lacking, 'row')}, which no group holds.")
+    entry = data.entry
+    if landmark is not None:
+        entry = np.full(len(data), origin) if entry is None else np.maximum(entry, origin)
+    everyone = Followup(
+        time=data.stop,
+        failed=data.failed,
+        weights=data.weights,
+        entry=entry,
+        cluster=fit.cluster,
+        frequencies=not spec.description.sampling_weights,
+    )
+    members = [np.flatnonzero((codes == j) & (data.stop > origin)) for j in range(len(names))]
+    groups = [
+        Group(fit, one, own, everyone.take(own), origin)
+        for one, own in zip(names, members, strict=True)
+        if len(own)
+    ]
+    if not groups:
+        raise NPHError("No rows are left to draw a curve from.")
+    for group in groups:
+        curve = group.rows.curve
+        if len(
+            emptied := curve.times[(curve.remaining == 0) & (curve.times < group.rows.time.max())]
+        ):
+            warn(
+                f"Everyone at risk in the group {group.name!r} fails at {emptied[0]:g}, before "
+                "others enter, so its curve is 0 from then on. Pass landmark= to start it later."
+            )
+    return groups
+
+
+def _cut(values: pd.Series, name: str) -> tuple[list[Any], Array]:
+    known = values.dropna()
+    if values.dtype.kind in "iuf" and known.nunique() > MOST_LEVELS:
+        numbers = values.to_numpy(float, na_value=np.nan)
+        cuts = percentiles(known.to_numpy(float), np.ones(len(known)))
+        cuts = np.unique(np.minimum(cuts[[25, 50, 75]], np.unique(known)[-2]))
+        return interval_names(cuts, name, 4), np.where(
+            values.isna(), -1, np.searchsorted(cuts, numbers)
+        )
+    if not 0 < known.nunique() <= MOST_GROUPS:
+        raise NPHError(f"{name} has {known.nunique():,} levels; by= needs from 1 to {MOST_GROUPS}.")
+    levels = find_levels(values, name)
+    names = [bool(level) for level in levels] if values.dtype.kind == "b" else levels
+    return names, level_codes(values, levels, name)
+
+
+def log_variance(curve: KaplanMeier, robust: bool) -> Array:
+    """Give the variance of log S at each failure time: Greenwood's, or the jackknife's.
+
+    With Y at risk and d failing, Greenwood's is G = the sum of d / (Y (Y - d)). A row's influence
+    is its weight times G(t) - G(entry) while it is at risk, and when it has left, what that came
+    to, less 1 / (Y - d) if it failed. So a cluster's influence is a + b G(t), where a and b change
+    only as its rows enter and leave, and the sums of their squares need one pass.
+    """
+    rows, count = curve.rows, len(curve.times)
+    lost = np.divide(1, curve.remaining, out=np.zeros(count), where=curve.remaining > 0)
+    greenwood = np.append(0, np.cumsum(lost * curve.leaving / curve.at_risk))
+    if not robust:
+        return greenwood[1:]
+    weights, final = rows.weights, greenwood[curve.leave]
+    final[curve.ended] -= lost[curve.ended_at]
+    unit = np.tile(np.arange(len(rows)) if rows.cluster is None else rows.cluster, 2)
+    when = np.concatenate([curve.enter, curve.leave - rows.ended])
+    changes = np.column_stack(
+        [
+            np.concatenate([-weights * greenwood[curve.enter], weights * final]),
+            np.append(weights, -weights),
+        ]
+    )
+    order = np.lexsort((when, unit))
+    after = changes[order]
+    running_sums(after, ~run_starts(unit[order]))
+    (a, b), (old_a, old_b) = after.T, (after - changes[order]).T
+    squares, products, slopes = (
+        np.cumsum(np.bincount(when[order], change, count + 1))[:count]
+        for change in (a * a - old_a * old_a, a * b - old_a * old_b, b * b - old_b * old_b)
+    )
+    return np.maximum(squares + (2 * products + slopes * greenwood[1:]) * greenwood[1:], 0)
+
+
+def observed_table(groups: list[Group], times: Array, alpha: float, interval: str) -> pd.DataFrame:
+    tables = [
+        pd.DataFrame(
+            {
+                "group": pd.Series([group.name] * len(times)),
+                "time": times,
+                **group.kaplan_meier(times, alpha, interval),
+                "predicted": group.predicted(times),
+                "at_risk": group.at_risk(times),
+            }
+        )
+        for group in groups
+    ]
+    title = f"Kaplan-Meier survival with {percent(alpha)} intervals, and what the model predicts"
+    return titled(pd.concat(tables, ignore_index=True), title)
