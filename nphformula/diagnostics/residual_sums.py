@@ -91,10 +91,8 @@ class ResidualSum:
         random, size = generator(seed), max(map(len, groups))
         noise = random.standard_normal((count, len(self._cuts) * size))
         extra = random.standard_normal((count, len(self._step)))
-        # Estimating the coefficients pulls the sum back by this much for each unit of score.
-        pull = np.cumsum(self._drift, axis=0) @ scaled_inverse(self._information)
         draw = self._by_cluster if self._fit.has_dependent_rows else self._independent
-        return draw(groups, pull, noise, extra)
+        return draw(groups, self._pull(), noise, extra)
 
     def _independent(
         self, groups: list[list[int]], pull: Array, noise: Array, extra: Array
@@ -124,20 +122,11 @@ class ResidualSum:
 
         Drawing from their covariance, not cluster by cluster, keeps it free of row order.
         """
-        estimate, units = self._fit.estimate, self._fit.units.number
-        selector = np.eye(self._design.n_covariates)[self._design.covariate]
-        to_score = self.increments.functions(slice(None))[:, :, None] * selector
-        whole = np.array([self._risk_sets.slots.n_times])
-        scores = np.concatenate(list(unit_sums(self.increments, units, to_score, whole)))[:, 0]
+        estimate = self._fit.estimate
         covariances = [np.zeros((noise.shape[1],) * 2) for _ in groups]
-        squares, done = np.zeros(pull.shape[:2]), 0
-        for steps in unit_sums(self.increments, units, self._weighting(slice(None)), self._cuts):
-            steps = steps @ self._outer.T
+        squares = np.zeros(pull.shape[:2])
+        for steps, paths in self._unit_paths(pull):
             squares += (steps**2).sum(axis=0)
-            paths = np.cumsum(steps, axis=1) - np.tensordot(
-                scores[done : done + len(steps)], pull, (1, 2)
-            )
-            done += len(steps)
             for covariance, group in zip(covariances, groups, strict=True):
                 flat = paths[:, :, group].reshape(len(paths), -1)
                 covariance += flat.T @ flat
@@ -146,6 +135,37 @@ class ResidualSum:
             flat = pull[:, group].reshape(-1, len(prior))
             paths = noise @ square_root(covariance + flat @ prior @ flat.T)
             yield Draws(paths.reshape(len(noise), -1, len(group)), np.sqrt(squares[:, group]))
+
+    def flip_signs(self, count: int, seed: object) -> Array:
+        """Draw paths of all the components, by giving each unit's own path a random sign.
+
+        Normal multipliers also vary each unit's size, which makes a test of many components
+        conservative unless the units are very many.
+        """
+        random, pull, estimate = generator(seed), self._pull(), self._fit.estimate
+        paths = np.concatenate([paths for _, paths in self._unit_paths(pull)])
+        paths = paths.reshape(len(paths), -1)
+        paths = paths[np.argsort(np.einsum("ij,ij->i", paths, paths))]  # Free of row order.
+        draws = (2.0 * random.integers(2, size=(count, len(paths)), dtype=np.int8) - 1) @ paths
+        root = _scaled_root(estimate.design_effect * estimate.penalty, self._information)
+        draws += random.standard_normal((count, len(root))) @ root @ pull.reshape(-1, len(root)).T
+        return draws.reshape(count, *pull.shape[:2])
+
+    def _pull(self) -> Array:
+        """Estimating the coefficients pulls the sum back by this much for each unit of score."""
+        return np.cumsum(self._drift, axis=0) @ scaled_inverse(self._information)
+
+    def _unit_paths(self, pull: Array) -> Iterator[tuple[Array, Array]]:
+        """Give some units' steps, and their paths as estimation leaves them."""
+        units, done = self._fit.units.number, 0
+        selector = np.eye(self._design.n_covariates)[self._design.covariate]
+        to_score = self.increments.functions(slice(None))[:, :, None] * selector
+        whole = np.array([self._risk_sets.slots.n_times])
+        scores = np.concatenate(list(unit_sums(self.increments, units, to_score, whole)))[:, 0]
+        for steps in unit_sums(self.increments, units, self._weighting(slice(None)), self._cuts):
+            steps, own = steps @ self._outer.T, scores[done : done + len(steps)]
+            done += len(steps)
+            yield steps, np.cumsum(steps, axis=1) - np.tensordot(own, pull, (1, 2))
 
     def _binned(self, matrices: Covariances) -> tuple[Array, Array]:
         """Add up A M B and A M A' in each bin."""

@@ -30,6 +30,7 @@ from .residual_sums import ResidualSum, even_cuts
 
 GLOBAL = "GLOBAL"
 MOST_POINTS, FEWEST_POINTS = 100, 8
+MOST_SIGNS = 4000  # Units, beyond which normal multipliers do as well.
 MOST_NUMBERS = 1200  # In one simulated path. Many covariates get fewer points.
 
 
@@ -56,9 +57,12 @@ def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: 
 
     with recorded_warnings(silent=True):  # The bands have given them.
         residuals = ResidualSum(fit, unweighted, whitening / data.deviations, cuts)
-    (draws,) = residuals.simulate([list(range(size))], simulations, seed)
+    if fit.has_dependent_rows and fit.units.number.max() < MOST_SIGNS:
+        draws = residuals.flip_signs(simulations, seed)
+    else:
+        draws = next(residuals.simulate([list(range(size))], simulations, seed)).paths
     to_effects = whitening @ scaled_inverse(residuals.information().sum(axis=0))
-    paths = np.concatenate([residuals.observed()[None, cuts - 1], draws.paths]) @ to_effects.T
+    paths = np.concatenate([residuals.observed()[None, cuts - 1], draws]) @ to_effects.T
     t = as_rank(fit.spec.scale).t[cuts - 1]
     note = "A small p-value says that the fitted shape of that term does not fit."
     return _tests(fit.spec, t, paths, to_effects @ whitening, alpha, "Calibrated", note)

@@ -44,7 +44,7 @@ class Distribution:
                 continue
             known = made.columns.get(variable.expression.column or "")
             made.variables[text] = percentiles(values, data.weights) if known is None else known
-            low, high = made.variables[text][[0, -1]]
+            low, high = values.min(), values.max()
             if ((values == low) | (values == high)).all():
                 made.pairs[text], codes[text] = np.array([low, high]), (values == high, 2)
         for factors in term_factors(spec).values():
@@ -86,11 +86,20 @@ class Distribution:
 
 
 def percentiles(values: Array, weights: Array) -> Array:
-    """Give the least value that has each percentage of the weight at or below it."""
+    """Give the least value that has each percentage of the weight at or below it.
+
+    They are rounded, to three digits of their spread, as they outlive the rows.
+    """
     if (weights == weights[0]).all():
         ordered, running = np.sort(values), np.arange(1.0, len(values) + 1)
     else:
         order = np.argsort(values)
         ordered, running = values[order], np.cumsum(weights[order])
     shares = np.arange(101) / 100 * (1 - 1e-12)
-    return ordered[np.searchsorted(running, shares * running[-1])]
+    exact = ordered[np.searchsorted(running, shares * running[-1])]
+    spread = exact[75] - exact[25] or np.ptp(exact) or 1
+    digits = 2 - int(np.floor(np.log10(spread)))
+    rounded = np.round(exact, digits) + 0.0
+    # A spline is defined only within the data.
+    inward = (rounded < exact[0]) * 1.0 - (rounded > exact[-1])
+    return np.round(rounded + inward * 10.0**-digits, digits)

@@ -108,14 +108,16 @@ class Subjects:
         return known
 
 
-def warn_of_early_start(spec: Specification, origin: float, always: bool = False) -> None:
-    """Warn if a curve from `origin` covers time in which no one was followed, as when time is age.
-
-    A moment's gap at the start, as when entry times are drawn from 0 on, is let pass.
-    """
+def starts_late(spec: Specification) -> bool:
+    """Whether no one is followed from time 0, or within a moment of it, as when time is age."""
     first = spec.description.first_entry
-    moment = 0 if always else MOMENT * landmarks(spec.scale, [0.5])[0]
-    if first > max(origin, moment):
+    return bool(first > 0 and first > MOMENT * landmarks(spec.scale, [0.5])[0])
+
+
+def warn_of_early_start(spec: Specification, origin: float, always: bool = False) -> None:
+    """Warn if a curve from `origin` covers time in which no one was followed."""
+    first = spec.description.first_entry
+    if first > origin and (always or starts_late(spec)):
         warn(
             f"No one was at risk before {first:g}, so survival is taken to be 1 until then, and a "
             f"restricted mean counts that time too. Pass landmark= to start at {first:g} or "

@@ -8,6 +8,7 @@ from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.timescale import MEANINGS
 from ..intake.specification import Specification
+from .subjects import starts_late
 
 FOLLOW_UP = "follow-up time"
 _AGE = re.compile(r"(?<![A-Za-z])[Aa]ge(?![a-z])|(?<=[a-z])Age(?![a-z])|(?<![A-Z])AGE(?![A-Z])")
@@ -26,12 +27,11 @@ class Wording:
     @classmethod
     def of(cls, spec: Specification) -> "Wording":
         time = clock = FOLLOW_UP
-        if spec.entry:  # The clock then need not have started with follow-up.
-            time = "age" if _AGE.search(f"{spec.entry.text} {spec.stop.text}") else "time"
-            clock = time if time in ("age", spec.stop.text) else f"time ({spec.stop.text})"
-        meaning = MEANINGS[spec.scale.kind]
-        if spec.entry:
-            meaning = meaning.replace(FOLLOW_UP, time).replace(" a age", " an age")
+        if spec.entry and _AGE.search(f"{spec.entry.text} {spec.stop.text}"):
+            time = clock = "age"
+        elif starts_late(spec):  # Whatever the clock is, it did not start with follow-up.
+            time, clock = "time", "time" + f" ({spec.stop.text})" * (spec.stop.text != "time")
+        meaning = MEANINGS[spec.scale.kind].replace(FOLLOW_UP, time).replace(" a age", " an age")
         if spec.is_fine_gray:
             return cls("subdistribution hazard", "sHR", time, clock, meaning)
         return cls("hazard", "HR", time, clock, meaning)

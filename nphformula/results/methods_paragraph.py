@@ -77,8 +77,8 @@ def checks_in_words(alpha: float, seed: Any) -> str:
     return (
         "The shape of each effect over time was checked with the standardized score process "
         "(Chauvel and O'Quigley, Biometrics 73, 483-494, 2017), and tested, for each term and "
-        "globally, by the greatest size of the cumulative Schoenfeld residuals, against "
-        f"{draws} under the fitted model{f' (seed {seed})' if isinstance(seed, int) else ''}."
+        "globally, by the greatest size of the cumulative Schoenfeld residuals, whose law under "
+        f"the fitted model came from {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
     )
 
 

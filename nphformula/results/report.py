@@ -14,6 +14,7 @@ from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
 from ..prediction.evidence import Evidence
 from ..prediction.predictors import read_labels
+from ..prediction.subjects import starts_late
 from ..prediction.wording import Wording, capital, joined
 from ..reporting import page, plots
 from ..reporting.subplots import Clock, detached_axes
@@ -160,7 +161,7 @@ def _observed(fit: Fit, options: Options) -> Section:
     if (
         not fit.model.has_rows
         or spec.is_fine_gray
-        or spec.description.first_entry > 0
+        or starts_late(spec)
         or not spec.coding.covariates
     ):
         return Section(title, [])

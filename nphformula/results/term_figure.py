@@ -39,12 +39,10 @@ def term_figure(
             f"{subject.label} cannot be drawn along one covariate. It is made from several "
             "columns or from all the rows at once, or the fit was saved without its percentiles."
         )
-    if reference is None:
-        reference = subject.reference
-    elif not isinstance(reference, numbers.Real) or not (
-        subject.percentiles[0] <= float(reference) <= subject.percentiles[-1]
-    ):
-        low, high = subject.percentiles[[0, -1]]
+    reference = subject.reference if reference is None else reference
+    low, high = subject.percentiles[[0, -1]]
+    slack = (high - low) / 100  # The percentiles are rounded.
+    if not isinstance(reference, numbers.Real) or not low - slack <= reference <= high + slack:
         raise NPHError(
             f"reference must be a value of {subject.measure} within the data, from {low:g} to "
             f"{high:g}, not {reference!r}."

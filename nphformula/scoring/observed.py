@@ -169,7 +169,7 @@ def _cut(values: pd.Series, name: str) -> tuple[list[Any], Array]:
         numbers = values.to_numpy(float, na_value=np.nan)
         cuts = percentiles(known.to_numpy(float), np.ones(len(known)))
         cuts = np.unique(np.minimum(cuts[[25, 50, 75]], np.unique(known)[-2]))
-        return interval_names(cuts, name, 4), np.where(
+        return interval_names(cuts, name), np.where(
             values.isna(), -1, np.searchsorted(cuts, numbers)
         )
     if not 0 < known.nunique() <= MOST_GROUPS:

@@ -26,12 +26,12 @@ def test_the_page_is_self_contained_and_names_stay_text(awkward, source_of):
     source = source_of(awkward, title="<i>Trial</i> & more")
     page = Page(source)
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 2
+    assert len(images) == 4
+    assert all(NAMES[0] in image["alt"] for image in images[:3])
     for image in images:
         kind, data = image["src"].split(",")
         assert kind == "data:image/png;base64"
         assert base64.b64decode(data).startswith(b"\x89PNG")
-        assert NAMES[0] in image["alt"]
     assert not {"script", "link", "iframe", "object", "a", "b", "i"} & dict(page.tags).keys()
     assert "url(" not in source and "@import" not in source
     assert all(name in page.text for name in [*NAMES, "<i>Trial</i> & more"])
