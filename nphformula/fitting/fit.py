@@ -27,6 +27,7 @@ class Retained:
     baseline: Baseline
     fingerprint: str
     distribution: Distribution | None = None  # Fits of saved format 1 have none.
+    concordance: tuple[float, float] | None = None  # With its error, if it was cheap.
 
 
 @dataclass(frozen=True, kw_only=True)

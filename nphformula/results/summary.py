@@ -18,6 +18,7 @@ from ..prediction.words import is_basis, terms_in_words
 from ..reporting.cells import p_equals
 from ..reporting.markup import Heading, Part
 from ..reporting.tables import Summary, Table, as_table, facts, table
+from ..scoring.concordance import is_cheap, own_concordance
 from ..scoring.r2 import r_squared
 
 
@@ -183,11 +184,18 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
         ("AIC", f"{fit.criterion('aic'):.2f}"),
         ("BIC", f"{fit.criterion('bic'):.2f}"),
         ("R2", f"{r_squared(fit):.3f}"),
+        *_concordance(fit),
         (
             "Converged",
             f"yes, in {steps}" if estimate.converged else f"NO: did not converge in {steps}",
         ),
     ]
+
+
+def _concordance(fit: Fit) -> list[tuple[str, str]]:
+    if found := own_concordance(fit):
+        return [("Concordance", f"{found[0]:.3f} (SE {found[1]:.3f}), apparent")]
+    return [("Concordance", "left out at this size: call concordance()")] * (not is_cheap(fit))
 
 
 def _likelihood(fit: Fit) -> str:

@@ -6,6 +6,7 @@ from .. import storage
 from ..errors import recorded_warnings
 from ..fitting.fit import Fit, Retained
 from ..intake.cox_model import CoxModel
+from ..scoring.concordance import own_concordance
 from ..scoring.r2 import r_squared
 from .summary import summarise
 
@@ -23,6 +24,7 @@ def without_rows(fit: Fit) -> Fit:
         baseline=fit.baseline,
         fingerprint=fit.fingerprint,
         distribution=fit.distribution,
+        concordance=own_concordance(fit),
     )
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:

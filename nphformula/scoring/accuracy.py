@@ -24,7 +24,7 @@ from .measures import Row, level, rows_of
 Risks = Callable[[Array], Array]  # From sorted times to each row's risk by each, rows by times.
 
 MEASURES = ("auc", "brier", "scaled_brier", "oe_ratio", "integrated_brier")
-RISKS_AT_ONCE = 8_000_000
+RISKS_AT_ONCE = 4_000_000
 
 
 def accuracy_table(

@@ -28,6 +28,7 @@ from .followup import Followup
 from .judged import judged_rows
 from .measures import level
 
+HEAVY = 0.05  # The share of the weight from which one failure is named.
 MOST_STEPS = 25  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
 
 
@@ -55,8 +56,22 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
         f"Each log hazard ratio is averaged over the failures up to time {until:g}, as the {curve} "
         "weighs them. It does not use the fitted shapes. The errors are robust."
     ]
+    notes += _heavy_failures(rows, jumps[np.searchsorted(data.times, data.stop[data.failed])])
     notes += ["The ratios are of subdistribution hazards."] * fit.spec.is_fine_gray
     return titled(table, f"Average effects, with {level(alpha)} intervals", notes)
+
+
+def _heavy_failures(rows: Followup, weights: Array) -> list[str]:
+    """Say so if a failure in a small risk set stands for much of the cohort."""
+    own = rows.weights[rows.failed]
+    shares = weights * (1 if rows.frequencies else own) / (weights @ own)
+    if shares.max() < max(HEAVY, 10 / np.count_nonzero(shares)):
+        return []
+    return [
+        f"One failure, at time {rows.time[rows.failed][shares.argmax()]:g}, has "
+        f"{shares.max():.0%} of the weight, so the averages and their errors are unsteady. If it "
+        "is late, give an earlier tau."
+    ]
 
 
 def _constant_design(fit: Fit, function: Array) -> Design:

@@ -27,7 +27,7 @@ from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
 from .calibration import one_time
 from .followup import Followup, Measured
-from .judged import Judged
+from .judged import Judged, judged_rows
 from .measures import level, rows_of
 from .pair_counts import Side, by_windows, pair_by_pair
 from .pair_windows import pooled_windows
@@ -36,6 +36,7 @@ from .risks import design_at
 WEIGHTINGS = ("harrell", "uno")
 EXACT_ROWS = 20_000
 FEW_PAIRS = 100_000_000  # Pairs that take about a second, one by one.
+FEW_ROWS = 100_000  # Rows whose pairs are counted in a moment, if no effect varies.
 PAIRS_PER_SORT = 15  # What placing a row in a window costs, in pairs compared one by one.
 
 
@@ -91,7 +92,21 @@ def concordance_of(sums: Array) -> Measured:
 def is_cheap(fit: Fit) -> bool:
     """Whether the concordance of a fit's own rows takes no more than a moment."""
     rows, failures = fit.spec.description.rows, fit.spec.description.failures
-    return rows <= 5 * EXACT_ROWS if not fit.spec.effects.shapes else rows * failures <= 5e7
+    return rows * failures <= FEW_PAIRS / 2 if fit.spec.effects.shapes else rows <= FEW_ROWS
+
+
+def own_concordance(fit: Fit) -> tuple[float, float] | None:
+    """Give Harrell's apparent concordance and its error, if they are cheap or were retained."""
+    if fit.retained:
+        return fit.retained.concordance
+    if not is_cheap(fit):
+        return None
+    try:
+        (judged,) = judged_rows([fit])
+        found = concordance_of(pair_sums(fit, fit.data, failure_factors(judged.followup)))
+    except NPHError:  # No two rows can be compared.
+        return None
+    return found.value, judged.followup.error(found.influence)
 
 
 @one_blas_thread()

@@ -86,7 +86,11 @@ def _accuracy_columns(
             tables[name] = pd.concat(parts)
     else:
         assert folds is not None
-        where, notes, cluster = f"out of {folds.max() + 1} folds", [], shared_cluster(listed)
+        where, notes, cluster = (
+            f"cross-validated in {folds.max() + 1} folds",
+            [],
+            shared_cluster(listed),
+        )
         for name, fit in fits.items():
             fold = matched(folds, listed[0].model, fit.model)
             units = None if cluster is None else matched(cluster, listed[0].model, fit.model)

@@ -68,6 +68,8 @@ def cross_validation_table(
     pairs = np.empty((2, len(rows)))
     for own in folds:
         pairs[:, own.rows] = own.pairs
+    if not pairs[1].any():
+        raise NPHError("No fold has two rows of one stratum to compare. Use fewer folds.")
     r2 = explained(np.sum([own.squares for own in folds], axis=0))
     found = rows_of("concordance", np.nan, [concordance_of(pairs)], rows, alpha)
     table = pd.DataFrame([*found, {"measure": "r2", "estimate": r2}])

@@ -84,7 +84,7 @@ RECORDS = [
         "n_clusters converged iterations direct warnings infinite conditional_only",
     ),
     Record("bound", Bound, "direction alpha limit pvalue"),
-    Record("digest", Retained, "llnull r2 baseline fingerprint distribution"),
+    Record("digest", Retained, "llnull r2 baseline fingerprint distribution concordance"),
     Record("distribution", Distribution, "columns variables pairs counts"),
     Record(
         "baseline",

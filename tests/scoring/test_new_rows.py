@@ -158,6 +158,7 @@ def test_a_model_with_no_covariates_is_the_null_model():
         (lambda r: r.model.cross_validate(9000), "time 9000 is past"),
         (lambda r: r.model.cross_validate(select="cv"), "Unknown select"),
         (lambda r: r.model.cross_validate(folds=1), "folds must be"),
+        (lambda r: fit("age", OLD[:12]).model.cross_validate(folds=12), "Use fewer folds"),
         (lambda r: compare([r], by="auc"), "needs times="),
         (lambda r: fit("I(age - age.mean())").concordance(NEW), "depends on the other rows"),
     ],
@@ -194,6 +195,27 @@ def test_a_group_that_is_not_followed_long_enough_has_no_observed_risk():
     with pytest.warns(NPHWarning, match="unknown in 1 group"):
         table = fit("hormon").calibration(1500, short)
     assert table["observed"].isna().tolist() == [True, False]
+
+
+def test_a_failure_that_outweighs_the_rest_is_named():
+    lone = OLD.assign(status=OLD["status"] | (OLD["rfstime"] == OLD["rfstime"].max()))
+    results = fit("nodes", lone)
+    assert (
+        f"failure, at time {OLD['rfstime'].max()}, has"
+        in results.average_effect().attrs["notes"][1]
+    )
+    assert len(results.average_effect(tau=1500).attrs["notes"]) == 1
+
+
+def test_the_summary_shows_the_concordance_where_it_is_cheap(monkeypatch):
+    results = fit()
+    line = "{:.3f} (SE {:.3f}), apparent".format(*results.concordance().iloc[0])
+    assert line in results.summary().as_text()
+    with monkeypatch.context() as patch:
+        patch.setattr("nphformula.scoring.concordance.FEW_PAIRS", 1000)
+        assert "call concordance()" in results.summary().as_text()
+    results.remove_data()
+    assert line in pickle.loads(pickle.dumps(results)).summary().as_text()
 
 
 def test_an_infinite_average_effect_is_refused():
