@@ -6,7 +6,6 @@ import pandas as pd
 from ..engine.arrays import Array, scaled_inverse
 from ..fitting.fit import Fit
 from ..formula.shapes import Spline
-from ..formula.timescale import as_rank
 from .ph_test import point_with_trend
 
 SMOOTH_DF = 4
@@ -55,19 +54,14 @@ def round_beta(fit: Fit, failures: float) -> Array:
     return values + point.beta(risk_sets.failure_time)
 
 
-def smoothed(fit: Fit, values: Array, times: Array) -> Array:
-    """Smooth a value for each failure, as R's plot.cox.zph does, and give that at `times`.
-
-    The smooth is a natural cubic spline of four df in the share of failures.
-    """
-    risk_sets, scale = fit.point.risk_sets, as_rank(fit.spec.scale)
-    t, roots = scale.t[risk_sets.failure_time], np.sqrt(risk_sets.failure_weights)[:, None]
-    knots = np.unique(np.quantile(t, np.linspace(0, 1, SMOOTH_DF)))
-    spline = Spline("", [], knots, False) if len(knots) > 1 else lambda t: np.ones((len(t), 1))
-    return (
-        spline(scale.to_t(times))
-        @ np.linalg.lstsq(spline(t) * roots, values * roots, rcond=None)[0]
+def smoothed(x: Array, values: Array, weights: Array, at: Array) -> Array:
+    """Fit a natural cubic spline of four df in `x`, as R's plot.cox.zph does, and evaluate it."""
+    knots, roots = (
+        np.unique(np.quantile(x, np.linspace(0, 1, SMOOTH_DF))),
+        np.sqrt(weights)[:, None],
     )
+    spline = Spline("", [], knots, False) if len(knots) > 1 else lambda x: np.ones((len(x), 1))
+    return spline(at) @ np.linalg.lstsq(spline(x) * roots, values * roots, rcond=None)[0]
 
 
 def _by_row(fit: Fit, values: Array) -> pd.DataFrame:

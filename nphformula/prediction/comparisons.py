@@ -24,7 +24,6 @@ from .wording import joined
 
 Held = dict[Predictor, Any]  # The values at which other predictors are held.
 
-# In an interaction, the effect of the kind that is ranked first is shown within the others.
 _RANKS = {"linear": 0, "binary": 0, "factor": 1, "curved": 2, "opaque": -1}
 
 
@@ -44,6 +43,7 @@ class Line:
     reference: bool = False
     tested: Array | None = None
     counts: Array | None = None
+    interaction: bool = False  # Whether its p-value is for an effect's differing between groups.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,6 @@ class Entry:
     within: list[Predictor]
     held: Held
     lines: list[Line]
-    has_main_term: bool = False  # Which it then stands in for, if it is `within` others.
 
     @property
     def title(self) -> str:
@@ -118,23 +117,24 @@ class Comparisons:
 
         An effect that is shown within groups takes the place of its own main term.
         """
-        made = [self._entry(*product) for product in self._products.values()]
+        made = [
+            self._entry(subject, product, terms)
+            for product, terms in self._products.values()
+            for subject in _subjects(product)
+        ]
         mains = {one.subject: one for one in made if not one.within and one.compared}
         ordered = []
         for entry in made:
             if entry is mains.get(entry.subject):
                 grouped = (one for one in made if one.within and one.subject is entry.subject)
-                ordered += [
-                    replace(g, terms=entry.terms + g.terms, has_main_term=True) for g in grouped
-                ] or [entry]
+                ordered += [replace(g, terms=entry.terms + g.terms) for g in grouped] or [entry]
             elif entry.subject not in mains:
                 ordered.append(entry)
         if names is None:
             return ordered
         terms = [term for name in names for term in find_terms(self.spec, name)]
-        return list(
-            {id(one): one for term in terms for one in ordered if term in one.terms}.values()
-        )
+        found = (one for term in terms for one in ordered if term in one.terms)
+        return list({id(one): one for one in found}.values())
 
     def predictor(self, name: Any) -> Predictor:
         """Find the one predictor that a column, a variable or a term names."""
@@ -157,8 +157,7 @@ class Comparisons:
         z = covariates_at(self.spec, subject.setting([reference, *values]), _setting(held))
         return z[1:] - z[0]
 
-    def _entry(self, product: list[Predictor], terms: list[str]) -> Entry:
-        subject = min(product, key=lambda one: (is_strata(one.variables[0]), _RANKS[one.kind]))
+    def _entry(self, subject: Predictor, product: list[Predictor], terms: list[str]) -> Entry:
         within = [one for one in product if one is not subject]
         held = {one: one.reference for one in self.modifiers(subject) if one not in within}
         own = self._units[[j for term in terms for j in self._covariates[term]]]
@@ -168,6 +167,11 @@ class Comparisons:
             )
             return Entry(terms, subject, within, held, [head])
         title = subject.label + f", per {subject.per or 0:.10g}" * bool(subject.per)
+        # Within groups, two levels need only one line.
+        paired = bool(within) and subject.kind == "factor" and len(subject.values) == 2
+        if paired:
+            (other,) = (value for value in subject.values if value != subject.reference)
+            title += f" ({other} vs {subject.reference})"
         if within:
             title += f", by {joined(one.measure for one in within)}"
         if held:
@@ -176,10 +180,15 @@ class Comparisons:
             head, *rest = self._effect(subject, title, held, {})
             lines = [head if held else replace(head, tested=own), *rest]
             return Entry(terms, subject, within, held, lines)
-        lines = [Line(title, tested=own, counts=self._count(held))]
+        interaction = frozenset([subject]) in self._products
+        lines = [Line(title, tested=own, counts=self._count(held), interaction=interaction)]
         for values in itertools.product(*(one.values for one in within)):
             group = dict(zip(within, values, strict=True))
-            for line in self._effect(subject, in_words(group), held | group, group):
+            head, *rest = self._effect(subject, in_words(group), held | group, group)
+            if paired:
+                (line,) = (line for line in rest if not line.reference)
+                head, rest = replace(head, gap=line.gap, name=line.name), []
+            for line in (head, *rest):
                 name = ", ".join(filter(None, [line.name, in_words(group)]))
                 brief = "" if line.depth else ", ".join(map(spelled, values))
                 lines.append(replace(line, depth=line.depth + 1, name=name, brief=brief))
@@ -225,6 +234,18 @@ class Comparisons:
             if (counts := self._distribution.count(places)) is not None:
                 return counts
         return None
+
+
+def _subjects(product: list[Predictor]) -> list[Predictor]:
+    """Choose whose effect to show within the levels of the others.
+
+    A number goes within a factor, and either within a curve; among equals, the first written. But
+    in rx*sex the factor may well be the treatment, so one that is written first is shown too.
+    """
+    first = product[0]
+    ranked = min(product, key=lambda one: (is_strata(one.variables[0]), _RANKS[one.kind]))
+    both = first.kind == "factor" and not is_strata(first.variables[0]) and not _RANKS[ranked.kind]
+    return [first, ranked] if both else [ranked]
 
 
 def uncounted(holder: Fit | CoxModel, labels: dict[str, str] | None = None) -> Comparisons:

@@ -108,7 +108,7 @@ class Evidence:
     def pvalue(self, gaps: Array, conditional: bool) -> float:
         """Test that all these comparisons have a ratio of 1 at all times.
 
-        It is Wald's test. After a search, the flexible fit must agree, in some period.
+        It is Wald's test. After a search, the flexible fit must agree.
         """
         fit, gaps = self.fit, _independent(gaps, np.abs(gaps).max(axis=0))
         if not len(gaps):
@@ -127,7 +127,7 @@ class Evidence:
         if not is_chosen(fit, gaps, conditional):
             same = _hypotheses(flexible[0], gaps)
             return max(own, _wald(flexible, [same] * len(flexible), len(same)))
-        return max(own, _in_some_period(flexible, gaps, periods))
+        return max(own, _with_no_shape(flexible, gaps, periods))
 
     def wald(self, positions: Array) -> float:
         """Test that these coefficients are zero."""
@@ -171,9 +171,20 @@ def _by_profiles(fit: Fit, hypotheses: Array) -> float:
     return float(np.minimum(len(pvalues) * np.fmin.reduce(pvalues), 1))
 
 
-def _in_some_period(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> float:
-    """Test the comparisons together in each period, and take Bonferroni's bound over periods."""
+def _with_no_shape(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> float:
+    """Test the comparisons' averages over all follow-up; and, if they vary, each period too.
 
+    Half the level goes to the averages, and half is shared among the periods. Sidak's bound holds
+    for any correlation among such tests, by the Gaussian correlation inequality.
+    """
+    overall = _in_each(flexible, gaps, Periods(flexible[0].spec.scale.times[-1:], whole=True))[0]
+    if periods.is_constant:
+        return overall
+    least = sidak(min(_in_each(flexible, gaps, periods)), len(periods.ends))
+    return float(sidak(min(overall, least), 2))
+
+
+def _in_each(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> list[float]:
     def gradients(fit: Fit) -> list[tuple[Array, float]]:
         if not periods.whole:
             factors = gaps[:, fit.spec.effects.covariate]
@@ -181,11 +192,10 @@ def _in_some_period(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> f
         by_period = zip(*(period_means(fit, gap, periods.ends) for gap in gaps), strict=True)
         return [(np.array([g for g, _ in own]), max(n for _, n in own)) for own in by_period]
 
-    pvalues = [
-        sidak(_wald(flexible, [rows for rows, _ in own], len(gaps)), max(n for _, n in own))
+    return [
+        float(sidak(_wald(flexible, [rows for rows, _ in own], len(gaps)), max(n for _, n in own)))
         for own in zip(*map(gradients, flexible), strict=True)
     ]
-    return float(min(len(pvalues) * min(pvalues), 1))
 
 
 def _wald(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> float:

@@ -1,6 +1,6 @@
 """Log hazard ratios with their intervals: against time, or along a covariate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from .subplots import (
     axes_for,
     families,
     finish,
+    headed,
     key,
     literal,
     ratio_axis,
@@ -69,9 +70,9 @@ def effect_figure(
         style(own, title, _aside(curves), RED)
         time_axes(own, clock)
         lines = _draw(own, curves, band, ratios)
-        if len(curves) > 1:
+        if curves[0].name:
             key(own, lines, [curve.name for curve in curves])
-    return finish(axes, ylabel)
+    return finish(axes, ylabel, fewest=1)
 
 
 def term_figure(
@@ -85,15 +86,16 @@ def term_figure(
 ) -> "Figure":
     (own,) = axes = axes_for(1, ax)
     style(own, "", _aside(curves), RED)
-    for line, curve in zip(_draw(own, curves, band, ratios=True), curves, strict=True):
-        line.set_label(literal(curve.name or "Estimate", 45))
+    title, names = headed([curve.name or "Estimate" for curve in curves])
+    for line, name in zip(_draw(own, curves, band, ratios=True), names, strict=True):
+        line.set_label(literal(name, 40))
     own.plot(reference, 1, "o", color=INK, markersize=4, mfc="white", zorder=4)
     feet = {"transform": own.get_xaxis_transform(), "color": INK, "linewidth": 0.5, "alpha": 0.5}
     places, ties = np.unique(rug, return_counts=True)
     own.vlines(places, 0, ties * min(0.02, 0.07 / ties.max()), **feet)
     own.set_xlabel(literal(xlabel, 40), family=families(xlabel))
     own.margins(x=0)
-    return finish(axes, ylabel)
+    return finish(axes, ylabel, title=title)
 
 
 def _aside(curves: Sequence[Curve]) -> str:
@@ -122,23 +124,32 @@ def _draw(ax: Any, curves: Sequence[Curve], band: str, ratios: bool) -> list[Any
             limits = np.clip(limits, *edges)
         shade = {"color": BLUE, "alpha": 0.18} if alone else {"color": look["color"], "alpha": 0.12}
         ax.fill_between(x, *shown(limits), linewidth=0, label=band * last, **shade)
-        if scatter := curve.residuals:
-            dots = {
-                "s": 5,
-                "linewidths": 0,
-                "alpha": 0.45,
-                "color": GREY if alone else look["color"],
-            }
-            name = "Scaled Schoenfeld residuals" * last
-            ax.scatter(scatter.x, shown(scatter.y), label=name, zorder=1.5, **dots)
-            smooth = {"color": RED, "ls": "--", "lw": 1.3} if alone else {**look, "lw": 0.6}
+        if not alone:  # Where bands overlap, their edges say whose each is.
+            ax.plot(x, shown(limits).T, linewidth=0.4, **look)
+        if curve.residuals and edges is not None:
+            _draw_residuals(ax, curve.residuals, edges, shown, None if alone else look, last)
+            smooth = {"color": RED, "ls": "--", "lw": 1.3} if alone else {**look, "lw": 0.8}
             name = "Smoothed residuals" * last
-            ax.plot(x, shown(scatter.smooth[kept]), label=name, zorder=3, **smooth)
+            ax.plot(curve.x, shown(curve.residuals.smooth), label=name, zorder=3, **smooth)
     if edges is not None:
         ax.set_ylim(*shown(edges))
     if ratios:
         ratio_axis(ax)
     return lines
+
+
+def _draw_residuals(
+    ax: Any, scatter: Scatter, edges: Array, shown: Callable[[Any], Array], look: Any, named: bool
+) -> None:
+    colour, name = look["color"] if look else GREY, "Scaled Schoenfeld residuals" * named
+    dots = {"s": 5, "linewidths": 0, "alpha": 0.6, "color": colour, "zorder": 1.5}
+    ax.scatter(scatter.x, shown(scatter.y), label=name, **dots)
+    # Outliers pull on the smooth, so the reader must see where they are.
+    sides = zip(edges, [scatter.y < edges[0], scatter.y > edges[1]], "v^", strict=True)
+    for edge, beyond, arrow in sides:
+        if beyond.any():
+            marks = {"ms": 3.5, "color": colour, "clip_on": False, "label": "Off the scale" * named}
+            ax.plot(scatter.x[beyond], np.full(beyond.sum(), shown(edge)), arrow, **marks)
 
 
 def _edges(curves: Sequence[Curve]) -> Array | None:

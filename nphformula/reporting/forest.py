@@ -8,12 +8,13 @@ import numpy as np
 
 from ..errors import NPHError
 from .plots import INK, RED
-from .subplots import GREY, OwnAxes, axes_for, families, finish, literal, ratio_axis
+from .subplots import GREY, OwnAxes, axes_for, families, finish, literal, make_room, ratio_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDTH, LINE_HEIGHT, FONT = 4.6, 0.135, 8  # In inches, inches and points.
+SMALLEST_FONT = 5
 LABEL_CHARACTERS = 22  # So that the figure can be narrowed to a journal's column.
 MOST_LINES = 200
 WIDEST = 50  # An interval is cut off, with an arrow, at this many times the farthest estimate.
@@ -44,22 +45,31 @@ def forest_figure(trees: Sequence[Tree], xlabel: str, ax: Any) -> "Figure":
     y = np.cumsum(heights + gaps) - heights / 2
     if isinstance(axes, OwnAxes):
         own.figure.set_size_inches(WIDTH, LINE_HEIGHT * (y[-1] + 1) + 0.75)
+    # Rather smaller type than lines that overlap, in a subplot of the caller's that is too short.
+    room = 72 * own.bbox.height / own.figure.dpi / (y[-1] + 1)
+    font = FONT if isinstance(axes, OwnAxes) else float(np.clip(room / 1.05, SMALLEST_FONT, FONT))
     own.set_ylim(y[-1] + heights[-1] / 2 + 0.2, 0)
     _draw(own, trees, y)
     own.set_xlabel(literal(xlabel, 30), fontsize=FONT + 1)
     own.spines[["top", "right", "left"]].set_visible(False)
-    own.tick_params(labelsize=FONT)
+    own.tick_params(labelsize=font)
 
     own.set_yticks(y, labels, ha="left", multialignment="left", family=families("".join(labels)))
     for label, tree in zip(own.get_yticklabels(), trees, strict=True):
         label.set_fontweight("normal" if tree.depth else "bold")
-    widest = max(label.get_window_extent().width for label in own.get_yticklabels())
-    own.tick_params(axis="y", length=0, pad=72 * widest / own.figure.dpi + 5)
+    own.tick_params(axis="y", length=0, pad=_widest(own) + 5)
     right = own.secondary_yaxis("right")
     right.set_yticks(y, texts)
-    right.tick_params(length=0, pad=6, labelsize=FONT)
+    right.tick_params(length=0, pad=6, labelsize=font)
     right.spines["right"].set_visible(False)
+    if not isinstance(axes, OwnAxes):
+        make_room(own, left=_widest(own) - 15, right=_widest(right) - 10, bottom=12)
     return finish(axes, "", legend=False)
+
+
+def _widest(ax: Any) -> float:
+    """Measure the longest label on the vertical axis, in points."""
+    return 72 * max(one.get_window_extent().width for one in ax.get_yticklabels()) / ax.figure.dpi
 
 
 def _indented(tree: Tree) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from .plots import INK, draw_survival, pen, survival_axes
-from .subplots import OwnAxes, axes_for, families, finish, key, literal, style
+from .subplots import OwnAxes, axes_for, families, finish, key, literal, make_room, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def observed_figure(
 
     (own,) = axes = axes_for(1, ax)
     style(own)
-    handles = []
+    handles: list[Any] = []
     for number, group in enumerate(groups):
         look = pen(number) if len(groups) > 1 else {"color": INK}
         draw_survival(own, group.observed, look, "", band is not None)
@@ -56,13 +56,17 @@ def observed_figure(
         ticks = even[(even >= low) & (even <= high)]
     own.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
     lines = _numbers_at_risk(own, groups, ticks)
-    if isinstance(axes, OwnAxes):
+    kinds = own.plot([], [], color=INK, label="Kaplan-Meier" + f" ({band})" * bool(band))
+    kinds += own.plot([], [], "o-", color=INK, linewidth=0.6, ms=3.5, mfc="white", label="Model")
+    ours, names = isinstance(axes, OwnAxes), [group.name for group in groups]
+    if ours:
         own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
+    else:  # There is no place below for a second legend.
+        handles, names = [*handles, *kinds], [*names, *(line.get_label() for line in kinds)]
+        make_room(own, left=12, bottom=12 + lines * LINE)
     if len(groups) > 1:
-        key(own, handles, [group.name for group in groups], title, "best")
-    own.plot([], [], color=INK, label="Kaplan-Meier" + f" ({band})" * bool(band))
-    own.plot([], [], color=INK, linewidth=0.6, marker="o", ms=3.5, mfc="white", label="Model")
-    return finish(axes, "Survival probability")
+        key(own, handles, names, title, "best")
+    return finish(axes, "Survival probability", legend=ours or len(groups) == 1)
 
 
 def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> float:

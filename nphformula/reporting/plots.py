@@ -9,7 +9,18 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from .cells import p_equals
-from .subplots import GREY, Clock, axes_for, families, finish, key, literal, style, time_axes
+from .subplots import (
+    GREY,
+    Clock,
+    axes_for,
+    families,
+    finish,
+    headed,
+    key,
+    literal,
+    style,
+    time_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,7 +124,7 @@ def _draw_paths(ax: Any, subplot: PathPlot) -> bool:
         ax.plot(*ends, color=GREEN, linewidth=1.5, label="Fitted lines", zorder=2.5)
     for end in sorted({ends[0][-1] for ends in subplot.lines})[:-1]:
         ax.axvline(end, color=GREEN, linewidth=0.8, linestyle=":")
-    if len(lines) > 1:
+    if subplot.paths[0].name:
         key(ax, lines, [str(path.name) for path in subplot.paths])
     return leaves
 
@@ -145,10 +156,11 @@ def survival_figure(
 ) -> "Figure":
     (own,) = axes = axes_for(1, ax)
     style(own)
-    for number, (label, curve) in enumerate(curves):
-        draw_survival(own, curve, pen(number), literal(label, 45), intervals, stepped)
+    title, labels = headed([label for label, _ in curves])
+    for number, (_, curve) in enumerate(curves):
+        draw_survival(own, curve, pen(number), literal(labels[number], 40), intervals, stepped)
     survival_axes(own, xlabel)
-    return finish(axes, ylabel, legend=len(curves) <= MOST_NAMED_CURVES)
+    return finish(axes, ylabel, legend=len(curves) <= MOST_NAMED_CURVES, title=title)
 
 
 def draw_survival(

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 GREY, DARK_GREY = "#999999", "#555555"
 TITLE_CHARACTERS_PER_INCH, LEGEND_CHARACTERS_PER_INCH = 9.5, 13
-MOST_KEY_ROWS = 6
 
 
 class OwnAxes(list[Any]):
@@ -158,12 +157,10 @@ def key(
     labels, above = [literal(name, 36) for name in names], place == "above"
     columns = 2 if above and max(map(display_width, labels)) <= 14 else 1
     rows = -(-sum(label.count("\n") + 1 for label in labels) // columns)
-    if above and rows > MOST_KEY_ROWS:
-        return
     if above:
         to_scale = ax.yaxis.get_transform()
         low, high = to_scale.transform(np.array(ax.get_ylim()))
-        top = low + (high - low) / (0.97 - 0.08 * rows)
+        top = low + (high - low) / max(0.97 - 0.08 * rows, 0.4)
         ax.set_ylim(top=to_scale.inverted().transform(np.array([top]))[0])
     prop = {"size": 8, "family": families(title + "".join(labels))}
     legend = Legend(
@@ -185,8 +182,34 @@ def key(
     ax.add_artist(legend)
 
 
-def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
-    """Label the left subplots and add one legend: below our own figure, or in the first subplot."""
+def headed(names: list[str]) -> tuple[str, list[str]]:
+    """Take a long "label = " that starts all the names for their legend's title."""
+    start = names[0].partition(" = ")[0] + " = "
+    if len(names) > 1 and len(start) > 20 and all(name.startswith(start) for name in names):
+        return start.removesuffix(" = "), [name.removeprefix(start) for name in names]
+    return "", names
+
+
+def make_room(ax: Any, left: float = 0, right: float = 0, bottom: float = 0) -> None:
+    """Give up so many points of the caller's subplot, if no layout engine is to find the room."""
+    figure = ax.figure
+    if figure.figure.get_layout_engine() is None:
+        box, size = ax.get_position(), 72 * figure.bbox.size / figure.dpi
+        across = np.array([left, right]) / size[0]
+        across *= min(1, 0.8 * box.width / (across.sum() or 1))
+        up = min(bottom / size[1], 0.6 * box.height)
+        ax.set_position(
+            [box.x0 + across[0], box.y0 + up, box.width - across.sum(), box.height - up]
+        )
+
+
+def finish(
+    axes: list[Any], ylabel: str, legend: bool = True, fewest: int = 2, title: str = ""
+) -> "Figure":
+    """Label the left subplots and add one legend: below our own figure, or in the first subplot.
+
+    It is left out if it would have under `fewest` entries.
+    """
     ours, figure = isinstance(axes, OwnAxes), axes[0].figure
     entries: dict[str, Any] = {}
     for ax in axes:
@@ -197,26 +220,29 @@ def finish(axes: list[Any], ylabel: str, legend: bool = True) -> "Figure":
     if ours:
         titles = max(ax.get_title("left").count("\n") for ax in axes)
         _heighten(figure, titles * axes[0].get_gridspec().nrows)
-    if legend and len(entries) > 1:
-        prop = {"size": 9 if ours else 8, "family": families("".join(entries))}
+    if legend and len(entries) >= fewest:
+        prop = {"size": 9 if ours else 8, "family": families(title + "".join(entries))}
+        look = {"prop": prop, "title_fontproperties": prop, "title": title and literal(title, 40)}
         if ours:
-            _legend_below(figure, entries, prop)
-        else:
-            axes[0].legend(entries.values(), entries, prop=prop, edgecolor="none")
+            _legend_below(figure, entries, look)
+        else:  # Clear of any key, which is at the top.
+            place = "lower left" if axes[0].artists else "best"
+            axes[0].legend(entries.values(), entries, loc=place, edgecolor="none", **look)
     while figure is not figure.figure:  # A subfigure cannot be saved.
         figure = figure.figure
     show_once(figure)
     return figure
 
 
-def _legend_below(figure: Any, entries: dict[str, Any], prop: dict[str, Any]) -> None:
+def _legend_below(figure: Any, entries: dict[str, Any], look: dict[str, Any]) -> None:
     lines = [label.split("\n") for label in entries]
     longest = max(map(display_width, itertools.chain(*lines))) + 6  # With the handle and a gap.
     room = LEGEND_CHARACTERS_PER_INCH * figure.get_figwidth()
     columns = int(np.clip(room // longest, 1, len(entries)))
+    _heighten(figure, len(look["title"].splitlines()))
     _heighten(figure, 1 + -(-len(entries) // columns) * max(map(len, lines)))
     place = "outside lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, prop=prop)
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, **look)
 
 
 def _heighten(figure: Any, lines: int) -> None:

@@ -68,7 +68,7 @@ def effect_figure(
         for j, (name, _) in enumerate(compared)
     ]
     if style.residuals:
-        pairs = zip(made, _scatters(fit, compared, times, in_time), strict=True)
+        pairs = zip(made, _scatters(fit, compared, x, in_time), strict=True)
         made = [replace(curve, residuals=scatter) for curve, scatter in pairs]
     curves = iter(made)
     band = "simultaneous band" if style.simultaneous else "pointwise interval"
@@ -99,17 +99,17 @@ def _effect_times(fit: Fit, conditional: bool, in_time: bool) -> Array:
     return np.unique(np.clip(np.concatenate([times, *extra]), times[0], times[-1]))
 
 
-def _scatters(
-    fit: Fit, compared: list[tuple[str, Array]], times: Array, in_time: bool
-) -> list[Any]:
+def _scatters(fit: Fit, compared: list[tuple[str, Array]], at: Array, in_time: bool) -> list[Any]:
     """Give each comparison's residuals, of which a large cohort shows some and smooths all."""
     scale, risk_sets = fit.spec.scale, fit.data.risk_sets
     gaps = np.array([gap for _, gap in compared]).reshape(len(compared), len(fit.spec.coding.names))
     values = residuals.round_beta(fit, risk_sets.failure_weights.sum()) @ gaps.T
-    smooths, order = residuals.smoothed(fit, values, times), np.argsort(risk_sets.failure_time)
+    x = (scale.times if in_time else scale.t)[risk_sets.failure_time]
+    smooths, order = residuals.smoothed(x, values, risk_sets.failure_weights, at), np.argsort(x)
     kept = order[np.unique(np.linspace(0, len(order) - 1, MOST_RESIDUALS).round().astype(int))]
-    x = (scale.times if in_time else scale.t)[risk_sets.failure_time[kept]]
-    return [effect_plots.Scatter(x, *own) for own in zip(values[kept].T, smooths.T, strict=True)]
+    return [
+        effect_plots.Scatter(x[kept], *own) for own in zip(values[kept].T, smooths.T, strict=True)
+    ]
 
 
 def groups_figure(

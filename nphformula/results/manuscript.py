@@ -225,7 +225,7 @@ def _legend(evidence: Evidence, entries: list[Entry], periods: list[str]) -> str
         if spec.effects.shapes
         else "Each p-value is a Wald test of the whole term.": True,
         'Beside "by" it tests the interaction, and beneath that the effect within one group.': any(
-            entry.has_main_term for entry in entries
+            entry.lines[0].interaction for entry in entries
         ),
     }
     return " ".join(sentence for sentence, applies in sentences.items() if applies)
@@ -282,5 +282,6 @@ def _trees(row: Row, digits: int) -> list[Tree]:
     text = REFERENCE if line.reference else pvalue_cell(row.pvalue)
     if text and not line.reference:
         text = f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
+        text += "\nfor interaction" * line.interaction
     head = Tree(label, line.depth, text, reference=line.reference)
     return [head, *(tree(typeset(name), line.depth + 1, one) for name, one in ratios.items())]

@@ -121,7 +121,7 @@ class PredictionMethods(HoldsFit):
         residuals : bool
             Draw the scaled Schoenfeld residuals and their smooth beneath, as R's ``plot.cox.zph``
             does, with a subplot for each curve. A smooth that strays from the estimate suggests
-            another shape. The axis leaves out far outliers, which the smooth includes.
+            another shape. Far outliers are marked at the edge.
         labels : dict, optional
             As for `regression_table`. A label for the outcome's time names that axis.
 

@@ -1,6 +1,6 @@
 """Which comparisons each subplot shows, when a figure goes by term."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from ..engine.arrays import Array
 from ..fitting.fit import Fit
 from ..intake.cox_model import CoxModel
 from ..intake.term_names import TermNames, as_names, term_factors
-from ..prediction.comparisons import uncounted
+from ..prediction.comparisons import in_words, uncounted
 from ..prediction.predictors import variable_label
 from ..prediction.wording import FOLLOW_UP, capital, clock_label
+from ..reporting.plots import DASHES
 from ..reporting.subplots import OwnAxes
 
 
@@ -21,15 +22,21 @@ class Shown:
 
     title: str
     compared: list[tuple[str, Array]]
-    stem: str = ""  # The title, less what the comparisons' names say.
+    stems: tuple[str, str] | None = None  # What goes before and after one comparison's name.
+
+    def legible(self) -> list["Shown"]:
+        """Give subplots of no more curves than there are dashes to tell them apart."""
+        if len(self.compared) == 1:
+            return self.apart()
+        starts = range(0, len(self.compared), len(DASHES))
+        return [replace(self, compared=self.compared[j : j + len(DASHES)]) for j in starts]
 
     def apart(self) -> list["Shown"]:
         """Give each comparison a subplot, whose title takes over its name."""
-        stem = self.stem or self.title
-        return [
-            Shown(f"{stem}: {name}" if name else self.title, [("", gap)])
-            for name, gap in self.compared
-        ]
+        start, end = self.stems or (self.title, "")
+        titles = (f"{start}: {name}{end}" if name else self.title for name, _ in self.compared)
+        pairs = zip(titles, self.compared, strict=True)
+        return [Shown(title, [("", gap)]) for title, (_, gap) in pairs]
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,9 @@ class Terms:
             # Where no comparison is known, the columns can still be told apart.
             columns = enumerate(gaps[names.find_covariates(entry.terms)], start=1)
             compared = entry.compared or [(f"column {n}", gap) for n, gap in columns]
-            shown = Shown(entry.title, compared, entry.subject.label * (not entry.held))
-            entries.append((entry.terms, shown.apart()[0] if len(shown.compared) == 1 else shown))
+            held = f", at {in_words(entry.held)}" if entry.held else ""
+            shown = Shown(entry.title, compared, (entry.subject.label, held))
+            entries += [(entry.terms, part) for part in shown.legible()]
         titles = {
             term: " by ".join(variable_label(spec, text, labels) for text in factors)
             for term, factors in term_factors(spec).items()
