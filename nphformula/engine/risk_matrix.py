@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Index, as_slice, chunks, covering, take
-from .basis import TOLERANCE, Basis, Panel
+from .basis import Basis, Panel
 from .episodes import Episodes, Tier
 from .leaves import Layout, Sweep
 from .threads import one_blas_thread
@@ -146,7 +146,7 @@ class RiskMatrix:
         panels = []
         for tier in (tier for tier in self._ordinary if tier.has_long):
             reach, typical = tier.reaches(self._varying)
-            limits = (typical, self._rough) if self._rough else (reach, TOLERANCE)
+            limits = (typical, self._rough) if self._rough else (reach,)
             panels += [(tier, panel) for panel in self._basis.panels(self._coefficients, *limits)]
         return panels
 

@@ -15,9 +15,11 @@ from ..formula.timescale import as_times, inclusive, passed
 from .functionals import each_subject
 from .intervals import Intervals, Request, honest, normal_quantile
 from .subjects import Subjects
+from .windows import FEW_SLOTS
 
 INTERVALS = ("log-log", "log")
 NUMBERS_AT_ONCE = 4_000_000
+MANY_COEFFICIENTS = 30
 
 
 def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array, Array]:
@@ -77,8 +79,9 @@ def survival_curves(
     )
 
     def intervals_of(fit: Fit) -> Intervals:
-        # A flexible fit has too many coefficients for a table of them by slots.
-        if request.robust or len(fit.design) * len(fit.baseline.step) > NUMBERS_AT_ONCE * 4:
+        # A flexible fit has too many coefficients to carry each through the engine.
+        wide = len(fit.design) > MANY_COEFFICIENTS and len(fit.baseline.step) > FEW_SLOTS
+        if request.robust or wide:
             hazard, error = each_subject(fit, subjects, times, "hazard", request.robust)
         else:
             hazard, error = cumulative_hazard(fit, subjects, times)
@@ -128,16 +131,3 @@ def survival_table(
     known = subjects.known(fit, grid, quiet=times is None)
     curves = survival_curves(fit, subjects, grid, request, interval)
     return long_table(subjects, grid, curves.columns("survival"), known)
-
-
-def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) -> pd.DataFrame:
-    times, medians = fit.spec.scale.times, np.full((len(subjects), 3), np.nan)
-    complete = np.unique(subjects.subject)
-    subjects.warn_of_empty_strata(fit)
-    for part in chunks(len(complete), len(times), NUMBERS_AT_ONCE // 8):
-        curves = survival_curves(fit, subjects.take(complete[part]), times, request, interval)
-        for column, curve in enumerate((curves.estimate, curves.lower, curves.upper)):
-            below = curve <= 0.5
-            first = np.where(below.any(axis=1), times[below.argmax(axis=1)], np.inf)
-            medians[complete[part], column] = first
-    return pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])

@@ -16,10 +16,11 @@ restricted mean it is -A times the area under the curve that comes after the win
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, deviations, sum_by
+from ..engine.arrays import Array, Index, chunks, deviations, matvec, run_starts, sum_by
 from ..engine.threads import one_blas_thread
 from ..fitting.fit import Fit
 from ..progress import progress_bar
@@ -29,6 +30,9 @@ from .windows import FEW_PAIRS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 100_000
 FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
+TIMES_AT_ONCE = 16  # Earlier times need fewer windows.
+NO_SURVIVORS = 50  # A hazard in one window after which y is 0, and only its rounding could grow.
+STRETCHES = 16  # Of time, in each of which a flexible fit has few coefficients at work.
 LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
 
 
@@ -38,8 +42,8 @@ class Curves:
     def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
         self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
         self.z = subjects.z - baseline.centre[subjects.stratum]
-        offset = subjects.offset - baseline.offset_centre[subjects.stratum]
-        self.hazards, self._averages = windows.hazards(self.z, offset, with_areas)
+        self._offset = subjects.offset - baseline.offset_centre[subjects.stratum]
+        self.hazards, self._averages = windows.hazards(self.z, self._offset, with_areas)
         self._at_risk = windows.at_risk(subjects)
         if self._at_risk is not None:
             self.hazards, self._averages = (
@@ -68,11 +72,15 @@ class Curves:
         With H the cumulative hazard as it rises through the window, that is
         exp(-mean(H) + variance(H) / 2 - third moment(H) / 6), to within A^4 / 2880.
         """
-        exponents = -self.cumulative[:, :-1] - self.by_subject(self._averages)
+        exponents = np.negative(self.by_subject(self._averages))
+        exponents -= self.cumulative[:, :-1]
         if self.windows.pooled:
             _, variance, third = self.windows.accrual
             hazards = np.minimum(self.by_subject(self.hazards), 3)  # By then survival is nil.
-            exponents += hazards * hazards * (variance / 2 - hazards * (third / 6))
+            correction = hazards * (-third / 6)
+            correction += variance / 2
+            correction *= np.square(hazards, out=hazards)
+            exponents += correction
         heights = np.exp(exponents, out=exponents)
         return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
 
@@ -86,14 +94,50 @@ class Curves:
             by_row[:, own] -= y @ (functions[:, design.function[own]] * mean[:, j, None])
         return self.by_subject(by_row)
 
-    def survival(self, time: float) -> tuple[Array, Array]:
-        """Give survival to `time`, and y for each row in the windows up to then."""
-        (end,) = self.windows.before(np.array([time]))
-        values = np.exp(-self.cumulative[:, end])
-        return values, self.hazards[:, :end] * self.by_row(-values)[:, None]
+    def accruing(self, subjects: Array, window: Array) -> Callable[[Array], Array]:
+        """Give `Windows.accruing` for some subjects, each by the row that it has in its window."""
+        rows = subjects
+        if len(self.z) > len(self.subjects):
+            own = np.full(len(self.subjects), -1)
+            own[subjects] = window
+            own = own[self.subjects.subject]
+            rows = np.flatnonzero((own >= 0) & (self.hazards[np.arange(len(own)), own] != 0))
+        return self.windows.accruing(self.z[rows], self._offset[rows], window)
+
+    def summed(self, kind: str, times: Array, columns: Array) -> tuple[Array, Array]:
+        """Give "survival" or "rmst", times by subjects, and `columns` times y at each time.
+
+        Each y is A times (earlier - total), with a total for each time and `earlier` the same for
+        all, so that one product serves many times. Subjects have one row each.
+        """
+        windows, ends = self.windows, self.windows.before(times)
+        inside = np.arange(len(windows)) < ends[:, None]
+        hazards = np.minimum(self.hazards, NO_SURVIVORS)
+        sums = np.zeros((len(times), len(columns), len(windows)))
+        if kind == "survival":
+            values = totals = np.exp(-self.cumulative.T[ends])
+        else:
+            widths = np.minimum(windows.width, times[:, None] - windows.start) * inside
+            totals, areas = widths @ self._heights.T, self._heights * windows.width
+            covered = (
+                widths.sum(axis=1, keepdims=True)
+                if self._at_risk is None
+                else widths @ self._at_risk.T
+            )
+            values = np.maximum(times[:, None] - self.subjects.origin, 0) - covered + totals
+            earlier = np.cumsum(areas, axis=1)
+            areas *= windows.accrual[0] if windows.pooled else 1
+            earlier -= areas
+            earlier *= hazards
+            sums += columns @ earlier
+        for part in chunks(len(times), 1, TIMES_AT_ONCE):
+            end, weighted = ends[part].max(), totals[part, None] * columns
+            products = weighted.reshape(-1, len(hazards)) @ hazards[:, :end]
+            sums[part, :, :end] -= products.reshape(len(weighted), len(columns), end)
+        return values, sums * inside[:, None]
 
     def rmst(self, time: float) -> tuple[Array, Array]:
-        """Give the area under the curve from its origin to `time`, and y as `survival` does."""
+        """Give the area under the curve from its origin to `time`, and y for each row so far."""
         windows, (end,) = self.windows, self.windows.before(np.array([time]))
         widths = np.minimum(windows.width[:end], time - windows.start[:end])
         areas = self._heights[:, :end] * widths
@@ -156,17 +200,17 @@ def mixture(
 
     Estimates run through the times of one kind and then of the next. Subjects have one row each.
     """
-    design, wanted = fit.design, [(kind, time) for kind in kinds for time in times]
-    values, gradient = np.zeros((len(wanted), len(subjects))), np.zeros((len(wanted), len(design)))
-    by_log_step = np.zeros((len(wanted), len(fit.baseline.step)))
+    design, count = fit.design, len(kinds) * len(times)
+    values, gradient = np.zeros((count, len(subjects))), np.zeros((count, len(design)))
+    by_log_step = np.zeros((count, len(fit.baseline.step)))
     for members, windows in in_windows(fit, subjects, times, robust):
         # For each estimate and window, the weighted sums of y and of y z.
-        sums = np.zeros((len(wanted), 1 + design.n_covariates, len(windows)))
+        sums = np.zeros((count, 1 + design.n_covariates, len(windows)))
         for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, NUMBERS_AT_ONCE):
             columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
-            for j, (kind, time) in enumerate(wanted):
-                values[j, batch], y = (curves.rmst if kind == "rmst" else curves.survival)(time)
-                sums[j, :, : y.shape[1]] += columns @ y
+            for kind, own in zip(kinds, chunks(count, 1, len(times)), strict=True):
+                values[own, batch], terms = curves.summed(kind, times, columns)
+                sums[own] += terms
         by_log_step += windows.by_log_step(sums[:, 0])
         gradient += summed_gradient(windows, sums)
     return values, uncertainty(fit, robust, gradient, by_log_step)
@@ -232,8 +276,7 @@ class Errors:
             return uncertainty(fit, True, *flat).error.reshape(out.shape) ** 2
 
         covariance = fit.robust_covariance if self._robust else fit.estimate.covariance
-        for part, gradients in self._gradients(curves, y, ends):
-            out[:, part] = deviations(gradients, covariance) ** 2
+        out = self._through_coefficients(curves, y, ends, covariance)
         if not self._robust:
             steps = windows.relative_variance[:, None]
             return out + np.hstack(
@@ -252,17 +295,43 @@ class Errors:
             out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
         return out
 
-    def _gradients(self, curves: Curves, y: Array, ends: Array) -> Iterator[tuple[slice, Array]]:
-        """Give g up to each of `ends`, as subjects by some of the ends by coefficients."""
+    def _through_coefficients(
+        self, curves: Curves, y: Array, ends: Array, covariance: Array
+    ) -> Array:
+        """Give g' covariance g at each of `ends`.
+
+        A flexible fit has many coefficients, of which few bear on any one stretch of time. There
+        g grows by d in those alone, and the variance by 2 d' covariance g + d' covariance d.
+        """
+        windows, design, count = self._windows, self._fit.design, len(curves.subjects)
+        stretch = ends * (STRETCHES if self._fit.is_flexible else 0) // len(windows)
+        out, pulled, start = np.zeros((count, 1 + len(ends))), np.zeros((count, len(design))), 0
+        for first, last in pairwise([*np.flatnonzero(run_starts(stretch)), len(ends)]):
+            used = np.flatnonzero(windows.functions[start : ends[last - 1]].any(axis=0))
+            active = np.flatnonzero(np.isin(design.function, used))
+            own, rises = covariance[np.ix_(active, active)], out[:, 1 + first : 1 + last]
+            for part, d in self._gradients(curves, y, ends[first:last], start, active):
+                rises[:, part] = deviations(d, own) ** 2 + 2 * matvec(d, pulled[:, active])
+            rises += out[:, first, None]
+            pulled += d[:, -1] @ covariance[active]
+            start = ends[last - 1]
+        return out[:, 1:]
+
+    def _gradients(
+        self, curves: Curves, y: Array, ends: Array, start: int = 0, active: Index = slice(None)
+    ) -> Iterator[tuple[slice, Array]]:
+        """Give g from `start` up to each of `ends`: subjects by some ends by the `active`."""
         windows, design = self._windows, self._fit.design
+        function, covariate = design.function[active], design.covariate[active]
+        used, place = np.unique(function, return_inverse=True)
 
         def table(part: slice) -> Array:
-            functions, mean = windows.functions[part], windows.risk_set_mean[part]
-            return np.hstack([functions, functions[:, design.function] * mean[:, design.covariate]])
+            functions, mean = windows.functions[start:][part], windows.risk_set_mean[start:][part]
+            return np.hstack([functions[:, used], functions[:, function] * mean[:, covariate]])
 
-        for part, sums in _running(y, table, ends, len(y) * len(design)):
-            gradients = sums[:, :, design.function] * curves.z[:, None, design.covariate]
-            yield part, curves.by_subject(gradients - sums[:, :, windows.functions.shape[1] :])
+        for part, sums in _running(y[:, start:], table, ends - start, len(y) * len(function)):
+            gradients = sums.take(place, axis=2) * curves.z[:, None, covariate]
+            yield part, curves.by_subject(gradients - sums[:, :, len(used) :])
 
 
 def _running(

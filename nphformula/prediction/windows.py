@@ -5,17 +5,18 @@ A window is a run of one stratum's failure times. Subject i's hazard in window w
     A[i, w] = sum over the slots k in w of step[k] exp(offset[i] + beta(t_k)' z[i]).
 
 In a small fit each slot is a window, and everything is exact. In a large one, subjects
-times slots is too many, and the slots are pooled into some 200 windows. A is then still exact,
+times slots is too many, and the slots are pooled into some 300 windows. A is then still exact,
 by the engine's panels. Only the errors are approximate: they take a subject's risk as level
 within a window, which is wrong by the square of how much it changes there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..engine.arrays import Array, as_slice, ranges, run_starts, take
+from ..engine.arrays import Array, as_slice, ranges, run_starts, running_sums, take
+from ..engine.basis import Panel
 from ..fitting.fit import Fit
 from ..formula.timescale import passed
 from .subjects import Subjects
@@ -27,7 +28,7 @@ FAR = 16  # Spreads from the centre at which a subject would narrow everyone's w
 LARGEST_EXPONENT = 600  # Beyond it survival is zero anyway, and exp would overflow.
 
 # What one window may hold. Together they keep areas within 1e-6, and errors within 0.1%.
-GROWTH = 0.08  # Of the cumulative hazard so far.
+GROWTH = 0.05  # Of the cumulative hazard so far.
 SHARE = 0.015  # Of all the slots.
 TAIL = 0.15  # Of the slots still to come, whose variances grow as the risk sets empty.
 DRIFT = 0.1  # Change in any subject's log risk.
@@ -116,28 +117,68 @@ class Windows:
             with np.errstate(over="ignore"):
                 hazards = np.minimum(self.risks(z, offset) * self._steps, 1e100)
             return hazards, hazards
-        out = np.zeros((1 + averaged, len(z), len(self)))
+        out, done = np.empty((1 + averaged, len(z), len(self))), 0
         for nodes, part, tables in self._panel_tables:
-            risks = np.exp(np.minimum(z @ nodes + offset[:, None], LARGEST_EXPONENT / 3))
+            # A window may have begun in the panel before.
+            risks, begun = _at_nodes(z, offset, nodes), out[:, :, part.start : done].copy()
             for sums, table in zip(out, tables, strict=False):
-                sums[:, part] += risks @ table
+                np.matmul(risks, table, out=sums[:, part])
+            out[:, :, part.start : done] += begun
+            done = part.stop
         return out[0], out[-1]
+
+    @cached_property
+    def _panels(self) -> list[tuple[Panel, Array, slice]]:
+        """Each panel that holds some of the slots, with beta at its nodes, and those slots."""
+        design, panels = self.fit.design, []
+        coefficients = design.coefficients(self.fit.estimate.params)
+        for panel in design.basis.panels_with_nodes(coefficients, self.reach):
+            first, last = np.searchsorted(self.slot_time, [panel.start, panel.stop])
+            if last > first:
+                assert panel.nodes is not None
+                panels.append((panel, np.ascontiguousarray(panel.nodes.T), slice(first, last)))
+        return panels
+
+    def cut_at_panels(self) -> "Windows":
+        """Give windows of which each lies in one panel, as `accruing` needs."""
+        if not self.pooled:
+            return self
+        edges = np.union1d(self.edges, [own.start for _, _, own in self._panels])
+        return Windows(self.fit, self.slots, edges, self.reach)
+
+    def accruing(self, z: Array, offset: Array, window: Array) -> Callable[[Array], Array]:
+        """Give the function from a slot in each centred row's `window` to its hazard so far."""
+        risks = np.zeros((len(z), self._accrued.shape[1]))
+        place = np.searchsorted(
+            [own.stop for _, _, own in self._panels], self.edges[window], "right"
+        )
+        for number in np.unique(place):
+            rows, nodes = place == number, self._panels[number][1]
+            risks[rows, : nodes.shape[1]] = _at_nodes(z[rows], offset[rows], nodes)
+        return lambda slots: np.einsum("im,im->i", risks, take(self._accrued, slots))
+
+    @cached_property
+    def _accrued(self) -> Array:
+        """What each node has added to the hazard in a window, up to and with each slot."""
+        table = np.zeros((len(self.slots), max(nodes.shape[1] for _, nodes, _ in self._panels)))
+        for panel, nodes, own in self._panels:
+            weights = panel.node_weights(self.slot_time[own])
+            table[own, : nodes.shape[1]] = weights * self._steps[own, None]
+        running_sums(table, ~run_starts(self.slot_window))
+        return table
 
     @cached_property
     def _panel_tables(self) -> list[tuple[Array, slice, Array]]:
         """For each panel: beta at its nodes, its windows, and what each node adds to each."""
-        design, tables = self.fit.design, []
-        coefficients = design.coefficients(self.fit.estimate.params)
+        tables = []
         left = self.slot_width / self.width[self.slot_window]
         after = _within(left[::-1], self.slot_window[::-1])[::-1]  # Of the window, after a slot.
         values = np.array([self._steps, self._steps * after])[:, None]
-        for panel in design.basis.panels_with_nodes(coefficients, self.reach):
-            own = slice(*np.searchsorted(self.slot_time, [panel.start, panel.stop]))
-            if len(window := self.slot_window[own]):
-                assert panel.nodes is not None
-                terms = panel.node_weights(self.slot_time[own]).T * values[:, :, own]
-                table = np.add.reduceat(terms, np.flatnonzero(run_starts(window)), axis=2)
-                tables.append((panel.nodes.T, slice(window[0], window[-1] + 1), table))
+        for panel, nodes, own in self._panels:
+            window = self.slot_window[own]
+            terms = panel.node_weights(self.slot_time[own]).T * values[:, :, own]
+            table = np.add.reduceat(terms, np.flatnonzero(run_starts(window)), axis=2)
+            tables.append((nodes, slice(window[0], window[-1] + 1), table))
         return tables
 
     @cached_property
@@ -168,6 +209,12 @@ class Windows:
         mean = self.total(weight * accrued)
         gap = accrued - mean[self.slot_window]
         return mean, self.total(weight * gap**2), self.total(weight * gap**3)
+
+
+def _at_nodes(z: Array, offset: Array, nodes: Array) -> Array:
+    exponents = z @ nodes
+    exponents += offset[:, None]
+    return np.exp(np.minimum(exponents, LARGEST_EXPONENT / 3, out=exponents), out=exponents)
 
 
 def _within(shares: Array, window: Array) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 from ..arguments import AxesLike, Column, Labels, Names, NewData, Seed, Times
 from ..errors import NPHError
 from ..formula.timescale import as_times
-from ..prediction import contrasts, curves, hazard_ratios, relative
+from ..prediction import contrasts, curves, hazard_ratios, medians, relative
 from ..prediction.adjusted import adjusted_table
 from ..prediction.intervals import Request
 from ..prediction.subjects import Subjects, read_subjects, warn_of_early_start
@@ -273,7 +273,7 @@ class PredictionMethods(HoldsFit):
         """
         subjects = self._subjects(newdata, id, landmark)
         request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
-        return curves.median_table(self._fit, subjects, request, interval)
+        return medians.median_table(self._fit, subjects, request, interval)
 
     def plot_survival(
         self,

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 
 from nphformula.prediction import functionals
+from nphformula.prediction.curves import cumulative_hazard
 from nphformula.prediction.subjects import read_subjects
 from nphformula.prediction.windows import in_windows
 
+from ..awkward import awkward_cohort, awkward_model
 from ..studies import Study, close, studies
 
 SHAPES = ("X:log(t + 0.1)", "X:step(0.4)", "X + X:t")
@@ -64,6 +66,28 @@ def test_a_cohort_contrast_agrees_with_direct_sums(name):
     )
     np.testing.assert_allclose(pooled["estimate"], exact["estimate"], rtol=1e-6)
     np.testing.assert_allclose(pooled["se"], exact["se"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("case", ["ties", "outliers", "strong"])
+def test_awkward_cohorts_agree_with_direct_sums(case):
+    model, data, times = awkward_model(case, 3000), awkward_cohort(case, 3000), [2, 9, 18]
+    pooled = model.fit()
+    direct = model.fit(algorithm="direct", start_params=pooled.params)
+    for value, ask in [
+        ("rmst", lambda r: r.rmst(data, times)),
+        ("estimate", lambda r: r.contrast({"c": 1}, {"c": 0}, times, over="cohort")),
+    ]:
+        found, expected = ask(pooled), ask(direct)
+        np.testing.assert_allclose(found[value], expected[value], rtol=1e-6)
+        np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-3)
+
+
+def test_a_flexible_fits_errors_are_those_of_its_whole_gradient():
+    search = awkward_model("plain", 1000).select_shapes(shapes=["1 - t"])
+    fit, new = search.results._fit.flexible, awkward_cohort("plain", 1000)[:3]
+    subjects, times = read_subjects(fit.spec, new), np.append(0, fit.spec.scale.times[::3])
+    found = functionals.each_subject(fit, subjects, times, "hazard", robust=False)
+    np.testing.assert_allclose(found, cumulative_hazard(fit, subjects, times), rtol=1e-8)
 
 
 @pytest.mark.parametrize("clusters", [25, 1500, 5000])
