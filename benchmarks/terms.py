@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from calibration import EARLY, LATE, SETTINGS, cohort, tabulate
+from calibration import EARLY, SETTINGS, cohort, tabulate
 from montecarlo import arguments
 
 from nphformula import TVPHReg, datasets
@@ -24,8 +24,8 @@ def with_stage(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     return data.assign(stage=stage)
 
 
-def shape_trial(setting: str, rows: int | None, late: float, seed: int) -> dict[str, bool]:
-    data, terms, options = cohort(setting, late, seed)
+def shape_trial(setting: str, rows: int | None, seed: int) -> dict[str, bool]:
+    data, terms, options = cohort(setting, EARLY, seed)
     formula = f"Surv(time, status) ~ x*C(stage) + bs(age, df=4){terms}"
     results = TVPHReg.from_formula(formula, with_stage(data, seed)[:rows], **options).fit()
     return results.bands(simulations=999).by_term["outside"].rename(TERMS).to_dict()
@@ -55,15 +55,12 @@ def search_trial(seed: int) -> dict[str, bool]:
 
 
 def main() -> None:
-    options = arguments(__doc__, ["levels", "power", "search"])
+    options = arguments(__doc__, ["levels", "search"])
     if "levels" in options.only:
-        trials = {name: partial(shape_trial, key, None, EARLY) for key, name in SETTINGS.items()}
-        trials["200 rows"] = partial(shape_trial, "plain", 200, EARLY)
+        trials = {name: partial(shape_trial, key, None) for key, name in SETTINGS.items()}
+        trials["200 rows"] = partial(shape_trial, "plain", 200)
         trials["the covariates of gbsg"] = partial(trial_like_gbsg)
         tabulate("Rejections of a true model at 5%", trials, options.samples)
-    if "power" in options.only:
-        trials = {"x drops from 1 to 0.2": partial(shape_trial, "plain", None, LATE)}
-        tabulate("Rejections at 5%", trials, options.samples)
     if "search" in options.only:
         trials = {"a changepoint in a factor": partial(search_trial)}
         tabulate("Rejections of a true absence of effect at 5%", trials, options.samples)

@@ -53,3 +53,9 @@ def test_paper_simulations(run):
     assert text.count("Models by R2") == 2
     assert names["results"].params["x1"] == pytest.approx(1.5, abs=3 * names["results"].bse["x1"])
     assert names["grid"]["t"].isna().tolist() == [False] * 6 + [True]  # The constant comes last.
+
+
+def test_manuscript(run):
+    text, _, files = run("manuscript.py")
+    assert files == {"forest.png", "age.png", "observed.png"}
+    assert re.search(r"Grade = 2 +444 +202 +0.63 \(0.47, 0.85\)", text)

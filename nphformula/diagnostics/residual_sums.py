@@ -136,17 +136,18 @@ class ResidualSum:
             paths = noise @ square_root(covariance + flat @ prior @ flat.T)
             yield Draws(paths.reshape(len(noise), -1, len(group)), np.sqrt(squares[:, group]))
 
-    def flip_signs(self, count: int, seed: object) -> Array:
-        """Draw paths of all the components, by giving each unit's own path a random sign.
+    def by_multipliers(self, count: int, seed: object) -> Array:
+        """Draw paths of all the components, with a uniform multiplier on each unit's own path.
 
-        Normal multipliers also vary each unit's size, which makes a test of many components
-        conservative unless the units are very many.
+        Unless the units are very many, normal multipliers vary their sizes too much, which makes
+        a test of many components conservative. Random signs do not vary them at all, and with
+        skewed residuals reject too often.
         """
         random, pull, estimate = generator(seed), self._pull(), self._fit.estimate
         paths = np.concatenate([paths for _, paths in self._unit_paths(pull)])
         paths = paths.reshape(len(paths), -1)
         paths = paths[np.argsort(np.einsum("ij,ij->i", paths, paths))]  # Free of row order.
-        draws = (2.0 * random.integers(2, size=(count, len(paths)), dtype=np.int8) - 1) @ paths
+        draws = random.uniform(-np.sqrt(3), np.sqrt(3), (count, len(paths))) @ paths
         root = _scaled_root(estimate.design_effect * estimate.penalty, self._information)
         draws += random.standard_normal((count, len(root))) @ root @ pull.reshape(-1, len(root)).T
         return draws.reshape(count, *pull.shape[:2])

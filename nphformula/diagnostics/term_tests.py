@@ -30,7 +30,7 @@ from .residual_sums import ResidualSum, even_cuts
 
 GLOBAL = "GLOBAL"
 MOST_POINTS, FEWEST_POINTS = 100, 8
-MOST_SIGNS = 4000  # Units, beyond which normal multipliers do as well.
+MOST_UNITS = 4000  # Beyond them, the law of the multipliers hardly matters.
 MOST_NUMBERS = 1200  # In one simulated path. Many covariates get fewer points.
 
 
@@ -57,8 +57,8 @@ def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: 
 
     with recorded_warnings(silent=True):  # The bands have given them.
         residuals = ResidualSum(fit, unweighted, whitening / data.deviations, cuts)
-    if fit.has_dependent_rows and fit.units.number.max() < MOST_SIGNS:
-        draws = residuals.flip_signs(simulations, seed)
+    if fit.has_dependent_rows and fit.units.number.max() < MOST_UNITS:
+        draws = residuals.by_multipliers(simulations, seed)
     else:
         draws = next(residuals.simulate([list(range(size))], simulations, seed)).paths
     to_effects = whitening @ scaled_inverse(residuals.information().sum(axis=0))

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 WIDTH, LINE_HEIGHT, FONT = 4.6, 0.135, 8  # In inches, inches and points.
 SMALLEST_FONT = 5
-LABEL_CHARACTERS = 22  # So that the figure can be narrowed to a journal's column.
+LABEL_CHARACTERS = 21  # So that the figure can be narrowed to a journal's column.
 MOST_LINES = 200
 WIDEST = 50  # An interval is cut off, with an arrow, at this many times the farthest estimate.
 

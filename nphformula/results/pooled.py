@@ -49,7 +49,7 @@ def pool(results_list: Iterable[TVPHRegResults]) -> "PooledResults":
     if (infinite := np.any([fit.estimate.infinite for fit in fits], axis=0)).any():
         names = listing(np.array(fits[0].spec.effects.names)[infinite])
         warn(f"In some imputation the coefficient of {names} {INFINITE}, so it has no interval.")
-    if not all(fit.estimate.converged for fit in fits):
+    elif not all(fit.estimate.converged for fit in fits):
         warn("Some of the fits did not converge.")
     return PooledResults(Evidence(fits))
 

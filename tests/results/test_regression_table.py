@@ -1,0 +1,179 @@
+"""A manuscript's table, against refits in which each comparison is a coefficient."""
+
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nphformula import NPHError, NPHWarning, TVPHReg, TVPHRegResults, datasets
+
+from ..names import LEVELS, NAMES, Page
+
+RATIO = "Hazard ratio (95% CI)"
+
+
+def fitted(terms, data=None, **options):
+    data = datasets.load("gbsg") if data is None else data
+    return TVPHReg.from_formula(f"Surv(rfstime, status) ~ {terms}", data, **options).fit()
+
+
+def cells(rows, digits=2):
+    limits = np.asarray(rows, dtype=float).reshape(-1, 3)
+    return [f"{a:.{digits}f} ({b:.{digits}f}, {c:.{digits}f})" for a, b, c in limits]
+
+
+def ratios_of(results, *args, **options):
+    return results.hazard_ratios(*args, **options)[["hr", "lower", "upper"]]
+
+
+@pytest.fixture(scope="module")
+def trial():
+    return fitted("hormon*C(grade) + bs(age, df=4) + size")
+
+
+def test_an_interaction_is_the_effect_within_each_level(trial, gbsg):
+    table = trial.regression_table(labels={"hormon": "Tamoxifen"})
+    assert list(table["Characteristic"][:2]) == ["Tamoxifen, by grade", "  grade = 1"]
+    nested = fitted("C(grade):hormon + C(grade) + bs(age, df=4) + size")
+    assert list(table[RATIO][1:4]) == cells(ratios_of(nested)[:3])
+    assert list(table["p"][1:4]) == [f"{p:.3f}" for p in nested.pvalues[:3]]
+    counts = gbsg.groupby("grade")["status"].agg(["size", "sum"]).astype(str)
+    assert table[["N", "Events"]][1:4].to_numpy().tolist() == counts.to_numpy().tolist()
+    tests = trial.wald_test_terms().table["pvalue"]
+    assert [table["p"][0], table["p"][4]] == [
+        f"{tests[n]:.3f}" for n in ("hormon:C(grade)", "C(grade)")
+    ]
+
+
+def test_a_factor_that_is_written_first_is_shown_within_the_other_too():
+    table = fitted("C(grade)*meno").regression_table()
+    headings = [label for label in table["Characteristic"] if label[0] != " "]
+    assert headings == ["grade, by meno", "meno, by grade"]
+    flipped = fitted("C(grade)*I(1 - meno)")
+    assert list(table[RATIO][7:9]) == cells(ratios_of(flipped)[:2])
+
+
+@pytest.mark.parametrize("curve", ["bs(age, df=4)", "age + I(age**2)"])
+def test_a_curve_is_shown_against_its_median(curve):
+    results = fitted(curve)
+    for per, ages in [(None, [46, 53, 61]), ({"age": 10}, [43, 53, 63])]:
+        table = results.regression_table(per=per, digits=3)
+        assert [label.strip() for label in table["Characteristic"]] == ["age", *map(str, ages)]
+        found = results.predict({"age": ages[::2]}, kind="hazard_ratio", reference={"age": 53})
+        first, last = cells(found[["hazard_ratio", "lower", "upper"]], 3)
+        assert list(table[RATIO]) == ["", first, "Reference", last]
+
+
+def test_the_table_does_not_depend_on_the_coding():
+    def numbers(terms):
+        return fitted(terms).regression_table(per={"size": 10})
+
+    expected = numbers("hormon*C(grade) + poly(age, 2) + size + hormon:poly(age, 2)")
+    for terms in [
+        "hormon*C(grade, Sum) + age + I(age**2) + scale(size) + hormon:(age + I(age**2))",
+        "hormon*C(grade, Helmert) + bs(age, df=2, degree=2) + I(size / 7)"
+        " + hormon:bs(age, df=2, degree=2)",
+    ]:
+        pd.testing.assert_frame_equal(numbers(terms), expected)
+
+
+def test_units_and_the_reference_level(gbsg):
+    table = fitted("size + C(grade, Treatment(2))").regression_table(per={"size": 10})
+    scaled = cells(ratios_of(fitted("I(size / 10) + C(grade, Treatment(2))")))
+    assert table["Characteristic"][0] == "size, per 10"
+    assert list(table[RATIO]) == [scaled[0], "", scaled[1], "Reference", scaled[2]]
+
+
+def test_an_effect_that_varies_has_a_column_for_each_period():
+    results = fitted("hormon:step(700) + meno:step(1000) + C(grade)", time_scale="time")
+    table, (a, b, c, d, e, _) = results.regression_table(), cells(ratios_of(results))
+    periods = ["all times", "time <= 700", "700 < time <= 1000", "time > 1000"]
+    assert list(table)[3:-1] == [f"HR, {period}" for period in periods]
+    assert table.iloc[[0, 1, 4], 3:-1].to_numpy().tolist() == [
+        ["", a, b, b],
+        ["", c, c, d],
+        [e, "", "", ""],
+    ]
+    assert table["p"][0] == f"{results.wald_test_terms().table['pvalue'].iloc[0]:.3f}"
+
+
+def test_beside_a_curve_in_time_every_step_is_shown():
+    results = fitted("hormon:step(0.05) + log(nodes)*t")
+    table = results.regression_table()
+    times = [float(name.split("=")[1]) for name in list(table)[3:-1]]
+    assert table.iloc[:, 3:-1].to_numpy().ravel().tolist() == cells(ratios_of(results, times))
+    assert set(table.iloc[0, 3:-1]) == set(cells(ratios_of(results)[:2]))
+
+
+@pytest.mark.parametrize("times", [None, [365, 1500]])
+def test_intervals_allow_for_a_search(times):
+    results = fitted("C(grade) + log(nodes)").model.find_changepoints("nodes").results
+    tables = [results.regression_table(times, digits=3, conditional=c) for c in (False, True)]
+    for table, conditional in zip(tables, (False, True), strict=True):
+        expected = cells(ratios_of(results, times, conditional=conditional), 3)
+        assert list(table.iloc[-1, 4:-1]) == expected[-2:]
+        assert table.iloc[2, 3] == expected[0]
+    assert not tables[0].equals(tables[1])
+    assert "allow for the data's choice" in tables[0].as_html().replace("&#x27;", "'")
+
+
+def test_a_search_finds_no_effect_in_a_term_that_has_none(gbsg):
+    model = fitted("C(g) + hormon", gbsg.assign(g=gbsg["pid"] % 3)).model
+    results = model.find_changepoints("g").results
+    honest, naive = (float(results.regression_table(conditional=c)["p"][0]) for c in (False, True))
+    assert honest > 2 * naive
+
+
+def test_what_may_be_infinite_is_marked_in_every_format(gbsg):
+    spared = (gbsg["status"] == 0) & (gbsg["pid"] % 5 == 0)
+    with pytest.warns(NPHWarning, match="infinite"):
+        results = fitted(
+            "g", gbsg.assign(g=np.where(spared, "c", np.where(gbsg["meno"], "a", "b")))
+        )
+    table = results.regression_table()
+    assert table[RATIO][3] == f"NE (0, {results.hazard_ratios()['upper'][1]:.2f})"
+    assert table["p"][0] == "<0.001"
+    for kind in ("text", "html", "latex", "markdown", "csv"):
+        assert "may be infinite" in getattr(table, f"as_{kind}")()
+    (figures,) = results.plot_forest().axes[0].child_axes
+    assert figures.get_yticklabels()[3].get_text().endswith("may be infinite")
+
+
+def test_labels_stay_text_and_levels_are_set_in(awkward):
+    table = awkward.regression_table(labels={NAMES[1]: "=1+1 <i>x</i> & 5%"})
+    page = Page(table.as_html())
+    assert not {"script", "b", "i"} & dict(page.tags).keys()
+    assert all(name in page.text for name in [NAMES[0], *LEVELS, "=1+1 <i>x</i> & 5%"])
+    assert table.as_html().count("padding-left") == len(LEVELS)
+    assert "| &emsp;plain |" in table.as_markdown() and r"\quad plain" in table.as_latex()
+    assert r"\& 5\%" in table.as_latex()
+    assert [row[0] for row in csv.reader(io.StringIO(table.as_csv()))][2].startswith("'=1+1")
+
+
+def test_the_table_outlives_the_rows(trial):
+    trial.save(file := io.BytesIO(), remove_data=True)
+    loaded = TVPHRegResults.load(io.BytesIO(file.getvalue()))
+    assert loaded.regression_table().as_text() == trial.regression_table().as_text()
+    assert loaded.summary().as_text() == trial.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"labels": {"hormone": "x"}}, "Did you mean 'hormon'"),
+        ({"labels": {"age": 3}}, "must be text"),
+        ({"labels": ["age"]}, "Give labels by column"),
+        ({"per": {"sise": 10}}, "Did you mean 'size'"),
+        ({"per": {"size": 0}}, "positive number"),
+        ({"per": {"grade": 2}}, "has no unit"),
+        ({"per": {"age": 100}}, "leaves the data"),
+        ({"covariates": "grades"}, "Did you mean 'grade'"),
+        ({"digits": -1}, "digits must be"),
+        ({"alpha": 5}, "alpha must be"),
+    ],
+)
+def test_mistakes_are_named(trial, options, message):
+    with pytest.raises(NPHError, match=message):
+        trial.regression_table(**options)
