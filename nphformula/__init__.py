@@ -10,6 +10,7 @@ from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
 from .results import TVPHRegResults
+from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
@@ -20,6 +21,7 @@ former_names.register()
 __all__ = [
     "Bands",
     "Changepoints",
+    "CompetingRisks",
     "NPHError",
     "NPHWarning",
     "PooledResults",

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Protocol, TypeAlias, Union
 
 import numpy as np
@@ -23,6 +23,7 @@ Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike]
 NewData: TypeAlias = Data | pd.Series | Sequence[Mapping[str, object]] | ArrayLike
 Column: TypeAlias = str | ArrayLike  # A column's name, or a value for each row.
 Names: TypeAlias = str | Sequence[str]
+CauseLabels: TypeAlias = Hashable | list[Hashable]
 Times: TypeAlias = ArrayLike | datetime.timedelta | Sequence[datetime.timedelta]
 Labels: TypeAlias = Mapping[str, str]
 Units: TypeAlias = Mapping[str, float]

@@ -1,10 +1,10 @@
 """One fit for each cause of failure, all of the same rows."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, combinations
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Causes:
-    """The cause-specific `fits`, by label. Rows are numbered as they are in the first."""
+    """The cause-specific `fits`, by label. Rows are numbered as they are in the first.
+
+    A Fine-Gray fit stands here `alone`. Its incidence is 1 - exp(-A), which is also that of a cause
+    with no rival.
+    """
 
     fits: dict[Hashable, Fit]
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def checked(cls, fits: Mapping[Hashable, Fit]) -> "Causes":
+    def checked(cls, fits: Mapping[Hashable, Fit], table: pd.DataFrame | None) -> "Causes":
+        """`table` is the caller's, to which the first was fitted, if that was kept."""
         if not fits:
             raise NPHError('Give a fit for each cause, as in {"relapse": one, "death": other}.')
         for label, fit in fits.items():
@@ -47,8 +53,16 @@ class Causes:
                     f"{listing(causes.first.data.labels[both][:1])}. Give each row its first cause."
                 )
         causes._check_clusters()
-        causes._warn_of_causes_left_out()
+        if table is not None:
+            with recorded_warnings() as raised:
+                causes._warn_of_causes_left_out(table)
+            causes.warnings.extend(raised)
         return causes
+
+    @classmethod
+    def alone(cls, fit: Fit) -> "Causes":
+        """Give a Fine-Gray fit its place, under the rule that says what its failures are."""
+        return cls({fit.spec.description.failure_rule: fit})
 
     @property
     def first(self) -> Fit:
@@ -62,6 +76,12 @@ class Causes:
     def columns(self) -> list[str]:
         """The columns that some fit predicts from."""
         return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.spec.columns))
+
+    @property
+    def names(self) -> list[str]:
+        """Those, and the variables that the formulas make of them."""
+        made = (name for fit in self.fits.values() for name in fit.spec.coding.variables)
+        return list(dict.fromkeys([*self.columns, *made]))
 
     @property
     def times(self) -> Array:
@@ -79,12 +99,12 @@ class Causes:
                 raise unknown("cause", one, labels)
         return list(dict.fromkeys(labels[labels.index(one)] for one in asked))
 
-    def each(self, work: Callable[[Fit], T]) -> list[T]:
-        """Do something with each fit. A warning that not all of them give names its cause."""
+    def each(self, work: Callable[..., T], *others: Sequence[Any]) -> list[T]:
+        """Call `work` on each fit and its `others`. A warning that only some give names them."""
         found, raised = [], {}
-        for label, fit in self.fits.items():
+        for label, *arguments in zip(self.fits, self.fits.values(), *others, strict=True):
             with recorded_warnings(silent=True) as raised[label]:
-                found.append(work(fit))
+                found.append(work(*arguments))
         for message in dict.fromkeys(chain(*raised.values())):
             labels = [label for label, own in raised.items() if message in own]
             warn(message if len(labels) == len(raised) else f"For {listing(labels)}: {message}")
@@ -100,6 +120,12 @@ class Causes:
     def failed(self) -> dict[Hashable, Array]:
         pairs = zip(self.fits.items(), self.rows, strict=True)
         return {label: fit.data.failed[rows] for (label, fit), rows in pairs}
+
+    def competing(self, label: Hashable) -> Array:
+        """Mark the rows that fail of any other cause."""
+        if self.first.data.competing is not None:
+            return self.first.data.competing
+        return np.any(list(self.failed.values()), axis=0) & ~self.failed[label]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -121,14 +147,14 @@ class Causes:
         numbers[:, self._unit_of_row[0]] = self._unit_of_row
         return list(numbers)
 
-    def _warn_of_causes_left_out(self) -> None:
+    def _warn_of_causes_left_out(self, table: pd.DataFrame) -> None:
         """A cause with no fit counts as censoring, and the others' incidences come out too high."""
         statuses = [fit.spec.outcome and fit.spec.outcome.status for fit in self.fits.values()]
         names = {name for status in statuses if status for name in status.columns.values()}
-        if not all(statuses) or len(names) != 1 or (name := names.pop()) not in self.frame:
+        if not all(statuses) or len(names) != 1 or (name := names.pop()) not in table:
             return
-        censored = self.frame[name][~np.any(list(self.failed.values()), axis=0)]
-        if len(values := censored.drop_duplicates().tolist()) > 1:
+        censored = self.first.data.positions[~np.any(list(self.failed.values()), axis=0)]
+        if len(values := table[name].iloc[censored].drop_duplicates().tolist()) > 1:
             warn(
                 f"Rows in which {name} is {listing(sorted(values, key=str))} all count as "
                 "censored. If one of these is a competing cause, give it a fit too, or the "

@@ -8,7 +8,7 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
-from ..formula.timescale import as_rank, as_times, inclusive, landmarks
+from ..formula.timescale import as_rank, landmarks
 from ..frames import titled
 from .curves import long_table
 from .functionals import each_subject, mixture, uncertainty
@@ -24,20 +24,19 @@ from .intervals import (
     with_bounds,
 )
 from .populations import Population, distinct_subjects, read_population, read_setting
-from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start
+from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start, within_followup
 
 MEASURES = ("hazard_ratio", "survival_difference", "rmst_difference")
-
-
-def _within_followup(fit: Fit, times: Any, name: str) -> Array:
-    values, end = as_times(times, name), fit.spec.description.last_followup.max()
-    if (values > inclusive(end)).any():
-        raise NPHError(f"{name} must not pass the last follow-up at {end:g}; got {values.max():g}.")
-    return values
+FINE_GRAY_MEASURES = (
+    "subdistribution_hazard_ratio",
+    "incidence_difference",
+    "time_lost_difference",
+)
+TIME_LOST = "The time lost to a cause is the area under its incidence curve."
 
 
 def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.DataFrame:
-    times, quantile = _within_followup(fit, tau, "tau"), normal_quantile(request.alpha)
+    times, quantile = within_followup(fit.spec, tau, "tau"), normal_quantile(request.alpha)
     known, longest = (
         subjects.known(fit, times),
         np.maximum(times - subjects.origin[:, None], 0),
@@ -59,7 +58,7 @@ def contrast_table(
     if times is None:
         passed = as_rank(spec.scale).to_t(origin)[0] if origin >= spec.scale.times[0] else 0
         times = landmarks(spec.scale, passed + (1 - passed) * np.array([0.25, 0.5, 0.75]))
-    times = _within_followup(fit, times, "times")
+    times = within_followup(fit.spec, times, "times")
     named = [set(new_frame(spec, setting).columns) for setting in (a, b)]
     if over is not None and named[0] != named[1]:
         raise NPHError(f"Only one of the settings gives {listing(sorted(named[0] ^ named[1]))}.")
@@ -77,25 +76,29 @@ def contrast_table(
         )
         values = values[:, inverse[0]] - values[:, inverse[1]]
         se, quantile = population.error(errors, values), normal_quantile(request.alpha)
-        return Intervals.joined([ratios, Intervals.wald(values @ population.shares, se, quantile)])
+        # Fine and Gray's incidence is 1 less the curve, so its differences have the other sign.
+        means = values @ population.shares * (-1 if spec.is_fine_gray else 1) + 0.0
+        return Intervals.joined([ratios, Intervals.wald(means, se, quantile)])
 
+    measures = FINE_GRAY_MEASURES if spec.is_fine_gray else MEASURES
     summed = np.repeat([False, True, True], len(times))
     found = honest(fit, request.conditional, intervals_of, summed)
     frame = pd.DataFrame(
         {
-            "measure": np.repeat(np.array(MEASURES, dtype=object), len(times)),
+            "measure": np.repeat(np.array(measures, dtype=object), len(times)),
             "time": np.tile(times, len(MEASURES)),
             **found.columns("estimate"),
             "pvalue": found.pvalue,
             **marks(found.infinite),
         }
     )
-    ratios, logged = frame["measure"] == MEASURES[0], ["estimate", "lower", "upper"]
+    ratios, logged = frame["measure"] == measures[0], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
     if (first.stratum != second.stratum).any():
         warn("The settings are in different strata, between which there is no hazard ratio.")
         frame.loc[ratios, [*logged, "se", "pvalue"]] = np.nan
     notes = ["The se of a hazard ratio is that of its logarithm."]
+    notes += [TIME_LOST] * spec.is_fine_gray
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")
     if landmark is not None:

@@ -204,11 +204,13 @@ def _batches(
     """Group the subjects by their strata, and go through each group a few at a time."""
     times = np.unique([target.time for target in targets])
     strata = pd.DataFrame({j: own.stratum for j, own in enumerate(subjects)})
+    direct = any(fit.estimate.direct for fit in fits)
     work = sum(len(fit.baseline.step) for fit in fits)
     for rows in strata.groupby(list(strata)).indices.values():
         members = subjects[0].subject[rows]
         group = [own.take(members) for own in subjects]
-        shared = SharedWindows(fits, group, times, pool or len(members) * work > FEW_PAIRS)
+        large = pool or len(members) * work > FEW_PAIRS
+        shared = SharedWindows(fits, group, times, large and not direct)
 
         def parts(members: Array, shared: SharedWindows) -> Iterator[tuple[Array, Incidences]]:
             pieces = list(chunks(len(members), len(shared.opens), NUMBERS_AT_ONCE))

@@ -110,10 +110,10 @@ class Request:
     ) -> "Request":
         """Follow the fit by default. With no rows, `lenient` falls back on R's errors."""
         if robust is None and fit.estimate.robust and not fit.model.has_rows:
-            lacking = (
-                "Errors that allow for clusters or sampling weights need the rows, which "
-                "remove_data removed. "
-            )
+            what = "clusters or sampling weights"
+            if fit.spec.is_fine_gray:
+                what = "Fine and Gray's weights"
+            lacking = f"Errors that allow for {what} need the rows, which remove_data removed. "
             if not lenient:
                 raise NPHError(
                     lacking

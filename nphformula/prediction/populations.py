@@ -19,11 +19,15 @@ from .subjects import Subjects, new_frame, read_subjects
 
 @dataclass(frozen=True)
 class Population:
-    """Rows to average over. If they are the fit's own, they have `units`, and are a sample."""
+    """Rows to average over. If they are the fit's own, they have `units`, and are a sample.
+
+    Weights that count `copies` of a row stand for as many independent subjects.
+    """
 
     frame: pd.DataFrame | None
     weights: Array
     units: Array | None = None
+    copies: bool = False
 
     @property
     def shares(self) -> Array:
@@ -37,6 +41,7 @@ class Population:
         own = self.shares[:, None] * (values.T - values @ self.shares)
         if len(influence):
             # The two parts of a unit's influence are correlated if its outcome set its weight.
+            own = own / np.sqrt(self.weights)[:, None] if self.copies else own
             influence = influence + sum_by(self.units, own, len(influence))
         else:
             variance = variance + (1 / self.weights) @ own**2
@@ -45,14 +50,26 @@ class Population:
 
 def distinct_subjects(settings: list[Subjects], origin: float) -> tuple[Subjects, Array]:
     """Give the distinct subjects, which need only one curve each, and each setting's among them."""
-    rows = np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in settings])
-    inverse = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
-    rows = rows[np.unique(inverse, return_index=True)[1]]
-    distinct = Subjects.fixed(rows[:, 2:], rows[:, 1], rows[:, 0].astype(int))
-    return replace(distinct, start=np.full(len(rows), origin)), inverse.reshape(len(settings), -1)
+    (distinct,), inverse = distinct_in_all([[setting] for setting in settings], origin)
+    return distinct, inverse
 
 
-def read_population(fit: Fit, over: Any) -> Population:
+def distinct_in_all(settings: list[list[Subjects]], origin: float) -> tuple[list[Subjects], Array]:
+    """Do the same for settings that are each coded for several models."""
+    tables = [
+        np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in own])
+        for own in zip(*settings, strict=True)
+    ]
+    rows = pd.DataFrame(np.hstack(tables))
+    inverse = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
+    first = np.unique(inverse, return_index=True)[1]
+    distinct = [Subjects.fixed(t[first, 2:], t[first, 1], t[first, 0].astype(int)) for t in tables]
+    start = np.full(len(first), origin)
+    return [replace(own, start=start) for own in distinct], inverse.reshape(len(settings), -1)
+
+
+def read_population(fit: Fit, over: Any, cohort: pd.DataFrame | None = None) -> Population:
+    """`cohort` holds the fitted rows with more columns than this fit uses."""
     if over is None:
         return Population(None, np.ones(1))
     if not isinstance(over, str):
@@ -63,7 +80,8 @@ def read_population(fit: Fit, over: Any) -> Population:
     data = fit.data
     rows = _first_rows(data, fit.cluster)
     units = data.risk_sets.in_input_order(fit.units.number)
-    return Population(data.frame.iloc[rows], data.weights[rows], units[rows])
+    frame = (data.frame if cohort is None else cohort).iloc[rows]
+    return Population(frame, data.weights[rows], units[rows], fit.units.copies is not None)
 
 
 def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
@@ -82,14 +100,27 @@ def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
 
 
 def read_setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:
-    frame = new_frame(fit.spec, setting)
-    if len(frame) != 1:
-        raise NPHError(f"A setting is one row of values, not {len(frame)}. To average, use over=.")
-    if population is not None:
-        for name in frame:
-            if name not in fit.spec.columns:
-                raise unknown("column of the model", name, fit.spec.columns)
-        frame = population.assign(**{name: frame[name].iloc[0] for name in frame})
+    frame = with_setting(new_frame(fit.spec, setting), population, fit.spec.columns)
+    return complete_subjects(fit, frame)
+
+
+def with_setting(
+    setting: pd.DataFrame, population: pd.DataFrame | None, columns: list[str]
+) -> pd.DataFrame:
+    """Give the population's rows the values of `setting`, which may name any of `columns`."""
+    if len(setting) != 1:
+        raise NPHError(
+            f"A setting is one row of values, not {len(setting)}. To average, use over=."
+        )
+    if population is None:
+        return setting
+    for name in setting:
+        if name not in columns:
+            raise unknown("column of the model", name, columns)
+    return population.assign(**{name: setting[name].iloc[0] for name in setting})
+
+
+def complete_subjects(fit: Fit, frame: pd.DataFrame) -> Subjects:
     given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
     if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
         raise NPHError(f"This needs complete rows, but {listing(gaps)} has missing values.")

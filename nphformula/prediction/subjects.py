@@ -82,7 +82,7 @@ class Subjects:
             labels = fit.spec.strata.labels()
             warn(
                 f"There is no failure in the stratum {listing(labels[j] for j in empty)}. Its "
-                "survival is estimated as 1 with no error, which is not to say that it is known."
+                "hazard is estimated as 0 with no error, which is not to say that it is known."
             )
 
     def known(self, fit: Fit, times: Array, quiet: bool = False) -> Array:
@@ -191,10 +191,22 @@ def read_subjects(
 def read_landmark(spec: Specification, landmark: Any) -> float:
     if landmark is None:
         return -np.inf
+    if spec.is_fine_gray:
+        raise NPHError(
+            "A Fine-Gray fit does not say who is still free of every cause, so it has no landmark. "
+            "Fit it again to the rows that were at risk then, or use CompetingRisks."
+        )
     values, end = as_times(landmark, "landmark"), spec.description.last_followup.max()
     if len(values) > 1 or values[0] > end:
         raise NPHError(f"landmark must be one time, no later than the last follow-up at {end:g}.")
     return float(values[0])
+
+
+def within_followup(spec: Specification, times: Any, name: str) -> Array:
+    values, end = as_times(times, name), spec.description.last_followup.max()
+    if (values > inclusive(end)).any():
+        raise NPHError(f"{name} must not pass the last follow-up at {end:g}; got {values.max():g}.")
+    return values
 
 
 def _interval_of(spec: Specification, table: pd.DataFrame) -> list[Expression]:

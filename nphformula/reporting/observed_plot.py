@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves with the model's, over a table of the numbers at risk."""
+"""Kaplan-Meier or Aalen-Johansen curves with the model's, over a table of the numbers at risk."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from .plots import INK, draw_survival, pen, survival_axes
+from .plots import INK, draw_curve, pen, probability_axes
 from .subplots import OwnAxes, axes_for, families, finish, key, literal, make_room, style
 
 if TYPE_CHECKING:
@@ -17,11 +17,15 @@ if TYPE_CHECKING:
 FONT, LINE = 8, 10.5  # In points.
 MARKERS = "os^Dv<>Pph"
 LABEL_CHARACTERS = 16  # A longer name gets a line of its own, above its numbers.
+WORDS = {
+    "survival": ("Kaplan-Meier", "Survival probability"),
+    "incidence": ("Aalen-Johansen", "Cumulative incidence"),
+}
 
 
 @dataclass(frozen=True)
 class GroupCurves:
-    """`observed` has ``time, survival, lower, upper``, and `predicted` is indexed by time."""
+    """`observed` has ``time, lower, upper`` and the curve, and `predicted` is indexed by time."""
 
     name: str
     observed: pd.DataFrame
@@ -30,43 +34,56 @@ class GroupCurves:
 
 
 def observed_figure(
-    groups: Sequence[GroupCurves],
+    subplots: Sequence[tuple[str, Sequence[GroupCurves]]],
+    column: str,
     title: str,
     xlabel: str,
     band: str | None,
     ticks: Array | None,
     ax: Any,
 ) -> "Figure":
-    from matplotlib.ticker import MaxNLocator
+    """Draw the `column` "survival" or "incidence". `title` says what the groups differ in."""
+    axes, (estimator, ylabel) = axes_for(len(subplots), ax), WORDS[column]
+    ours = isinstance(axes, OwnAxes)
+    for own, (name, groups) in zip(axes, subplots, strict=True):
+        style(own, name)
+        handles, names = _draw_groups(own, groups, column, bool(band)), [g.name for g in groups]
+        probability_axes(own, xlabel, whole=column == "survival")
+        lines = _numbers_at_risk(own, groups, _set_ticks(own, ticks, 6 if len(axes) == 1 else 4))
+        kinds = own.plot([], [], color=INK, label=estimator + f" ({band})" * bool(band))
+        kinds += own.plot([], [], "o-", color=INK, lw=0.6, ms=3.5, mfc="white", label="Model")
+        if not ours:  # There is no place below for a second legend.
+            handles, names = [*handles, *kinds], [*names, *(line.get_label() for line in kinds)]
+            make_room(own, left=12, bottom=12 + lines * LINE)
+        if len(groups) > 1 and own is axes[0]:
+            key(own, handles, names, title, "best")
+    if ours:
+        lines *= own.get_gridspec().nrows
+        own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
+    return finish(axes, ylabel, legend=ours or len(groups) == 1)
 
-    (own,) = axes = axes_for(1, ax)
-    style(own)
-    handles: list[Any] = []
+
+def _draw_groups(ax: Any, groups: Sequence[GroupCurves], column: str, band: bool) -> list[Any]:
+    handles = []
     for number, group in enumerate(groups):
         look = pen(number) if len(groups) > 1 else {"color": INK}
-        draw_survival(own, group.observed, look, "", band is not None)
+        draw_curve(ax, group.observed, column, look, "", band)
         marker = {"marker": MARKERS[number % len(MARKERS)], "ms": 3.5, "mfc": "white", "mew": 0.8}
         marker["markevery"] = (number / len(groups) * 0.09, 0.09)
-        own.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
-        handles.append(tuple(own.lines[-2:]))
-    survival_axes(own, xlabel)
-    low, high = own.get_xlim()
+        ax.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
+        handles.append(tuple(ax.lines[-2:]))
+    return handles
+
+
+def _set_ticks(ax: Any, ticks: Array | None, most: int) -> Array:
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = ax.get_xlim()
     if ticks is None:
-        even = np.array(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+        even = np.array(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
         ticks = even[(even >= low) & (even <= high)]
-    own.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
-    lines = _numbers_at_risk(own, groups, ticks)
-    kinds = own.plot([], [], color=INK, label="Kaplan-Meier" + f" ({band})" * bool(band))
-    kinds += own.plot([], [], "o-", color=INK, linewidth=0.6, ms=3.5, mfc="white", label="Model")
-    ours, names = isinstance(axes, OwnAxes), [group.name for group in groups]
-    if ours:
-        own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
-    else:  # There is no place below for a second legend.
-        handles, names = [*handles, *kinds], [*names, *(line.get_label() for line in kinds)]
-        make_room(own, left=12, bottom=12 + lines * LINE)
-    if len(groups) > 1:
-        key(own, handles, names, title, "best")
-    return finish(axes, "Survival probability", legend=ours or len(groups) == 1)
+    ax.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
+    return ticks
 
 
 def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> float:

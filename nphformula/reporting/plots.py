@@ -158,22 +158,25 @@ def survival_figure(
     style(own)
     title, labels = headed([label for label, _ in curves])
     for number, (_, curve) in enumerate(curves):
-        draw_survival(own, curve, pen(number), literal(labels[number], 40), intervals, stepped)
-    survival_axes(own, xlabel)
+        draw_curve(
+            own, curve, "survival", pen(number), literal(labels[number], 40), intervals, stepped
+        )
+    probability_axes(own, xlabel)
     return finish(axes, ylabel, legend=len(curves) <= MOST_NAMED_CURVES, title=title)
 
 
-def draw_survival(
+def draw_curve(
     ax: Any,
     curve: pd.DataFrame,
+    column: str,
     look: dict[str, Any],
     label: str,
     intervals: bool,
     stepped: bool = True,
 ) -> None:
-    rows = curve.iloc[thinned(curve["survival"])]
+    rows = curve.iloc[thinned(curve[column])]
     drawstyle = "steps-post" if stepped else "default"
-    ax.plot(rows["time"], rows["survival"], drawstyle=drawstyle, label=label, **look)
+    ax.plot(rows["time"], rows[column], drawstyle=drawstyle, label=label, **look)
     if intervals:
         limits = (rows["time"], rows["lower"], rows["upper"])
         ax.fill_between(
@@ -181,9 +184,10 @@ def draw_survival(
         )
 
 
-def survival_axes(ax: Any, xlabel: str) -> None:
+def probability_axes(ax: Any, xlabel: str, whole: bool = True) -> None:
+    """Show probabilities from 0: the `whole` way to 1, or as far as the curves go."""
     ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
-    ax.set_ylim(0, 1.02)
+    ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], 1.02))
     ax.margins(x=0)
 
 

@@ -13,6 +13,7 @@ from .. import storage
 from ..arguments import File, Labels, Seed, Times, Units
 from ..diagnostics import significance
 from ..errors import NPHError
+from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale
 from ..prediction.evidence import Evidence
@@ -20,6 +21,7 @@ from ..reporting.tables import Summary, Table
 from .accuracy import AccuracyMethods
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
+from .incidence import IncidenceMethods
 from .manuscript import ManuscriptMethods
 from .predictions import PredictionMethods
 from .report import Options, report_page
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 class TVPHRegResults(
     TestMethods,
     CheckMethods,
+    IncidenceMethods,
     StrengthMethods,
     AccuracyMethods,
     PredictionMethods,
@@ -86,6 +89,16 @@ class TVPHRegResults(
     def _results(self) -> LikelihoodModelResults:
         """What statsmodels' MICE reads: results with plain arrays for estimates."""
         return self._unlabelled()
+
+    @property
+    def _causes(self) -> Causes:
+        if not self._fit.spec.is_fine_gray:
+            raise NPHError(
+                "One cause's hazard does not give its incidence. Join a fit for each cause in "
+                "CompetingRisks, or fit a FineGray(...) outcome. If there is only one cause, the "
+                "incidence is 1 less predict_survival."
+            )
+        return Causes.alone(self._fit)
 
     @property
     def llf(self) -> float:

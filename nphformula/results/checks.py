@@ -9,13 +9,15 @@ from ..diagnostics import residuals
 from ..diagnostics.bands import SIMULATIONS, make_bands
 from ..diagnostics.ph_test import ph_test
 from ..diagnostics.process import Process
+from ..errors import NPHError
+from ..fitting.causes import Causes
 from ..formula.timescale import as_times
 from ..prediction.adjusted import spread_times
 from ..prediction.predictors import read_labels
 from ..reporting.tables import Table, as_table
 from ..scoring.observed import UNNAMED, groups_of, observed_table, read_grouping
 from .base import HoldsFit
-from .figures import groups_figure
+from .observed import groups_figure, observed_incidence, observed_incidence_figure
 from .score_process import Bands, ScoreProcess
 
 if TYPE_CHECKING:
@@ -119,8 +121,15 @@ class CheckMethods(HoldsFit):
         -------
         Table
             ``group, time, survival, lower, upper, predicted, at_risk``. ``survival`` is NaN
-            after a group's last follow-up.
+            after a group's last follow-up. A Fine-Gray fit has Aalen and Johansen's ``incidence``
+            and its ``se`` in place of that.
         """
+        if self._fit.spec.is_fine_gray:
+            if interval != "log-log":
+                raise NPHError('The intervals of an incidence are always "log-log".')
+            alone, table = Causes.alone(self._fit), self.model._table
+            found = observed_incidence(alone, table, by, times, alpha, None, landmark)
+            return found.drop(columns="cause")
         groups = groups_of(self._fit, *read_grouping(self._fit, self.model._table, by), landmark)
         at = spread_times(self._fit, groups[0].origin) if times is None else as_times(times)
         return as_table(observed_table(groups, at, alpha, interval))
@@ -153,6 +162,10 @@ class CheckMethods(HoldsFit):
         -------
         Figure
         """
+        if self._fit.spec.is_fine_gray:
+            alone, table = Causes.alone(self._fit), self.model._table
+            options = (times, alpha, None, landmark, labels, ax)
+            return observed_incidence_figure(alone, table, by, *options)
         values, name = read_grouping(self._fit, self.model._table, by)
         known = read_labels(self._fit.spec, labels, [name])
         groups = groups_of(self._fit, values, name, landmark)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..diagnostics import residuals
 from ..engine.arrays import Array
-from ..errors import NPHError, check_fraction, check_option, recorded_warnings
+from ..errors import NPHError, check_option, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive
 from ..prediction.adjusted import adjusted_table, spread_times
@@ -19,16 +19,13 @@ from ..prediction.predictors import read_labels
 from ..prediction.subjects import new_frame, read_landmark, read_subjects, warn_of_early_start
 from ..prediction.wording import Wording, capital, clock_label, percent
 from ..reporting import effect_plots, plots
-from ..reporting.observed_plot import GroupCurves, observed_figure
 from ..reporting.subplots import Clock
-from ..scoring.observed import Group
 from .subplot_terms import Shown, Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_CURVES, MOST_GROUPS = 100, 10
-MOST_STEPS, MOST_RESIDUALS, MODEL_POINTS = 2000, 1500, 40
+MOST_CURVES, MOST_STEPS, MOST_RESIDUALS = 100, 2000, 1500
 
 
 @dataclass(frozen=True)
@@ -112,36 +109,6 @@ def _scatters(fit: Fit, compared: list[tuple[str, Array]], at: Array, in_time: b
     ]
 
 
-def groups_figure(
-    groups: list[Group],
-    title: str,
-    times: Any,
-    alpha: float | None,
-    labels: dict[str, str],
-    ax: Any,
-) -> "Figure":
-    if len(groups) > MOST_GROUPS:
-        raise NPHError(f"{len(groups)} groups are too many to draw; the limit is {MOST_GROUPS}.")
-    fit, curves = groups[0].fit, []
-    start = max(groups[0].origin, fit.spec.description.first_entry, 0)
-    ticks = None if times is None else np.unique(as_times(times))
-    band = None if alpha is None else f"{percent(check_fraction('alpha', alpha))} CI"
-    for group in groups:
-        end = min(group.rows.time.max(), np.inf if ticks is None else max(ticks[-1], start))
-        steps = np.unique([start, *group.rows.curve.times[group.rows.curve.times <= end], end])
-        observed = pd.DataFrame(
-            {"time": steps, **group.kaplan_meier(steps, alpha or 0.05, "log-log")}
-        )
-        # Evenly in time and among the failures, so that no stretch of the curve is coarse.
-        grid = np.append(
-            np.linspace(start, end, MODEL_POINTS // 2), spread_times(fit, start, MODEL_POINTS // 2)
-        )
-        grid = np.unique(grid[grid <= end])
-        predicted = pd.Series(group.predicted(grid), grid)
-        curves.append(GroupCurves(str(group.name), observed, predicted, group.at_risk))
-    return observed_figure(curves, title, clock_label(fit.spec, labels), band, ticks, ax)
-
-
 def adjusted_figure(
     fit: Fit,
     newdata: Any,
@@ -158,12 +125,12 @@ def adjusted_figure(
         read_labels(spec, labels),
         new_frame(spec, {} if newdata is None else newdata),
     )
-    _check_count(len(settings))
+    check_curves(len(settings))
     start = max(origin, spec.description.first_entry, 0)
     shown = np.unique([start, *spread_times(fit, origin)] if times is None else as_times(times))
     rows = adjusted_table(fit, settings, shown, over, landmark, request, "log-log")
     curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(settings))]
-    names = _numbered(_curve_labels(fit, settings, labels) or list(map(str, settings.index)))
+    names = curve_names(spec.columns, settings, labels)
     # Between the times that were worked out, a curve goes on falling.
     stepped = times is not None or len(shown) > (spec.scale.times > origin).sum()
     ylabel, xlabel = "Adjusted survival probability", clock_label(spec, labels)
@@ -180,16 +147,9 @@ def curve_request(fit: Fit, alpha: float | None, robust: bool | None, conditiona
     return Request.read(fit, alpha, robust, conditional, lenient=True)
 
 
-def _check_count(curves: int) -> None:
+def check_curves(curves: int) -> None:
     if curves > MOST_CURVES:
         raise NPHError(f"{curves:,} curves are too many to draw; the limit is {MOST_CURVES}.")
-
-
-def _numbered(names: list[str]) -> list[str]:
-    """A legend has one entry for each name."""
-    if len(set(names)) == len(names):
-        return names
-    return [f"{number}: {name}" for number, name in enumerate(names, start=1)]
 
 
 def survival_figure(
@@ -205,7 +165,7 @@ def survival_figure(
 ) -> "Figure":
     spec, subjects = fit.spec, read_subjects(fit.spec, newdata, id, landmark)
     labels = read_labels(spec, labels)
-    _check_count(len(subjects))
+    check_curves(len(subjects))
     warn_of_early_start(spec, subjects.start.min(initial=np.inf))
     shown = as_times(times) if times is not None else curve_times(fit, subjects, None)
     if times is None:
@@ -221,23 +181,26 @@ def survival_figure(
     ends[subjects.subject] = spec.description.last_followup[subjects.stratum]
     curves = [rows.iloc[j * len(shown) : (j + 1) * len(shown)] for j in range(len(subjects))]
     curves = [curve[curve["time"] <= end] for curve, end in zip(curves, ends, strict=True)]
-    names = _curve_labels(fit, newdata, labels) if id is None else []
-    named = list(zip(_numbered(names or list(map(str, subjects.labels))), curves, strict=True))
+    frame = new_frame(spec, newdata) if id is None else pd.DataFrame(index=subjects.labels)
+    named = list(zip(curve_names(spec.columns, frame, labels), curves, strict=True))
     return plots.survival_figure(
         named, intervals, clock_label(spec, labels), "Survival probability", ax
     )
 
 
-def _curve_labels(fit: Fit, newdata: Any, labels: dict[str, str]) -> list[str]:
+def curve_names(columns: list[str], frame: pd.DataFrame, labels: dict[str, str]) -> list[str]:
     """Name numbered rows by the values in which they differ, if that is short."""
-    frame = new_frame(fit.spec, newdata)
-    differing = [name for name in fit.spec.columns if name in frame and frame[name].nunique() > 1]
-    if frame.index.dtype.kind not in "iu" or not 0 < len(differing) <= 3:
-        return []
-    return [
-        ", ".join(
-            f"{labels.get(n, n)} = {f'{v:.4g}' if isinstance(v, float) else v}"
-            for n, v in row.items()
-        )
-        for row in frame[differing].to_dict("records")
-    ]
+    differing = [name for name in columns if name in frame and frame[name].nunique() > 1]
+    names = list(map(str, frame.index))
+    if frame.index.dtype.kind in "iu" and 0 < len(differing) <= 3:
+        names = [
+            ", ".join(
+                f"{labels.get(n, n)} = {f'{v:.4g}' if isinstance(v, float) else v}"
+                for n, v in row.items()
+            )
+            for row in frame[differing].to_dict("records")
+        ]
+    if len(set(names)) == len(names):
+        return names
+    # A legend has one entry for each name.
+    return [f"{number}: {name}" for number, name in enumerate(names, start=1)]

@@ -29,6 +29,8 @@ CRITERIA = {
     "bic": "the Bayesian information criterion (BIC)",
 }
 
+SOFTWARE = f"Computations used the Python package nphformula {__version__}."
+
 Names = dict[str, str]  # What to call each term.
 
 
@@ -50,7 +52,6 @@ def methods(
         *further,
         "Explained variation (R2) is Chauvel and O'Quigley's, from Schoenfeld residuals."
         * bool(names),
-        f"Computations used the Python package nphformula {__version__}.",
     ]
     return " ".join(filter(None, sentences))
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arguments import AxesLike, Column, Labels, Names, NewData, Seed, Times
 from ..errors import NPHError
+from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..prediction import contrasts, curves, hazard_ratios, medians, relative
 from ..prediction.adjusted import adjusted_table
@@ -241,7 +242,7 @@ class PredictionMethods(HoldsFit):
             One subject after another, indexed by `newdata`'s labels or by `id`, in columns
             ``time, survival, se, lower, upper``.
         """
-        fit = self._fit
+        fit = self._with_survival("predict_incidence")
         request = Request.read(fit, alpha, robust, conditional, lenient=True)
         if _is_averaged(over, id):
             return adjusted_table(fit, newdata, times, over, landmark, request, interval)
@@ -271,9 +272,10 @@ class PredictionMethods(HoldsFit):
         DataFrame
             ``median, lower, upper``; ``inf`` where one half is not reached during follow-up.
         """
+        fit = self._with_survival("predict_incidence")
         subjects = self._subjects(newdata, id, landmark)
-        request = Request.read(self._fit, alpha, robust, conditional, lenient=True)
-        return medians.median_table(self._fit, subjects, request, interval)
+        request = Request.read(fit, alpha, robust, conditional, lenient=True)
+        return medians.median_table(fit, subjects, request, interval)
 
     def plot_survival(
         self,
@@ -305,7 +307,8 @@ class PredictionMethods(HoldsFit):
         -------
         Figure
         """
-        fit, request = self._fit, figures.curve_request(self._fit, alpha, robust, conditional)
+        fit = self._with_survival("plot_incidence")
+        request = figures.curve_request(fit, alpha, robust, conditional)
         options = (landmark, request, alpha is not None, labels, ax)
         if _is_averaged(over, id):
             return figures.adjusted_figure(fit, newdata, times, over, *options)
@@ -336,9 +339,9 @@ class PredictionMethods(HoldsFit):
         DataFrame
             One subject after another, in columns ``tau, rmst, se, lower, upper``.
         """
-        subjects = self._subjects(newdata, id, landmark)
-        request = Request.read(self._fit, alpha, robust, conditional)
-        return contrasts.rmst_table(self._fit, subjects, tau, request)
+        fit, subjects = self._with_survival("time_lost"), self._subjects(newdata, id, landmark)
+        request = Request.read(fit, alpha, robust, conditional)
+        return contrasts.rmst_table(fit, subjects, tau, request)
 
     def contrast(
         self,
@@ -374,10 +377,20 @@ class PredictionMethods(HoldsFit):
         -------
         Table
             ``measure, time, estimate, se, lower, upper, pvalue``, for the measures
-            ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``.
+            ``hazard_ratio``, ``survival_difference`` and ``rmst_difference``. A Fine-Gray fit has
+            ``subdistribution_hazard_ratio``, ``incidence_difference`` and
+            ``time_lost_difference``.
         """
         request = Request.read(self._fit, alpha, robust, conditional)
         return as_table(contrasts.contrast_table(self._fit, a, b, times, over, landmark, request))
+
+    def _with_survival(self, instead: str) -> Fit:
+        if self._fit.spec.is_fine_gray:
+            raise NPHError(
+                "A Fine-Gray fit has no survival curve: it models the subdistribution hazard of "
+                f"one cause, and those who do not fail of that may fail of another. Use {instead}."
+            )
+        return self._fit
 
     def _subjects(self, newdata: Any, id: Any, landmark: Any) -> Subjects:
         subjects = read_subjects(self._fit.spec, newdata, id, landmark)

@@ -9,8 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from ..diagnostics.bands import make_bands
 from ..errors import NPHError, generator, recorded_warnings
+from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..prediction.evidence import Evidence
 from ..prediction.predictors import read_labels
@@ -19,9 +22,11 @@ from ..prediction.wording import Wording, capital, joined
 from ..reporting import page, plots
 from ..reporting.subplots import Clock, detached_axes
 from ..scoring.observed import groups_of
+from ..scoring.observed_incidence import cause_groups
 from . import manuscript, methods_paragraph
-from .figures import MOST_GROUPS, EffectStyle, effect_figure, groups_figure
-from .methods_paragraph import methods
+from .figures import EffectStyle, effect_figure
+from .methods_paragraph import SOFTWARE, methods
+from .observed import MOST_GROUPS, cause_groups_figure, groups_figure
 from .score_process import Bands
 from .subplot_terms import Terms
 from .summary import cautions, summarise
@@ -51,26 +56,34 @@ class Section:
     methods: Sequence[str] = ()
 
 
+Maker = Callable[[Fit, Options], Section]
+
+
 def report_page(fit: Fit, title: str | None, options: Options) -> str:
-    return page.page(str(title or TITLE), report_sections(fit, options))
-
-
-def report_sections(fit: Fit, options: Options) -> list[tuple[str, list[str]]]:
-    """Give each heading with its HTML, from the warnings to the methods."""
-    generator(options.seed)  # A bad seed is an error, and no reason to leave the bands out.
-    labels = read_labels(fit.spec, options.labels)
-    with recorded_warnings(silent=True) as raised:
-        sections = [make(fit, options) for make in SECTIONS]
-    warnings = [*cautions(fit), *raised, *(text for one in sections for text in one.warnings)]
+    sections, warnings = made(fit, options, SECTIONS)
     further = [sentence for one in sections for sentence in one.methods]
-    return [
+    labels = read_labels(fit.spec, options.labels)
+    paragraph = methods(fit, options.alpha, options.conditional, further, labels)
+    return assembled(title, warnings, sections, [f"{paragraph} {SOFTWARE}"])
+
+
+def made(fit: Fit, options: Options, makers: list[Maker]) -> tuple[list[Section], list[str]]:
+    """Make some sections, and gather all that their reader should be warned of."""
+    generator(options.seed)  # A bad seed is an error, and no reason to leave the bands out.
+    with recorded_warnings(silent=True) as raised:
+        sections = [make(fit, options) for make in makers]
+    return sections, [*cautions(fit), *raised, *(text for one in sections for text in one.warnings)]
+
+
+def assembled(
+    title: str | None, warnings: list[str], sections: list[Section], paragraphs: list[str]
+) -> str:
+    parts = [
         ("Warnings", [page.paragraph(text, warning=True) for text in dict.fromkeys(warnings)]),
         *((one.title, one.parts) for one in sections),
-        (
-            "Methods",
-            [page.paragraph(methods(fit, options.alpha, options.conditional, further, labels))],
-        ),
+        ("Methods", [page.paragraph(text) for text in paragraphs]),
     ]
+    return page.page(str(title or TITLE), parts)
 
 
 def _sheets(items: list[Any]) -> list[list[Any]]:
@@ -154,28 +167,38 @@ def _checks(fit: Fit, options: Options) -> Section:
     )
 
 
+def first_grouping(fit: Fit, labels: Any) -> tuple[pd.Series | None, str]:
+    """Give the values and label of the first term that is a few groups, as a treatment is."""
+    if fit.spec.coding.covariates:
+        for text, one in manuscript.comparisons_of(
+            Evidence([fit]), labels, None
+        ).predictors.items():
+            if one.is_counted and len(one.values) <= MOST_GROUPS:
+                return fit.spec.coding.variables[text].expression.series(fit.data.frame), one.label
+    return None, ""
+
+
 def _observed(fit: Fit, options: Options) -> Section:
-    """Draw survival by the first term that is a few groups, which in a trial is the treatment."""
-    spec, title = fit.spec, "Observed and predicted survival"
+    spec = fit.spec
+    what, curves = (
+        ("incidence", "Aalen-Johansen") if spec.is_fine_gray else ("survival", "Kaplan-Meier")
+    )
+    title = f"Observed and predicted {what}"
     # With delayed entry, where the curves should start is the analyst's choice.
-    if (
-        not fit.model.has_rows
-        or spec.is_fine_gray
-        or starts_late(spec)
-        or not spec.coding.covariates
-    ):
+    if not fit.model.has_rows or starts_late(spec):
         return Section(title, [])
-    predictors = manuscript.comparisons_of(Evidence([fit]), options.labels, None).predictors
-    for text, one in predictors.items():
-        if one.is_counted and len(one.values) <= MOST_GROUPS:
-            values = spec.coding.variables[text].expression.series(fit.data.frame)
-            groups, labels = groups_of(fit, values, text, None), read_labels(spec, options.labels)
-            figure = groups_figure(groups, one.label, None, options.alpha, labels, detached_axes(1))
-            sentence = f"Predicted survival was compared with Kaplan-Meier curves, by {one.label}."
-            return Section(
-                title, [page.image(figure, f"{title} by {one.label}")], methods=[sentence]
-            )
-    return Section(title, [])
+    values, label = first_grouping(fit, options.labels)
+    if values is None:
+        return Section(title, [])
+    settings = (label, None, options.alpha, read_labels(spec, options.labels), detached_axes(1))
+    if spec.is_fine_gray:
+        alone = Causes.alone(fit)
+        groups = cause_groups(alone, values, label, None)
+        figure = cause_groups_figure(groups, list(alone.fits), *settings)
+    else:
+        figure = groups_figure(groups_of(fit, values, label, None), *settings)
+    sentence = f"Predicted {what} was compared with {curves} curves, by {label}."
+    return Section(title, [page.image(figure, f"{title} by {label}")], methods=[sentence])
 
 
 def _model(fit: Fit, options: Options) -> Section:
@@ -183,11 +206,7 @@ def _model(fit: Fit, options: Options) -> Section:
     return Section("Model", [summary.as_html()])
 
 
-SECTIONS: list[Callable[[Fit, Options], Section]] = [
-    _results,
-    _curves,
-    _effects,
-    _checks,
-    _observed,
-    _model,
-]
+# What is said of one cause's hazard holds whatever the other causes do. Its survival does not.
+HAZARD_SECTIONS: list[Maker] = [_results, _curves, _effects, _checks]
+CAUSE_SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _model]
+SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _observed, _model]

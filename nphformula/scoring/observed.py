@@ -1,6 +1,7 @@
 """Kaplan-Meier curves of groups of the fitted rows, beside the curves that the model gives them."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -71,18 +72,26 @@ class Group:
 
     def predicted(self, times: Array) -> Array:
         """Give the mean of the rows' curves; with late entry, the curve of their mean hazard."""
-        fit, data, own = self.fit, self.fit.data, self.positions
+        fit = self.fit
         inside = times <= inclusive(fit.spec.description.last_followup.max())
         values = np.full(len(times), np.nan)
-        if data.entry is not None and (data.entry > max(self.origin, 0)).any():
-            values[inside] = np.exp(-self._mean_hazard()[passed(fit.spec.scale, times[inside])])
+        if self.enters_late:
+            values[inside] = np.exp(-self.mean_hazard()[passed(fit.spec.scale, times[inside])])
         elif inside.any():
-            subjects = Subjects.fixed(data.z[own], data.offset[own], data.stratum[own])
-            subjects = replace(subjects, start=np.full(len(own), self.origin))
-            values[inside] = mean_survival(fit, subjects, data.weights[own], times[inside])
+            values[inside] = mean_survival(fit, self.subjects(), self.rows.weights, times[inside])
         return values
 
-    def _mean_hazard(self) -> Array:
+    @property
+    def enters_late(self) -> bool:
+        entry = self.fit.data.entry
+        return entry is not None and bool((entry > max(self.origin, 0)).any())
+
+    def subjects(self) -> Subjects:
+        data, own = self.fit.data, self.positions
+        subjects = Subjects.fixed(data.z[own], data.offset[own], data.stratum[own])
+        return replace(subjects, start=np.full(len(own), self.origin))
+
+    def mean_hazard(self) -> Array:
         """Add up, over the failure times, the model's mean hazard among the rows then at risk."""
         fit, data, times = self.fit, self.fit.data, self.fit.spec.scale.times
         member = np.zeros(len(data))
@@ -118,15 +127,11 @@ def read_grouping(fit: Fit, table: pd.DataFrame | None, by: Any) -> tuple[pd.Ser
     return made[by].series(data.frame), by
 
 
-def groups_of(fit: Fit, values: pd.Series | None, name: str, landmark: Any) -> list[Group]:
-    """Split the fitted rows by `values`, which has one for each."""
+def groups_of(
+    fit: Fit, values: pd.Series | None, name: str, landmark: Any, competing: Array | None = None
+) -> list[Group]:
+    """Split the fitted rows by `values`, which has one for each, as `competing` may."""
     spec, data = fit.spec, fit.data
-    if spec.is_fine_gray:
-        raise NPHError(
-            "A Fine-Gray fit models the cumulative incidence of one cause, and Kaplan-Meier "
-            "curves, which take competing failures for censoring, do not estimate that. Use "
-            "calibration, which compares it with the observed incidence."
-        )
     origin = read_landmark(spec, landmark)
     warn_of_early_start(spec, origin)
     names, codes = ([EVERYONE], np.zeros(len(data), int)) if values is None else _cut(values, name)
@@ -135,13 +140,16 @@ def groups_of(fit: Fit, values: pd.Series | None, name: str, landmark: Any) -> l
     entry = data.entry
     if landmark is not None:
         entry = np.full(len(data), origin) if entry is None else np.maximum(entry, origin)
+    # A Cox fit is robust by request if its whole weights are sampling weights.
+    by_request = fit.has_dependent_rows and fit.cluster is None
     everyone = Followup(
         time=data.stop,
         failed=data.failed,
         weights=data.weights,
+        competing=competing,
         entry=entry,
         cluster=fit.cluster,
-        frequencies=not spec.description.sampling_weights,
+        frequencies=not (spec.description.sampling_weights or by_request),
     )
     members = [np.flatnonzero((codes == j) & (data.stop > origin)) for j in range(len(names))]
     groups = [
@@ -184,33 +192,48 @@ def log_variance(curve: KaplanMeier, robust: bool) -> Array:
 
     With Y at risk and d failing, Greenwood's is G = the sum of d / (Y (Y - d)). A row's influence
     is its weight times G(t) - G(entry) while it is at risk, and when it has left, what that came
-    to, less 1 / (Y - d) if it failed. So a cluster's influence is a + b G(t), where a and b change
-    only as its rows enter and leave, and the sums of their squares need one pass.
+    to, less 1 / (Y - d) if it failed.
     """
-    rows, count = curve.rows, len(curve.times)
-    lost = np.divide(1, curve.remaining, out=np.zeros(count), where=curve.remaining > 0)
-    greenwood = np.append(0, np.cumsum(lost * curve.leaving / curve.at_risk))
+    greenwood, lost = greenwood_sums(curve)
     if not robust:
         return greenwood[1:]
-    weights, final = rows.weights, greenwood[curve.leave]
+    ones, final = np.ones(len(curve.rows)), greenwood[curve.leave]
     final[curve.ended] -= lost[curve.ended_at]
+    return summed_squares(
+        curve,
+        entering=np.column_stack([-greenwood[curve.enter], ones]),
+        leaving=np.column_stack([final, -ones]),
+        functions=np.column_stack([np.ones(len(curve.times)), greenwood[1:]]),
+    )
+
+
+def greenwood_sums(curve: KaplanMeier) -> tuple[Array, Array]:
+    """Give G before each failure time and after all, and 1 / (Y - d) at each, or 0 if Y is d."""
+    lost = np.divide(1, curve.remaining, out=np.zeros(len(curve.times)), where=curve.remaining > 0)
+    return np.append(0, np.cumsum(lost * curve.leaving / curve.at_risk)), lost
+
+
+def summed_squares(curve: KaplanMeier, entering: Array, leaving: Array, functions: Array) -> Array:
+    """Add up the units' squared influences at each failure time, in one pass.
+
+    For each unit of its weight, a row's influence is a combination of a few `functions` of time.
+    Its coefficients change only twice, by its rows of `entering` and `leaving`. So a cluster's
+    change only as its rows come and go, and so do the sums of their products.
+    """
+    rows, count = curve.rows, len(curve.times)
+    weights = np.sqrt(rows.weights) if rows.frequencies and rows.cluster is None else rows.weights
     unit = np.tile(np.arange(len(rows)) if rows.cluster is None else rows.cluster, 2)
     when = np.concatenate([curve.enter, curve.leave - rows.ended])
-    changes = np.column_stack(
-        [
-            np.concatenate([-weights * greenwood[curve.enter], weights * final]),
-            np.append(weights, -weights),
-        ]
-    )
     order = np.lexsort((when, unit))
-    after = changes[order]
+    changes = (np.concatenate([entering, leaving]) * np.tile(weights, 2)[:, None])[order]
+    after = changes.copy()
     running_sums(after, ~run_starts(unit[order]))
-    (a, b), (old_a, old_b) = after.T, (after - changes[order]).T
-    squares, products, slopes = (
-        np.cumsum(np.bincount(when[order], change, count + 1))[:count]
-        for change in (a * a - old_a * old_a, a * b - old_a * old_b, b * b - old_b * old_b)
-    )
-    return np.maximum(squares + (2 * products + slopes * greenwood[1:]) * greenwood[1:], 0)
+    before, total = after - changes, np.zeros(count)
+    for j, k in product(range(functions.shape[1]), repeat=2):
+        change = after[:, j] * after[:, k] - before[:, j] * before[:, k]
+        sums = np.cumsum(np.bincount(when[order], change, count + 1))[:count]
+        total += sums * functions[:, j] * functions[:, k]
+    return np.maximum(total, 0)
 
 
 def observed_table(groups: list[Group], times: Array, alpha: float, interval: str) -> pd.DataFrame:

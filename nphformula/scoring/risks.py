@@ -10,10 +10,13 @@ from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.risk_matrix import RiskMatrix
 from ..errors import NPHError, warn
+from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive, passed
 from ..intake.survival_data import SurvivalData
 from ..prediction.curves import cumulative_hazard
+from ..prediction.incidence import Target, values_of
+from ..prediction.populations import distinct_in_all
 from ..prediction.subjects import Subjects
 from .accuracy import Risks
 from .judged import Judged, row_hashes
@@ -65,20 +68,39 @@ def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Su
 
 def risks_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Risks:
     """Give the function from times to each row's predicted risk by then, 1 - exp(-hazard)."""
-    subjects, ends = subjects_of(fit, data, origin), fit.spec.description.last_followup
+    subjects = subjects_of(fit, data, origin)
     subjects.warn_of_empty_strata(fit)
 
     def risks(times: Array) -> Array:
-        if times.max() > inclusive(ends.max()):
-            raise NPHError(
-                f"The time {times.max():g} is past the follow-up of the rows that were fitted, "
-                f"which ends at {ends.max():g}, so the model predicts nothing for it."
-            )
-        if times.max() > inclusive(ends[subjects.stratum].min()):
-            warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
+        _check_followup(fit, subjects, times.max())
         return -np.expm1(-hazards_by(fit, subjects, times))
 
     return risks
+
+
+def incidence_of(causes: Causes, cause: int, data: list[SurvivalData]) -> Risks:
+    """Give the same for the incidence of a cause. `data` has the rows as each fit codes them."""
+    fits = list(causes.fits.values())
+    subjects = [subjects_of(fit, own) for fit, own in zip(fits, data, strict=True)]
+    distinct, (which,) = distinct_in_all([subjects], subjects[0].start[0])
+    causes.each(lambda fit, own: own.warn_of_empty_strata(fit), distinct)
+
+    def risks(times: Array) -> Array:
+        causes.each(lambda fit, own: _check_followup(fit, own, times.max()), distinct)
+        return values_of(fits, distinct, [Target(cause, time) for time in times])[which]
+
+    return risks
+
+
+def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
+    ends = fit.spec.description.last_followup
+    if time > inclusive(ends.max()):
+        raise NPHError(
+            f"The time {time:g} is past the follow-up of the rows that were fitted, which ends at "
+            f"{ends.max():g}, so the model predicts nothing for it."
+        )
+    if time > inclusive(ends[subjects.stratum].min()):
+        warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
 
 
 def notes_on_entry(judged: Judged) -> list[str]:

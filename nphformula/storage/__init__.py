@@ -12,6 +12,7 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import NPHError
+from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.shapes import Computed
 from ..intake.cox_model import CoxModel
@@ -85,7 +86,23 @@ class _PortablePickler(pickle.Pickler):
         return NotImplemented
 
 
-def dumps(results: object, fit: Fit) -> bytes:
+def causes_to_state(causes: Causes) -> State:
+    fits = [to_state(fit) for fit in causes.fits.values()]
+    return {"labels": plain(list(causes.fits)), "fits": fits, "warnings": causes.warnings}
+
+
+def causes_from_state(state: State) -> Causes:
+    fits = [from_state(own) for own in state["fits"]]  # Each checks the format's version.
+    return Causes(dict(zip(rich(state["labels"]), fits, strict=True)), state["warnings"])
+
+
+def dumps(results: object, *fits: Fit) -> bytes:
+    for fit in fits:
+        _check_portable(fit)
+    return pickle.dumps(results, protocol=4)
+
+
+def _check_portable(fit: Fit) -> None:
     shapes = [s.expression for s in fit.spec.effects.shapes.values() if isinstance(s, Computed)]
     parts = [*fit.spec.predictors, *shapes, fit.spec.stop, *filter(None, [fit.spec.entry])]
     objects = {name: value for part in parts for name, value in part.objects.items()}
@@ -97,7 +114,6 @@ def dumps(results: object, fit: Fit) -> bytes:
                 f"The formula uses {name}, which cannot be saved ({error}). Define it at the top "
                 "level of an importable module, or write it out in the formula, as in x:I(1 - t)."
             ) from None
-    return pickle.dumps(results, protocol=4)
 
 
 def write_whole(path: Any, content: bytes) -> None:

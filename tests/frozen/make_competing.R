@@ -1,11 +1,11 @@
 # Writes competing.json in this folder. Usage: Rscript make_competing.R FOLDER
-suppressMessages({ library(survival); library(cmprsk); library(jsonlite) })
+suppressMessages({ library(survival); library(cmprsk); library(riskRegression); library(prodlim); library(jsonlite) })
 setwd(commandArgs(TRUE)[1])
 d <- subset(mgus2, !is.na(mspike))
 d <- transform(d, time = ifelse(pstat == 1, ptime, futime), male = +(sex == "M"),
-               cause = ifelse(pstat == 1, 1, 2 * death), old = +(dxyr < 1985))
+               cause = ifelse(pstat == 1, 1, 2 * death))
 d$start <- (d$id %% 4) * floor(d$time / 5)
-new <- data.frame(age = c(60, 80), male = c(0, 1), mspike = c(2, 0.8), old = c(0, 1))
+new <- data.frame(age = c(60, 80), male = c(0, 1), mspike = c(2, 0.8))
 times <- c(12, 60, 180)
 at <- function(curve) curve[findInterval(times, curve[, 1]), -1]
 
@@ -37,6 +37,15 @@ observed <- function(outcome) {
   list(outcome = outcome, incidence = as.vector(both[1:6, ]), se = as.vector(both[7:12, ]))
 }
 
+# The accuracy of a fixed score. Score gets two causes only: with more, its error of the AUC changes
+# with how the competing ones are numbered.
+accuracy <- function() {
+  risk <- outer(plogis(d$mspike - d$age / 25), times / 180)
+  got <- Score(list(risk), Hist(time, cause) ~ 1, d, times = times, cause = 1, null.model = FALSE)
+  with(got, list(auc = AUC$score$AUC, auc_se = AUC$score$se,
+                 brier = Brier$score$Brier, brier_se = Brier$score$se))
+}
+
 plain <- "Surv(time, factor(cause))"
 late <- "Surv(start, time, factor(cause))"
 write_json(list(
@@ -48,5 +57,6 @@ write_json(list(
   multi_state = list(
     constant = multi_state(plain, "age + male + mspike", "breslow"),
     entry = multi_state(late, "age + mspike", "breslow")),
-  observed = list(plain = observed(plain))
+  observed = list(plain = observed(plain), entry = observed(late)),
+  accuracy = accuracy()
 ), "competing.json", digits = I(13), auto_unbox = TRUE)
