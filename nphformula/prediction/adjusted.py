@@ -16,13 +16,16 @@ from .intervals import Intervals, Request, honest, normal_quantile
 from .populations import Population, distinct_subjects, read_population, read_setting
 from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start
 
-MOST_TIMES = 100  # By default. Each costs a pass over the population.
-NUMBERS_AT_ONCE = 20_000_000
+# How many times to take by default. Each costs work for every row, and a large cohort's curve is
+# smooth.
+MOST_TIMES, FEWER_TIMES, MANY_ROWS = 100, 25, 20_000
+NUMBERS_AT_ONCE = 26_000_000
 
 
-def spread_times(fit: Fit, origin: float, most: int = MOST_TIMES) -> Array:
+def spread_times(fit: Fit, origin: float, most: int | None = None) -> Array:
     """Give the failure times after `origin`, or `most` of them that divide the failures evenly."""
     scale = fit.spec.scale
+    most = most or (MOST_TIMES if fit.spec.description.rows <= MANY_ROWS else FEWER_TIMES)
     later = scale.times[scale.times > origin]
     if len(later) <= most:
         return later if len(later) else np.array([origin])

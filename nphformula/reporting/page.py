@@ -33,6 +33,10 @@ img { max-width: 100%; }
 
 def image(figure: "Figure", description: str) -> str:
     out = io.BytesIO()
+    figure.set_dpi(170)
+    if engine := figure.get_layout_engine():  # Left to savefig, the layout costs a second drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(out, format="png", dpi=170, metadata={"Software": None})
     data, width = base64.b64encode(out.getvalue()).decode(), round(94 * figure.get_figwidth())
     return (

@@ -33,9 +33,10 @@ def _grid(figure: "Figure", count: int) -> OwnAxes:
 
 def detached_axes(count: int) -> OwnAxes:
     """Make subplots that pyplot does not know of, and so neither shows nor keeps."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    return _grid(Figure(), count)
+    return _grid(FigureCanvasAgg(Figure()).figure, count)
 
 
 def axes_for(count: int, ax: Any) -> list[Any]:

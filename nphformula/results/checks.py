@@ -113,7 +113,7 @@ class CheckMethods(HoldsFit):
             row. A number with over ten values is cut at its quartiles. By default all rows
             are one group.
         times : array_like, optional
-            Follow-up times. By default the failure times, or 100 of them.
+            Follow-up times. By default the failure times, or at most 100 of them.
         alpha, landmark, interval
             As for `predict_survival`. The errors are Greenwood's, or robust if the fit's are.
 
