@@ -19,6 +19,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from ..engine.arrays import Array, Index, chunks, deviations, matvec, run_starts, sum_by
 from ..engine.threads import one_blas_thread
@@ -30,7 +31,7 @@ from .windows import FEW_PAIRS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 100_000
 FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
-TIMES_AT_ONCE = 16  # Earlier times need fewer windows.
+FEW_TIMES = 20  # Beyond them, the subjects' curves are mixtures of fewer curves than times.
 NO_SURVIVORS = 50  # A hazard in one window after which y is 0, and only its rounding could grow.
 STRETCHES = 16  # Of time, in each of which a flexible fit has few coefficients at work.
 LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
@@ -104,20 +105,20 @@ class Curves:
             rows = np.flatnonzero((own >= 0) & (self.hazards[np.arange(len(own)), own] != 0))
         return self.windows.accruing(self.z[rows], self._offset[rows], window)
 
-    def summed(self, kind: str, times: Array, columns: Array) -> tuple[Array, Array]:
-        """Give "survival" or "rmst", times by subjects, and `columns` times y at each time.
+    def summed(self, kind: str, times: Array, columns: Array, sums: Array) -> Array:
+        """Give "survival" or "rmst", times by subjects, and add `columns` times y to `sums`.
 
         Each y is A times (earlier - total), with a total for each time and `earlier` the same for
-        all, so that one product serves many times. Subjects have one row each.
+        all, so that one product serves many times. The caller must clear what it adds in the
+        windows after each time. Subjects have one row each.
         """
         windows, ends = self.windows, self.windows.before(times)
-        inside = np.arange(len(windows)) < ends[:, None]
         hazards = np.minimum(self.hazards, NO_SURVIVORS)
-        sums = np.zeros((len(times), len(columns), len(windows)))
         if kind == "survival":
             values = totals = np.exp(-self.cumulative.T[ends])
         else:
-            widths = np.minimum(windows.width, times[:, None] - windows.start) * inside
+            widths = np.minimum(windows.width, times[:, None] - windows.start)
+            widths *= np.arange(len(windows)) < ends[:, None]
             totals, areas = widths @ self._heights.T, self._heights * windows.width
             covered = (
                 widths.sum(axis=1, keepdims=True)
@@ -130,11 +131,13 @@ class Curves:
             earlier -= areas
             earlier *= hazards
             sums += columns @ earlier
-        for part in chunks(len(times), 1, TIMES_AT_ONCE):
-            end, weighted = ends[part].max(), totals[part, None] * columns
-            products = weighted.reshape(-1, len(hazards)) @ hazards[:, :end]
-            sums[part, :, :end] -= products.reshape(len(weighted), len(columns), end)
-        return values, sums * inside[:, None]
+        mix, totals = (
+            _factors(totals) if windows.pooled and len(times) > FEW_TIMES else (None, totals)
+        )
+        products = (totals[:, None] * columns).reshape(-1, len(hazards)) @ hazards
+        products = products.reshape(len(totals), sums[0].size)
+        sums -= (products if mix is None else mix @ products).reshape(sums.shape)
+        return values
 
     def rmst(self, time: float) -> tuple[Array, Array]:
         """Give the area under the curve from its origin to `time`, and y for each row so far."""
@@ -152,6 +155,15 @@ class Curves:
         if windows.pooled:
             later -= areas * (1 - windows.accrual[0][:end])
         return values, -self.hazards[:, :end] * self.by_row(later)
+
+
+def _factors(rows: Array) -> tuple[Array, Array]:
+    """Write `rows` as mixtures of a few, each to within a millionth of its length."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-150)
+    units = rows / lengths
+    values, vectors = np.linalg.eigh(units @ units.T)
+    kept = vectors[:, values > 1e-12]
+    return lengths * kept, kept.T @ units
 
 
 def _batches(
@@ -206,11 +218,12 @@ def mixture(
     for members, windows in in_windows(fit, subjects, times, robust):
         # For each estimate and window, the weighted sums of y and of y z.
         sums = np.zeros((count, 1 + design.n_covariates, len(windows)))
-        for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, NUMBERS_AT_ONCE):
+        numbers = NUMBERS_AT_ONCE * (10 if len(times) > FEW_TIMES else 1)
+        for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, numbers):
             columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
             for kind, own in zip(kinds, chunks(count, 1, len(times)), strict=True):
-                values[own, batch], terms = curves.summed(kind, times, columns)
-                sums[own] += terms
+                values[own, batch] = curves.summed(kind, times, columns, sums[own])
+        sums *= np.arange(len(windows)) < np.tile(windows.before(times), len(kinds))[:, None, None]
         by_log_step += windows.by_log_step(sums[:, 0])
         gradient += summed_gradient(windows, sums)
     return values, uncertainty(fit, robust, gradient, by_log_step)
@@ -284,7 +297,9 @@ class Errors:
             )
         if self._by_gram:
             cross = self._gram[1]
-            squares = np.cumsum(own * (own @ self._gram[0][:count, :count]), axis=1)
+            terms = dtrmm(1.0, self._gram[0][:count, :count].T, own.T, lower=True).T
+            terms *= own
+            squares = np.cumsum(terms, axis=1, out=terms)
         else:
             padded = np.pad(own, ((0, 0), (0, len(windows) - count)))
             squares, cross = Influence(fit).running_squares(windows, padded)

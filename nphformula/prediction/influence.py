@@ -82,18 +82,20 @@ class Influence:
         unfinished = np.zeros(len(windows))  # The sum so far of a unit that spans two chunks.
         for part in chunks(len(rows), len(windows), NUMBERS_AT_ONCE):
             own, units = rows[part], fit.units.number[rows[part]]
-            values = exposure.of(own, slice(0, len(windows)))
-            values *= -rate
+            # Rows that are their own units come in order of exit, and most need few windows.
+            used = len(windows) if fit.cluster is not None else exposure.windows_reached(own)
+            values = exposure.of(own, slice(0, used))
+            values *= -rate[:used]
             values[np.arange(len(own)), window[own]] += jump[own]
-            values[0] += unfinished
+            values[0] += unfinished[:used]
             starts = np.flatnonzero(run_starts(units))
             if len(starts) < len(own):
                 values = sum_by(np.cumsum(run_starts(units)) - 1, values, len(starts))
             goes_on = part.stop < len(rows) and fit.units.number[rows[part.stop]] == units[-1]
-            unfinished = values[-1] * goes_on
-            values[-1] -= unfinished
-            squares += values.T @ values
-            cross += values.T @ take(fit.dfbeta, units[starts])
+            unfinished[:used] = values[-1] * goes_on
+            values[-1] -= unfinished[:used]
+            squares[:used, :used] += values.T @ values
+            cross[:used] += values.T @ take(fit.dfbeta, units[starts])
         return squares, cross
 
     def running_squares(self, slots: Windows, y: Array) -> tuple[Array, Array]:
@@ -194,6 +196,9 @@ class _Exposure:
             inside *= self._risk_sets.stratum[rows, None] == self._windows.stratum[part]
         inside *= self._windows.risks(take(episodes.z, rows), episodes.offset[rows], part)
         return inside
+
+    def windows_reached(self, rows: Array) -> int:
+        return min(int(self._leave[rows].max()) + 1, len(self._windows))
 
     def by_unit(self, window: int) -> Array:
         """Add up one window's risks. The rows are one stratum's, so they are in order of exit."""

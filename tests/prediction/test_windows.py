@@ -82,6 +82,17 @@ def test_awkward_cohorts_agree_with_direct_sums(case):
         np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("case", ["outliers", "strong", "weights"])
+def test_an_adjusted_curve_at_many_times_agrees_with_direct_sums(case):
+    model = awkward_model(case, 2600)
+    pooled = model.fit()
+    direct = model.fit(algorithm="direct", start_params=pooled.params)
+    found = pooled.predict_survival({"c": 1}, over="cohort")[::9]
+    expected = direct.predict_survival({"c": 1}, found["time"], over="cohort")
+    np.testing.assert_allclose(found["survival"], expected["survival"], rtol=1e-6)
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-3)
+
+
 def test_a_flexible_fits_errors_are_those_of_its_whole_gradient():
     search = awkward_model("plain", 1000).select_shapes(shapes=["1 - t"])
     fit, new = search.results._fit.flexible, awkward_cohort("plain", 1000)[:3]
