@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
-from ..arguments import File, Labels, Seed, Times, Units
+from ..arguments import Data, File, Labels, Seed, Times, Units
 from ..diagnostics import significance
 from ..errors import NPHError
 from ..fitting.causes import Causes
@@ -164,6 +164,7 @@ class TVPHRegResults(
         labels: Labels | None = None,
         per: Units | None = None,
         times: Times | None = None,
+        newdata: Data | None = None,
     ) -> None:
         """Write one self-contained HTML page: tables, figures, warnings and methods.
 
@@ -178,9 +179,11 @@ class TVPHRegResults(
         conditional : bool
             As for `effect`.
         labels, per, times
-            As for `regression_table`.
+            As for `regression_table`. Accuracy is judged at the same times.
+        newdata : DataFrame, optional
+            Rows on which to judge accuracy, in place of those that were fitted.
         """
-        options = Options(alpha, seed, conditional, labels, per, times)
+        options = Options(alpha, seed, conditional, labels, per, times, newdata)
         storage.write_whole(path, report_page(self._fit, title, options).encode())
 
     def remove_data(self) -> None:

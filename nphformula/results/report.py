@@ -24,6 +24,7 @@ from ..reporting.subplots import Clock, detached_axes
 from ..scoring.observed import groups_of
 from ..scoring.observed_incidence import cause_groups
 from . import manuscript, methods_paragraph
+from .accuracy_report import accuracy_parts
 from .figures import EffectStyle, effect_figure
 from .methods_paragraph import SOFTWARE, methods
 from .observed import MOST_GROUPS, cause_groups_figure, groups_figure
@@ -44,6 +45,7 @@ class Options:
     labels: Any = None
     per: Any = None
     times: Any = None
+    newdata: Any = None
 
 
 @dataclass(frozen=True)
@@ -201,6 +203,11 @@ def _observed(fit: Fit, options: Options) -> Section:
     return Section(title, [page.image(figure, f"{title} by {label}")], methods=[sentence])
 
 
+def _accuracy(fit: Fit, options: Options) -> Section:
+    parts, sentences = accuracy_parts(fit, options.newdata, options.times, options.alpha)
+    return Section("Accuracy", parts, methods=sentences)
+
+
 def _model(fit: Fit, options: Options) -> Section:
     summary = summarise(fit, options.alpha, options.conditional, with_cautions=False)
     return Section("Model", [summary.as_html()])
@@ -209,4 +216,4 @@ def _model(fit: Fit, options: Options) -> Section:
 # What is said of one cause's hazard holds whatever the other causes do. Its survival does not.
 HAZARD_SECTIONS: list[Maker] = [_results, _curves, _effects, _checks]
 CAUSE_SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _model]
-SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _observed, _model]
+SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _observed, _accuracy, _model]

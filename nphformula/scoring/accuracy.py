@@ -122,12 +122,14 @@ def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Measured:
     known = np.flatnonzero(horizon.share)
     wins, pairs = np.zeros((2, len(risks)))
     for own in [known] if fold is None else [known[fold[known] == f] for f in np.unique(fold)]:
-        own = own[np.argsort(risks[own])]
-        tie, case = np.cumsum(run_starts(risks[own])) - 1, horizon.case[own]
-        cases, controls = (np.bincount(tie, horizon.share[own] * side) for side in (case, ~case))
+        order = np.argsort(risks[own])
+        # With a sign for the side, one array is all that is read out of order.
+        signed = np.where(horizon.case, horizon.share, -horizon.share)[own].take(order)
+        tie, case = np.cumsum(run_starts(np.sort(risks[own]))) - 1, signed > 0
+        cases, controls = (np.bincount(tie, np.maximum(side, 0)) for side in (signed, -signed))
         below, above = np.cumsum(controls) - controls / 2, np.cumsum(cases[::-1])[::-1] - cases / 2
-        wins[own] = np.where(case, below[tie], above[tie])
-        pairs[own] = np.where(case, controls.sum(), cases.sum())
+        wins[own.take(order)] = np.where(case, below[tie], above[tie])
+        pairs[own] = np.where(horizon.case[own], controls.sum(), cases.sum())
     total = horizon.share @ pairs / 2  # Each pair is counted from both of its ends.
     if not total:
         raise NPHError(f"No fold has both a failure by time {horizon.time:g} and a survivor.")

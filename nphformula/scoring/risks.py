@@ -4,9 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from ..engine.arrays import Array
+from ..engine.arrays import Array, run_starts
 from ..engine.basis import Design
 from ..engine.risk_matrix import RiskMatrix
 from ..errors import NPHError, warn
@@ -41,21 +40,26 @@ def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
 
     Equal rows are computed once. They must agree to the last digit to be seen as tied.
     """
-    which = pd.factorize(row_hashes(*subjects.z.T, subjects.offset, subjects.stratum))[0]
-    rows = np.empty(which.max() + 1, dtype=int)
-    rows[which] = np.arange(len(which))
-    distinct, baseline = subjects.take(rows), fit.baseline
+    hashes = row_hashes(*subjects.z.T, subjects.offset, subjects.stratum)
+    if run_starts(np.sort(hashes)).all():
+        return _hazards(fit, subjects, times)
+    _, rows, which = np.unique(hashes, return_index=True, return_inverse=True)
+    return _hazards(fit, subjects.take(rows), times).take(which, axis=0)
+
+
+def _hazards(fit: Fit, subjects: Subjects, times: Array) -> Array:
+    baseline = fit.baseline
     if len(times) > FEW_TIMES:
-        hazards = cumulative_hazard(fit, distinct, times)[0]
+        hazards = cumulative_hazard(fit, subjects, times)[0]
     else:  # One pass over the rows serves every time, and no errors are wanted.
-        episodes = distinct.episodes(fit, times.max())
+        episodes = subjects.episodes(fit, times.max())
         coefficients, direct = fit.design.coefficients(fit.estimate.params), fit.estimate.direct
         matrix = RiskMatrix(episodes, fit.design.basis, coefficients, direct, baseline.shift)
         counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
         with np.errstate(over="ignore", invalid="ignore"):
             hazards = matrix.spread(baseline.step[:, None] * counted)
     # Only a risk that overflows, times a step of 0, is NaN.
-    return np.nan_to_num(hazards, nan=np.inf).take(which, axis=0)
+    return np.nan_to_num(hazards, nan=np.inf)
 
 
 def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
@@ -114,12 +118,12 @@ def notes_on_entry(judged: Judged) -> list[str]:
         order = np.lexsort((data.entry, unit))
         overlaps = (np.diff(unit[order]) == 0) & (data.entry[order][1:] < data.stop[order][:-1])
         if follows.mean() > SPLIT or not overlaps.any():
+            hint = " If each row is a subject who entered late, say so with cluster(id)."
             raise NPHError(
                 "These rows are histories, in which covariates change or failures recur. A risk "
                 "predicted from them would use the future, so there is no AUC, Brier score or "
                 "calibration. Pass newdata with one row for each subject, as it stood at a "
-                "landmark time, or use concordance. If each row is a subject who entered late, "
-                "say so with cluster(id)."
+                "landmark time, or use concordance." + hint * (judged.cluster is None)
             )
         if follows.mean() > 0.25:
             warn(

@@ -26,7 +26,7 @@ def test_the_page_is_self_contained_and_names_stay_text(awkward, source_of):
     source = source_of(awkward, title="<i>Trial</i> & more")
     page = Page(source)
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 4
+    assert len(images) == 5
     assert all(NAMES[0] in image["alt"] for image in images[:3])
     for image in images:
         kind, data = image["src"].split(",")

@@ -1,6 +1,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
+from nphformula import TVPHReg, datasets
+
 from ..studies import close
 
 
@@ -26,3 +28,26 @@ def test_one_axes_gets_the_auc(paper):
     figure, ax = plt.subplots()
     assert paper.plot_accuracy([2000, 500], ax=ax) is figure
     close(ax.lines[-1].get_xydata(), paper.accuracy([500, 2000])[["time", "estimate"]][:2])
+
+
+def accuracy_section(results, path, **options):
+    results.report(path, **options)
+    return path.read_text(encoding="utf-8").split(">Accuracy</h2>")[1].split(">Model</h2>")[0]
+
+
+def test_the_report_judges_accuracy(tmp_path, gbsg):
+    old, new, path = gbsg[::2], gbsg[1::2], tmp_path / "report.html"
+    results = TVPHReg.from_formula("Surv(rfstime, status) ~ log(nodes):I(1 - t)", old).fit()
+    own = accuracy_section(results, path)
+    assert "Accuracy, apparent" in own and "Observed against predicted risk" in own
+    assert f"{results.concordance()['estimate'].item():.3f}" in own
+    results.remove_data()
+    other = accuracy_section(results, path, newdata=new, times=[900])
+    assert "apparent" not in other.lower() and "Judged on 343 new rows" in other
+    assert results.accuracy(900, new).as_html().split("</table>")[0] in other
+
+
+def test_the_report_says_why_histories_have_only_a_concordance(tmp_path):
+    results = TVPHReg.from_formula("Surv(start, stop, event) ~ transplant", datasets.load("heart"))
+    section = accuracy_section(results.fit(), tmp_path / "report.html")
+    assert "Concordance, apparent" in section and "would use the future" in section
