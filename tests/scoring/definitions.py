@@ -86,4 +86,6 @@ def predictors(study, results, data):
 
 
 def risks(results, data, time, **options):
+    if results.formula.startswith("FineGray"):
+        return results.predict_incidence(data, [time])["incidence"].to_numpy()
     return 1 - results.predict_survival(data, [time], **options)["survival"].to_numpy()

@@ -12,6 +12,7 @@ from sksurv.util import Surv
 from nphformula import TVPHReg, simulate
 
 from ..studies import close
+from .definitions import risks
 
 FROZEN = Path(__file__).parent.parent / "frozen"
 R = json.loads((FROZEN / "accuracy.json").read_text())
@@ -80,7 +81,7 @@ def test_the_observed_risks_of_a_calibration(outcome, name):
     table = results.calibration(1500)[::-1]  # The treated have the lower risk.
     close(table[list(R[name])].T, list(R[name].values()))
     assert list(table["subjects"]) == [440, 246]
-    close(table["predicted"], 1 - results.predict_survival({"hormon": [0, 1]}, 1500)["survival"])
+    close(table["predicted"], risks(results, {"hormon": [0, 1]}, 1500))
 
 
 def test_accuracy_as_scikit_survival_has_it():
