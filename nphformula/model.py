@@ -289,7 +289,7 @@ class TVPHReg(LikelihoodModel):
         Parameters
         ----------
         shapes : dict
-            New shapes by covariate, written as for `basis`: ``{"size": "step(0.2)"}``.
+            New shapes by term or data column, written as for `basis`: ``{"size": "step(0.2)"}``.
 
         Returns
         -------

@@ -1,6 +1,8 @@
 """Read a beta(t) that the user proposes."""
 
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..engine.moments import Moments
 from ..errors import NPHError, listing, unknown
 from ..fitting.fit import Fit
 from ..intake.cox_model import CoxModel
+from ..intake.term_names import TermNames
 
 
 def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
@@ -23,7 +26,7 @@ def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
             raise NPHError('"fitted" needs a fit: call this on the results, not on the model.')
         return fit.point
     data, t = model.data, model.spec.scale.t
-    values = tabulate(beta, t, model.spec.coding.names)
+    values = tabulate(beta, t, model.spec.coding.names, TermNames.of(model.spec))
     if not values.any():
         return data.null
     design = Design.of_columns(t, list(values.T), np.arange(values.shape[1]))
@@ -33,12 +36,12 @@ def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
     )
 
 
-def tabulate(beta: Any, t: Array, names: list[str]) -> Array:
-    """Give beta(t) as a table, values of t by covariates."""
-    beta = _in_order(beta, names)
+def tabulate(beta: Any, t: Array, names: list[str], terms: TermNames | None = None) -> Array:
+    """Give beta(t) as a table, values of t by covariates. Its labels may be those of `terms`."""
+    beta = _in_order(beta, names, terms)
     try:
         if callable(beta):
-            values = call_on_times(lambda at: _in_order(beta(at), names), t, len(names))
+            values = call_on_times(lambda at: _in_order(beta(at), names, terms), t, len(names))
         elif np.iterable(beta):
             values = np.column_stack(
                 [call_on_times(b, t, 1) if callable(b) else float(b) + 0 * t for b in beta]
@@ -56,15 +59,20 @@ def tabulate(beta: Any, t: Array, names: list[str]) -> Array:
     return values
 
 
-def _in_order(beta: Any, names: list[str]) -> Any:
+def _in_order(beta: Any, names: list[str], terms: TermNames | None) -> Any:
     """Put labelled values in the covariates' order. Mere positions are no labels."""
     if not isinstance(beta, Mapping | pd.Series | pd.DataFrame):
         return beta
     if isinstance(beta.keys(), pd.RangeIndex):
         return np.asarray(beta)
-    if set(beta.keys()) != set(names):
-        raise NPHError(f"beta has the labels {listing(beta.keys())}, not {listing(names)}.")
-    return [beta[name] for name in names]
+    labels = list(beta.keys())
+    covered = [(name, name) for name in labels]
+    with suppress(NPHError):  # The message below lists what is wanted.
+        if terms:
+            covered = [(names[j], name) for name in labels for j in terms.find_covariates([name])]
+    if Counter(covariate for covariate, _ in covered) != Counter(names):
+        raise NPHError(f"beta has the labels {listing(labels)}, not {listing(names)}.")
+    return [beta[dict(covered)[name]] for name in names]
 
 
 def call_on_times(function: Any, t: Array, size: int) -> Array:

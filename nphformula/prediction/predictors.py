@@ -161,12 +161,14 @@ def _single(
 
 
 def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> str:
-    """Call a column, or a factor made of one, by its name or label. Other text keeps its form."""
+    """Call a column, or a factor or basis of one, by its name or label, and the rest as written."""
     if text in labels:
         return labels[text]
     variable, names = spec.coding.variables[text], columns_in(spec, text)
     inner = [argument.strip("`") for argument in as_call(text)[1][:1]]
-    if variable.expression.column is not None or (variable.levels and inner == names != []):
+    if variable.expression.column is not None or (
+        len(variable.labels) != 1 and inner == names != []
+    ):
         return labels.get(names[0], names[0])
     if not (named := sorted(set(names) & set(labels), key=len, reverse=True)):
         return text

@@ -31,6 +31,7 @@ CRITERIA = {
 
 SOFTWARE = f"Computations used the Python package nphformula {__version__}."
 
+INTERACTION = "the interaction of"
 Names = dict[str, str]  # What to call each term.
 
 
@@ -42,7 +43,7 @@ def methods(
     names = {}
     for term, factors in term_factors(fit.spec).items():
         own = list(dict.fromkeys(predictors[text].label for text in factors))
-        names[term] = own[0] if len(own) == 1 else f"the interaction of {' with '.join(own)}"
+        names[term] = own[0] if len(own) == 1 else f"{INTERACTION} {' with '.join(own)}"
     sentences = [
         *_rows(fit, labels),
         *_covariates(fit, names, predictors.values()),
@@ -70,7 +71,7 @@ def table_in_words(fit: Fit, entries: list[Entry]) -> Iterable[str]:
         elif entry.subject.kind == "curved":
             label, median = entry.subject.label, spelled(entry.subject.reference)
             yield f"{capital(ratio)}s for {label} are relative to its median, {median}."
-    yield "Each term was tested as a whole by a two-sided Wald test."
+    yield "Each term was tested as a whole by a Wald test."
 
 
 def checks_in_words(alpha: float, seed: Any) -> str:
@@ -122,7 +123,8 @@ def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
 
 def _covariates(fit: Fit, names: Names, predictors: Iterable[Predictor]) -> Iterable[str]:
     if names:
-        yield f"The model included {_named(names, names)}."
+        mains_first = sorted(names, key=lambda term: names[term].startswith(INTERACTION))
+        yield f"The model included {_named(mains_first, names)}."
     for one in dict.fromkeys(predictors):
         first, *others = one.variables
         count = sum(len(fit.spec.coding.variables[text].labels) or 1 for text in one.variables)
@@ -139,6 +141,7 @@ def _effects(fit: Fit, names: Names) -> Iterable[str]:
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
         yield f"Effects were functions of t, {words.meaning_of_t}."
+    yield from (_search_in_words(search, names) for search in spec.searches)
     sentences = (
         f"The log {words.ratio} of {names[term]} was "
         f"{' plus '.join(_shape_in_words(spec.effects.shapes.get(text)) for text in recipe)}."
@@ -156,28 +159,28 @@ def _effects(fit: Fit, names: Names) -> Iterable[str]:
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
         )
-    yield from (_search_in_words(search, names) for search in spec.searches)
     given = [term for term in recipes if term not in constant and term not in spec.searched]
     if given:  # Only the analyst knows whether that was before seeing the data.
-        yield f"The shape over time for {_named(given, names)} was specified, not searched for."
+        yield f"The shape over time for {_named(given, names)} was specified, not selected."
 
 
 def _search_in_words(search: Search, names: Names) -> str:
-    terms = _named(search.terms, names)
+    terms = _some(search.terms, names)
     if search.kind == "changepoints":
         return f"The changepoints of {terms} were chosen to maximise the partial likelihood."
     by = f" by {CRITERIA[search.criterion]}" if search.criterion else ""
     return (
         f"For {terms}, the effect's shape over time was chosen from the data{by}, one term at a "
-        "time, among a constant and other candidates, each of which was charged for the search."
+        "time, among a constant and other candidates, which bore a penalty for the search."
     )
 
 
 def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Iterable[str]:
     spec, level, ratio = fit.spec, percent(alpha), Wording.of(fit.spec).ratio
     errors = f"Standard errors are {errors_in_words(fit)}"
-    if spec.is_fine_gray:
-        errors += ", from Fine and Gray's sandwich estimator"
+    if fit.estimate.robust:
+        whose = "Fine and Gray's" if spec.is_fine_gray else "the"
+        errors = f"{errors.removesuffix(', row by row')}, from {whose} sandwich estimator"
     flexible = set(flexible_covariates(spec))
     chosen = [term for term, own in covariate_terms(spec).items() if flexible & set(own)]
     if conditional or not fit.flexible:
@@ -188,7 +191,7 @@ def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Itera
     else:
         yield (
             f"{errors}. The {level} intervals and the p-values of {ratio}s allow for these "
-            f"choices: they come from a model that let the log {ratio} of {_named(chosen, names)} "
+            f"choices: they come from a model that let the log {ratio} of {_some(chosen, names)} "
             "vary freely, averaged over degrees of smoothness by marginal likelihood, and were "
             "extended where necessary to include the reported estimate. Those of the coefficients "
             "are Wald's, and conditional on the choices."
@@ -197,6 +200,10 @@ def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Itera
     if terms := [term for term, own in covariate_terms(spec).items() if infinite & set(own)]:
         which = _named(terms, names)
         yield f"A coefficient of {which} may be infinite, and has a profile-likelihood limit."
+
+
+def _some(terms: list[str], names: Names) -> str:
+    return "every term" if len(set(terms)) == len(names) > 2 else _named(terms, names)
 
 
 def _named(terms: Iterable[str], names: Names) -> str:

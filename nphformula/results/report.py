@@ -153,6 +153,10 @@ def _checks(fit: Fit, options: Options) -> Section:
         for sheet in _sheets(subplots)
     ]
     tests = bands.by_term.rename(index=terms.titles)
+    tests.attrs["notes"] = [
+        *tests.attrs["notes"],
+        "A term of one column is drawn in its own band, whose test is near this one and not equal.",
+    ]
     names = list(tests.index[:-1][tests["outside"].iloc[:-1]])
     # A reader who stops at the hazard ratios would miss this.
     misfit = (

@@ -45,6 +45,8 @@ def test_a_data_column_stands_for_its_term(trial):
     assert by_column.formula == by_term.formula != model.formula
     assert list(trial.effect(365, covariates="age")["covariate"]) == model.covariate_names[5:9]
     assert list(trial.hazard_ratios(covariates="nodes")["covariate"]) == ["log(nodes)"]
+    betas = {"hormon": 0, "grade": 0, "grade:hormon": 0, "age": 0, "nodes": 0.5}
+    assert trial.r2(beta=betas) == trial.r2(beta=[0] * 9 + [0.5]) > 0
     process = trial.score_process()
     assert process.slope_ratio("nodes", 0.5) == process.slope_ratio("log(nodes)", 0.5)
     with pytest.raises(NPHError, match="several paths"):

@@ -56,8 +56,9 @@ def test_the_prediction_is_the_mean_of_the_groups_own_curves(data):
         np.testing.assert_allclose(found["predicted"][found["group"] == grade], expected)
 
 
-def test_with_late_entry_the_prediction_follows_those_at_risk(data):
-    results = fitted(data, entry="start")
+@pytest.mark.parametrize("algorithm", ["auto", "direct"])
+def test_with_late_entry_the_prediction_follows_those_at_risk(data, algorithm):
+    results = fitted(data, entry="start").model.fit(algorithm=algorithm)
     rows, times = data[data["hormon"] == 1], results.time_scale.times[:150]
     hazards = -np.log(results.predict_survival(rows, times)["survival"].to_numpy())
     steps = np.diff(hazards.reshape(len(rows), -1), prepend=0)
