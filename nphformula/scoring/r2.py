@@ -17,6 +17,7 @@ from ..errors import check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.survival_data import SurvivalData
+from ..intake.term_names import TermNames
 from .judged import Judged
 from .risks import design_at
 
@@ -48,7 +49,7 @@ def moments_on(fit: Fit, data: SurvivalData, beta: Any = None) -> Moments:
         design, params = design_at(fit, data.times), fit.estimate.params
     else:
         t = fit.spec.scale.to_t(data.times)
-        values = tabulate(beta, t, fit.spec.coding.names)
+        values = tabulate(beta, t, fit.spec.coding.names, TermNames.of(fit.spec))
         design = Design.of_columns(t, list(values.T), np.arange(values.shape[1]))
         params = np.ones(values.shape[1])
     return Likelihood(data.risk_sets, design, data.efron, fit.estimate.direct).at(params)

@@ -201,6 +201,5 @@ def test_a_fine_gray_fit_speaks_only_of_the_subdistribution_hazard(tmp_path):
     summary = " ".join(results.summary().as_text().split())
     assert f"Competing failures {competing}" in summary and "Likelihood ratio" not in summary
     assert "(Fine and Gray, Journal" in texts[-1] and "sandwich" in texts[-1]
-    for method in (results.observed, results.plot_observed):
-        with pytest.raises(NPHError, match="competing failures for censoring"):
-            method("sex")
+    # A Kaplan-Meier curve would take the competing failures for censoring.
+    assert "Kaplan" not in results.observed("sex", 60).as_text() + words_in(results.plot_observed())
