@@ -9,6 +9,7 @@ from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
+from ..prediction.wording import Wording
 from ..reporting import page
 from ..reporting.accuracy_plots import calibration_figure
 from ..reporting.subplots import detached_axes
@@ -44,7 +45,8 @@ def accuracy_parts(fit: Fit, newdata: Any, times: Any, alpha: float) -> tuple[li
             else:
                 table = concordance_table([fit], [quiet], "harrell", None, alpha)
                 parts.append(as_table(table).as_html())
-                methods.append("The concordance is Harrell's, by the hazards at each failure.")
+                hazard = Wording.of(fit.spec).hazard
+                methods.append(f"The concordance is Harrell's, by the {hazard}s at each failure.")
             parts += _at_times(fit, quiet, times, alpha)
             methods.append(
                 "The AUC and the Brier score allowed for censoring by its Kaplan-Meier curve."

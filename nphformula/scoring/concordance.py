@@ -25,6 +25,7 @@ from ..formula.timescale import inclusive
 from ..frames import titled
 from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
+from ..prediction.wording import Wording
 from .calibration import one_time
 from .followup import Followup, Measured
 from .judged import Judged, judged_rows
@@ -58,7 +59,8 @@ def concordance_table(
 
 
 def concordance_notes(specs: Sequence[Specification], weighting: str, tau: object) -> list[str]:
-    note = f"The concordance is {weighting.title()}'s, by the hazards at each failure"
+    hazard = Wording.of(specs[0]).hazard
+    note = f"The concordance is {weighting.title()}'s, by the {hazard}s at each failure"
     note += "." if tau is None else f" up to time {one_time(tau):g}."
     if any(len(spec.strata) > 1 for spec in specs):
         note += " A model with strata compares rows only within them."
