@@ -20,6 +20,7 @@ from ..formula.text import as_call
 from ..intake.distribution import Distribution
 from ..intake.specification import Specification, columns_of
 from ..intake.term_names import columns_in
+from .wording import joined
 
 Setting = dict[str, list[Array]]  # For each variable, its columns or its level's number.
 Kind = Literal["linear", "binary", "factor", "curved", "opaque"]
@@ -54,6 +55,21 @@ class Predictor:
     @property
     def is_counted(self) -> bool:
         return self.kind in ("factor", "binary")
+
+    @property
+    def caution(self) -> str | None:
+        """Say if its column is also in variables that its comparisons leave as they are."""
+        own = columns_in(self.spec, self.variables[0])
+        others = [
+            text
+            for text in self.spec.coding.variables
+            if text not in self.variables
+            and len(own) == 1
+            and own[0] in columns_in(self.spec, text)
+        ]
+        if not others or self.kind not in ("linear", "curved"):
+            return None
+        return f"The effect of {self.label} leaves out its part in {joined(others)}."
 
     def setting(self, values: Sequence[Any]) -> Setting:
         known, text = self.spec.coding.variables, self.variables[0]

@@ -75,9 +75,8 @@ def regression_rows(
         for line in entry.lines:
             pvalue = None if line.tested is None else evidence.pvalue(line.tested, conditional)
             rows.append(Row(line, blank if line.gap is None else next(cells), pvalue, mark))
-    return [constant] * (
-        not all(varies) and any(constant in row.ratios for row in rows)
-    ) + names, rows
+    has_constant = any(constant in row.ratios for row in rows)
+    return [constant] * has_constant + names, rows
 
 
 def shared_periods(spec: Specification, varying: list[Periods], times: Any) -> Periods:

@@ -235,6 +235,7 @@ def _notes(evidence: Evidence, entries: list[Entry], infinite: Any, conditional:
     fit = evidence.fit
     compared = [(entry.subject.label, gap) for entry in entries for _, gap in entry.compared]
     notes = rigid_notes(fit, compared, conditional) + evidence.notes(conditional)
+    notes += dict.fromkeys(filter(None, (entry.subject.caution for entry in entries)))
     if infinite.any():
         limit = (
             ""

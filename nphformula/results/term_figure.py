@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import NPHError, check_fraction
+from ..errors import NPHError, check_fraction, warn
 from ..prediction.comparisons import Comparisons, in_words
 from ..prediction.evidence import Evidence
 from ..prediction.hazard_ratios import Periods
@@ -39,6 +39,8 @@ def term_figure(
             f"{subject.label} cannot be drawn along one covariate. It is made from several "
             "columns or from all the rows at once, or the fit was saved without its percentiles."
         )
+    if subject.caution:
+        warn(f"{subject.caution} Write a product as a:b to have it drawn.")
     reference = subject.reference if reference is None else reference
     low, high = subject.percentiles[[0, -1]]
     slack = (high - low) / 100  # The percentiles are rounded.

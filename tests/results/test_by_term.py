@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from nphformula import NPHError, TVPHReg, datasets
+from nphformula import NPHError, NPHWarning, TVPHReg, datasets
 
 from ..names import Page
 from .test_plots import line
@@ -108,6 +108,13 @@ def test_the_curve_along_a_covariate_is_the_predicted_ratio():
     assert ax.get_yscale() == "log"
     with pytest.raises(NPHError, match="within the data"):
         results.plot_term("nodes", reference=-5)
+
+
+def test_a_product_that_is_hidden_in_an_expression_is_not_silently_left_out():
+    results, words = fitted("age + I(age*hormon)"), r"leaves out its part in I\(age\*hormon\)"
+    with pytest.warns(NPHWarning, match=words):
+        results.plot_term("age")
+    assert re.search(words, results.regression_table().as_text())
 
 
 def test_residuals_and_their_smooth_are_rs():
