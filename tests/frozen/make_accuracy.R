@@ -1,5 +1,5 @@
 # Writes accuracy.json from the CSV files in this folder. Usage: Rscript make_accuracy.R FOLDER
-suppressMessages({ library(survival); library(jsonlite) })
+suppressMessages({ library(survival); library(riskRegression); library(prodlim); library(jsonlite) })
 setwd(commandArgs(TRUE)[1])
 tight <- coxph.control(eps = 1e-12, toler.chol = 1e-14, iter.max = 100)
 read <- function(name) read.csv(paste0(name, ".csv"))
@@ -42,4 +42,13 @@ out$kaplan_meier <- list(observed = 1 - km$surv, se = km$std.err, lower = 1 - km
 gbsg$cause <- factor(gbsg$event * (1 + (gbsg$count == 3)))
 aj <- summary(survfit(Surv(stop, cause) ~ hormon, gbsg), times = 1500)
 out$aalen_johansen <- list(observed = aj$pstate[, 2], se = aj$std.err[, 2])
+
+# Any risks can be scored, so these are made up. They are tied, as the times are.
+lung$risk <- (lung$age - 30 + 10 * lung$ph.ecog) / 100
+lung$cause <- lung$event * (1 + (lung$count == 3))
+scores <- function(formula) {
+  got <- Score(list(lung$risk), formula, lung, times = c(6, 15), cause = 1, null.model = FALSE)
+  list(estimate = c(got$AUC$score$AUC, got$Brier$score$Brier), se = c(got$AUC$score$se, got$Brier$score$se))
+}
+out$scores <- list(alone = scores(Hist(stop, event) ~ 1), competing = scores(Hist(stop, cause) ~ 1))
 write_json(out, "accuracy.json", digits = I(12), pretty = TRUE)

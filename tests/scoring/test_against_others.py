@@ -10,6 +10,8 @@ from sksurv import metrics
 from sksurv.util import Surv
 
 from nphformula import TVPHReg, simulate
+from nphformula.scoring.accuracy import accuracy_table
+from nphformula.scoring.followup import Followup
 
 from ..studies import close
 from .definitions import risks
@@ -82,6 +84,25 @@ def test_the_observed_risks_of_a_calibration(outcome, name):
     close(table[list(R[name])].T, list(R[name].values()))
     assert list(table["subjects"]) == [440, 246]
     close(table["predicted"], risks(results, {"hormon": [0, 1]}, 1500))
+
+
+@pytest.mark.parametrize("name", R["scores"])
+def test_accuracy_as_riskregression_has_it(name):
+    data = read("lung")
+    ended, other = (
+        data["event"].to_numpy() == 1,
+        (data["count"].to_numpy() == 3) & (name != "alone"),
+    )
+    rows = Followup(
+        time=data["stop"].to_numpy(float),
+        failed=ended & ~other,
+        competing=ended & other,
+        weights=np.ones(len(data)),
+    )
+    risk = ((data["age"] - 30 + 10 * data["ph.ecog"]) / 100).to_numpy()
+    table = accuracy_table(rows, [lambda _: np.c_[risk, risk]], np.array([6, 15]), 0.05, "")[:4]
+    close(table["estimate"], R["scores"][name]["estimate"])
+    close(table["se"], R["scores"][name]["se"], 0.03)  # Its formula is equal only in the limit.
 
 
 def test_accuracy_as_scikit_survival_has_it():
