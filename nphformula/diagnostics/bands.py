@@ -130,7 +130,7 @@ def _calibrated(
     maxima = []
     for draws in residuals.simulate(groups, simulations, seed):
         paths = np.abs(draws.paths[:, :, 0])
-        paths += overshoot * draws.step_deviation[:, 0]
+        paths += (overshoot * draws.step_deviation[:, 0]).astype(paths.dtype)
         # A saturated model leaves only rounding, which must not count as a misfit.
         maxima.append(np.sort(paths.max(axis=1)) + 1e-6 * np.linalg.norm(draws.step_deviation))
     exceeding = (np.abs(distance).max(axis=0) <= np.array(maxima).T).sum(axis=0)

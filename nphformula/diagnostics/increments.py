@@ -28,12 +28,15 @@ from ..engine.arrays import Array, covering, ranges, scaled_inverse, sum_by
 from ..engine.episodes import Episodes
 from ..engine.likelihood import Point, in_coefficients
 from ..engine.moments import Covariances
+from ..engine.standardise import LARGE
 from ..errors import warn
 from ..fitting.fit import Fit
+from .pooled_variances import PooledVariances
 
 GROUPED_FAILURES = 5  # With fewer, the step is too poorly known for grouping to help.
 GROUPED_SHARE = 0.03  # Below it the bias is slight. It also caps the pairs at 33 a failure.
 SMALL_RISK_SET = 50  # Below it, even a tie of two is a sizeable share.
+MANY_VARIANCES = 5_000_000  # Entries of the slots' matrices, beyond which those are pooled.
 PAIRS_AT_ONCE = 500_000
 NEGLIGIBLE_STEP = 0.1  # A squared length in standard errors, which a linear correction can take.
 
@@ -77,8 +80,16 @@ class Increments:
         self.is_biased = small_ties > max(200, failures.sum() / 10)
 
         self.residual = point.slot_residuals() * self.ordinary[:, None]
-        self.slope = self.variance = point.slot_variances()
-        self.slope.packed *= self.ordinary[:, None]
+        count, size = self.residual.shape
+        costly = size >= LARGE and count * size * size > MANY_VARIANCES
+        self.slope: Covariances
+        if costly and not self.grouped.any() and not point.risks.direct:
+            weights = risk_sets.slot_weights * self.ordinary
+            self.slope = PooledVariances(point, self._at_risk, weights)
+        else:
+            self.slope = point.slot_variances()
+            self.slope.packed[~self.ordinary] = 0
+        self.variance = self.slope
         if self.grouped.any():
             self.variance = Covariances(self.slope.packed.copy(), risk_sets.z.shape[1])
             self._add_grouped()

@@ -26,14 +26,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Array, chunks, matvec, scaled_inverse, square_root, sum_by
+from ..engine.arrays import (
+    Array,
+    Index,
+    chunks,
+    matvec,
+    run_starts,
+    scaled_inverse,
+    square_root,
+    sum_by,
+)
 from ..engine.moments import Covariances
+from ..engine.standardise import LARGE
 from ..errors import generator
 from ..fitting.fit import Fit
 from .cluster_sums import unit_sums
 from .increments import refitted_increments
+from .pooled_variances import PooledVariances, middles
 
-Weighting = Callable[[slice], Array]  # For these slots, the matrix A that multiplies a residual.
+Weighting = Callable[[Index], Array]  # For these slots, the matrix A that multiplies a residual.
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,12 @@ class ResidualSum:
         if increments.variance is not increments.slope:
             cross, own = self._binned(increments.variance)
             total = increments.in_coefficients(increments.variance) + self._fit.estimate.penalty
+        scale = np.sqrt(np.maximum(np.diag(total), 1e-200))
+        # Single precision halves the work, and unless the score is collinear it costs no digit
+        # that a simulation has.
+        values = np.linalg.eigvalsh(total / np.outer(scale, scale))
+        single = len(groups) >= LARGE and values[0] > 1e-4 * values[-1]
+        normals = np.vstack([noise.T, extra.T]).astype(np.float32 if single else float, order="C")
         for group in groups:
             variance = own[:, group][:, :, group]
             root = square_root(variance)
@@ -109,10 +126,9 @@ class ResidualSum:
             # A bin can have no variance in some direction, where its root is only rounding.
             loading = np.linalg.pinv(root, 1e-7, hermitian=True) @ cross[:, group]
             loading = loading.reshape(-1, len(total))
-            score = noise @ loading + extra @ _scaled_root(total - loading.T @ loading, total)
-            steps = np.einsum("dbi,bij->dbj", noise.reshape(len(noise), -1, len(group)), root)
-            paths = np.cumsum(steps, axis=1, out=steps)
-            paths -= (score @ pull[:, group].reshape(-1, len(total)).T).reshape(paths.shape)
+            loadings = np.vstack([loading, _scaled_root(total - loading.T @ loading, total)])
+            factors = (loadings / scale).T, root, pull[:, group] * scale
+            paths = _paths(normals, *(factor.astype(normals.dtype) for factor in factors))
             yield Draws(paths, np.sqrt(np.maximum(np.diagonal(variance, axis1=1, axis2=2), 0)))
 
     def _by_cluster(
@@ -173,15 +189,41 @@ class ResidualSum:
         count, covariate = len(self._cuts), self._design.covariate
         size = self._outer.shape[1]
         cross, own = np.zeros((count + 1, size, len(covariate))), np.zeros((count + 1, size, size))
-        for part in self._parts:
-            weighting, functions = self._weighting(part), self.increments.functions(part)
-            left = weighting @ matrices[part]
-            bins, local = np.unique(self._bin[part], return_inverse=True)
+        for slots, variances, functions in self._terms(matrices):
+            weighting = self._weighting(slots)
+            left = weighting @ variances
+            bins, local = np.unique(self._bin[slots], return_inverse=True)
             cross[bins] += sum_by(
                 local, left.take(covariate, axis=2) * functions[:, None], len(bins)
             )
             own[bins] += sum_by(local, left @ weighting.swapaxes(1, 2).copy(), len(bins))
         return self._outer @ cross[:-1], self._outer @ own[:-1] @ self._outer.T
+
+    def _terms(self, matrices: Covariances) -> Iterator[tuple[Index, Array, Array]]:
+        """Give some slots with their M and B. Of those that share M, one stands for a bin's all."""
+        if not isinstance(matrices, PooledVariances):
+            yield from ((p, matrices[p], self.increments.functions(p)) for p in self._parts)
+            return
+        opens = run_starts(matrices.run) | run_starts(self._bin)
+        starts, slots, weights = np.flatnonzero(opens), middles(opens), matrices.weights[:, None]
+        totals = np.add.reduceat(weights, starts)
+        functions = np.add.reduceat(self.increments.functions(slice(None)) * weights, starts)
+        functions /= np.where(totals > 0, totals, 1)
+        for part in chunks(len(slots), 1, self._parts[0].stop):
+            variances = matrices.unweighted(slots[part]) * totals[part, None]
+            yield slots[part], variances, functions[part]
+
+
+def _paths(normals: Array, to_score: Array, root: Array, pull: Array) -> Array:
+    """Add up the steps, less the pull of the score. Draws come last until the end, for speed."""
+    bins, size = root.shape[:2]
+    noise = normals[: bins * size].reshape(bins, size, -1)
+    paths = (pull.reshape(bins * size, -1) @ (-to_score @ normals)).reshape(noise.shape)
+    total, step = np.zeros_like(noise[0]), np.multiply if size == 1 else np.matmul
+    for path, own, normal in zip(paths, root, noise, strict=True):
+        total += step(own, normal)
+        path += total
+    return paths.transpose(2, 0, 1)
 
 
 def _scaled_root(covariance: Array, reference: Array) -> Array:

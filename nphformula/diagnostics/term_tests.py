@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, scaled_inverse
+from ..engine.arrays import Array, Index, scaled_inverse
 from ..engine.standardise import inverse_root
 from ..engine.threads import one_blas_thread
 from ..errors import generator, recorded_warnings
@@ -51,7 +51,7 @@ def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: 
     z = (data.z - data.mean) / data.deviations
     whitening = inverse_root(((z.T * data.weights) @ z / data.weights.sum())[None])[0]
 
-    def unweighted(slots: slice) -> Array:
+    def unweighted(slots: Index) -> Array:
         count = len(data.risk_sets.slot_weights[slots])
         return np.broadcast_to(np.eye(size), (count, size, size))
 

@@ -29,6 +29,7 @@ class Slots:
     def locate(self, stratum: Array, time: Array) -> Array:
         """Find the first slot of each stratum at or after each time."""
         if len(self) == self.n_times and not self.stratum.any() and not stratum.any():
+            # Every time is then a slot.
             return np.broadcast_to(time, np.broadcast(stratum, time).shape).astype(np.int32)
         width = np.int64(self.n_times + 1)
         found = np.searchsorted(self.stratum * width + self.time, stratum * width + time)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Array, as_slice, chunks, take
 from .basis import Design
-from .moments import COLUMNS_AT_ONCE, Moments, products, with_pairs
+from .moments import COLUMNS_AT_ONCE, Moments, columns_at_once, products, with_pairs
 from .risk_sets import RiskSets
 
 FEW_COVARIATES = 6  # Up to this many, summing all their products costs less than a second pass.
@@ -157,15 +157,18 @@ def in_coefficients(
     """
     values, out = design.basis.values, np.zeros((len(design), len(design)))
     first, second = design.basis.overlapping
-    for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
+    for batch in chunks(len(left), 1, columns_at_once(4 * len(times))):
         steps = steps_of(left[batch], right[batch])
         sums = np.zeros((values.shape[1], values.shape[1], steps.shape[1]))
         for part in chunks(len(times), len(first)):
             functions = take(values, times[part]).T.copy()
             sums[first, second] += (functions[first] * functions[second]) @ steps[part]
         sums[second, first] = sums[first, second]
-        for number, pair in enumerate(zip(left[batch], right[batch], strict=True)):
-            rows, columns = (np.flatnonzero(design.covariate == own) for own in pair)
-            block = sums[design.function[rows, None], design.function[columns], number]
-            out[np.ix_(rows, columns)], out[np.ix_(columns, rows)] = block, block.T
+        place = np.full((design.n_covariates,) * 2, -1)
+        place[left[batch], right[batch]] = place[right[batch], left[batch]] = range(steps.shape[1])
+        place = place[np.ix_(design.covariate, design.covariate)]
+        rows, columns = np.nonzero(place >= 0)
+        out[rows, columns] = sums[
+            design.function[rows], design.function[columns], place[rows, columns]
+        ]
     return out

@@ -1,17 +1,19 @@
 """What the risk sets look like under one beta(t): means, covariances and hazard steps."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import NPHError
-from .arrays import Array, as_slice, chunks, take
+from .arrays import Array, as_slice, chunks, run_starts, take
 from .basis import Basis
 from .lingering import LingeringMatrix
 from .risk_matrix import RiskMatrix
 from .risk_sets import RiskSets
 
 COLUMNS_AT_ONCE = 21
+NUMBERS_AT_ONCE = 5_000_000
 MOST_COVARIANCES = 500_000_000
 
 
@@ -79,14 +81,12 @@ class Moments:
                 f"This needs the covariance of {z.shape[1]} covariates in {len(mean):,} risk sets, "
                 f"{8e-9 * len(mean) * len(left):.0f} GB. Move large factors into strata()."
             )
-        if len(left) <= COLUMNS_AT_ONCE:
-            packed = self._sums_of_pairs(left, right).copy()
-        else:
-            packed = np.empty((len(mean), len(left)))
-            for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
-                packed[:, batch] = self._sums_of_pairs(left[batch], right[batch])
-        for part in chunks(*packed.shape):
-            packed[part] = packed[part] / self._sums[part, :1] - products(mean[part], left, right)
+        packed, inverse = np.empty((len(mean), len(left))), 1 / self._sums[:, :1]
+        for batch in chunks(len(left), 1, columns_at_once(len(z))):
+            sums = self._sums_of_pairs(left[batch], right[batch])
+            squares = products(mean, left[batch], right[batch])
+            for part in chunks(len(sums), 3 * sums.shape[1]):
+                np.subtract(sums[part] * inverse[part], squares[part], out=packed[part, batch])
         return Covariances(packed, z.shape[1])
 
     @cached_property
@@ -212,15 +212,24 @@ class Covariances:
 
     def __init__(self, packed: Array, size: int) -> None:
         self.packed, self._position = packed, _triangle(size)
+        self._upper = np.ravel_multi_index(np.triu_indices(size), (size, size))
+
+    def pack(self, matrices: Array) -> Array:
+        return matrices.reshape(len(matrices), self._position.size).take(self._upper, axis=1)
 
     def __getitem__(self, slots: Array | slice) -> Array:
         return self.unpack(take(self.packed, slots))
 
     def entries(self, left: Array, right: Array) -> Array:
-        return self.packed.take(self._position[left, right], axis=1)
+        return self.packed[:, as_slice(self._position[left, right])]
 
     def unpack(self, packed: Array) -> Array:
         return packed.take(self._position, axis=-1)
+
+
+def columns_at_once(rows: int) -> int:
+    """Each pass pays once for its risks, so it takes as many columns as little memory allows."""
+    return max(COLUMNS_AT_ONCE, NUMBERS_AT_ONCE // max(rows, 1))
 
 
 def _triangle(size: int) -> Array:
@@ -233,9 +242,14 @@ def _triangle(size: int) -> Array:
 def products(values: Array, left: Array, right: Array) -> Array:
     """Multiply pairs of columns."""
     out = np.empty((len(values), len(left)))
+    starts = np.flatnonzero(run_starts(left) | run_starts(right - np.arange(len(right))))
+    runs = list(pairwise([*starts, len(left)]))  # In each, one column times several in a row.
     for part in chunks(len(values), 2 * len(left)):
         columns = np.ascontiguousarray(values[part].T)
-        out[part] = (columns[left] * columns[right]).T
+        block = np.empty((len(left), columns.shape[1]))
+        for a, b in runs:
+            np.multiply(columns[left[a]], columns[right[a] : right[a] + b - a], out=block[a:b])
+        out[part] = block.T
     return out
 
 

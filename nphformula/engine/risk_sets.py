@@ -1,5 +1,6 @@
 """The rows of a fit, sorted and centred once, with their failures."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -97,6 +98,16 @@ class RiskSets:
         out = np.empty_like(by_row)
         out[self.order] = by_row
         return out
+
+    def at_slots(self, chosen: Array) -> "RiskSets":
+        """Keep the rows, and only some slots. That serves for moments, and not for failures."""
+        kept, episodes = copy.copy(self), self.episodes
+        kept.slots = Slots(self.slots.stratum[chosen], self.slots.time[chosen], self.slots.n_times)
+        first, last = np.searchsorted(chosen, [episodes.first, episodes.last]).astype(np.int32)
+        kept.episodes = Episodes(kept.slots, self.z, episodes.offset, first, last, episodes.spread)
+        if self.lingering and self.censoring:
+            kept.lingering = Lingering(kept.episodes, self.stratum, self.censoring)
+        return kept
 
     def subset(self, kept: Array) -> "RiskSets":
         """Keep the rows marked in the order that they have here, on the same failure times."""

@@ -1,5 +1,6 @@
 """Which risk sets are informative, and the inverse roots of their covariances."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from .arrays import Array, chunks
 from .moments import Moments
 
 SMALLEST_EIGENVALUE = 1e-10
+LARGE = 12  # Covariates from which the risk sets' matrices are most of the work.
 
 
 class Standardiser:
@@ -21,19 +23,36 @@ class Standardiser:
         self.covariance = covariance = moments.covariance()
         count, size = self.mean.shape
         self.informative = np.empty(count, dtype=bool)
-        self.roots = type(covariance)(np.zeros_like(covariance.packed), size)
-        left, right = np.triu_indices(size)
+        self.roots = type(covariance)(np.zeros(covariance.packed.shape), size)
         for part in chunks(count, size * size):
             matrices = covariance[part]
-            margin = matrices / np.outer(scale, scale) - SMALLEST_EIGENVALUE * np.eye(size)
-            self.informative[part] = kept = _positive_definite(margin)
-            self.roots.packed[part][kept] = inverse_root(matrices[kept])[:, left, right]
+            roots = _roots_near_mean(matrices)
+            if roots is not None and _are_far_from_singular(roots, scale):
+                self.informative[part], self.roots.packed[part] = True, covariance.pack(roots)
+            else:
+                self.informative[part] = kept = _exceeds_floor(matrices, scale)
+                self.roots.packed[part][kept] = covariance.pack(inverse_root(matrices[kept]))
         self.counts = moments.risk_sets.slot_weights * self.informative
 
     @cached_property
     def sigma(self) -> Array:
         """The mean of V over informative failures."""
         return self.covariance.unpack(self.counts @ self.covariance.packed) / self.counts.sum()
+
+
+def _are_far_from_singular(roots: Array, scale: Array) -> bool:
+    """No eigenvalue of a scaled V is less than one over the sum of squares of its scaled root."""
+    return float(np.vdot(roots, roots)) * scale.max() ** 2 < 1 / SMALLEST_EIGENVALUE
+
+
+def _exceeds_floor(matrices: Array, scale: Array) -> Array:
+    margins = matrices / np.outer(scale, scale)
+    margins -= SMALLEST_EIGENVALUE * np.eye(len(scale))
+    if len(scale) >= LARGE:
+        with suppress(np.linalg.LinAlgError):  # LAPACK is quicker, but can only judge them all.
+            np.linalg.cholesky(margins)
+            return np.ones(len(margins), dtype=bool)
+    return _positive_definite(margins)
 
 
 def _positive_definite(matrices: Array) -> Array:
@@ -56,23 +75,64 @@ def inverse_root(matrices: Array) -> Array:
 
 
 def _roots_near_mean(matrices: Array) -> Array | None:
-    """Correct the mean's root X until XVX = I for each V, or give up.
+    """Correct the mean's root until XVX = I for each V, or give up.
 
-    In a large cohort successive risk sets hardly differ, and this is several times faster
-    than a decomposition of each.
+    In a large cohort successive risk sets hardly differ, and this is several times faster than a
+    decomposition of each. On the mean's axes, let V = S^2 + E and X = 1 / S + D, with S diagonal.
+    With W = VX - S = S^2 D + E X, the misfit XVX - I is W / S + D S + D W, and a change d in D
+    changes it by about S d + d S. All of these are small, so single precision serves large
+    matrices, to about 1e-8 in X.
     """
-    values, vectors = np.linalg.eigh(matrices.mean(axis=0))
-    if len(matrices) < 100 or not values[0] > 1e-3 * values[-1]:
+    count, size = matrices.shape[:2]
+    if count * size < 300 or count < 4:
         return None
-    sizes, identity = np.sqrt(values), np.eye(len(values))
-    back = np.ascontiguousarray(vectors.T)
-    rotated = back @ matrices @ vectors
-    roots = np.broadcast_to(np.diag(1 / sizes), matrices.shape).copy()
-    residuals, largest = identity - rotated / np.outer(sizes, sizes), 0.5
-    while 1e-13 < (error := np.abs(residuals).max()) < largest / 10:
-        roots += residuals / np.add.outer(sizes, sizes)
-        residuals, largest = identity - roots @ rotated @ roots, error
-    return vectors @ roots @ back if error <= 1e-13 else None
+    mean = matrices.mean(axis=0)
+    values, vectors = np.linalg.eigh(mean)
+    if not values[0] > (1e-3 if size < LARGE else 1e-6) * values[-1]:
+        return None
+    root, deviations = (vectors / np.sqrt(values)) @ vectors.T, np.sqrt(np.diag(mean))
+    # Strong correlations would cancel on those axes, and take digits with them.
+    mild = (deviations @ np.abs(vectors) / np.sqrt(values)).max() < 30
+    kind, tolerance = (np.float32, 1e-8) if size >= LARGE and mild else (np.float64, 1e-13)
+    unit = np.sqrt(values[0] * values[-1])
+    sizes, axes = np.sqrt(values / unit).astype(kind), vectors.astype(kind)
+    back, rows = np.ascontiguousarray(axes.T), np.repeat(sizes, size).reshape(size, size)
+    columns, response = np.ascontiguousarray(rows.T), 1 / (rows + rows.T)
+
+    gap = np.multiply(matrices - mean, 1 / unit, out=np.empty(matrices.shape, kind))
+    gap = back @ _times(gap, axes)
+    fixed = gap * (1 / columns)
+    misfit = fixed * (1 / rows)
+    change, last = misfit * -response, _largest(misfit)
+    floor = max(tolerance, last * np.finfo(kind).eps)
+    if not last < 0.2:
+        return None
+    while True:
+        product = gap @ change
+        product += fixed
+        product += np.multiply(change, rows * rows, out=misfit)
+        np.matmul(change, product, out=misfit)
+        misfit += np.multiply(product, 1 / rows, out=product)
+        misfit += np.multiply(change, columns, out=product)
+        error = _largest(misfit)
+        if error > max(last / 3, floor):
+            return None
+        change -= np.multiply(misfit, response, out=misfit)
+        if error * error <= floor * last:  # It falls at a steady rate, so this step was the last.
+            break
+        last = error
+    roots = np.multiply(axes @ _times(change, back), 1 / np.sqrt(unit), dtype=float)
+    roots += root
+    return roots
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """Multiply in one product, which is quicker than one for each of the stack."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(stack.shape)
+
+
+def _largest(values: Array) -> float:
+    return float(max(values.max(), -values.min()))
 
 
 def _roots_by_eigenvalues(matrices: Array) -> Array:

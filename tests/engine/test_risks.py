@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -134,6 +135,21 @@ def test_inverse_roots_are_symmetric_and_whiten_in_any_units(units, wobble):
         roots @ matrices @ roots, np.tile(np.eye(3), (200, 1, 1)), atol=1e-11
     )
     assert (np.diagonal(roots, axis1=1, axis2=2) > 0).all()
+
+
+@pytest.mark.parametrize("wobble", [1e-3, 3e-2])
+@pytest.mark.parametrize(("unit", "correlation"), [(1, 0), (100, 0.5), (1, 0.999), (1e-20, 0.5)])
+def test_large_inverse_roots_are_found_near_their_mean(unit, correlation, wobble):
+    random, units = np.random.default_rng(0), np.geomspace(1, max(unit, 1), 20) * min(unit, 1)
+    mixing = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(20)) * units[:, None]
+    factors = mixing @ (random.normal(size=(20, 200)) + wobble * random.normal(size=(30, 20, 200)))
+    matrices = factors @ factors.swapaxes(1, 2)
+    with mock.patch("nphformula.engine.standardise._roots_by_eigenvalues") as decomposed:
+        roots = inverse_root(matrices)
+    assert not decomposed.called
+    for root, matrix in zip(roots, matrices, strict=True):
+        whitened = root @ scipy.linalg.sqrtm(matrix)
+        np.testing.assert_allclose(whitened, np.eye(20), atol=1e-7)
 
 
 def test_blas_threads_change_no_digit_and_are_left_as_they_were():
