@@ -1,6 +1,6 @@
-"""Time one fit in this process, and print the result as JSON. `speed.py` starts it.
+"""Time one fit, or a step after it, and print the result as JSON. `speed.py` starts it.
 
-Usage: python measure.py FILE ROWS COVARIATES PACKAGE VARIATION [METHOD]
+Usage: python measure.py FILE ROWS COVARIATES CLOCK PACKAGE VARIATION STEP
 """
 
 import gc
@@ -9,15 +9,23 @@ import json
 import re
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from workloads import FIVE, MODELS, varied
+from workloads import FIVE, MODELS, STEPS, varied
+
+ENOUGH_SECONDS = 12  # Work that has taken so long is not repeated.
 
 
 def ours(package: Any, data: pd.DataFrame, variation: str) -> Any:
+    if variation == "searched":
+        results = package.TVPHReg.from_formula(MODELS["W"][0], data).select_shapes().results
+        results.effect(0.5)  # The fit behind the intervals counts as part of the search.
+        return results
     formula, options = MODELS[variation]
     return package.TVPHReg.from_formula(formula, data).fit(**options)
 
@@ -53,28 +61,35 @@ FITTERS = {
 }
 
 
-def megabytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-6
+def best(prepare: Callable[[], Any], work: Callable[[Any], Any], clock: str) -> dict[str, Any]:
+    """Time up to four calls, so that the best is a warm one. The peak is that of the first."""
+    now, seconds = time.process_time if clock == "processor" else time.perf_counter, []
+    while len(seconds) < 4 and sum(seconds) < ENOUGH_SECONDS:
+        given = made = None
+        gc.collect()
+        given, start = prepare(), now()
+        made = work(given)
+        seconds.append(now() - start)
+        if len(seconds) == 1:
+            peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return {"seconds": min(seconds), "peak": peak * 1024e-6, "made": made}
 
 
 def main(
-    file: str, rows: str, covariates: str, name: str, variation: str, method: str = ""
+    file: str, rows: str, covariates: str, clock: str, name: str, variation: str, step: str
 ) -> None:
     package = importlib.import_module(name)
-    before = megabytes("VmRSS")
     names = ["time", "status", *(f"x{j + 1}" for j in range(int(covariates)))]
     data = pd.DataFrame(np.fromfile(file).reshape(-1, int(rows)).T, columns=names, copy=False)
-    data = varied(data, variation)
-    gc.collect()
-    start = time.perf_counter()
-    fitted = FITTERS[name](package, data, variation)
-    result = {"seconds": time.perf_counter() - start, "peak": megabytes("VmHWM")}
-    result["growth"] = result["peak"] - before
-    if method:
-        start = time.perf_counter()
-        getattr(fitted, method)()
-        result["method"] = time.perf_counter() - start
-    print(json.dumps({**result, "params": list(getattr(fitted, "params", fitted))}))
+    fit = partial(FITTERS[name], package, varied(data, variation), variation)
+    if step:  # Each call has a fit of its own, which has kept nothing from the last.
+        result = best(fit, lambda results: STEPS[step](results, data), clock)
+        del result["made"]
+    else:
+        result = best(lambda: None, lambda _: fit(), clock)
+        fitted = result.pop("made")
+        result["params"] = list(getattr(fitted, "params", fitted))
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Time fits from data frame to results, beside R and other packages.
+"""Time fits and what follows them, beside R, other packages and our own first release.
 
-Each fit runs in a fresh process. Peak memory is read from /proc, so this needs Linux.
+Each measurement has a process of its own. Peak memory is read from /proc, so this needs Linux.
 """
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -16,10 +17,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from montecarlo import print_row
-from workloads import cohort, widened
+from workloads import STEPS, cohort, widened
 
 HERE = Path(__file__).parent
 MILLION = 1_000_000
+RELEASE = "ce30591"
 NAMES = {
     "nphformula": "nphformula",
     "R": "R coxph",
@@ -29,54 +31,61 @@ NAMES = {
 }
 # The series of the figure: package, variation and numbers of rows.
 SERIES = [
-    ("nphformula", "W", [1000, 5000, 10_000, 100_000, 300_000, MILLION, 10 * MILLION]),
-    ("nphformula", "constant", [1000, 10_000, 100_000, 300_000, MILLION]),
+    ("nphformula", "W", [1000, 5000, 10_000, 100_000, MILLION]),
+    ("nphformula", "constant", [1000, 10_000, 100_000, MILLION]),
     ("R", "W", [1000, 5000]),
     ("survival", "W", [1000, 5000]),
-    ("R", "constant", [1000, 10_000, 100_000, 300_000, MILLION]),
+    ("R", "constant", [1000, 10_000, 100_000, MILLION]),
     ("statsmodels.api", "constant", [1000, 10_000, 100_000]),
     ("lifelines", "constant", [1000, 10_000, 100_000]),
 ]
 
 
 class Bench:
-    """Runs each measurement once, and remembers it."""
+    """Runs each measurement once, and remembers it. It gives None for one that is skipped."""
 
-    def __init__(self, folder: Path, peers: str, most_rows: int) -> None:
-        self._folder, self._peers, self._most_rows = folder, peers, most_rows
+    def __init__(self, folder: Path, options: argparse.Namespace) -> None:
+        self._folder, self.options = folder, options
         self._results: dict[tuple[Any, ...], dict[str, Any] | None] = {}
 
-    def __call__(self, package: str, variation: str, rows: int, method: str = "") -> Any:
-        key = (package, variation, rows, method)
+    def __call__(self, package: str, variation: str, rows: int, step: str = "") -> Any:
+        key = (package, variation, rows, step)
         if key not in self._results:
-            runs = []
-            if rows <= self._most_rows and installed(package, self._peers):
-                runs.append(self._run(*key))
-                runs += [self._run(*key) for _ in range(2 * (runs[0]["seconds"] < 15))]
-            self._results[key] = _medians(runs) if runs else None
+            ours = package in ("nphformula", "release")
+            there = ours or installed(package, self.options.peers)
+            self._results[key] = (
+                self._run(*key) if there and rows <= self.options.most_rows else None
+            )
         return self._results[key]
 
-    def _run(self, package: str, variation: str, rows: int, method: str) -> dict[str, Any]:
+    def _run(self, package: str, variation: str, rows: int, step: str) -> dict[str, Any]:
         covariates = 50 if variation.startswith("wide") else 5
         file = self._folder / f"{rows}x{covariates}"
         if not file.exists():
             widened(cohort(rows), covariates).to_numpy(dtype=float).T.copy().tofile(file)
-        shape = [str(file), str(rows), str(covariates)]
+        shared = [str(file), str(rows), str(covariates), self.options.clock]
+        python, source = sys.executable, HERE.parent
+        if package == "release":
+            package, source = "nphformula", self._release()
+        elif package != "nphformula":
+            python = self.options.peers
+        command = [python, HERE / "measure.py", *shared, package, variation, step]
         if package == "R":
-            command = [
-                "Rscript",
-                HERE / "coxph.R",
-                *shape,
-                "tt" if variation == "W" else "constant",
-            ]
-        else:
-            python = sys.executable if package == "nphformula" else self._peers
-            command = [python, HERE / "measure.py", *shape, package, variation, method]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+            kind = {"W": "tt", "kernel": "kernel"}.get(variation, "constant")
+            command = ["Rscript", HERE / "coxph.R", *shared, kind]
+        return json.loads(
+            subprocess.check_output(command, env={**os.environ, "PYTHONPATH": str(source)})
+        )
 
-
-def _medians(runs: list[dict[str, Any]]) -> dict[str, Any]:
-    return {name: np.median([run[name] for run in runs], axis=0) for name in runs[0]}
+    def _release(self) -> Path:
+        copy = self.options.release or self._folder / RELEASE
+        if not self.options.release and not copy.exists():
+            command = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "nphformula"]
+            archive = subprocess.check_output(command, cwd=HERE.parent)
+            subprocess.run(["tar", "-x"], input=archive, cwd=self._folder, check=True)
+        if not (copy / "nphformula").is_dir():  # Or the installed package would be timed instead.
+            sys.exit(f"There is no nphformula folder in {copy}.")
+        return copy.resolve()
 
 
 @cache
@@ -94,35 +103,88 @@ def label(package: str, variation: str) -> str:
     return f"{NAMES[package]}, {'time-varying' if variation == 'W' else variation}"
 
 
-def timings(bench: Bench) -> bool:
-    """Print every timing, and say whether all peers' estimates equal ours."""
-    print_row(
-        ["package and model", "rows", "seconds", "peak MB", "gap to our estimates"], header=True
-    )
-    variations = [
-        ("nphformula", v, [MILLION]) for v in ("splines", "start-stop", "strata", "days", "robust")
-    ]
-    wide = [("nphformula", "wide", [100_000]), ("R", "wide constant", [100_000])]
-    agree = True
-    for package, variation, sizes in SERIES + variations + wide:
+def seconds(run: Any) -> str:
+    return f"{run['seconds']:.3g}" if run else ""
+
+
+def peak(run: Any) -> str:
+    return f"{run['peak']:,.0f}" if run else ""
+
+
+def ratio(run: Any, other: Any, digits: int = 2) -> str:
+    return f"{run['seconds'] / other['seconds']:.{digits}f}" if run and other else ""
+
+
+def gap(run: Any, ours: Any, tolerance: float = 1e-6) -> float:
+    """Give the largest difference between two fits' estimates, which must be of the same model."""
+    largest = np.abs(np.subtract(run["params"], ours["params"])).max() if run and ours else 0
+    if not largest < tolerance:
+        sys.exit(f"Some estimates differ from ours by {largest:.1e}.")
+    return largest
+
+
+def fits(bench: Bench) -> None:
+    header = ["model", "rows", "seconds", "peak MB", f"/ {RELEASE}", "/ `coxph`", "/ `coxph.fit`"]
+    print_row(header, header=True)
+    for variation in ("W", "constant"):
+        for rows in (100_000, 300_000, MILLION):
+            if ours := bench("nphformula", variation, rows):
+                others = [("release", variation), ("R", "constant"), ("R", "kernel")]
+                runs = [bench(*other, rows) for other in others]
+                for run in runs[: 1 if variation == "W" else None]:
+                    gap(run, ours)
+                ratios = [ratio(ours, run) for run in runs]
+                print_row([variation, f"{rows:,}", seconds(ours), peak(ours), *ratios])
+
+
+def variations(bench: Bench) -> None:
+    print_row(["model", "rows", "seconds", "peak MB"], header=True)
+    kinds = [(kind, MILLION) for kind in ("splines", "start-stop", "strata", "days", "robust")]
+    for variation, rows in [*kinds, ("wide", 100_000), ("W", 10 * MILLION)]:
+        if run := bench("nphformula", variation, rows):
+            print_row([variation, f"{rows:,}", seconds(run), peak(run)])
+
+
+def peers(bench: Bench) -> None:
+    header = ["package and model", "rows", "seconds", "/ ours", "peak MB", "gap to our estimates"]
+    print_row(header, header=True)
+    for package, variation, sizes in SERIES[2:]:
         for rows in sizes:
-            if result := bench(package, variation, rows):
-                gap = ""
-                if package != "nphformula":
-                    ours = bench("nphformula", variation, rows)["params"]
-                    largest = np.abs(result["params"] - ours).max()
-                    # lifelines stops iterating earlier than the others.
-                    agree &= largest < (1e-3 if package == "lifelines" else 1e-6)
-                    gap = f"{largest:.0e}"
-                figures = [f"{rows:,}", f"{result['seconds']:.3g}", f"{result['peak']:,.0f}", gap]
-                print_row([label(package, variation), *figures])
-    return agree
+            if run := bench(package, variation, rows):
+                ours = bench("nphformula", variation, rows)
+                # lifelines stops iterating earlier than the others.
+                largest = gap(run, ours, 1e-3 if package == "lifelines" else 1e-6)
+                cells = [seconds(run), ratio(run, ours, 1), peak(run), f"{largest:.0e}"]
+                print_row([label(package, variation), f"{rows:,}", *cells])
+    draw(bench, bench.options.figure)
 
 
-def later_steps(bench: Bench) -> None:
-    for method in ("summary", "score_process", "bands", "r2"):
-        if run := bench("nphformula", "W", MILLION, method):
-            print(f"{method}() takes {run['method'] / run['seconds']:.2f} fits of W(1,000,000).")
+def analysis(bench: Bench) -> None:
+    """Count in ordinary fits of W, whichever kind of fit the step follows."""
+    print_row(["step", "seconds", "in fits", "robust", "after a search"], header=True)
+    unit = bench("nphformula", "W", 100_000)
+    for step in STEPS:
+        kinds = ["W"] if "select_shapes" in step else ["W", "robust", "searched"]
+        runs = [bench("nphformula", kind, 100_000, step) for kind in kinds]
+        ratios = [ratio(run, unit, 1) for run in runs] + [""] * (3 - len(runs))
+        print_row([step, seconds(runs[0]), *ratios])
+
+
+def growth(bench: Bench) -> None:
+    print_row(["step", "seconds", "/ 100,000 rows", "peak MB"], header=True)
+    for step in ["", *STEPS]:
+        small, large = (bench("nphformula", "W", rows, step) for rows in (100_000, MILLION))
+        print_row([step or "the fit", seconds(large), ratio(large, small, 1), peak(large)])
+
+
+def wide(bench: Bench) -> None:
+    print_row(["model", "seconds", "peak MB", f"/ {RELEASE}"], header=True)
+    for variation in ("wide", "wide constant"):
+        ours, old = (
+            bench(package, variation, 20_000, "process and bands")
+            for package in ("nphformula", "release")
+        )
+        print_row([variation, seconds(ours), peak(ours), ratio(ours, old)])
 
 
 def draw(bench: Bench, path: Path) -> None:
@@ -145,24 +207,25 @@ def draw(bench: Bench, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def main() -> int:
+TABLES = {table.__name__: table for table in (fits, analysis, growth, wide, variations, peers)}
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--peers", default=sys.executable, help="a Python that has the other packages"
-    )
-    parser.add_argument("--most-rows", type=int, default=10 * MILLION)
-    parser.add_argument("--figure", type=Path, default=HERE.parent / "docs/images/speed.png")
+    add = parser.add_argument
+    add("--only", nargs="+", choices=TABLES, default=TABLES)
+    add("--release", type=Path, help=f"a checkout of {RELEASE}; by default git makes one")
+    add("--peers", default=sys.executable, help="a Python that has the other packages")
+    add("--clock", choices=["wall", "processor"], default="wall")
+    add("--most-rows", type=int, default=MILLION, help="raise it to 10000000 for the largest fit")
+    add("--figure", type=Path, default=HERE.parent / "docs/images/speed.png")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.peers, options.most_rows)
-        agree = timings(bench)
-        print()
-        later_steps(bench)
-        draw(bench, options.figure)
-    if not agree:
-        print("Some estimates differ from ours.")
-    return not agree
+        bench = Bench(Path(folder), options)
+        for name in options.only:
+            print(f"\n{name}\n")
+            TABLES[name](bench)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -3,10 +3,12 @@
 W(n) has five standard normal covariates, distinct times and half its rows censored.
 """
 
+import tempfile
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
-
-from nphformula import simulate
 
 SHAPES = "x1:step(0.2, 0.24) + x2:log(t) + x3:I(1 - t) + x4 + x5"
 TRUTH = [
@@ -36,8 +38,35 @@ MODELS = {
     ),
 }
 
+TIMES = [0.25, 0.5, 0.75]
+
+
+def report(results: Any, _: pd.DataFrame) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        results.report(Path(folder) / "report.html")
+
+
+# What follows a fit: each step takes the results and their data.
+STEPS = {
+    "`rmst` of every row": lambda r, data: r.rmst(data, 0.8),
+    "`median_survival` of every row": lambda r, data: r.median_survival(data),
+    "survival of every row, three times": lambda r, data: r.predict_survival(data, TIMES),
+    "`contrast` over the cohort, three times": lambda r, _: r.contrast(
+        {"x4": 1}, {"x4": 0}, TIMES, over="cohort"
+    ),
+    "an adjusted curve, 100 times": lambda r, _: r.predict_survival({"x4": 1}, over="cohort"),
+    "whole curves of ten subjects": lambda r, data: r.predict_survival(data[:10]),
+    "`select_shapes`, with intervals": lambda r, _: r.model.select_shapes().results.effect(TIMES),
+    "`concordance`": lambda r, _: r.concordance(),
+    "`accuracy`, three times": lambda r, _: r.accuracy(TIMES),
+    "process and bands": lambda r, _: (r.score_process(), r.bands()),
+    "`report`": report,
+}
+
 
 def cohort(n: int) -> pd.DataFrame:
+    from nphformula import simulate  # The other packages' Python need not have it.
+
     data = simulate(n, TRUTH, censoring=0.5, steps=2000 if n <= 100_000 else 10**8 // n + 10)
     # Evenly spaced times stay distinct under every package's rule for near ties.
     return data.assign(time=data["time"].rank() / n)
