@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import nphformula
 from nphformula import NPHWarning, TVPHReg, datasets
 
 HERE = Path(__file__).parent / "saved"
@@ -112,6 +113,33 @@ def figures(results, with_rows):
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def competing():
+    """Give what can be saved from format 2 on."""
+    data = cohort().assign(cause=lambda d: d["status"] * (1 + d.index % 2))
+    first = model("karno + cluster(site)", data, "Surv(time, cause == 1)").find_changepoints(
+        "karno"
+    )
+    second = model("age + strata(trt) + cluster(site)", data, "Surv(time, cause == 2)").fit()
+    return {
+        "causes": nphformula.CompetingRisks({"first": first.results, 2: second}),
+        "Fine-Gray": model(
+            "karno*t + word", data, "FineGray(time, cause == 1, competing=cause > 1)"
+        ).fit(),
+    }
+
+
+def competing_figures(risks, with_rows):
+    new = cohort().assign(cause=lambda d: d["status"] * (1 + d.index % 2))
+    of_cause = {"cause": 2} if isinstance(risks, nphformula.CompetingRisks) else {}
+    found = {
+        "incidence": risks.predict_incidence(new[:3], TIMES, robust=False),
+        "accuracy": risks.accuracy(TIMES, new, **of_cause),
+    }
+    if with_rows:
+        found["cohort"] = risks.predict_incidence(None, TIMES, over="cohort")
+    return {name: np.ravel(table.iloc[:, -4:]).tolist() for name, table in found.items()}
+
+
 def others():
     """Give the other things that a user can pickle."""
     plain = model("karno + C(trt):step(0.5) + age:spline(df=3) + strata(celltype)", cohort())
@@ -136,6 +164,14 @@ def write(version):
             labels = {"formula": results.formula, "names": list(results.params.index)}
             expected[name] = {**labels, "figures": figures(results, with_rows=True)}
         archive.writestr("expected.json", json.dumps(expected))
+        if version > 1:
+            expected = {}
+            for name, risks in competing().items():
+                for kind in ("whole", "bare"):
+                    risks.save(file := io.BytesIO(), remove_data=kind == "bare")
+                    archive.writestr(f"{kind}/{name}", file.getvalue())
+                expected[name] = competing_figures(risks, with_rows=True)
+            archive.writestr("competing.json", json.dumps(expected))
         with pd.option_context("future.infer_string", False):  # Arrow text would need pyarrow.
             for name, value in others().items():
                 archive.writestr(f"pickled/{name}", pickle.dumps(value, protocol=4))

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import TVPHRegResults
+from nphformula import CompetingRisks, TVPHRegResults
 from nphformula.storage.saved_format import FORMAT_VERSION, RECORDS
 
-from ..frozen.make_saved import HERE, figures, others
+from ..frozen.make_saved import HERE, competing_figures, figures, others
 
 # A search and an infinite coefficient are rightly warned of, and tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::nphformula.NPHWarning")
@@ -47,6 +47,17 @@ def test_a_saved_fit_gives_what_it_gave(version, name, kind):
     assert_gives(figures(results, with_rows=kind == "whole"), expected["figures"])
     assert (results.formula, list(results.params.index)) == (expected["formula"], expected["names"])
     assert f"{results.nevents}, where status" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("name", "saved"), [("causes", CompetingRisks), ("Fine-Gray", TVPHRegResults)]
+)
+@pytest.mark.parametrize("kind", ["whole", "bare"])
+def test_saved_competing_risks_give_what_they_gave(version, name, saved, kind):
+    risks = saved.load(io.BytesIO(stored(version, f"{kind}/{name}")))
+    expected = json.loads(stored(version, "competing.json"))[name]
+    assert_gives(competing_figures(risks, with_rows=kind == "whole"), expected)
 
 
 @pytest.mark.parametrize("name", ["splines", "clusters", "chosen shapes", "infinite"])
