@@ -180,8 +180,8 @@ class Comparisons:
             head, *rest = self._effect(subject, title, held, {})
             lines = [head if held else replace(head, tested=own), *rest]
             return Entry(terms, subject, within, held, lines)
-        interaction = frozenset([subject]) in self._products
-        lines = [Line(title, tested=own, counts=self._count(held), interaction=interaction)]
+        tested = self._interaction(product)
+        lines = [Line(title, tested=tested, counts=self._count(held), interaction=True)]
         for values in itertools.product(*(one.values for one in within)):
             group = dict(zip(within, values, strict=True))
             head, *rest = self._effect(subject, in_words(group), held | group, group)
@@ -193,6 +193,26 @@ class Comparisons:
                 brief = "" if line.depth else ", ".join(map(spelled, values))
                 lines.append(replace(line, depth=line.depth + 1, name=name, brief=brief))
         return Entry(terms, subject, within, held, lines)
+
+    def _interaction(self, product: list[Predictor]) -> Array:
+        """Give differences of differences, one along each predictor, with the rest at reference.
+
+        The term's own coefficients are something else in a/b, where they are the effects of b,
+        and in a*b*c, where those of a:b hold only if c is 0.
+        """
+        axes = [one.spanning for one in product]
+        shape = [len(next(iter(axis.values()))[0]) for axis in axes]
+        places = np.indices(shape).reshape(len(shape), -1)
+        grid = {
+            text: [column[own] for column in columns]
+            for axis, own in zip(axes, places, strict=True)
+            for text, columns in axis.items()
+        }
+        rest = {one: one.reference for one in self.predictors.values() if one not in product}
+        z = covariates_at(self.spec, grid, _setting(rest)).reshape(*shape, -1)
+        for axis in range(len(shape)):
+            z = np.diff(z, axis=axis)
+        return z.reshape(-1, z.shape[-1])
 
     def _effect(self, subject: Predictor, label: str, held: Held, group: Held) -> Iterator[Line]:
         """Give the lines for one predictor's effect, with the others `held`."""

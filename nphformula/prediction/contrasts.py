@@ -25,6 +25,7 @@ from .intervals import (
 )
 from .populations import Population, distinct_subjects, read_population, read_setting
 from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start, within_followup
+from .wording import Wording
 
 MEASURES = ("hazard_ratio", "survival_difference", "rmst_difference")
 FINE_GRAY_MEASURES = (
@@ -94,10 +95,11 @@ def contrast_table(
     )
     ratios, logged = frame["measure"] == measures[0], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
+    ratio = Wording.of(spec).ratio
     if (first.stratum != second.stratum).any():
-        warn("The settings are in different strata, between which there is no hazard ratio.")
+        warn(f"The settings are in different strata, between which there is no {ratio}.")
         frame.loc[ratios, [*logged, "se", "pvalue"]] = np.nan
-    notes = ["The se of a hazard ratio is that of its logarithm."]
+    notes = [f"The se of a {ratio} is that of its logarithm."]
     notes += [TIME_LOST] * spec.is_fine_gray
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")

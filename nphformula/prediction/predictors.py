@@ -58,7 +58,9 @@ class Predictor:
 
     @property
     def caution(self) -> str | None:
-        """Say if its column is also in variables that its comparisons leave as they are."""
+        """Say if it has no comparisons, or its column is in variables that they leave alone."""
+        if self.kind == "opaque":
+            return f"{self.label} has only a test, as the fit has no values at which to show it."
         own = columns_in(self.spec, self.variables[0])
         others = [
             text
@@ -70,6 +72,17 @@ class Predictor:
         if not others or self.kind not in ("linear", "curved"):
             return None
         return f"The effect of {self.label} leaves out its part in {joined(others)}."
+
+    @property
+    def spanning(self) -> Setting:
+        """Settings whose differences span all that it can do to the covariates."""
+        if self.kind == "factor":
+            return self.setting(self.values)
+        if self.kind == "curved" and self.percentiles is not None:
+            return self.setting(np.unique(self.percentiles).tolist())
+        text = self.variables[0]
+        count = len(self.spec.coding.variables[text].labels)
+        return {text: list(np.eye(count, count + 1, 1))}
 
     def setting(self, values: Sequence[Any]) -> Setting:
         known, text = self.spec.coding.variables, self.variables[0]

@@ -49,6 +49,21 @@ def terms_in_words(fit: Fit) -> dict[str, str]:
     return lines
 
 
+def whole_terms_in_words(fit: Fit) -> dict[str, str]:
+    """Give `terms_in_words`, with one line for all the levels of a factor too."""
+    lines, names, joined = terms_in_words(fit), fit.spec.coding.names, dict[str, str]()
+    for term, own in covariate_terms(fit.spec).items():
+        if term in lines:
+            joined[term] = lines[term]
+        elif len(own) == 1:
+            joined[names[own[0]]] = lines[names[own[0]]]
+        else:
+            joined[term] = "; ".join(
+                f"{names[j].removeprefix(term)} {lines[names[j]]}" for j in own
+            )
+    return joined
+
+
 def is_basis(spec: Specification) -> Array:
     """Mark the coefficients of splines and the like, in a covariate or in t."""
     marks = []

@@ -212,7 +212,9 @@ def _legend(evidence: Evidence, entries: list[Entry], periods: list[str]) -> str
     spec, subjects = evidence.fit.spec, [entry.subject for entry in entries]
     sentences = {
         "Ratios of continuous covariates are per unit, unless stated.": any(
-            one.kind == "linear" and not one.per for one in subjects
+            not one.per
+            and (one.kind == "linear" or (one.kind == "binary" and np.ptp(one.values) != 1))
+            for one in subjects
         ),
         "A curved effect is shown at some values, against the median.": any(
             one.kind == "curved" for one in subjects

@@ -233,9 +233,10 @@ def compare(
     Returns
     -------
     Table
-        Best first: ``formula``, each covariate's beta(t) in words, ``r2``, its ``gain`` over
-        the same covariates with constant effects, ``llf, aic, bic, df``, and any that were asked
-        for of ``cv, concordance, auc, brier``.
+        Best first: ``formula``, each term's beta(t) in words, ``r2``, its ``gain`` over the
+        same covariates with constant effects, ``llf, aic, bic, df``, and any that were asked for
+        of ``cv, concordance, auc, brier``. Each covariate of a factor or basis also has a column
+        of words, which is not printed.
     """
     if not isinstance(results_list, Mapping):
         results_list = dict(

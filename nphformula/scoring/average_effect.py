@@ -23,6 +23,7 @@ from ..fitting.fit import Fit
 from ..formula.timescale import inclusive
 from ..frames import titled
 from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
+from ..prediction.wording import Wording
 from .calibration import one_time
 from .followup import Followup
 from .judged import judged_rows
@@ -53,11 +54,11 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
     table = pd.DataFrame(columns, pd.Index(fit.spec.coding.names, name="covariate"))
     curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
     notes = [
-        f"Each log hazard ratio is averaged over the failures up to time {until:g}, as the {curve} "
-        "weighs them. It does not use the fitted shapes. The errors are robust."
+        f"Each log {Wording.of(fit.spec).ratio} is averaged over the failures up to time "
+        f"{until:g}, as the {curve} weighs them. It does not use the fitted shapes. The errors "
+        "are robust."
     ]
     notes += _heavy_failures(rows, jumps[np.searchsorted(data.times, data.stop[data.failed])])
-    notes += ["The ratios are of subdistribution hazards."] * fit.spec.is_fine_gray
     return titled(table, f"Average effects, with {level(alpha)} intervals", notes)
 
 

@@ -16,7 +16,7 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.term_names import covariate_terms
-from ..prediction.words import effects_in_words
+from ..prediction.words import effects_in_words, whole_terms_in_words
 from ..scoring.r2 import r_squared
 from .parallel import Failure, attempt
 from .resampling import assign_folds
@@ -24,6 +24,7 @@ from .trial_fits import quick_fit
 
 Row = dict[str, Any]
 
+_SHOWN = "shown"  # In a row, the effects to print: a term's own covariates are there to look up.
 _TITLES = {"r2": "R2", "aic": "AIC", "bic": "BIC", "cv": "cross-validated log-likelihood"}
 _MEASURES = {"concordance": "concordance", "auc": "AUC", "brier": "Brier score"}
 
@@ -62,9 +63,11 @@ class Ranking:
 
 def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> Row:
     """Give a model's row of the table."""
+    terms, covariates = whole_terms_in_words(fit), effects_in_words(fit)
     row = {
         "formula": fit.spec.formula,
-        **{f"beta: {name}": words for name, words in effects_in_words(fit).items()},
+        **{f"beta: {name}": words for name, words in (terms | covariates).items()},
+        _SHOWN: [f"beta: {name}" for name in terms],
         "r2": r_squared(fit),
         "gain": np.nan,
         "llf": fit.estimate.loglike,
@@ -114,8 +117,9 @@ def ranked(
     frame = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="model", tupleize_cols=False)
     )
+    shown = {name for row in rows.values() for name in row.get(_SHOWN, [])}
     effects = [name for name in frame if name.startswith("beta: ")]
-    others = [name for name in frame if name not in effects]
+    others = [name for name in frame if name not in [*effects, _SHOWN]]
     frame = frame[others[: others.index("r2")] + effects + others[others.index("r2") :]]
     frame = frame.sort_values(by, ascending=by in ("aic", "bic", "brier"), kind="stable")
     notes, names = list(troubles), frame.index.tolist()
@@ -134,5 +138,5 @@ def ranked(
         frame,
         f"Models by {(_TITLES | _MEASURES)[by]}, best first",
         [*notes, *legend],
-        hidden=["formula"],
+        hidden=["formula", *(name for name in effects if name not in shown)],
     )

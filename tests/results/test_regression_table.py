@@ -47,6 +47,28 @@ def test_an_interaction_is_the_effect_within_each_level(trial, gbsg):
     ]
 
 
+@pytest.mark.parametrize(
+    ("terms", "same", "term"),
+    [
+        ("C(grade)/size", "C(grade)*size", "C(grade):size"),
+        ("C(grade) + C(grade):hormon", "C(grade)*hormon", "C(grade):hormon"),
+        ("hormon*meno*size", "hormon*meno*I(size - 25)", "hormon:meno"),
+        ("hormon*meno*C(grade > 2, contr.sum)", "hormon*meno*C(grade > 2)", "hormon:meno"),
+        ("hormon*bs(age, df=4)", "hormon*bs(age, df=4)", "hormon:bs(age, df=4)"),
+    ],
+)
+def test_an_interaction_is_tested_where_it_is_shown_however_it_is_written(terms, same, term):
+    table = fitted(terms).regression_table()
+    first = table[table["Characteristic"].str.contains(", by ")].iloc[0]
+    assert first["p"] == f"{fitted(same).wald_test_terms().table['pvalue'][term]:.3f}"
+
+
+def test_two_values_that_are_not_one_unit_apart_are_said_to_be_per_unit(gbsg):
+    for dose, said in ((1, False), (10, True)):
+        table = fitted("dose", gbsg.assign(dose=dose * gbsg["hormon"])).regression_table()
+        assert ("per unit" in table.attrs["notes"][0]) == said
+
+
 def test_a_factor_that_is_written_first_is_shown_within_the_other_too():
     table = fitted("C(grade)*meno").regression_table()
     headings = [label for label in table["Characteristic"] if label[0] != " "]

@@ -33,6 +33,16 @@ def test_gain_is_over_the_constant_model_even_if_that_is_absent(fits):
     assert row["beta: x"] == f"{varying.params.iloc[0]:.3g} (1 - t)"
 
 
+def test_a_term_is_printed_in_one_column_and_its_covariates_can_be_looked_up():
+    results = fit("bs(x, df=4) + C(g)", cohort().assign(g=lambda d: np.arange(len(d)) % 3))
+    table, (*_, second, third) = compare([results]), results.params
+    assert table["beta: C(g)"][0] == f"[T.1] {second:.3g}; [T.2] {third:.3g}"
+    assert table["beta: bs(x, df=4)"][0] == "a curve, constant over time"
+    assert table.as_text().count("beta: ") == 2
+    for name, value in results.params.items():
+        assert table[f"beta: {name}"][0] == f"{value:.3g}"
+
+
 def test_leave_one_out_agrees_with_a_plain_computation():
     data = cohort(30)
     time, failed, x = (data[name].to_numpy() for name in ("time", "status", "x"))
