@@ -18,7 +18,8 @@ import numpy as np
 import pandas as pd
 from workloads import FIVE, MODELS, STEPS, varied
 
-ENOUGH_SECONDS = 12  # Work that has taken so long is not repeated.
+# Work that has taken so long, with its preparation, is not repeated.
+ENOUGH_FOR_A_FIT, ENOUGH_FOR_A_STEP = 12, 5
 
 
 def ours(package: Any, data: pd.DataFrame, variation: str) -> Any:
@@ -61,10 +62,13 @@ FITTERS = {
 }
 
 
-def best(prepare: Callable[[], Any], work: Callable[[Any], Any], clock: str) -> dict[str, Any]:
+def best(
+    prepare: Callable[[], Any], work: Callable[[Any], Any], clock: str, enough: float
+) -> dict[str, Any]:
     """Time up to four calls, so that the best is a warm one. The peak is that of the first."""
     now, seconds = time.process_time if clock == "processor" else time.perf_counter, []
-    while len(seconds) < 4 and sum(seconds) < ENOUGH_SECONDS:
+    end = now() + enough
+    while not seconds or (len(seconds) < 4 and now() < end):
         given = made = None
         gc.collect()
         given, start = prepare(), now()
@@ -83,10 +87,10 @@ def main(
     data = pd.DataFrame(np.fromfile(file).reshape(-1, int(rows)).T, columns=names, copy=False)
     fit = partial(FITTERS[name], package, varied(data, variation), variation)
     if step:  # Each call has a fit of its own, which has kept nothing from the last.
-        result = best(fit, lambda results: STEPS[step](results, data), clock)
+        result = best(fit, lambda results: STEPS[step](results, data), clock, ENOUGH_FOR_A_STEP)
         del result["made"]
     else:
-        result = best(lambda: None, lambda _: fit(), clock)
+        result = best(lambda: None, lambda _: fit(), clock, ENOUGH_FOR_A_FIT)
         fitted = result.pop("made")
         result["params"] = list(getattr(fitted, "params", fitted))
     print(json.dumps(result))

@@ -73,9 +73,8 @@ class Bench:
         if package == "R":
             kind = {"W": "tt", "kernel": "kernel"}.get(variation, "constant")
             command = ["Rscript", HERE / "coxph.R", *shared, kind]
-        return json.loads(
-            subprocess.check_output(command, env={**os.environ, "PYTHONPATH": str(source)})
-        )
+        settings = {"PYTHONPATH": str(source), "NPHFORMULA_PROGRESS": "0"}
+        return json.loads(subprocess.check_output(command, env=os.environ | settings))
 
     def _release(self) -> Path:
         copy = self.options.release or self._folder / RELEASE

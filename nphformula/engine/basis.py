@@ -164,7 +164,7 @@ class Basis:
         t, varying = self.t[start:stop], self._varying(start, stop)
         if not varying.any():
             return None
-        if stop - start > max(LONG_PANEL, len(self.t) // 4):
+        if stop - start > max(LONG_PANEL, len(self.t) // 2):
             return []
         if varying.sum() == 1:
             # A lone function is linear in itself, however rough it is in t.

@@ -113,11 +113,11 @@ class Tier:
         """Balance the ragged ends, which grow with the leaves, against the sweeps.
 
         With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s, which is
-        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 160 for
+        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 250 for
         the usual number, and eight times that for the further sweeps of late entry.
         """
         slots_per_row = len(self.slots) / len(self._long[0])
-        work = slots_per_row * (1 if nodes == 1 else 160) * (8 if self._enter_late else 1)
+        work = slots_per_row * (1 if nodes == 1 else 250) * (8 if self._enter_late else 1)
         return int(np.clip(np.sqrt(work), 1, 32))
 
     @cached_property

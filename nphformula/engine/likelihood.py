@@ -67,13 +67,19 @@ class Point(Moments):
 
     @cached_property
     def information(self) -> Array:
-        function, covariate = self.design.function, self.design.covariate
-        functions, mean, share = self.failure_functions, self.failure_mean, self.failure_share
-        information = self.second_moments.copy()
-        for part in chunks(len(mean), min(2 * len(function), 100)):
-            means = functions[part][:, function] * mean[part][:, covariate]
-            information -= (means.T * share[part]) @ means
+        information = self.second_moments - self._over_failures(
+            self.failure_mean, self.failure_share
+        )
         return (information + information.T) / 2
+
+    def _over_failures(self, z: Array, weights: Array) -> Array:
+        """Add up weight * B' z z' B over the failures, where beta(t) = B params."""
+        function, covariate = self.design.function, self.design.covariate
+        out = np.zeros((len(function), len(function)))
+        for part in chunks(len(z), min(2 * len(function), 100)):
+            terms = self.failure_functions[part].T[function] * z[part].T[covariate]
+            out += (terms * weights[part]) @ terms.T
+        return out
 
     @cached_property
     def second_moments(self) -> Array:
@@ -86,8 +92,13 @@ class Point(Moments):
         left, right = self.design.basis.overlapping
         covariates = np.triu_indices(self.design.n_covariates)
         if self._pairs is not None or len(covariates[0]) < len(left):
-            times = self.risk_sets.slots.time
-            return in_coefficients(self.design, times, self.second_steps, *covariates)
+            times, steps = self.risk_sets.slots.time, self.risk_sets.by_slot(self.hazard)
+            out = in_coefficients(
+                self.design, times, self._sums_of_pairs, *covariates, weights=steps
+            )
+            if self._efron:
+                out -= self._over_failures(self.risk_sets.failure_z, self.spared(self.hazard))
+            return out
         out = np.zeros((len(self.design), len(self.design)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
             steps = products(functions, left[batch], right[batch])
@@ -149,11 +160,12 @@ def in_coefficients(
     steps_of: Callable[[Array, Array], Array],
     left: Array,
     right: Array,
+    weights: Array | None = None,
 ) -> Array:
     """Add up B' M B over `times`, where beta(t) = B params and M is a matrix for each time.
 
     `steps_of` gives the entries of M for some pairs of covariates. Those other than `left` and
-    `right` are taken as 0.
+    `right` are taken as 0. Any `weights` multiply M.
     """
     values, out = design.basis.values, np.zeros((len(design), len(design)))
     first, second = design.basis.overlapping
@@ -162,7 +174,8 @@ def in_coefficients(
         sums = np.zeros((values.shape[1], values.shape[1], steps.shape[1]))
         for part in chunks(len(times), len(first)):
             functions = take(values, times[part]).T.copy()
-            sums[first, second] += (functions[first] * functions[second]) @ steps[part]
+            weighted = functions if weights is None else functions * weights[part]
+            sums[first, second] += (functions[first] * weighted[second]) @ steps[part]
         sums[second, first] = sums[first, second]
         place = np.full((design.n_covariates,) * 2, -1)
         place[left[batch], right[batch]] = place[right[batch], left[batch]] = range(steps.shape[1])

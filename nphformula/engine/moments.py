@@ -192,19 +192,15 @@ class Moments:
         missed = risk_sets.by_failure(risk_sets.by_slot((steps.T * risk_sets.tie_fraction).T))
         return (missed.T * np.exp(self.failure_exponents)).T
 
-    def second_steps(self, left: Array, right: Array) -> Array:
-        """For pairs of covariates, add up the mean of their product over each slot's failures."""
+    def information_steps(self, left: Array, right: Array) -> Array:
+        """For pairs of covariates, give each slot's share of the information."""
         risk_sets = self.risk_sets
         steps = self._sums_of_pairs(left, right) * risk_sets.by_slot(self.hazard)[:, None]
         if self._efron:
             spared = self.spared(self.hazard)[:, None]
             steps -= risk_sets.by_slot(products(risk_sets.failure_z, left, right) * spared)
-        return steps
-
-    def information_steps(self, left: Array, right: Array) -> Array:
-        """Do the same for their covariance, which is each slot's share of the information."""
         means = products(self.failure_mean, left, right) * self.failure_share[:, None]
-        return self.second_steps(left, right) - self.risk_sets.by_slot(means)
+        return steps - risk_sets.by_slot(means)
 
 
 class Covariances:

@@ -111,6 +111,7 @@ class RiskMatrix:
         out = self._shifted(out)
         for direct in self._extreme_maps():
             direct.push(columns, out)
+        del columns, workspace  # In single precision these are copies, and as large as the data.
         return out.astype(float, copy=False)
 
     @one_blas_thread()
