@@ -1,7 +1,7 @@
 """The model class: statsmodels' face on a `CoxModel`."""
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike, Times
+from .arguments import Beta, Column, Data, Params, ShapeLike
 from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
@@ -27,17 +27,9 @@ from .intake.options import read_groups, read_params, with_known_groups, with_na
 from .intake.reshaping import read_shapes, reshaped
 from .intake.specification import Specification
 from .intake.user_table import own_frame
-from .reporting.tables import Table, as_table
+from .model_searches import SearchMethods
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
-from .results.searches import Changepoints, ShapeSelection
-from .scoring.judged import before_fitting
-from .selection import candidates
-from .selection.changepoints import find_changepoints
-from .selection.cross_validation import cross_validation_table
-from .selection.ranking import Ranking
-from .selection.resampling import assign_folds
-from .selection.shape_search import select_shapes
 from .selection.trial_fits import without_searches
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
@@ -50,7 +42,7 @@ _NOT_NEEDED = {
 }
 
 
-class TVPHReg(LikelihoodModel):
+class TVPHReg(SearchMethods, LikelihoodModel):
     """A Cox model whose effects may change over time. Most users start at `from_formula`.
 
     Parameters
@@ -299,169 +291,6 @@ class TVPHReg(LikelihoodModel):
         recipes = read_shapes(self._model.spec, shapes, context)
         model = without_searches(reshaped(self._model, recipes, context), recipes)
         return self._around(model, self._table)
-
-    def compare_shapes(
-        self,
-        shapes: Mapping[str, ShapeLike | Sequence[ShapeLike]],
-        by: str = "r2",
-        *,
-        folds: int = 5,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> Table:
-        """Fit every combination of candidate shapes, and rank them as `compare` does.
-
-        Parameters
-        ----------
-        shapes : dict
-            A list of candidates for each covariate, each written as for `basis`:
-            ``{"x": ["1", "1 - t", ["1", "log(t)"]]}``. Other covariates keep their shapes.
-        by, folds, seed, n_jobs
-            As for `compare`.
-
-        Returns
-        -------
-        Table
-            As from `compare`. A candidate that cannot be fitted is named in the notes.
-        """
-        context = dict(capture_context(1) or {})
-        ranking = Ranking.checked(by, folds, seed, n_jobs)
-        return as_table(candidates.every_combination(self._model, shapes, context, ranking))
-
-    def changepoint_grid(
-        self, covariate: str, at: ArrayLike | None = None, *, n_jobs: int | None = None
-    ) -> Table:
-        """Follow the paper's recipe: at each changepoint, take the slopes' ratio, fit, and give R2.
-
-        Parameters
-        ----------
-        covariate : str
-        at : array_like, optional
-            Changepoints in t. By default every 5% of the failures from 10% to 90%.
-        n_jobs : int, optional
-            As in joblib.
-
-        Returns
-        -------
-        Table
-            ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
-            changepoint is the constant effect.
-        """
-        return as_table(candidates.changepoint_grid(self._model, covariate, at, n_jobs))
-
-    def find_changepoints(
-        self,
-        covariate: str,
-        n: int = 1,
-        *,
-        trim: float = 0.1,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> Changepoints:
-        """Find where an effect changes, by profile partial likelihood.
-
-        Parameters
-        ----------
-        covariate : str
-            Its present shape is set aside. The other terms keep theirs.
-        n : int
-            The number of changes.
-        trim : float
-            The least share of the failures in each interval.
-        seed : int or None
-            For the simulated p-value.
-        n_jobs : int, optional
-            As in joblib. It does not change the result.
-
-        Returns
-        -------
-        Changepoints
-        """
-        changes = find_changepoints(self._model, covariate, n, trim, seed, n_jobs)
-        return Changepoints._of(changes, self._results(changes.fit))
-
-    def select_shapes(
-        self,
-        criterion: str = "bic",
-        *,
-        covariates: Names | None = None,
-        shapes: ShapeLike | Sequence[ShapeLike] | None = None,
-        n_jobs: int | None = None,
-        screen: bool = True,
-    ) -> ShapeSelection:
-        """Choose each covariate's shape, one covariate at a time, until none changes.
-
-        Parameters
-        ----------
-        criterion : {"bic", "aic"}
-            Any shape but the constant is also charged for having been picked from many, and a
-            step for each changepoint that was searched for.
-        covariates : str or list of str, optional
-            Which to choose for; all by default. The others keep their shapes.
-        shapes : list, optional
-            Candidates to try instead of the catalogue, each written as for `basis`.
-        n_jobs : int, optional
-            As in joblib. It does not change the result, and a screened search needs none.
-        screen : bool
-            From 2,500 failures, judge candidates by score tests, and fit only those that might be
-            best. With False, or beside a `pspline`, every candidate is fitted.
-
-        Returns
-        -------
-        ShapeSelection
-        """
-        context = dict(capture_context(1) or {})
-        fit, tried = select_shapes(
-            self._model, criterion, covariates, shapes, context, n_jobs, screen
-        )
-        return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
-
-    def cross_validate(
-        self,
-        times: Times | None = None,
-        select: bool | str = False,
-        *,
-        folds: int = 5,
-        groups: Column | None = None,
-        weighting: str = "harrell",
-        tau: Times | None = None,
-        alpha: float = 0.05,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> Table:
-        """Judge each row by a fit that has not seen it.
-
-        Parameters
-        ----------
-        times : array_like, optional
-            Follow-up times for the measures of `TVPHRegResults.accuracy`. Without them there are
-            only the concordance and R2.
-        select : bool or {"bic", "aic"}
-            Run `select_shapes` within each fold, so that the search is judged too.
-        folds : int
-        groups : str or array_like, optional
-            Clusters, as for `fit`. Folds keep them whole.
-        weighting, tau, alpha
-            As for `TVPHRegResults.concordance`.
-        seed : int or None
-            For the folds, which do not depend on the order of the rows.
-        n_jobs : int, optional
-            As in joblib. It does not change the result.
-
-        Returns
-        -------
-        Table
-            As from `TVPHRegResults.accuracy`, after rows for ``concordance`` and ``r2``.
-        """
-        model, groups = with_known_groups(self._model, self._table, groups)
-        cluster = read_groups(model.data, self._table, groups, None)[0]
-        judged = before_fitting(model.data, model.data.cluster if cluster is None else cluster)
-        fold = assign_folds([model], judged.cluster, folds, seed)
-        return as_table(
-            cross_validation_table(
-                model, judged, fold, times, select, weighting, tau, alpha, n_jobs
-            )
-        )
 
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._around(fit.model, self._table), fit)

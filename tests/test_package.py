@@ -26,6 +26,7 @@ LAYERS = [
     ["selection"],
     ["reporting", "storage"],
     ["results"],
+    ["model_searches"],
     ["model", "former_names"],
     ["__init__", "sklearn"],
 ]
