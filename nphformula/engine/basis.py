@@ -164,7 +164,8 @@ class Basis:
         t, varying = self.t[start:stop], self._varying(start, stop)
         if not varying.any():
             return None
-        if stop - start > max(LONG_PANEL, len(self.t) // 2):
+        # In the largest cohorts, the sums of half of all times would take too much memory.
+        if stop - start > max(LONG_PANEL, len(self.t) // (2 if len(self.t) < 200_000 else 4)):
             return []
         if varying.sum() == 1:
             # A lone function is linear in itself, however rough it is in t.

@@ -127,12 +127,15 @@ class _Problem:
     on_step: Callable[[], object]
 
     def at(self, params: Array) -> Point:
-        point = self.likelihood.at(params, self.pairs)
-        if self.likelihood.rough and not point.risks.bulk_is_extreme:
-            with np.errstate(all="ignore"):
-                if not (point.failure_total.min() > 0 and np.isfinite(point.information).all()):
-                    raise _TooRoughError
-        return point
+        if not self.likelihood.rough:
+            return self.likelihood.at(params, self.pairs)
+        with np.errstate(all="ignore"):
+            point = self.likelihood.at(params, self.pairs)
+            if point.risks.bulk_is_extreme:  # The line search turns back from there.
+                return point
+            if point.failure_total.min() > 0 and np.isfinite(point.information).all():
+                return point
+        raise _TooRoughError
 
     def cost(self, params: Array) -> float:
         return float((params - self.centre) @ self.penalty @ (params - self.centre)) / 2

@@ -24,6 +24,7 @@ from .trials import Candidate, Outcome, Screening, Trial, fitted
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
 MOST_ROUNDS = 6
+TIED = 1e-6  # On few distinct times, many shapes are one model. The first of them is taken.
 SCREENED_FROM = 2500  # Failures. With fewer, fitting every candidate takes only seconds.
 
 
@@ -139,7 +140,7 @@ class _Search:
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
         searched = self._search_charges(trials)
         values = self._criteria(trials, searched)
-        best = min(trials, key=values.__getitem__, default=None)
+        best = next((c for c in trials if values[c] <= min(values.values()) + TIED), None)
         elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
         for candidate, outcome in outcomes.items():
             row: dict[str, Any] = {
@@ -193,7 +194,7 @@ class _Search:
         charges = {luck: self._search_charges(trials, luck) for luck in (-1, 0, 1)}
         worst, likely, best = (self._criteria(trials, charges[luck], luck) for luck in charges)
         order = sorted(trials, key=likely.__getitem__)
-        for candidate in (c for c in order if best[c] <= worst[order[0]]):
+        for candidate in (c for c in order if best[c] <= worst[order[0]] + TIED):
             needed = [candidate]
             if charges[1][candidate] != charges[-1][candidate]:
                 needed += [CONSTANT, *self._candidates[candidate]]

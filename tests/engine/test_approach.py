@@ -46,7 +46,7 @@ def test_a_large_fit_takes_one_exact_pass_over_its_rows():
 
 
 @pytest.mark.usefixtures("all_cohorts_are_large")
-@pytest.mark.parametrize("unit", [1e-30, 1e30])
+@pytest.mark.parametrize("unit", [1e-50, 1e-22, 1e30, 1e50])
 def test_units_beyond_single_precision_change_nothing(unit):
     data, formula = simulate(1000, [0.5, 0.5], steps=20), "Surv(time, status) ~ x1:log(t) + x2"
     plain = TVPHReg.from_formula(formula, data).fit()

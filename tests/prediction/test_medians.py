@@ -61,6 +61,14 @@ def test_many_small_strata_are_exact():
     assert not failures_apart(results, some_and_the_extremes(data)).any()
 
 
+@pytest.mark.parametrize("terms", ["1", "a + c", "a:step(0.3) + b:I(np.sin(1000 * t))"])
+def test_other_models_without_their_rows(terms):
+    data = awkward_cohort("plain", N)
+    results = TVPHReg.from_formula(f"Surv(time, status) ~ {terms}", data).fit()
+    results.remove_data()
+    assert (failures_apart(results, some_and_the_extremes(data)) <= [0, 1, 1]).all()
+
+
 def test_limits_allow_for_a_search():
     results = awkward_model("plain", N).select_shapes(shapes=["1 - t"], covariates="b").results
     new = some_and_the_extremes(awkward_cohort("plain", N))

@@ -1,15 +1,16 @@
 """A screened search must choose what fitting every candidate would."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import NPHError, NPHWarning
+from nphformula import NPHError, NPHWarning, TVPHReg
 from nphformula.selection import shape_search, trials
 
-from ..awkward import CASES, awkward_model
+from ..awkward import CASES, awkward_cohort, awkward_model
 
 SHAPES = ["1 - t", "log(t)", ["1", "log(t)"], "step(0.3)"]
 
@@ -48,6 +49,18 @@ def test_the_catalogue_is_searched_alike(case, criterion, terms):
     assert marked.mean() > 0.5
     assert np.abs(errors).median() < 1
     assert "screened" in search.summary().as_text()
+
+
+@pytest.mark.parametrize("scale", ["time", "informative"])
+@pytest.mark.parametrize("width", [1, 7, 11, 30])
+def test_one_covariate_and_few_distinct_times(scale, width):
+    data = awkward_cohort("plain", 300).assign(visit=lambda d: np.ceil(d["time"] / width))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NPHWarning)  # Few times leave no room for some shapes.
+        model = TVPHReg.from_formula("Surv(visit, status) ~ a", data, time_scale=scale)
+        screened, fitted = (model.select_shapes(screen=s) for s in (True, False))
+    assert screened.formula == fitted.formula
+    assert list(screened.table["note"]) == list(fitted.table["note"])
 
 
 def test_a_forecast_that_does_not_settle_is_fitted_the_long_way():
