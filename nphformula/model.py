@@ -23,7 +23,13 @@ from .formula.timescale import TimeScale, transformed_times
 from .intake.array_form import as_formula
 from .intake.cox_model import CoxModel
 from .intake.door import read_model
-from .intake.options import read_groups, read_params, with_known_groups, with_named_groups
+from .intake.options import (
+    read_groups,
+    read_params,
+    with_computed_noted,
+    with_known_groups,
+    with_named_groups,
+)
 from .intake.reshaping import read_shapes, reshaped
 from .intake.specification import Specification
 from .intake.user_table import own_frame
@@ -91,7 +97,9 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         formula, table = as_formula(endog, exog, basis, context)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         model = read_model(formula, table, context, vectors, None, ties, time_scale, missing)
-        self._hold(model, table)
+        if not (isinstance(endog, np.ndarray) and endog.dtype.names):
+            vectors["stop"] = endog
+        self._hold(with_computed_noted(model, vectors, context.values()), table)
 
     @classmethod
     def from_formula(
@@ -153,7 +161,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         context, table = _callers_names(context, eval_env), own_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
-        return cls._around(model, table)
+        return cls._around(with_computed_noted(model, vectors, [table]), table)
 
     @classmethod
     def _around(cls, model: CoxModel, table: pd.DataFrame | None = None) -> "TVPHReg":

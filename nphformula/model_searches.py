@@ -1,5 +1,6 @@
 """The methods of the model that fit it many times: its searches, and cross-validation."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -22,12 +23,12 @@ from .selection.resampling import assign_folds
 from .selection.shape_search import select_shapes
 
 
-class SearchMethods:
+class SearchMethods(ABC):
     _model: CoxModel
     _table: pd.DataFrame | None
 
-    def _results(self, fit: Fit) -> TVPHRegResults:
-        raise NotImplementedError
+    @abstractmethod
+    def _results(self, fit: Fit) -> TVPHRegResults: ...
 
     def compare_shapes(
         self,

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
 try:
     from sklearn.base import BaseEstimator
@@ -25,6 +26,8 @@ from .intake.array_form import add_outcome, covariate_table, outcome_fields
 from .model import TVPHReg
 from .prediction.subjects import Subjects, read_subjects
 from .results.step_functions import StepFunctions
+from .scoring.concordance import concordance_of, failure_factors, pair_sums
+from .scoring.judged import judged_together
 from .selection.cross_validation import criterion_of
 
 __all__ = ["TVPHEstimator"]
@@ -115,12 +118,15 @@ class TVPHEstimator(BaseEstimator):
     def _table(self, X: Any, reset: bool = False) -> pd.DataFrame:
         if not reset:
             check_is_fitted(self, "results_")
-        table = covariate_table(X)
+        table = covariate_table(X.toarray() if issparse(X) else X)
         validate_data(
             self, table if isinstance(X, Mapping) else X, reset=reset, skip_check_array=True
         )
         if reset:
             self._columns = list(table.columns)
+        # scikit-learn checks only names that are text.
+        if list(table.columns) != self._columns and set(table.columns) == set(self._columns):
+            raise NPHError("X has the columns that were fitted, but in another order.")
         table.columns = self._columns  # An array may stand for the table that was fitted.
         return table
 
@@ -202,5 +208,8 @@ class TVPHEstimator(BaseEstimator):
             raise NPHError(f"y has {len(y):,} values for {len(table):,} rows.")
         table[self.results_._fit.spec.stop.column] = y[time]
         weights = np.ones(len(table)) if sample_weight is None else np.asarray(sample_weight)
-        found = self.results_.concordance(table, status=y[failed], weights=weights)
-        return float(found["estimate"].iloc[0])
+        if pd.isna(y[time]).any() or pd.isna(weights).any():
+            raise NPHError("A time or a weight is missing. Leave its row out.")
+        fit = self.results_._fit
+        (judged,) = judged_together([fit], table, errors=False, status=y[failed], weights=weights)
+        return concordance_of(pair_sums(fit, judged.data, failure_factors(judged.followup))).value

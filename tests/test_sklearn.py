@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sksurv import metrics
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
@@ -110,3 +110,30 @@ def test_refusals():
     ]:
         with pytest.raises(NPHError, match=message):
             call()
+
+
+def test_it_follows_an_encoder_whose_output_is_sparse():
+    groups = pd.DataFrame({"group": pd.qcut(X["x2"], 4, labels=False)})
+    scores = [
+        make_pipeline(OneHotEncoder(drop="first", sparse_output=sparse), TVPHEstimator())
+        .fit(groups, Y)
+        .score(groups, Y)
+        for sparse in (True, False)
+    ]
+    close(*scores)
+
+
+def test_numbered_columns_in_another_order_are_refused():
+    numbered = pd.DataFrame(X.to_numpy())
+    with pytest.raises(NPHError, match="in another order"):
+        TVPHEstimator().fit(numbered, Y).predict(numbered[[1, 0]])
+
+
+def test_the_score_needs_no_clusters_and_drops_no_rows():
+    sites = X.assign(site=np.arange(len(X)) // 4)
+    clustered = TVPHEstimator("x1 + x2 + cluster(site)").fit(sites, Y)
+    close(clustered.score(sites.assign(site=0), Y), TVPHEstimator().fit(X, Y).score(X, Y))
+    holed = Y.copy()
+    holed["time"][0] = np.nan
+    with pytest.raises(NPHError, match="A time or a weight is missing"):
+        clustered.score(sites, holed)

@@ -14,6 +14,8 @@ from .specification import Specification, Strata, columns_of, total_offset
 from .survival_data import SurvivalData
 from .user_table import aligned_to, as_frame
 
+_PASS_STATUS = "Pass status=, as a column's name or a value for each new row."
+
 
 def read_new_rows(
     specs: Sequence[Specification], newdata: Any, given: Mapping[str, Any], clustered: bool | None
@@ -23,6 +25,12 @@ def read_new_rows(
     `given` holds any status, weights and groups that take the place of the models' own.
     `clustered` says whether a fit had clusters, or is None if none are wanted.
     """
+    if isinstance(newdata, np.ndarray):
+        columns = dict.fromkeys([*specs[0].columns, *columns_of([specs[0].stop])])
+        raise NPHError(
+            "Rows to be judged need their outcomes too, which an array does not hold. Pass a table "
+            f"or a dict, with the columns {listing(columns)} and the status."
+        )
     table = as_frame(newdata)
     if not len(table):
         raise NPHError("The new data has no rows.")
@@ -35,6 +43,8 @@ def read_new_rows(
         outcome = [part for parts in own.values() for part in parts]
         _require_columns(table, spec.predictors, "which the model uses.")
         cure = " Or pass status=." if _absent(table, own["status"]) else ""
+        if cure and spec.outcome and "status" in spec.outcome.computed and "status" not in passed:
+            raise NPHError(f"The fit was given its status as a vector. {_PASS_STATUS}")
         _require_columns(table, outcome, f"which the outcome needs to be judged.{cure}")
         needed += spec.predictors + outcome
 
@@ -43,6 +53,8 @@ def read_new_rows(
     if rows.dropped:
         ((reason, count),) = rows.dropped.items()
         warn(f"Dropped {counted(count, 'new row')} {reason}.")
+    notes += _notes_on_computed(specs, roles, passed)
+    _require_replayable(roles, rows.frame)
     for own in roles[1:]:  # Each model may drop rows that are never at risk.
         read_followup(rows, own)
     pairs = zip(specs, roles, strict=True)
@@ -74,8 +86,41 @@ def _require_columns(table: pd.DataFrame, parts: list[Expression], why: str) -> 
         raise NPHError(f"The new data lacks the columns {listing(absent)}, {why}")
 
 
+def _notes_on_computed(
+    specs: Sequence[Specification], roles: list[Roles], passed: Mapping[str, Expression]
+) -> list[str]:
+    """Warn of each column that is read in the place of a vector, with which it shares a name."""
+    read = {
+        role: part.text
+        for spec, own in zip(specs, roles, strict=True)
+        for role in (spec.outcome.computed if spec.outcome else ())
+        for part in own[role]
+        if role not in passed
+    }
+    notes = []
+    for role, name in read.items():
+        word = {"stop": "times", "entry": "entry times"}.get(role, role)
+        cure = f"Pass {role}=" if word == role else "Fit with a column"
+        notes.append(
+            f"The fit was given its {word} as a vector, and the new column {name!r} is read in its "
+            f"place. That is wrong if the vector was recoded or rescaled. {cure} to be sure."
+        )
+        warn(notes[-1])
+    return notes
+
+
+def _require_replayable(roles: list[Roles], frame: pd.DataFrame) -> None:
+    parts = (part for own in roles for role in own if role != "cluster" for part in own[role])
+    for part in parts:
+        if not part.replays(frame):
+            raise NPHError(
+                f"{part.text} gives a row a value that depends on the other rows, so it would mean "
+                "something else in new data. Use fixed numbers, and refit."
+            )
+
+
 def _outcome_roles(spec: Specification, status: Expression | None) -> Roles:
-    outcome, cure = spec.outcome, "Pass status=, as a column's name or a value for each new row."
+    outcome, cure = spec.outcome, _PASS_STATUS
     if status is None:
         if outcome is None:
             raise NPHError(f"This fit was saved in format 1, which did not keep the status. {cure}")

@@ -1,6 +1,6 @@
 """Check the arguments of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import length_hint
 from typing import Any
@@ -70,6 +70,38 @@ def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
         return model
     outcome = replace(outcome, cluster=Expression.of_column(groups))
     return model.with_spec(replace(model.spec, outcome=outcome))
+
+
+def with_computed_noted(
+    model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
+) -> CoxModel:
+    """Note the vectors of the outcome that are not a column of any of the `known` tables.
+
+    pandas gives `data.status == 0` and `data.time / 365` the names of the columns that they were
+    made from, and new rows are read by name.
+    """
+    spec, tables = model.spec, [value for value in known if isinstance(value, pd.DataFrame)]
+    if (outcome := spec.outcome) is None:
+        return model
+    parts = {"stop": spec.stop, "entry": spec.entry}
+    parts |= {"status": outcome.status, "weights": outcome.weights}
+    computed = tuple(
+        role
+        for role, part in parts.items()
+        if part and part.column and not isinstance(vectors.get(role), str | None)
+        if not any(_is_column(vectors[role], table, part.column) for table in tables)
+    )
+    return model.with_spec(replace(spec, outcome=replace(outcome, computed=computed)))
+
+
+def _is_column(vector: Any, table: pd.DataFrame, name: str) -> bool:
+    """Whether the vector is this column, or as a Series some of its rows."""
+    if not isinstance(column := table.get(name), pd.Series) or len(column) < len(vector):
+        return False
+    labelled = isinstance(vector, pd.Series) and vector.index.nlevels == column.index.nlevels
+    if labelled and not vector.index.equals(column.index) and column.index.is_unique:
+        column = column.iloc[column.index.get_indexer_for(vector.index)]
+    return pd.Series(np.ravel(vector)).equals(pd.Series(column.to_numpy()))
 
 
 def values_by_row(

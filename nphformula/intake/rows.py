@@ -137,7 +137,7 @@ def read_data(
         efron=efron,
     )
     kept = {role: _to_keep(roles, role) for role in ("status", "weights", "cluster", "competing")}
-    return data, strata, Outcome(coding=coding, **kept), rule
+    return data, strata, Outcome(coding=coding, computed=(), **kept), rule
 
 
 def read_followup(rows: Rows, roles: Roles) -> tuple[Array | None, Array, Array]:

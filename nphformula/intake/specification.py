@@ -127,6 +127,7 @@ class Outcome:
 
     `coding` is the rule for `data.outcome.failures`, or None if no status was given. An expression
     is None too if it uses a function or a vector of the caller's, which a fit does not keep.
+    The roles in `computed` came as vectors, which need not be the columns whose names they bear.
     """
 
     coding: str | None
@@ -134,6 +135,7 @@ class Outcome:
     weights: Expression | None
     cluster: Expression | None
     competing: Expression | None = None
+    computed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
-from ..arguments import Data, File, Labels, Seed, Times, Units
+from ..arguments import Column, Data, File, Labels, Seed, Times, Units
 from ..diagnostics import significance
 from ..errors import NPHError
 from ..fitting.causes import Causes
@@ -165,6 +165,9 @@ class TVPHRegResults(
         per: Units | None = None,
         times: Times | None = None,
         newdata: Data | None = None,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
     ) -> None:
         """Write one self-contained HTML page: tables, figures, warnings and methods.
 
@@ -182,8 +185,11 @@ class TVPHRegResults(
             As for `regression_table`. Accuracy is judged at the same times.
         newdata : DataFrame, optional
             Rows on which to judge accuracy, in place of those that were fitted.
+        status, weights, groups
+            Those of `newdata`, as for `accuracy`.
         """
-        options = Options(alpha, seed, conditional, labels, per, times, newdata)
+        given = {"status": status, "weights": weights, "groups": groups}
+        options = Options(alpha, seed, conditional, labels, per, times, newdata, given)
         storage.write_whole(path, report_page(self._fit, title, options).encode())
 
     def remove_data(self) -> None:

@@ -16,7 +16,7 @@ from ..reporting.subplots import detached_axes
 from ..reporting.tables import as_table
 from ..scoring.concordance import concordance_table, is_cheap
 from ..scoring.followup import Followup
-from ..scoring.judged import Judged, judged_together
+from ..scoring.judged import Judged, judged_together, require_newdata
 from ..scoring.measures import level
 from ..scoring.predictions import accuracy_of, calibration_of, predictions_on
 
@@ -24,13 +24,16 @@ MOST_CALIBRATIONS = 3
 FAILURES_PER_GROUP = 25
 
 
-def accuracy_parts(fit: Fit, newdata: Any, times: Any, alpha: float) -> tuple[list[str], list[str]]:
+def accuracy_parts(
+    fit: Fit, newdata: Any, times: Any, alpha: float, **given: Any
+) -> tuple[list[str], list[str]]:
     """Give the HTML of the report's section, and its sentences of method."""
+    require_newdata(newdata, given)
     if newdata is None and not (fit.model.has_rows and fit.spec.coding.covariates):
         return [], []
     parts, methods = [], []
     try:
-        (judged,) = judged_together([fit], newdata)
+        (judged,) = judged_together([fit], newdata, **given)
     except NPHError as error:
         if newdata is not None:
             raise

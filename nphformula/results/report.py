@@ -6,7 +6,7 @@ page, and their sentences of method at its foot.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -46,6 +46,7 @@ class Options:
     per: Any = None
     times: Any = None
     newdata: Any = None
+    given: dict[str, Any] = field(default_factory=dict)  # The status and so on of `newdata`.
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,9 @@ def _observed(fit: Fit, options: Options) -> Section:
 
 
 def _accuracy(fit: Fit, options: Options) -> Section:
-    parts, sentences = accuracy_parts(fit, options.newdata, options.times, options.alpha)
+    parts, sentences = accuracy_parts(
+        fit, options.newdata, options.times, options.alpha, **options.given
+    )
     return Section("Accuracy", parts, methods=sentences)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arguments import AxesLike, Data, Seed, Times
+from ..arguments import AxesLike, Column, Data, Seed, Times
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
 from ..prediction.evidence import Evidence
@@ -210,6 +210,9 @@ def compare(
     folds: int = 5,
     seed: Seed = 0,
     n_jobs: int | None = None,
+    status: Column | None = None,
+    weights: Column | None = None,
+    groups: Column | None = None,
 ) -> Table:
     """Rank models that were fitted to the same rows.
 
@@ -229,6 +232,8 @@ def compare(
         For cross-validation. Folds keep clusters whole.
     n_jobs : int, optional
         As in joblib. It does not change the result.
+    status, weights, groups : str or array_like, optional
+        Those of `newdata`, as for `TVPHRegResults.accuracy`.
 
     Returns
     -------
@@ -245,6 +250,5 @@ def compare(
     if not results_list:
         raise NPHError("There are no models to compare.")
     fits = {name: fit_of(results) for name, results in results_list.items()}
-    return as_table(
-        compare_fits(fits, Ranking.with_accuracy(by, folds, seed, n_jobs, times, newdata))
-    )
+    ranking = Ranking.with_accuracy(by, folds, seed, n_jobs, times, newdata)
+    return as_table(compare_fits(fits, ranking, status=status, weights=weights, groups=groups))

@@ -1,8 +1,10 @@
 """The methods of the results that give R2 and the average effect."""
 
+from collections.abc import Mapping
 from typing import Self
 
 from ..arguments import Beta, Column, Data, Seed, Times
+from ..errors import NPHError
 from ..reporting.tables import Table, as_table
 from ..scoring.average_effect import average_effect_table
 from ..scoring.judged import judged_together
@@ -38,6 +40,10 @@ class StrengthMethods(HoldsFit):
         float
         """
         fit = self._fit
+        if hasattr(kind, "columns") or isinstance(kind, Mapping):
+            raise NPHError(
+                "The first argument is the kind of R2. For new rows write r2(newdata=...)."
+            )
         if newdata is None and status is None and weights is None:
             return r_squared(fit, kind, beta)
         (own,) = judged_together([fit], newdata, errors=False, status=status, weights=weights)

@@ -26,7 +26,7 @@ from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
 from ..prediction.wording import Wording
 from .calibration import one_time
 from .followup import Followup
-from .judged import judged_rows
+from .judged import ROWS_AS_SUBJECTS, judged_rows
 from .measures import level
 
 HEAVY = 0.05  # The share of the weight from which one failure is named.
@@ -43,7 +43,7 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
         rows.check_times(np.array([until]), "tau")
     rows.check_continuity(until)
     if fit.cluster is None and data.looks_split:
-        warn("The errors take each row as a subject. If subjects have several, add cluster(id).")
+        warn(ROWS_AS_SUBJECTS)
     jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
     point, inverse = _solve(fit, jumps)
     influence = _influence_on_score(fit, rows, point, jumps) @ inverse

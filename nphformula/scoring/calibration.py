@@ -77,7 +77,8 @@ def _groups(risks: Array, weights: Array, bins: int) -> list[Array]:
 
 def _group(rows: Followup, risks: Array, time: float, quantile: float) -> Row:
     horizon = Horizon(rows, time)
-    row = {"subjects": int(rows.opens.sum()), "failures": int(horizon.case.sum())}
+    counts = rows.weights if rows.frequencies else np.ones(len(rows))
+    row = {"subjects": int(counts @ rows.opens), "failures": int(counts @ horizon.case)}
     try:
         rows.check_continuity(time)
         known = horizon.is_known

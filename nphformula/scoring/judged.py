@@ -1,6 +1,6 @@
 """The rows on which fits are judged: their own, or new ones read as theirs were."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,9 @@ OUT_OF_FOLD = "out of fold"
 APPARENT = (
     "Apparent: judged on the rows that were fitted, which flatters the model. Use newdata or "
     "cross_validate for an honest figure."
+)
+ROWS_AS_SUBJECTS = (
+    "The errors take each row as a subject. If subjects have several, add cluster(id)."
 )
 
 
@@ -86,9 +89,8 @@ def judged_rows(
     vector. The fits must agree on the times, but may count different causes as failures. Clusters
     are looked for only if there will be `errors`.
     """
+    require_newdata(newdata, given)
     if newdata is None:
-        if passed := [name for name, value in given.items() if value is not None]:
-            raise NPHError(f"{passed[0]}= describes new rows, so it needs newdata.")
         tables, label, notes = _own_rows(fits), "apparent", [APPARENT]
     else:
         specs, label = [fit.spec for fit in fits], "on new data"
@@ -100,13 +102,20 @@ def judged_rows(
             if not np.array_equal(getattr(first, name), getattr(other, name)):
                 raise NPHError(f"The models have different {word}, so they cannot be compared.")
     cluster = next((data.cluster for data in tables if data.cluster is not None), None)
-    if cluster is not None and not np.ptp(cluster):
+    if errors and cluster is None and first.looks_split:
+        notes = [*notes, ROWS_AS_SUBJECTS]
+    if errors and cluster is not None and not np.ptp(cluster):
         raise NPHError("All the rows to be judged are in one cluster, so there are no errors.")
     # A Cox fit is robust by request if its whole weights are sampling weights.
     sampled = first.has_sampling_weights or any(
         fit.estimate.robust and not fit.spec.is_fine_gray for fit in fits
     )
     return [Judged(data, not sampled, label, notes, cluster) for data in tables]
+
+
+def require_newdata(newdata: Any, given: Mapping[str, Any]) -> None:
+    if newdata is None and (passed := [name for name, value in given.items() if value is not None]):
+        raise NPHError(f"{passed[0]}= describes new rows, so it needs newdata.")
 
 
 def judged_together(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[Judged]:

@@ -13,7 +13,7 @@ from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..scoring.accuracy import accuracy_table
 from ..scoring.concordance import concordance_table
-from ..scoring.judged import before_fitting, judged_together
+from ..scoring.judged import before_fitting, judged_together, require_newdata
 from ..scoring.measures import Row
 from ..scoring.risks import notes_on_entry, risks_of
 from .cross_validation import cross_validation_table
@@ -22,7 +22,9 @@ from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked
 from .resampling import matched, shared_cluster
 
 
-def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
+def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking, **given: Any) -> pd.DataFrame:
+    """`given` describes any new rows, as for `judged_rows`."""
+    require_newdata(ranking.newdata, given)
     first, notes = next(iter(fits.values())), []
     for fit in fits.values():
         require_same_rows(first, fit)
@@ -40,7 +42,7 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
     legend: list[str] = []
     if ranking.wants_accuracy:
         measures, legend, troubles = _accuracy_columns(
-            fits, ranking.times, ranking.newdata, folds, ranking.n_jobs
+            fits, ranking.times, ranking.newdata, folds, ranking.n_jobs, **given
         )
         rows, notes = {name: row | measures[name] for name, row in rows.items()}, notes + troubles
 
@@ -65,7 +67,12 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking) -> pd.DataFrame:
 
 
 def _accuracy_columns(
-    fits: dict[Hashable, Fit], times: Any, newdata: Any, folds: Array | None, n_jobs: int | None
+    fits: dict[Hashable, Fit],
+    times: Any,
+    newdata: Any,
+    folds: Array | None,
+    n_jobs: int | None,
+    **given: Any,
 ) -> tuple[dict[Hashable, Row], list[str], list[str]]:
     """Give each model's columns, the notes that explain them, and what is to be warned of.
 
@@ -74,7 +81,7 @@ def _accuracy_columns(
     times, listed = None if times is None else as_times(times), list(fits.values())
     tables, troubles = {}, []
     if newdata is not None:
-        judged = judged_together(listed, newdata)
+        judged = judged_together(listed, newdata, **given)
         where, notes = "on the new data", judged[0].notes
         for (name, fit), own in zip(fits.items(), judged, strict=True):
             parts = [concordance_table([fit], [own], "harrell", None, 0.05)]

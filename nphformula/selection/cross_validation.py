@@ -58,6 +58,8 @@ def cross_validation_table(
 ) -> pd.DataFrame:
     rows, alpha = judged.followup, check_fraction("alpha", alpha)
     criterion, factors = criterion_of(select), failure_factors(rows, weighting, tau)
+    if criterion:
+        model.spec.require_covariates("shape to choose")
     notes = concordance_notes([model.spec], weighting, tau)
     if times is not None:
         times = as_times(times)

@@ -52,7 +52,7 @@ RECORDS = [
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
         "ties census=description warnings searches outcome",
     ),
-    Record("outcome", Outcome, "coding status weights cluster competing"),
+    Record("outcome", Outcome, "coding status weights cluster competing computed"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
     Record("coding", Coding, "variables covariates terms"),

@@ -222,3 +222,67 @@ def test_an_infinite_average_effect_is_refused():
     spared = OLD.assign(late=1.0 * (OLD["rfstime"] > 400) * OLD["meno"])
     with pytest.raises(NPHError, match="average effect of 'late' cannot be estimated"):
         fit("nodes + late", spared).average_effect(tau=400)
+
+
+def test_a_vector_is_not_taken_silently_for_the_column_that_it_was_made_from():
+    old, new = (rows.eval("status = 1 - status") for rows in (OLD, NEW))
+    covariates, right = old[["nodes"]], fit("nodes")
+    recoded = TVPHReg(old["rfstime"], covariates, old["status"] == 0).fit()
+    recoded.save(file := io.BytesIO(), remove_data=True)
+    for results in (recoded, TVPHRegResults.load(io.BytesIO(file.getvalue()))):
+        with pytest.warns(NPHWarning, match="status as a vector.* 'status' is read.* Pass status="):
+            assert "as a vector" in results.concordance(new).attrs["notes"][-1]
+        close(figures(results, new, status=new["status"] == 0), figures(right, NEW))
+    with pytest.warns(NPHWarning, match="times as a vector.* 'rfstime' is read"):
+        TVPHReg(old["rfstime"] / 365, covariates, 1 - old["status"]).fit().r2(
+            newdata=NEW, status="status"
+        )
+    with pytest.warns(NPHWarning, match="weights as a vector.* 'age' is read"):
+        TVPHReg(OLD["rfstime"], covariates, OLD["status"], weights=1 / OLD["age"]).fit().r2(
+            newdata=NEW
+        )
+    with pytest.raises(NPHError, match="status as a vector. Pass status="):
+        fit("nodes", old, "rfstime", status=old["status"] == 0).concordance(new)
+
+
+def test_vectors_that_are_columns_need_no_warning():
+    young = GBSG["age"] < 60
+    results = TVPHReg(GBSG["rfstime"][young], GBSG[["nodes"]][young], GBSG["status"][young]).fit()
+    close(figures(results, NEW), figures(fit("nodes", GBSG[young]), NEW))
+    with pytest.raises(NPHError, match="Pass a table or a dict, with the columns 'nodes', 'rfs"):
+        results.concordance(NEW[["nodes"]].to_numpy())
+    with pytest.raises(NPHError, match=r"write r2\(newdata="):
+        results.r2(NEW)
+
+
+@pytest.mark.parametrize(
+    "outcome", ["Surv(rfstime / rfstime.max(), status)", "Surv(rfstime, pgr < pgr.median())"]
+)
+def test_an_outcome_that_depends_on_the_other_rows_is_refused(outcome):
+    with pytest.raises(NPHError, match="depends on the other rows"):
+        fit(outcome=outcome).concordance(NEW)
+
+
+def test_compare_and_the_report_take_the_status_that_they_ask_for(results, tmp_path):
+    renamed, expected = NEW.rename(columns={"status": "event"}), results.concordance(NEW).iloc[0, 0]
+    with pytest.raises(NPHError, match="pass status="):
+        compare([results], newdata=renamed)
+    close(compare([results], newdata=renamed, status="event")["concordance"], expected)
+    results.report(page := tmp_path / "report.html", newdata=renamed, status="event")
+    assert f"{expected:.3f}" in page.read_text(encoding="utf-8")
+    with pytest.raises(NPHError, match="needs newdata"):
+        compare([results], status="status")
+
+
+def test_calibration_counts_whole_weights_as_subjects():
+    weighted = fit("nodes", weights="grade", ties="breslow")
+    repeated = fit("nodes", OLD.loc[OLD.index.repeat(OLD["grade"])], ties="breslow")
+    close(weighted.calibration(900, bins=3), repeated.calibration(900, bins=3))
+
+
+def test_the_errors_of_histories_without_clusters_are_explained():
+    def text(terms):
+        return " ".join(fit(terms, HEART, "Surv(start, stop, event)").concordance().attrs["notes"])
+
+    assert "take each row as a subject" in text("age + transplant")
+    assert "take each row as a subject" not in text("age + transplant + cluster(id)")

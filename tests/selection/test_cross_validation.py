@@ -91,3 +91,8 @@ def test_compare_shows_the_measures(new):
     expected = [values[0], values[1:3].mean(), values[3:5].mean()]
     close(table.loc["line", ["concordance", "auc", "brier"]], expected)
     assert "concordance" not in compare(fits)
+
+
+def test_a_search_needs_a_covariate():
+    with pytest.raises(NPHError, match="^The model has no covariates"):
+        model_of("1").cross_validate(select=True)
