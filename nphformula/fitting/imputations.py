@@ -25,6 +25,7 @@ def _difference(a: Specification, b: Specification) -> str | None:
         return f"their terms differ, as {how}. Fit one formula, with the same levels, to each."
     settings = {
         "kinds of outcome": lambda spec: (spec.is_fine_gray, spec.entry is None),
+        "definitions of failure": lambda spec: "".join(spec.description.failure_rule.split()),
         "methods for ties": lambda spec: spec.ties,
         "strata": lambda spec: [part.text for part in spec.strata.expressions],
         "offsets": lambda spec: [part.text for part in spec.offsets],

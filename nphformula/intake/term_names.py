@@ -75,6 +75,9 @@ class TermNames:
         ):
             if found:
                 return found
+        for term, own in self.terms.items():
+            if isinstance(name, str) and name in (self.covariates[j] for j in own):
+                raise NPHError(f"{name} is only one covariate of the term {term}. Name the term.")
         known = [*itertools.chain(*self.columns.values()), *self.terms]
         if "[" in str(name):
             known += self.covariates

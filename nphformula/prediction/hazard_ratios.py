@@ -28,6 +28,7 @@ from .intervals import (
     notes_on,
     safe_exp,
 )
+from .subjects import starts_late
 from .wording import Wording, capital, percent
 
 SHOWN_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -39,6 +40,11 @@ def functions_at(spec: Specification, times: Array) -> Array:
     end = spec.description.last_followup.max()
     if (times > inclusive(end)).any():
         warn(f"Follow-up ends at {end:g}. Effects after that are extrapolated, not estimated.")
+    if (inclusive(times) < (first := spec.description.first_entry)).any() and starts_late(spec):
+        warn(
+            f"No one was at risk before {first:g}. Effects before that are extrapolated, not "
+            f"estimated. Times are on the scale of {spec.stop.text}, and do not count from entry."
+        )
     return spec.effects.table(spec.scale.to_t(times))
 
 

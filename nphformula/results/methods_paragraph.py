@@ -151,7 +151,7 @@ def _effects(fit: Fit, names: Names) -> Iterable[str]:
     yield from dict.fromkeys(sentences)
     if constant := [term for term, recipe in recipes.items() if recipe == CONSTANT]:
         which = _named(constant, names) if spec.effects.shapes else "every term"
-        yield f"The {words.ratio} was constant over time for {which}."
+        yield f"The {words.ratio} was taken to be constant over time for {which}."
     if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
         yield f"In these data, {joined(changepoints)}."
     if fit.estimate.penalised:

@@ -181,6 +181,8 @@ class ScoreProcess:
         shown = self._named.shown([self._by_name(covariate)], None, covariates_first=True)
         if len(shown) > 1 or len(shown[0].compared) > 1:
             names = self.path.columns[self._named.names.find_covariates([covariate])]
+            if len(names) == 1:  # It is shown within groups, and still has a path of its own.
+                return self.path[names[0]].rename(covariate)
             raise NPHError(f"{covariate} has several paths. Name one of {listing(names)}.")
         return (self.path @ shown[0].compared[0][1]).rename(covariate)
 

@@ -110,6 +110,9 @@ def read_grouping(fit: Fit, table: pd.DataFrame | None, by: Any) -> tuple[pd.Ser
     spec, data = fit.spec, fit.data
     if by is None:
         return None, UNNAMED
+    columns = [*data.frame, *([] if table is None else table)]
+    if isinstance(by, list | tuple) and 0 < len(by) < len(data) and str(by[0]) in columns:
+        raise NPHError("by takes the name of one column. To cross several, join them in one.")
     if not isinstance(by, str):
         name = str(getattr(by, "name", None) or UNNAMED)
         return values_by_row(data, table, by, "by").reset_index(drop=True), name
@@ -119,9 +122,7 @@ def read_grouping(fit: Fit, table: pd.DataFrame | None, by: Any) -> tuple[pd.Ser
         return values_by_row(data, table, by, "by").reset_index(drop=True), by
     made = {part.text: part for part in spec.predictors}
     if by not in made:
-        raise unknown(
-            "column", by, dict.fromkeys([*data.frame, *made, *([] if table is None else table)])
-        )
+        raise unknown("column", by, dict.fromkeys([*columns, *made]))
     if by in spec.coding.variables and len(spec.coding.variables[by].labels) > 1:
         return read_grouping(fit, table, columns_in(spec, by)[0])
     return made[by].series(data.frame), by

@@ -57,6 +57,27 @@ def test_a_data_column_stands_for_its_term(trial):
         model.with_shapes({"nodes": "t", "log(nodes)": "1"})
 
 
+def test_a_factor_of_two_levels_has_one_path_even_in_an_interaction():
+    process = fitted("C(hormon)*C(grade)").score_process()
+    assert process.slope_ratio("hormon", 0.5) == process.slope_ratio("C(hormon)[T.1]", 0.5)
+
+
+def test_where_a_term_is_needed_one_of_its_covariates_is_not_called_unknown(trial):
+    with pytest.raises(NPHError, match=r"one covariate of the term C\(grade\)"):
+        trial.plot_term("C(grade)[T.2]")
+    with pytest.raises(NPHError, match="the name of one column"):
+        trial.observed(["hormon", "grade"])
+
+
+def test_an_effect_at_an_age_before_anyone_entered_is_said_to_be_extrapolated(gbsg):
+    formula = "Surv(age, age + rfstime / 365.25, status) ~ size:step(0.5)"
+    results = TVPHReg.from_formula(formula, gbsg).fit()
+    for method in (results.regression_table, results.effect, results.hazard_ratios):
+        with pytest.warns(NPHWarning, match="No one was at risk before 21. Effects"):
+            method([5])
+        method([21, 50])
+
+
 def test_a_column_with_two_terms_stands_for_both_or_is_refused():
     model = fitted("age + I(age**2) + log(nodes) + sqrt(nodes)").model
     assert model.with_shapes({"nodes": "t"}).formula.count(":t") == 2

@@ -101,6 +101,7 @@ def test_fits_whose_coefficients_mean_different_things_are_refused(fits, imputed
         (fits_of([later]), "time scales differ.*outcomes were imputed"),
         (fits_of([second], ties="breslow"), "ties differ"),
         (fits_of([second], FORMULA + " + strata(trt)"), "strata differ"),
+        (fits_of([second], FORMULA.replace("status", "status == 0")), "of failure differ"),
         (["a fit"], "Expected the results"),
     ]:
         with pytest.raises(NPHError, match=message):
