@@ -53,6 +53,7 @@ class Causes:
                     f"{listing(causes.first.data.labels[both][:1])}. Give each row its first cause."
                 )
         causes._check_clusters()
+        causes._check_columns()
         if table is not None:
             with recorded_warnings() as raised:
                 causes._warn_of_causes_left_out(table)
@@ -161,6 +162,20 @@ class Causes:
                 "incidences will be too high."
             )
 
+    def _check_columns(self) -> None:
+        """A subject has one value for each name, which all the causes' models are given."""
+        first: dict[str, tuple[Hashable, pd.Series]] = {}
+        for (label, fit), rows in zip(self.fits.items(), self.rows, strict=True):
+            for name in fit.spec.columns:
+                own = fit.data.frame[name].iloc[rows].reset_index(drop=True)
+                owner, known = first.setdefault(name, (label, own))
+                if differ := _count_unequal(known, own):
+                    raise NPHError(
+                        f"The fits of {owner!r} and {label!r} both have a column {name!r}, but "
+                        f"its values differ in {counted(differ, 'row')}. Give different columns "
+                        "different names."
+                    )
+
     def _check_clusters(self) -> None:
         labels, first = list(self.fits), self._unit_of_row[0]
         for label, own, units in zip(labels, self._unit_of_row, self.units, strict=True):
@@ -169,6 +184,14 @@ class Causes:
                     f"The fits of {labels[0]!r} and {label!r} have different clusters "
                     f"({len(np.unique(first)):,} and {len(np.unique(own)):,}). Give all the same."
                 )
+
+
+def _count_unequal(a: pd.Series, b: pd.Series) -> int:
+    if a.equals(b):
+        return 0
+    if a.dtype == b.dtype == float:  # Sums over rows in another order differ by rounding.
+        return int((~np.isclose(a, b, 1e-9, 1e-12 * a.abs().max(), equal_nan=True)).sum())
+    return int(((a.astype(object) != b.astype(object)) & (a.notna() | b.notna())).sum())
 
 
 def _pair(first: SurvivalData, other: SurvivalData, labels: tuple[Hashable, Hashable]) -> Array:

@@ -43,7 +43,7 @@ class CompetingRisks(IncidenceMethods):
     results : dict
         Each cause's label and its `TVPHRegResults`, from an outcome such as
         ``Surv(time, cause == 1)``. Each may have its own terms, shapes, strata and time scale. All
-        must have the same rows, times, weights and clusters.
+        must have the same rows, times, weights and clusters, and agree on any column they share.
 
     Attributes
     ----------

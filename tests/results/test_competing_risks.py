@@ -53,6 +53,21 @@ def test_rows_run_by_subject_then_cause_then_time(risks, fine_gray):
     assert len(risks.predict_incidence(NEW[:1])) == 2 * (DATA["cause"] > 0).sum()
 
 
+def test_one_name_for_different_columns_is_refused():
+    arrays = {
+        number: TVPHReg(DATA["time"], DATA[[name]].to_numpy(), DATA["cause"] == number).fit()
+        for number, name in ((1, "x1"), (2, "x2"))
+    }
+    with pytest.raises(NPHError, match="both have a column 'x1', but its values differ in 300"):
+        CompetingRisks(arrays)
+    edited = DATA.assign(arm=DATA["arm"].mask(DATA.index == 0, "new"))
+    with pytest.raises(NPHError, match="'arm', but its values differ in 1 row"):
+        CompetingRisks({1: cause(1, "arm"), 2: cause(2, "strata(arm)", edited)})
+    recoded = DATA.astype({"arm": "category"})[::-1]
+    same = (CompetingRisks({1: cause(1, "arm"), 2: cause(2, "arm", d)}) for d in (DATA, recoded))
+    close(*(one.predict_incidence(times=TIMES, over="cohort")["incidence"] for one in same))
+
+
 def test_what_cannot_be_known_is_nan_and_said(risks):
     with pytest.warns(NPHWarning, match="For 'relapse': A missing value in x2"):
         table = risks.predict_incidence(NEW.assign(x2=[np.nan, 0.5]), TIMES)
