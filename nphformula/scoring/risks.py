@@ -21,6 +21,7 @@ from .accuracy import Risks
 from .judged import Judged, row_hashes
 
 FEW_TIMES = 100
+MOST_EXTRAPOLATED = 0.02  # The share of failure times. Any random split leaves one or two.
 SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
 
 
@@ -30,6 +31,12 @@ def design_at(fit: Fit, times: Array) -> Design:
     if np.array_equal(times, scale.times):
         return fit.design
     if scale.kind == "time":
+        end = fit.spec.description.last_followup.max()
+        if effects.shapes and (times > inclusive(end)).mean() > MOST_EXTRAPOLATED:
+            warn(
+                f"The fit's follow-up ends at {end:g}. Later failures are judged by effects that "
+                "are extrapolated, not estimated. To avoid that, censor the new rows there."
+            )
         with suppress(NPHError):  # A function such as log(t) may fail before the first failure.
             return effects.design(times)
     return effects.design(scale.to_t(times))
@@ -102,6 +109,12 @@ def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
         raise NPHError(
             f"The time {time:g} is past the follow-up of the rows that were fitted, which ends at "
             f"{ends.max():g}, so the model predicts nothing for it."
+        )
+    first = fit.spec.description.first_entry
+    if inclusive(max(subjects.start.min(), 0)) < first:
+        warn(
+            f"No row that was fitted was at risk before {first:g}, so the model predicts no "
+            "failure until then. Its risks are too low for the rows that start earlier."
         )
     if time > inclusive(ends[subjects.stratum].min()):
         warn("Some times are after a stratum's last follow-up, where its curve is held flat.")

@@ -286,3 +286,21 @@ def test_the_errors_of_histories_without_clusters_are_explained():
 
     assert "take each row as a subject" in text("age + transplant")
     assert "take each row as a subject" not in text("age + transplant + cluster(id)")
+
+
+def test_rows_that_start_before_any_that_were_fitted_are_warned_of():
+    old, new = (rows.query("rfstime > 365").assign(start=365) for rows in (OLD, NEW))
+    results = fit("nodes", old, "Surv(start, rfstime, status)")
+    close(figures(results, new), figures(fit("nodes", old), new))
+    with pytest.warns(NPHWarning, match="at risk before 365, so the model predicts no failure"):
+        results.accuracy(900, NEW.assign(start=0))
+
+
+def test_effects_that_are_extrapolated_are_warned_of():
+    short = OLD.query("rfstime <= 1000")
+    results = fit("nodes*t", short, time_scale="time")
+    for judge in (results.concordance, results.r2_by_term, lambda new: results.r2(newdata=new)):
+        with pytest.warns(NPHWarning, match="effects that are extrapolated"):
+            judge(NEW)
+    results.concordance(NEW, tau=900)
+    fit("nodes", short, time_scale="time").concordance(NEW)
