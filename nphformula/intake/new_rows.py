@@ -94,13 +94,13 @@ def _notes_on_computed(
         role: part.text
         for spec, own in zip(specs, roles, strict=True)
         for role in (spec.outcome.computed if spec.outcome else ())
-        for part in own[role]
+        for part in (spec.offsets[-1:] if role == "offset" else own[role])
         if role not in passed
     }
     notes = []
     for role, name in read.items():
         word = {"stop": "times", "entry": "entry times"}.get(role, role)
-        cure = f"Pass {role}=" if word == role else "Fit with a column"
+        cure = f"Pass {role}=" if role in ("status", "weights") else "Fit with a column"
         notes.append(
             f"The fit was given its {word} as a vector, and the new column {name!r} is read in its "
             f"place. That is wrong if the vector was recoded or rescaled. {cure} to be sure."

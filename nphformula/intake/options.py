@@ -75,7 +75,7 @@ def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
 def with_computed_noted(
     model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
 ) -> CoxModel:
-    """Note the vectors of the outcome that are not a column of any of the `known` tables.
+    """Note the vectors, of the outcome and the offset, that are not a column of any of the `known` tables.
 
     pandas gives `data.status == 0` and `data.time / 365` the names of the columns that they were
     made from, and new rows are read by name.
@@ -83,7 +83,7 @@ def with_computed_noted(
     spec, tables = model.spec, [value for value in known if isinstance(value, pd.DataFrame)]
     if (outcome := spec.outcome) is None:
         return model
-    parts = {"stop": spec.stop, "entry": spec.entry}
+    parts = {"stop": spec.stop, "entry": spec.entry, "offset": next(reversed(spec.offsets), None)}
     parts |= {"status": outcome.status, "weights": outcome.weights}
     computed = tuple(
         role

@@ -241,6 +241,9 @@ def test_a_vector_is_not_taken_silently_for_the_column_that_it_was_made_from():
         TVPHReg(OLD["rfstime"], covariates, OLD["status"], weights=1 / OLD["age"]).fit().r2(
             newdata=NEW
         )
+    with pytest.warns(NPHWarning, match="offset as a vector.* 'age' is read"):
+        offset = np.log(OLD["age"])
+        TVPHReg(OLD["rfstime"], covariates, OLD["status"], offset=offset).fit().concordance(NEW)
     with pytest.raises(NPHError, match="status as a vector. Pass status="):
         fit("nodes", old, "rfstime", status=old["status"] == 0).concordance(new)
 
