@@ -75,7 +75,7 @@ def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
 def with_computed_noted(
     model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
 ) -> CoxModel:
-    """Note the vectors, of the outcome and the offset, that are not a column of any of the `known` tables.
+    """Note which vectors of the outcome or offset are not a column of any `known` table.
 
     pandas gives `data.status == 0` and `data.time / 365` the names of the columns that they were
     made from, and new rows are read by name.
