@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, chunks
+from ..engine.arrays import Array, chunks, run_starts
 from ..engine.threads import one_blas_thread
 from ..errors import check_option, recorded_warnings
 from ..fitting.fit import Fit
@@ -35,7 +35,8 @@ Limits = Callable[[Array, Array], Array]
 
 def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) -> pd.DataFrame:
     interval = check_option("interval", interval, INTERVALS)
-    medians, complete = np.full((len(subjects), 3), np.nan), np.unique(subjects.subject)
+    medians = np.full((len(subjects), 3), np.nan)
+    complete = subjects.subject[run_starts(subjects.subject)]
     subjects.warn_of_empty_strata(fit)
     few = len(complete) * len(fit.spec.scale.times) <= FEW_PAIRS / 4
     if len(complete):

@@ -25,10 +25,12 @@ FEW_SLOTS = 500  # Up to this many, pooling would save little.
 FEW_PAIRS = 4_000_000  # Pairs of a subject and a slot that take only a moment.
 MOST_CUTS = 600  # Times that must each end a window; beyond them there is nothing left to pool.
 FAR = 16  # Spreads from the centre at which a subject would narrow everyone's windows.
+MANY, BULK = 20_000, 0.98  # Of so many subjects, this share is worth windows without the rest.
 LARGEST_EXPONENT = 600  # Beyond it survival is zero anyway, and exp would overflow.
 
 # What one window may hold. Together they keep areas within 1e-6, and errors within 0.1%.
-GROWTH = 0.05  # Of the cumulative hazard so far.
+GROWTH = 0.05  # Of the cumulative hazard so far. While that is under 1 for every subject,
+EARLY = 0.02  # and under this share of what it is at the first time asked for, it counts as that.
 SHARE = 0.015  # Of all the slots.
 TAIL = 0.15  # Of the slots still to come, whose variances grow as the risk sets empty.
 DRIFT = 0.1  # Change in any subject's log risk.
@@ -224,21 +226,47 @@ def _within(shares: Array, window: Array) -> Array:
 
 def reach_of(fit: Fit, rows: Subjects) -> Array:
     """Give the half-axes of an ellipsoid that holds the covariates whose effects vary."""
+    return _radii(fit, rows).max() * fit.baseline.spread * _varies(fit)
+
+
+def _varies(fit: Fit) -> Array:
+    return fit.design.coefficients(fit.estimate.params)[fit.design.basis.varies].any(axis=0)
+
+
+def _radii(fit: Fit, rows: Subjects) -> Array:
+    distances = (rows.z - fit.baseline.centre[rows.stratum]) / fit.baseline.spread
+    return np.sqrt(distances**2 @ _varies(fit))
+
+
+def _highest_level(fit: Fit, rows: Subjects) -> float:
+    """Give the largest log risk that comes from the offset and the constant effects."""
     baseline, design = fit.baseline, fit.design
-    distances = (rows.z - baseline.centre[rows.stratum]) / baseline.spread
-    varies = design.coefficients(fit.estimate.params)[design.basis.varies].any(axis=0)
-    return np.linalg.norm(distances[:, varies], axis=1).max() * baseline.spread * varies
+    beta = design.basis.values[0] @ design.coefficients(fit.estimate.params) * ~_varies(fit)
+    centre = baseline.centre @ beta + baseline.offset_centre
+    return float((rows.z @ beta + rows.offset - centre[rows.stratum]).max())
 
 
-def pooled_edges(fit: Fit, slots: Array, reach: Array, robust: bool) -> Array:
-    """Cut one stratum's slots so that no window holds more than the limits allow."""
+def pooled_edges(
+    fit: Fit, slots: Array, reach: Array, robust: bool, level: float = np.inf, first: int = 0
+) -> Array:
+    """Cut one stratum's slots so that no window holds more than the limits allow.
+
+    `level` bounds the part of the subjects' log risks that `reach` does not, and `first` counts the slots
+    up to the first time asked for.
+    """
     if fit.baseline.shift is not None:  # The sums are direct, or the steps have no common scale.
         return np.arange(len(slots) + 1)
     steps, count = fit.baseline.step[slots], len(slots)
     beta = fit.design.beta(fit.estimate.params)[fit.baseline.slots.time[slots]]
     drift = np.linalg.norm(np.diff(beta, axis=0, prepend=beta[:1]) * reach, axis=1)
     to_come = fit.baseline.slots.locate(fit.baseline.slots.stratum[slots[:1]] + 1, np.zeros(1))
-    loads = [steps / np.cumsum(steps) / GROWTH, drift / DRIFT, 1 / (to_come - slots) / TAIL]
+    slight = np.exp(np.minimum(-level - np.linalg.norm(beta * reach, axis=1), 0))
+    slight = np.minimum(slight, EARLY * steps[:first].sum())
+    loads = [
+        steps / np.maximum(np.cumsum(steps), slight) / GROWTH,
+        drift / DRIFT,
+        1 / (to_come - slots) / TAIL,
+    ]
     if robust:
         loads.append(drift / ROBUST_DRIFT / np.sqrt(np.arange(1, count + 1)))
     load = np.clip(np.max(loads, axis=0), 1 / (SHARE * count), 1)
@@ -255,16 +283,22 @@ def in_windows(
     baseline, scale = fit.baseline, fit.spec.scale
     z = (subjects.z - baseline.centre[subjects.stratum]) / baseline.spread
     far, stratum = np.zeros((2, len(subjects)), dtype=int)
-    far[subjects.subject[np.abs(z).max(axis=1, initial=0) > FAR]] = 1
+    if len(subjects.z) > MANY and not robust:  # Robust errors pass over the rows for each group.
+        radii = _radii(fit, subjects)
+        far[subjects.subject[radii > np.quantile(radii, BULK)]] = 1
+    far[subjects.subject[np.abs(z).max(axis=1, initial=0) > FAR]] = 2
     stratum[subjects.subject] = subjects.stratum
-    complete, last = np.unique(subjects.subject), passed(scale, times.max(keepdims=True))
+    complete, last = (
+        subjects.subject[run_starts(subjects.subject)],
+        passed(scale, times.max(keepdims=True)),
+    )
 
     # A large stratum has windows of its own. Small ones share a table, each filling its part.
     sizes = np.bincount(baseline.slots.stratum, minlength=len(fit.spec.strata))
     sizes *= np.bincount(subjects.stratum, minlength=len(sizes)) > 0
     large = sizes > FEW_SLOTS
     table = np.where(large, -1 - np.arange(len(sizes)), np.cumsum(sizes * ~large) // FEW_SLOTS)
-    group = 2 * table[stratum[complete]] + far[complete]
+    group = 3 * table[stratum[complete]] + far[complete]
     order = np.argsort(group, kind="stable")
     for members in np.split(complete[order], np.flatnonzero(run_starts(group[order])))[1:]:
         rows, strata = subjects.take(members), np.unique(stratum[members])
@@ -275,11 +309,12 @@ def in_windows(
         reach = reach_of(fit, rows)
         edges = np.arange(len(slots) + 1)
         many = len(slots) * max(len(members), rows_summed) > FEW_PAIRS
-        if many and len(slots) > FEW_SLOTS and large[strata[0]] and not far[members[0]]:
+        if many and len(slots) > FEW_SLOTS and large[strata[0]] and far[members[0]] < 2:
             ends = np.concatenate([passed(scale, times), np.unique(enter), np.unique(leave)])
             cuts = np.unique(np.searchsorted(baseline.slots.time[slots], ends))
             if len(cuts) <= MOST_CUTS:
                 # The slot before a time stands alone, as the time cuts its width short.
                 own = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
-                edges = np.union1d(pooled_edges(fit, slots, reach, robust), own)
+                level, soonest = _highest_level(fit, rows), cuts[cuts > 0].min()
+                edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, soonest), own)
         yield members, Windows(fit, slots, edges, reach)

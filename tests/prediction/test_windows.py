@@ -69,8 +69,9 @@ def test_a_cohort_contrast_agrees_with_direct_sums(name):
 
 
 @pytest.mark.parametrize("case", ["ties", "outliers", "strong"])
-def test_awkward_cohorts_agree_with_direct_sums(case):
-    model, data, times = awkward_model(case, 3000), awkward_cohort(case, 3000), [2, 9, 18]
+def test_awkward_cohorts_agree_with_direct_sums(case, monkeypatch):
+    monkeypatch.setattr("nphformula.prediction.windows.MANY", 0)
+    model, data, times = awkward_model(case, 3000), awkward_cohort(case, 3000), [0.2, 9, 18]
     pooled = model.fit()
     direct = model.fit(algorithm="direct", start_params=pooled.params)
     for value, ask in [
