@@ -161,7 +161,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         context, table = _callers_names(context, eval_env), own_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
         model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
-        return cls._around(with_computed_noted(model, vectors, [table]), table)
+        return cls._around(with_computed_noted(model, vectors, [table, *context.values()]), table)
 
     @classmethod
     def _around(cls, model: CoxModel, table: pd.DataFrame | None = None) -> "TVPHReg":

@@ -10,7 +10,7 @@ from ..errors import NPHError, counted, listing, warn
 from ..formula.expression import Expression
 from .outcome import failures
 from .rows import Roles, Rows, read_clusters, read_competing, read_followup, read_status
-from .specification import Specification, Strata, columns_of, total_offset
+from .specification import Specification, Strata, columns_of, total_offset, warn_of_stand_in
 from .survival_data import SurvivalData
 from .user_table import aligned_to, as_frame
 
@@ -43,7 +43,7 @@ def read_new_rows(
         outcome = [part for parts in own.values() for part in parts]
         _require_columns(table, spec.predictors, "which the model uses.")
         cure = " Or pass status=." if _absent(table, own["status"]) else ""
-        if cure and spec.outcome and "status" in spec.outcome.computed and "status" not in passed:
+        if cure and "status" in spec.computed and "status" not in passed:
             raise NPHError(f"The fit was given its status as a vector. {_PASS_STATUS}")
         _require_columns(table, outcome, f"which the outcome needs to be judged.{cure}")
         needed += spec.predictors + outcome
@@ -89,24 +89,14 @@ def _require_columns(table: pd.DataFrame, parts: list[Expression], why: str) -> 
 def _notes_on_computed(
     specs: Sequence[Specification], roles: list[Roles], passed: Mapping[str, Expression]
 ) -> list[str]:
-    """Warn of each column that is read in the place of a vector, with which it shares a name."""
     read = {
         role: part.text
         for spec, own in zip(specs, roles, strict=True)
-        for role in (spec.outcome.computed if spec.outcome else ())
-        for part in (spec.offsets[-1:] if role == "offset" else own[role])
+        for role in spec.computed
+        for part in (own[role] if role in own else [spec.last_given[role]])
         if role not in passed
     }
-    notes = []
-    for role, name in read.items():
-        word = {"stop": "times", "entry": "entry times"}.get(role, role)
-        cure = f"Pass {role}=" if role in ("status", "weights") else "Fit with a column"
-        notes.append(
-            f"The fit was given its {word} as a vector, and the new column {name!r} is read in its "
-            f"place. That is wrong if the vector was recoded or rescaled. {cure} to be sure."
-        )
-        warn(notes[-1])
-    return notes
+    return [warn_of_stand_in(role, name) for role, name in read.items()]
 
 
 def _require_replayable(roles: list[Roles], frame: pd.DataFrame) -> None:

@@ -75,7 +75,7 @@ def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
 def with_computed_noted(
     model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
 ) -> CoxModel:
-    """Note which vectors of the outcome or offset are not a column of any `known` table.
+    """Note which of the vectors are not a column of any `known` table.
 
     pandas gives `data.status == 0` and `data.time / 365` the names of the columns that they were
     made from, and new rows are read by name.
@@ -83,8 +83,11 @@ def with_computed_noted(
     spec, tables = model.spec, [value for value in known if isinstance(value, pd.DataFrame)]
     if (outcome := spec.outcome) is None:
         return model
-    parts = {"stop": spec.stop, "entry": spec.entry, "offset": next(reversed(spec.offsets), None)}
+    parts = {"stop": spec.stop, "entry": spec.entry}
     parts |= {"status": outcome.status, "weights": outcome.weights}
+    for role, part in spec.last_given.items():  # A column called "offset" is no one's by mistake.
+        if part.column == getattr(vectors.get(role), "name", None) != role:
+            parts[role] = part
     computed = tuple(
         role
         for role, part in parts.items()

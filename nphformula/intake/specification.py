@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, listing
+from ..errors import NPHError, listing, warn
 from ..formula.columns import as_numbers, refuse_rows
 from ..formula.effects import Coding, Effects
 from ..formula.expression import Expression
@@ -189,6 +189,27 @@ class Specification:
     @property
     def columns(self) -> list[str]:
         return columns_of(self.predictors)
+
+    @property
+    def last_given(self) -> dict[str, Expression]:
+        """The last of the offsets and of the strata, where an option's vector would be."""
+        parts = {"offset": self.offsets, "strata": self.strata.expressions}
+        return {role: own[-1] for role, own in parts.items() if own}
+
+    @property
+    def computed(self) -> tuple[str, ...]:
+        return self.outcome.computed if self.outcome else ()
+
+
+def warn_of_stand_in(role: str, column: str) -> str:
+    """Say that a new column is read in the place of a vector, with which it shares a name."""
+    word = {"stop": "times", "entry": "entry times"}.get(role, role)
+    cure = f"Pass {role}=" if role in ("status", "weights") else "Fit with a column"
+    warn(
+        note := f"The fit was given its {word} as a vector, and the new column {column!r} is read "
+        f"in its place. That is wrong if the vector was recoded or rescaled. {cure} to be sure."
+    )
+    return note
 
 
 def columns_of(expressions: list[Expression]) -> list[str]:

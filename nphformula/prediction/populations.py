@@ -14,7 +14,7 @@ from ..formula.gaps import causes_of_gaps
 from ..intake.specification import columns_of
 from ..intake.survival_data import SurvivalData
 from .functionals import Uncertainty
-from .subjects import Subjects, new_frame, read_subjects
+from .subjects import Subjects, new_frame, subjects_of
 
 
 @dataclass(frozen=True)
@@ -124,4 +124,4 @@ def complete_subjects(fit: Fit, frame: pd.DataFrame) -> Subjects:
     given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
     if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
         raise NPHError(f"This needs complete rows, but {listing(gaps)} has missing values.")
-    return read_subjects(fit.spec, frame)
+    return subjects_of(fit.spec, frame)

@@ -14,7 +14,13 @@ from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.expression import Expression
 from ..formula.gaps import causes_of_gaps, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
-from ..intake.specification import Specification, columns_of, finite_numbers, total_offset
+from ..intake.specification import (
+    Specification,
+    columns_of,
+    finite_numbers,
+    total_offset,
+    warn_of_stand_in,
+)
 from ..intake.user_table import aligned, as_frame
 
 MOMENT = 0.02  # Of the median failure time.
@@ -131,7 +137,8 @@ def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
         newdata = {}
     if isinstance(newdata, list) and newdata and all(isinstance(row, dict) for row in newdata):
         newdata = pd.DataFrame(newdata)
-    if isinstance(newdata, np.ndarray | list | tuple):
+    by_name = not isinstance(newdata, np.ndarray | list | tuple)
+    if not by_name:
         values = np.array(
             newdata, dtype=None if isinstance(newdata, np.ndarray) else object, ndmin=2
         )
@@ -140,6 +147,9 @@ def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
             raise NPHError(f"New data as an array needs the columns {listing(spec.columns, 50)}.")
         newdata = pd.DataFrame(values, columns=spec.columns)
     frame = as_frame(newdata)
+    for role, part in spec.last_given.items() if by_name else ():
+        if role in spec.computed and part.column in frame:
+            warn_of_stand_in(role, part.text)
     if not len(frame):
         raise NPHError("The new data has no rows.")
     return frame
@@ -149,8 +159,18 @@ def read_subjects(
     spec: Specification, newdata: Any, id: Any = None, landmark: Any = None, strata: bool = True
 ) -> Subjects:
     """Code new rows as the fitted ones were. With `id`, rows that share one make a history."""
+    return subjects_of(spec, new_frame(spec, newdata), id, landmark, strata)
+
+
+def subjects_of(
+    spec: Specification,
+    table: pd.DataFrame,
+    id: Any = None,
+    landmark: Any = None,
+    strata: bool = True,
+) -> Subjects:
+    """Do the same for a table that has been read, or that holds the fit's own rows."""
     spec.require_replayable()
-    table = new_frame(spec, newdata)
     interval = [] if id is None else _interval_of(spec, table)
     needed = [
         part

@@ -283,3 +283,9 @@ def test_a_saved_fine_gray_fit(fine_gray):
     loaded.remove_data()
     with pytest.warns(NPHWarning, match="Fine and Gray's weights need the rows"):
         close(loaded.predict_incidence(NEW, TIMES)["incidence"], expected["incidence"])
+
+
+def test_notes_name_the_subdistribution_hazard(fine_gray):
+    for table in (fine_gray.average_effect(), fine_gray.contrast(NEW[:1], NEW[1:], TIMES)):
+        note = table.attrs["notes"][0]
+        assert note.count("hazard") == note.count("subdistribution hazard") == 1

@@ -248,6 +248,30 @@ def test_a_vector_is_not_taken_silently_for_the_column_that_it_was_made_from():
         fit("nodes", old, "rfstime", status=old["status"] == 0).concordance(new)
 
 
+@pytest.mark.parametrize(
+    ("role", "vector"),
+    [("offset", np.log(OLD["age"])), ("strata", 1 - OLD["meno"])],
+    ids=["offset", "strata"],
+)
+def test_a_prediction_says_which_column_stands_in_for_a_vector(role, vector):
+    outcome = OLD["rfstime"], OLD[["nodes"]], OLD["status"]
+    results = TVPHReg(*outcome, **{role: vector}).fit()
+    for use in (
+        lambda: results.predict_survival(NEW[:2], [500]),
+        lambda: results.contrast({"nodes": 1}, {"nodes": 0}, [500], over=NEW),
+        lambda: results.concordance(NEW),
+    ):
+        with pytest.warns(NPHWarning, match=f"{role} as a vector.* '{vector.name}' is read"):
+            use()
+    # The fit's own rows, a column itself and a bare array cannot be mistaken.
+    bare = TVPHReg(*outcome, **{role: vector.to_numpy()}).fit()
+    close(
+        *(r.predict_survival({"nodes": 1}, [500], over="cohort").survival for r in (results, bare))
+    )
+    bare.predict_survival({"nodes": 1, role: 1}, [500])
+    TVPHReg(*outcome, **{role: OLD["meno"]}).fit().predict_survival(NEW[:2], [500])
+
+
 def test_vectors_that_are_columns_need_no_warning():
     young = GBSG["age"] < 60
     results = TVPHReg(GBSG["rfstime"][young], GBSG[["nodes"]][young], GBSG["status"][young]).fit()
