@@ -41,12 +41,12 @@ class Panel:
             return np.ones((len(times), 1))
         if self.position is None:
             return np.eye(count)[times - self.start]
-        angles = _angles(count)
-        weights = np.subtract.outer(self.position[times - self.start], np.cos(angles))
+        angles = _angles(count)[:, None]  # NumPy is quicker with the long axis innermost.
+        weights = self.position[times - self.start] - np.cos(angles)
         weights += 1e-200  # A time that falls on a node then takes that node alone.
-        np.divide(np.sin(angles) * (-1.0) ** np.arange(count), weights, out=weights)
-        weights /= (weights @ np.ones(count))[:, None]
-        return weights
+        np.divide(np.sin(angles) * (-1.0) ** np.arange(count)[:, None], weights, out=weights)
+        weights *= 1 / (np.ones(count) @ weights)
+        return weights.T
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ class Layout:
         opens_leaf = np.append(position % leaf_size == 0, True)
         edges = np.flatnonzero(opens_leaf).astype(np.int32)
         leaf = np.cumsum(opens_leaf, dtype=np.int32) - 1
-        self.slot_leaf, self.n_leaves = leaf[:-1], len(edges) - 1
+        self.slot_leaf, self.n_leaves, self.leaf_size = leaf[:-1], len(edges) - 1, leaf_size
 
         # A row's whole leaves run from `first_leaf` up to `last_leaf`.
         first_leaf, last_leaf = (leaf + ~opens_leaf).take(first), leaf.take(last)

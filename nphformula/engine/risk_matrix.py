@@ -10,7 +10,7 @@ from .basis import Basis, Panel
 from .episodes import Episodes, Tier
 from .leaves import Layout, Sweep
 from .threads import one_blas_thread
-from .tiles import TiledMap, node_map
+from .tiles import TiledMap, node_map, slot_map
 
 LARGEST_EXPONENT = 600  # Sums and reciprocals of exp(this) stay well inside a double.
 LARGEST_IN_SINGLES = 40  # The same for single precision, in which all is twice as quick or more.
@@ -184,9 +184,9 @@ class RiskMatrix:
     def _slot_map(self, panel: Panel, layout: Layout) -> TiledMap:
         assert panel.nodes is not None
         times = self.episodes.slots.time[layout.slots]
-        return node_map(
-            np.arange(len(times)),
+        return slot_map(
             layout.slot_leaf,
+            layout.leaf_size,
             len(panel.nodes),
             lambda slots: panel.node_weights(times[slots]).astype(self._x.dtype, copy=False),
         )

@@ -230,7 +230,8 @@ def reach_of(fit: Fit, rows: Subjects) -> Array:
 
 
 def _varies(fit: Fit) -> Array:
-    return fit.design.coefficients(fit.estimate.params)[fit.design.basis.varies].any(axis=0)
+    varying = fit.design.coefficients(fit.estimate.params)[fit.design.basis.varies]
+    return np.asarray(varying.any(axis=0))
 
 
 def _radii(fit: Fit, rows: Subjects) -> Array:
@@ -251,8 +252,8 @@ def pooled_edges(
 ) -> Array:
     """Cut one stratum's slots so that no window holds more than the limits allow.
 
-    `level` bounds the part of the subjects' log risks that `reach` does not, and `first` counts the slots
-    up to the first time asked for.
+    `level` bounds the part of the subjects' log risks that `reach` does not, and `first` counts the
+    slots up to the first time asked for.
     """
     if fit.baseline.shift is not None:  # The sums are direct, or the steps have no common scale.
         return np.arange(len(slots) + 1)
