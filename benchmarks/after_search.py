@@ -134,6 +134,10 @@ def coverage(way: str, designs: list[str], samples: int) -> None:
     lowest = means["effect"]["covers"].mean(axis=1)
     print(f"\nOf the effects, widest: {ratios.idxmax()}, {ratios.max():.2f}.")
     print(f"Lowest mean coverage: {lowest.idxmin()}, {100 * lowest.min():.1f}.")
+    if way == "shapes":  # The least of so many rates is partly chance.
+        design, truth, j = means["effect"]["covers"].stack().idxmin()
+        covers = replicate(partial(trial, way, truth, design), 5 * samples)["effect", "covers", j]
+        print(f"The worst, {truth} at {TIMES[j]} in {design}, in {len(covers)}: {rate(covers)}.")
 
 
 def no_effect_trial(seed: int) -> dict[str, Any]:

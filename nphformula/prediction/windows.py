@@ -235,8 +235,15 @@ def _varies(fit: Fit) -> Array:
 
 
 def _radii(fit: Fit, rows: Subjects) -> Array:
-    distances = (rows.z - fit.baseline.centre[rows.stratum]) / fit.baseline.spread
-    return np.sqrt(distances**2 @ _varies(fit))
+    return np.sqrt(_squared_distances(fit, rows) @ _varies(fit))
+
+
+def _squared_distances(fit: Fit, rows: Subjects) -> Array:
+    """From each row's stratum's centre, covariate by covariate, in spreads."""
+    distances = take(fit.baseline.centre, rows.stratum)
+    distances -= rows.z
+    distances /= fit.baseline.spread
+    return np.square(distances, out=distances)
 
 
 def _highest_level(fit: Fit, rows: Subjects) -> float:
@@ -282,12 +289,11 @@ def in_windows(
     `rows_summed` counts other rows that will be summed over the same windows.
     """
     baseline, scale = fit.baseline, fit.spec.scale
-    z = (subjects.z - baseline.centre[subjects.stratum]) / baseline.spread
     far, stratum = np.zeros((2, len(subjects)), dtype=int)
     if len(subjects.z) > MANY and not robust:  # Robust errors pass over the rows for each group.
         radii = _radii(fit, subjects)
         far[subjects.subject[radii > np.quantile(radii, BULK)]] = 1
-    far[subjects.subject[np.abs(z).max(axis=1, initial=0) > FAR]] = 2
+    far[subjects.subject[(_squared_distances(fit, subjects) > FAR**2).any(axis=1)]] = 2
     stratum[subjects.subject] = subjects.stratum
     complete, last = (
         subjects.subject[run_starts(subjects.subject)],
@@ -318,4 +324,5 @@ def in_windows(
                 own = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
                 level, soonest = _highest_level(fit, rows), cuts[cuts > 0].min()
                 edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, soonest), own)
+        del rows  # They are a copy, as large as the data.
         yield members, Windows(fit, slots, edges, reach)

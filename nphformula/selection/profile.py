@@ -70,6 +70,7 @@ class Stepped:
     columns: list[int]
     trim: float
     checks: int = 0  # The most refits that one profile may spend on its doubtful places.
+    pairs: Array | None = None  # The likelihood's large table, if the caller holds it already.
 
     @classmethod
     def plain(cls, null: CoxModel, columns: list[int], trim: float) -> "Stepped":
@@ -195,7 +196,9 @@ class _Terms:
 
     def __init__(self, stepped: Stepped, cuts: Array, params: Array) -> None:
         likelihood, by_time = stepped.likelihood(cuts), stepped.null.data.by_time
-        point = likelihood.at(params, likelihood.pairs())
+        point = likelihood.at(
+            params, likelihood.pairs() if stepped.pairs is None else stepped.pairs
+        )
         risk_sets, self.design = point.risk_sets, point.design
         self._loglike = by_time(risk_sets.by_slot(point.failure_loglikes()))
         self._residual, self._covariance = by_time(point.slot_residuals()), point.slot_variances()

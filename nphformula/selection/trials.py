@@ -176,7 +176,7 @@ class Screening:
         model, term = self._model, self._term
         if isinstance(candidate, int):
             stepped = Stepped.plain(reshaped(model, {term: CONSTANT}), self._columns, TRIM)
-            likelihood = stepped.likelihood(cuts)
+            stepped, likelihood = replace(stepped, pairs=self._pairs), stepped.likelihood(cuts)
             params = forecast.params_for(likelihood.design)
             if forecast.doubt > SETTLED:
                 params = approach(likelihood, params)
