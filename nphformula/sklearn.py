@@ -54,6 +54,8 @@ class TVPHEstimator(BaseEstimator):
     Attributes
     ----------
     results_ : TVPHRegResults
+    selection_ : ShapeSelection or None
+        With `select`, the search and its table of all that was tried.
     coef_ : ndarray
         The coefficients, in the order of ``results_.params``.
     unique_times_ : ndarray
@@ -108,7 +110,8 @@ class TVPHEstimator(BaseEstimator):
             missing="raise",
             context=self.context or {},
         )
-        self.results_ = model.select_shapes(criterion).results if criterion else model.fit()
+        self.selection_ = model.select_shapes(criterion) if criterion else None
+        self.results_ = model.fit() if self.selection_ is None else self.selection_.results
         self.coef_, self.unique_times_ = (
             self.results_.params.to_numpy(),
             np.unique(self.results_._fit.data.stop),

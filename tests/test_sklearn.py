@@ -73,8 +73,9 @@ def test_a_grid_search_through_a_pipeline_finds_the_effect_that_turns():
     grid = {"tvphestimator__terms": [None, "x1*t + x2"]}
     search = GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(X, Y)
     assert search.best_params_ == {"tvphestimator__terms": "x1*t + x2"}
-    chosen = TVPHEstimator(select=True).fit(X[["x1"]], Y).results_
-    assert np.sign(chosen.effect([0.01, 2])["coef"]).tolist() == [1, -1]
+    chosen = TVPHEstimator(select=True).fit(X[["x1"]], Y)
+    assert chosen.selection_.results is chosen.results_
+    assert np.sign(chosen.results_.effect([0.01, 2])["coef"]).tolist() == [1, -1]
 
 
 def test_scikit_survivals_scorers():

@@ -34,7 +34,9 @@ def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array
     means = functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
     steps = np.column_stack([baseline.step, functions * baseline.step[:, None], means])
     hazard, error = np.empty((2, len(subjects), len(times)))
-    for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), NUMBERS_AT_ONCE):
+    # Each batch passes over all the steps, so batches must grow with them.
+    numbers = max(NUMBERS_AT_ONCE, 25 * len(steps))
+    for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), numbers):
         batch = subjects.take(np.arange(part.start, part.stop))
         episodes = batch.episodes(fit, until=times.max())
         pieces, row, window = split_episodes(episodes, np.arange(len(episodes.z)), cuts)

@@ -61,6 +61,8 @@ def accuracy_table(
     if rows.competing is not None:
         legend[0] = legend[0].replace("Kaplan-Meier", "Aalen-Johansen")
         legend.append("Subjects who failed of another cause count as controls.")
+    if any(np.isnan(row["estimate"]) for own in found["oe_ratio"] for row in own):
+        legend.append("oe_ratio is missing at times before the model predicts any risk.")
     if len(times) > 1:
         table += rows_of("integrated_brier", times[-1], integrals, rows, alpha)
         legend.append(

@@ -315,6 +315,14 @@ def test_the_errors_of_histories_without_clusters_are_explained():
     assert "take each row as a subject" not in text("age + transplant + cluster(id)")
 
 
+def test_a_ratio_to_no_predicted_risk_is_missing_and_says_why():
+    late = fit(data=OLD[(OLD["rfstime"] > 400) | (OLD["status"] == 0)])
+    table = late.accuracy([350, 900], NEW)
+    assert table.query("measure == 'oe_ratio'")["estimate"].isna().tolist() == [True, False]
+    assert "oe_ratio is missing" in str(table)
+    assert "oe_ratio is missing" not in str(late.accuracy(900, NEW))
+
+
 def test_rows_that_start_before_any_that_were_fitted_are_warned_of():
     old, new = (rows.query("rfstime > 365").assign(start=365) for rows in (OLD, NEW))
     results = fit("nodes", old, "Surv(start, rfstime, status)")
