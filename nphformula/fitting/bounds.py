@@ -11,9 +11,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from ..engine.arrays import Array, scaled_inverse
-from ..engine.likelihood import Likelihood
+from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import maximise
-from .estimate import Estimate, Units, score_variance
+from .estimate import Estimate, Units
 
 STIFFNESS = 1e4  # Of the penalty that holds the estimate in place, over its information at 0.
 FARTHEST = 30  # Standard errors at 0, doubled in turn, within which a limit is looked for.
@@ -48,16 +48,28 @@ def may_be_infinite(estimate: Estimate, gradients: Array) -> Array:
     return variance > 1e-6 * np.maximum(apart**2, whole)
 
 
+def _noise(null: Point, units: Units, response: Array, variance: float) -> float:
+    """Give the ratio of robust to model-based variance, for the score along `response` at 0.
+
+    A group with no failures has residuals that are all small, whatever the truth, so their squares
+    say nothing of the variance. The ratio is therefore no less than independent rows would give:
+    the mean weight, with each row counting for its part in the score.
+    """
+    scores = null.score_residuals() @ response
+    robust = (units.sum(scores[:, None]) ** 2).sum() / variance
+    if units.copies is not None:
+        return max(float(robust), 1)
+    return float(max(robust, (scores @ scores) / (scores @ (scores / null.risk_sets.weights))))
+
+
 def profile_bound(
     likelihood: Likelihood, estimate: Estimate, units: Units, direction: Array, alpha: float
 ) -> Bound:
-    """Find the limit. For a robust fit the fall is divided by the design effect, if above 1."""
+    """Find the limit. For a robust fit the fall is divided by its `_noise`."""
     null, params = likelihood.at(0 * estimate.params), estimate.params
     response = scaled_inverse(null.information + estimate.penalty) @ direction
-    variance, noise = direction @ response, 1.0
-    if estimate.robust:
-        noise = response @ score_variance(null, units) @ response / variance
-        noise = max(noise, min(estimate.design_effect, likelihood.risk_sets.weights.mean()))
+    variance = direction @ response
+    noise = _noise(null, units, response, variance) if estimate.robust else 1.0
     top = estimate.loglike - params @ estimate.penalty @ params / 2
     holding = np.outer(direction, direction) * STIFFNESS / variance
     latest = 0 * params  # Any other infinite coefficient need then make its long way only once.

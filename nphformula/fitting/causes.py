@@ -11,6 +11,8 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, recorded_warnings, unknown, warn
+from ..intake.doubts import warn_of_causes_left_out
+from ..intake.specification import columns_of
 from ..intake.survival_data import SurvivalData
 from .fit import Fit
 
@@ -149,18 +151,12 @@ class Causes:
         return list(numbers)
 
     def _warn_of_causes_left_out(self, table: pd.DataFrame) -> None:
-        """A cause with no fit counts as censoring, and the others' incidences come out too high."""
         statuses = [fit.spec.outcome and fit.spec.outcome.status for fit in self.fits.values()]
-        names = {name for status in statuses if status for name in status.columns.values()}
-        if not all(statuses) or len(names) != 1 or (name := names.pop()) not in table:
-            return
-        censored = self.first.data.positions[~np.any(list(self.failed.values()), axis=0)]
-        if len(values := table[name].iloc[censored].drop_duplicates().tolist()) > 1:
-            warn(
-                f"Rows in which {name} is {listing(sorted(values, key=str))} all count as "
-                "censored. If one of these is a competing cause, give it a fit too, or the "
-                "incidences will be too high."
-            )
+        if len(known := [status for status in statuses if status]) == len(statuses):
+            frame = table[table.columns.intersection(columns_of(known))]
+            ended = np.any(list(self.failed.values()), axis=0)
+            fitted = frame.iloc[self.first.data.positions]
+            warn_of_causes_left_out(known, fitted, ended, "give it a fit too")
 
     def _check_columns(self) -> None:
         """A subject has one value for each name, which all the causes' models are given."""

@@ -121,7 +121,8 @@ def estimate_of(
     noise, covariance = design_effect(maximum.information, penalty, variance), inverse
     if units is not None:
         covariance = inverse @ (variance + noise * penalty) @ inverse
-        covariance += noise * _unbounded_part(inverse, maximum.diverging)
+        least = 1 if units.copies is not None else model.data.weights.mean()
+        covariance += max(noise, least) * _unbounded_part(inverse, maximum.diverging)
     return Estimate(
         params=maximum.params,
         covariance=covariance,

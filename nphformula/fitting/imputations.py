@@ -7,14 +7,14 @@ import numpy as np
 
 from ..errors import NPHError, listing
 from ..formula.text import as_call
-from ..intake.specification import Specification
+from ..intake.specification import Specification, columns_of
 from ..intake.term_names import term_factors
 from .fit import Fit
 
 
 def require_one_model(fits: Sequence[Fit]) -> None:
     for number, fit in enumerate(fits[1:], start=2):
-        if fault := _difference(fits[0].spec, fit.spec):
+        if fault := _difference(fits[0].spec, fit.spec) or _difference_in_rows(fits[0], fit):
             raise NPHError(f"Fits 1 and {number} cannot be pooled: {fault}")
 
 
@@ -64,6 +64,18 @@ def _difference_in_coding(a: Specification, b: Specification) -> str | None:
                 f"their terms differ, as {text} learned other knots or another scale from each "
                 "data set. Give it fixed numbers, as in bs(x, knots=[50], lower_bound=20, "
                 "upper_bound=80) or I((x - 50) / 10)."
+            )
+    return None
+
+
+def _difference_in_rows(a: Fit, b: Fit) -> str | None:
+    """Find a variable such as x / np.std(x), of a column that was imputed."""
+    for part in a.spec.predictors if a.model.has_rows and b.model.has_rows else []:
+        one, other = (fit.data.frame[columns_of([part])].reset_index(drop=True) for fit in (a, b))
+        if part.text in a.spec.not_replayable and not one.equals(other):
+            return (
+                f"their terms differ, as {part.text} gives a row a value that depends on the other "
+                "rows, and those differ. Give it fixed numbers, as in I((x - 50) / 10)."
             )
     return None
 

@@ -169,6 +169,9 @@ def _warn_of_likely_mistakes(
 ) -> None:
     outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"], *roles["competing"]])
     leaks.warn_of_products_with_duration(data, table, set(outcome))
+    if data.competing is not None:
+        causes, ended = roles["status"] + roles["competing"], data.failed | data.competing
+        doubts.warn_of_causes_left_out(causes, rows.frame, ended, "add it to competing=")
     doubts.warn_of_lone_levels(data)
     doubts.warn_of_tied_sets(data)
     for cause in doubts.extremes(data):

@@ -198,3 +198,22 @@ def _far_rows(column: Array) -> Array:
     distance = np.abs(column - (low + high) / 2)
     far = distance > 1000 * (high - low)
     return np.flatnonzero(far & (distance[far].min() > 100 * distance[~far].max()))
+
+
+def warn_of_causes_left_out(
+    outcome: list[Expression], frame: pd.DataFrame, ended: Array, cure: str
+) -> None:
+    """Look for several codes among the censored, if one column holds the causes.
+
+    A cause that is taken for censoring makes the others' incidences too high.
+    """
+    names = {name for part in outcome for name in part.columns.values()}
+    if len(names) != 1 or (name := names.pop()) not in frame:
+        return
+    if len(values := list(map(plain_level, frame[name][~ended].unique().tolist()))) > 1:
+        warn(
+            f"Rows in which {name} is {listing(sorted(values, key=str))} all count as censored. "
+            f"If one of these is a competing cause, {cure}, or the incidences will be too high."
+        )
+    elif not values and frame[name].dtype.kind in "iuf" and (frame[name] == 0).any():
+        warn(f"No row is censored: those in which {name} is 0 count as failures of some cause.")

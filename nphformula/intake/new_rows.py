@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import NPHError, counted, listing, warn
 from ..formula.expression import Expression
+from .doubts import warn_of_causes_left_out
 from .outcome import failures
 from .rows import Roles, Rows, read_clusters, read_competing, read_followup, read_status
 from .specification import Specification, Strata, columns_of, total_offset, warn_of_stand_in
@@ -59,11 +60,21 @@ def read_new_rows(
         read_followup(rows, own)
     pairs = zip(specs, roles, strict=True)
     tables = [_coded(spec, rows, own, "status" in passed) for spec, own in pairs]
+    _warn_of_strange_causes(tables, roles, rows.frame)
     size = f"Judged on {counted(len(rows.frame), 'new row')}"
     if len({int(data.failed.sum()) for data in tables}) == 1:
         size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
     lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]
     return tables, [" ".join([f"{size}.", *lost]), *notes]
+
+
+def _warn_of_strange_causes(
+    tables: list[SurvivalData], roles: list[Roles], frame: pd.DataFrame
+) -> None:
+    ends = [end for data in tables for end in (data.failed, data.competing) if end is not None]
+    if any((end != ends[0]).any() for end in ends):
+        causes = [part for own in roles for part in own["status"] + own["competing"]]
+        warn_of_causes_left_out(causes, frame, np.any(ends, axis=0), "code it as the fit's were")
 
 
 def _column(table: pd.DataFrame, role: str, value: Any) -> Expression:

@@ -35,6 +35,11 @@ def read_groups(
     if groups is None:
         if cov_type == "cluster" and data.cluster is None:
             raise NPHError('cov_type="cluster" needs groups=, or cluster(id) in the formula.')
+        # Fine and Gray's errors are always robust, so asking says that whole weights are not
+        # copies: each row is one unit.
+        whole = data.weights.max() > 1 and not data.has_sampling_weights
+        if robust and whole and data.competing is not None and data.cluster is None:
+            return np.arange(len(data)), robust
         return None, robust
     if data.cluster is not None:
         raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")

@@ -20,10 +20,12 @@ from ..formula.text import as_call
 from ..intake.distribution import Distribution
 from ..intake.specification import Specification, columns_of
 from ..intake.term_names import columns_in
-from .wording import joined
+from .wording import cause_columns, joined
 
 Setting = dict[str, list[Array]]  # For each variable, its columns or its level's number.
 Kind = Literal["linear", "binary", "factor", "curved", "opaque"]
+
+MOST_PIECES = 10  # A variable with more values than this is a curve, and not a grouping.
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +119,8 @@ def read_labels(spec: Specification, labels: Any, others: Sequence[str] = ()) ->
         return {}
     if not isinstance(labels, Mapping):
         raise NPHError('Give labels by column, as in {"age": "Age in years"}.')
-    clock = columns_of([spec.stop])
-    known = dict.fromkeys([*spec.columns, *spec.coding.variables, *clock, *others])
+    outcome = columns_of([spec.stop]) + cause_columns(spec)
+    known = dict.fromkeys([*spec.columns, *spec.coding.variables, *outcome, *others])
     for name, label in labels.items():
         if name not in known:
             raise unknown("column in labels", name, known)
@@ -145,7 +147,7 @@ def predictors_of(
     # Two factors of one column of text would both take its name.
     uses = Counter(one.label for one in made if one.label not in labels.values())
     made = [replace(one, label=one.variables[0]) if uses[one.label] > 1 else one for one in made]
-    made = _with_units(made, per)
+    made = [_with_every_piece(one) for one in _with_units(made, per)]
     return {text: one for one in made for text in one.variables}
 
 
@@ -165,6 +167,23 @@ def _curved(
     label = next((labels[name] for name in (column, *texts) if name in labels), column)
     percentiles = distribution.columns[column]
     return Predictor(spec, label, texts, "curved", *_typical(percentiles), column, percentiles)
+
+
+def _with_every_piece(one: Predictor) -> Predictor:
+    """Show a curve also in any group or stretch that its values miss, such as I(nodes >= 10)."""
+    if one.kind != "curved" or one.percentiles is None or len(one.variables) == 1:
+        return one
+    values, percentiles = list(one.values), one.percentiles
+    for text in one.variables:
+        columns = one.setting([*percentiles.tolist(), *values])[text]
+        codes = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+        codes, shown = np.split(codes, [len(percentiles)])
+        if len(np.unique(codes)) <= MOST_PIECES:
+            missed = [codes == code for code in np.setdiff1d(codes, shown)]
+        else:
+            missed = [codes != shown[0]] if not np.ptp(shown) else []
+        values += [float(percentiles[own][own.sum() // 2]) for own in missed]
+    return replace(one, values=sorted(set(values)))
 
 
 def _single(
@@ -195,6 +214,8 @@ def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> st
         return labels[text]
     variable, names = spec.coding.variables[text], columns_in(spec, text)
     inner = [argument.strip("`") for argument in as_call(text)[1][:1]]
+    if inner and as_call(inner[0])[0] in ("factor", "as.factor", "C"):  # Within relevel.
+        inner = [argument.strip("`") for argument in as_call(inner[0])[1][:1]]
     if variable.expression.column is not None or (
         len(variable.labels) != 1 and inner == names != []
     ):

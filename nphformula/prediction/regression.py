@@ -55,7 +55,11 @@ def regression_rows(
     ]
     varying = [periods for periods, mark in zip(own, varies, strict=True) if periods and mark]
     shared = shared_periods(spec, varying, times)
-    names = shared.names(Wording.of(spec).variable) if varying else []
+    names = (
+        _with_short_ends(shared, spec.scale.times).names(Wording.of(spec).variable)
+        if varying
+        else []
+    )
     averaged = any(searched and not mark for searched, mark in zip(chosen, varies, strict=True))
     constant, rows = AVERAGE if averaged else CONSTANT, []
     for entry, compared, periods, mark in zip(entries, gaps, own, varies, strict=True):
@@ -102,6 +106,19 @@ def shared_periods(spec: Specification, varying: list[Periods], times: Any) -> P
     # Where a step has brought a column of its own, one inside another step can go.
     inside = np.flatnonzero((step[1:-1] == step[:-2]) & (step[1:-1] == step[2:])) + 1
     return Periods(np.delete(instants, inside[: len(instants) - len(QUARTILES)]), whole=False)
+
+
+def _with_short_ends(periods: Periods, failures: Array) -> Periods:
+    """Name a period that ends at a failure by a shorter time, up to which no one else fails."""
+    ends = periods.ends.copy()
+    for j, end in enumerate(ends[:-1] if periods.whole else []):
+        place = np.searchsorted(failures, end)
+        if failures[place] != end or round(end, 2) == end:
+            continue
+        scales = 10.0 ** (np.arange(2, 6) - np.floor(np.log10(end)))
+        short = np.ceil(end * scales) / scales
+        ends[j] = next(iter(short[short < failures[place + 1]]), end)
+    return Periods(ends, periods.whole)
 
 
 def _rounded(times: Array, bounds: Any) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.timescale import MEANINGS
-from ..intake.specification import Specification
+from ..intake.specification import Specification, columns_of
 from .subjects import starts_late
 
 FOLLOW_UP = "follow-up time"
@@ -49,6 +49,16 @@ class Wording:
 def clock_label(spec: Specification, labels: Mapping[str, str]) -> str:
     """Label an axis of time: by the outcome's label, if it has one."""
     return labels.get(spec.stop.column or "") or capital(Wording.of(spec).clock)
+
+
+def cause_columns(spec: Specification) -> list[str]:
+    """Give the columns whose label names a Fine-Gray fit's cause."""
+    status = spec.outcome.status if spec.is_fine_gray and spec.outcome else None
+    return columns_of([status] if status else [])
+
+
+def cause_label(spec: Specification, cause: object, labels: Mapping[str, str]) -> str:
+    return next((labels[name] for name in cause_columns(spec) if name in labels), str(cause))
 
 
 def errors_in_words(fit: Fit) -> str:

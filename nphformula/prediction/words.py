@@ -4,7 +4,6 @@ import numpy as np
 
 from ..engine.arrays import Array
 from ..fitting.fit import Fit
-from ..formula.recipes import CONSTANT
 from ..formula.shapes import Step, interval_names
 from ..formula.text import as_call, split
 from ..intake.specification import Specification
@@ -43,7 +42,8 @@ def terms_in_words(fit: Fit) -> dict[str, str]:
             lines |= {spec.coding.names[j]: words[spec.coding.names[j]] for j in own}
             continue
         recipe = shapes_in_use(spec)[term]
-        shape = "constant over time" if recipe == CONSTANT else f"times {' + '.join(recipe)}"
+        shapes = ["constant over time" if part == "1" else f"times {part}" for part in recipe]
+        shape = ", plus another, ".join(shapes)
         infinite = fit.estimate.infinite[np.isin(spec.effects.covariate, own)].any()
         lines[term] = f"a curve, {shape}" + f" ({INFINITE})" * bool(infinite)
     return lines

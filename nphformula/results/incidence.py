@@ -12,7 +12,7 @@ from ..fitting.causes import Causes
 from ..formula.timescale import as_times
 from ..prediction.incidence_tables import Question, curve_table, default_times, settings_of
 from ..prediction.predictors import read_labels
-from ..prediction.wording import clock_label
+from ..prediction.wording import cause_label, clock_label
 from ..reporting import incidence_plots
 from .figures import check_curves, curve_names
 
@@ -181,16 +181,17 @@ def incidence_figure(
     step = times is not None or len(shown) > (causes.times > shown[0]).sum()
     xlabel = clock_label(spec, labels)
     ylabel = "Cumulative incidence" if over is None else "Mean cumulative incidence"
+    titles = {cause: cause_label(spec, cause, labels) for cause in question.chosen}
     if stacked:
         subplots = [
             (
                 name * (len(names) > 1),
-                [(str(cause), curves[name, cause]) for cause in question.chosen],
+                [(title, curves[name, cause]) for cause, title in titles.items()],
             )
             for name in names
         ]
         return incidence_plots.stacked_figure(subplots, xlabel, ylabel, step, ax)
     subplots = [
-        (str(cause), [(name, curves[name, cause]) for name in names]) for cause in question.chosen
+        (title, [(name, curves[name, cause]) for name in names]) for cause, title in titles.items()
     ]
     return incidence_plots.curves_figure(subplots, xlabel, ylabel, intervals, step, ax)

@@ -74,7 +74,7 @@ class ManuscriptMethods:
             each term's ``p``.
         """
         entries = entries_of(self._evidence, covariates, labels, per)
-        return regression_table(self._evidence, entries, times, digits, alpha, conditional)
+        return regression_table(self._evidence, entries, times, digits, alpha, conditional, labels)
 
     def plot_forest(
         self,
@@ -176,6 +176,7 @@ def regression_table(
     digits: int,
     alpha: float,
     conditional: bool,
+    labels: Labels | None,
 ) -> Table:
     digits, level = check_count("digits", digits, least=0), percent(check_fraction("alpha", alpha))
     words = Wording.of(evidence.fit.spec)
@@ -198,6 +199,8 @@ def regression_table(
     columns["p"] = [pvalue_cell(row.pvalue) for row in rows]
     infinite = np.array([row.infinite for row in rows])
     legend = f"{words.abbreviation}, {words.ratio}. " * varies + _legend(evidence, entries, periods)
+    if varies and (clock := (labels or {}).get(evidence.fit.spec.stop.column or "")):
+        legend = f"{words.variable}, {clock}. {legend}"
     made = table(
         pd.DataFrame(columns | marks(infinite)),
         f"{capital(words.ratio)}s, with {level} confidence intervals",

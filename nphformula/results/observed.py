@@ -13,7 +13,7 @@ from ..formula.timescale import as_times
 from ..prediction.adjusted import spread_times
 from ..prediction.incidence_tables import default_times
 from ..prediction.predictors import read_labels
-from ..prediction.wording import clock_label, percent
+from ..prediction.wording import cause_label, clock_label, percent
 from ..reporting.observed_plot import GroupCurves, observed_figure
 from ..reporting.tables import Table, as_table
 from ..scoring.observed import UNNAMED, Group, read_grouping
@@ -53,14 +53,17 @@ def cause_groups_figure(
     ax: Any,
 ) -> "Figure":
     ticks, band = _read_options(len(groups), times, alpha)
-    subplots: list[tuple[str, list[GroupCurves]]] = [(str(cause), []) for cause in chosen]
+    spec = groups[0].group.fit.spec
+    subplots: list[tuple[str, list[GroupCurves]]] = [
+        (cause_label(spec, cause, labels), []) for cause in chosen
+    ]
     for own in groups:
         steps, grid = _times_to_draw(own.group, ticks)
         predicted = own.predicted(grid)
         for cause, (_, curves) in zip(chosen, subplots, strict=True):
             observed = pd.DataFrame(own.observed(cause, steps, alpha or 0.05)).assign(time=steps)
             curves.append(_curves(own.group, observed, pd.Series(predicted[cause], grid)))
-    clock = clock_label(groups[0].group.fit.spec, labels)
+    clock = clock_label(spec, labels)
     return observed_figure(subplots, "incidence", title, clock, band, ticks, ax)
 
 

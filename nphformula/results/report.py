@@ -99,7 +99,7 @@ def _results(fit: Fit, options: Options) -> Section:
         return Section(title, [])
     entries = manuscript.entries_of(evidence, None, options.labels, options.per)
     settings = (evidence, entries, options.times, 2, options.alpha, options.conditional)
-    parts = [manuscript.regression_table(*settings).as_html()]
+    parts = [manuscript.regression_table(*settings, options.labels).as_html()]
     with suppress(NPHError):  # It may have too many lines to draw.
         figure = manuscript.forest(*settings, detached_axes(1))
         parts.append(page.image(figure, f"A forest plot of {joined(one.title for one in entries)}"))

@@ -94,7 +94,8 @@ def judged_rows(
         tables, label, notes = _own_rows(fits), "apparent", [APPARENT]
     else:
         specs, label = [fit.spec for fit in fits], "on new data"
-        clustered = any(fit.estimate.n_clusters for fit in fits) if errors else None
+        grouped = (0 < (fit.estimate.n_clusters or 0) < fit.spec.description.rows for fit in fits)
+        clustered = any(grouped) if errors else None
         tables, notes = read_new_rows(specs, newdata, given, clustered)
     first = tables[0]
     for other in tables[1:]:
@@ -106,10 +107,8 @@ def judged_rows(
         notes = [*notes, ROWS_AS_SUBJECTS]
     if errors and cluster is not None and not np.ptp(cluster):
         raise NPHError("All the rows to be judged are in one cluster, so there are no errors.")
-    # A Cox fit is robust by request if its whole weights are sampling weights.
-    sampled = first.has_sampling_weights or any(
-        fit.estimate.robust and not fit.spec.is_fine_gray for fit in fits
-    )
+    # A fit is robust by request if its whole weights are sampling weights.
+    sampled = first.has_sampling_weights or any(fit.has_dependent_rows for fit in fits)
     return [Judged(data, not sampled, label, notes, cluster) for data in tables]
 
 

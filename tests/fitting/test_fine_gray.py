@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nphformula import NPHError, TVPHReg, compare, simulate
+from nphformula import NPHError, NPHWarning, TVPHReg, compare, simulate
 
 from .. import definitions
 from ..studies import FineGrayStudy, close, few_informative, studies
@@ -141,3 +141,29 @@ def test_a_row_whose_cause_is_missing_is_dropped():
     data = cohort(200).astype({"cause": float})
     gappy = data.assign(cause=data["cause"].where(data.index % 20 > 0))
     pd.testing.assert_series_equal(fit("x1", gappy).params, fit("x1", gappy.dropna()).params)
+
+
+def test_whole_weights_are_sampling_weights_on_request():
+    data = cohort(200).assign(w=5)
+    model = TVPHReg.from_formula(f"{OUTCOME} ~ x1 + x2", data, weights="w", ties="breslow")
+    plain, sampled = fit("x1 + x2", data, ties="breslow"), model.fit(cov_type="robust")
+    close(sampled.bse, plain.bse)
+    close(model.fit().bse, plain.bse / np.sqrt(5))
+    close(sampled.concordance(data)["se"], plain.concordance(data)["se"])
+
+
+def test_a_cause_that_is_taken_for_censoring_is_warned_of():
+    data = cohort(200)
+    third = data.assign(cause=data["cause"].mask((data["cause"] == 2) & (data["x1"] > 0), 3))
+    outcome = "FineGray(time, cause == 1, competing=cause == 2)"
+    fit("x1", third)
+    results = fit("x1", data, outcome)
+    results.concordance(data)
+    with pytest.warns(NPHWarning, match="cause is 0, 3 all count as censored"):
+        fit("x1", third, outcome)
+    with pytest.warns(NPHWarning, match="cause is 0, 3 all count as censored"):
+        results.concordance(third)
+    outcome = "FineGray(time, cause == 1, competing=cause != 1)"
+    fit("x1", data[data["cause"] > 0], outcome)
+    with pytest.warns(NPHWarning, match="No row is censored"):
+        fit("x1", data, outcome)

@@ -108,3 +108,29 @@ def test_a_changepoint_on_separation():
     assert (early["lower"], early["note"]) == (0, MARK)
     assert 0.1 < early["upper"] < 1
     assert found.results.bse.iloc[0] > 100  # The sandwich alone would say 0.3.
+
+
+@pytest.mark.parametrize(
+    ("formula", "weight", "cov_type"),
+    [
+        ("Surv(time, status) ~ x", 1, "robust"),
+        ("Surv(time, status) ~ x + cluster(id)", 1, None),
+        ("Surv(time, status) ~ x", 7.5, None),
+        ("Surv(time, status) ~ x", 0.01, None),
+        ("FineGray(time, status == 1, competing=status > 1) ~ x", 1, None),
+        ("FineGray(time, status == 1, competing=status > 1) ~ x", 5, "robust"),
+    ],
+)
+def test_a_group_with_no_failures_is_no_surer_for_robust_errors(formula, weight, cov_type):
+    """Its residuals are all small, which a sandwich would take for precision."""
+    rows = np.arange(300)
+    data = pd.DataFrame({"time": rows + 1, "status": 1 * (rows % 10 == 0), "id": rows})
+    data = data.assign(x=1 * (rows % 20 == 1), w=weight)
+    plain = separated("x", data, ties="breslow").hazard_ratios()
+    model = TVPHReg.from_formula(formula, data, weights="w", ties="breslow")
+    with pytest.warns(NPHWarning, match=MARK):
+        results = model.fit(cov_type=cov_type)
+    columns = ["upper", "pvalue"]
+    np.testing.assert_allclose(results.hazard_ratios()[columns], plain[columns], rtol=1e-5)
+    assert plain["pvalue"].iloc[0] > 0.05
+    assert results.bse.iloc[0] > 100

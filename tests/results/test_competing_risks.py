@@ -289,3 +289,16 @@ def test_notes_name_the_subdistribution_hazard(fine_gray):
     for table in (fine_gray.average_effect(), fine_gray.contrast(NEW[:1], NEW[1:], TIMES)):
         note = table.attrs["notes"][0]
         assert note.count("hazard") == note.count("subdistribution hazard") == 1
+
+
+def test_new_rows_with_a_cause_coded_otherwise_are_warned_of(risks):
+    recoded = DATA.assign(cause=DATA["cause"].mask((DATA["cause"] == 2) & (DATA["x1"] > 0), 9))
+    risks.accuracy(TIMES, DATA, "relapse")
+    with pytest.warns(NPHWarning, match="cause is 0, 9 all count as censored"):
+        risks.accuracy(TIMES, recoded, "relapse")
+
+
+def test_the_status_label_titles_a_fine_gray_figure(fine_gray):
+    labels = {"cause": "Relapse"}
+    figures = fine_gray.plot_incidence(NEW, labels=labels), fine_gray.plot_observed(labels=labels)
+    assert [figure.axes[0].get_title("left") for figure in figures] == ["Relapse"] * 2

@@ -118,3 +118,9 @@ def test_a_coefficient_that_is_infinite_in_one_fit_has_no_interval(veteran):
         pooled = pool(fits_of(sets, "Surv(time, status) ~ x + karno"))
     assert list(pooled.conf_int().loc["x"]) == [-np.inf, np.inf]
     assert list(pooled.regression_table()["note"]) == ["may be infinite", ""]
+
+
+def test_a_scale_taken_from_an_imputed_column_is_refused(imputed):
+    pool(fits_of(imputed, "Surv(time, status) ~ karno + I(age / np.std(age))"))
+    with pytest.raises(NPHError, match="depends on the other rows"):
+        pool(fits_of(imputed, "Surv(time, status) ~ I(karno / np.std(karno))"))

@@ -199,3 +199,27 @@ def test_the_table_outlives_the_rows(trial):
 def test_mistakes_are_named(trial, options, message):
     with pytest.raises(NPHError, match=message):
         trial.regression_table(**options)
+
+
+@pytest.mark.parametrize("piece", ["I(nodes >= 10)", "cut(nodes, c(0, 9, 99))", "pmax(nodes, 9)"])
+@pytest.mark.parametrize("per", [None, {"nodes": 2}])
+def test_a_group_beyond_the_quartiles_is_shown(piece, per):
+    results = fitted(f"hormon*{piece} + log(nodes)")
+    table = results.regression_table(per=per).set_index("Characteristic")[RATIO]
+    shown = {int(name.split("=")[1]): cell for name, cell in table.items() if "  nodes =" in name}
+    assert min(shown) < 9 < max(shown)
+    for nodes, cell in shown.items():
+        rows = results.contrast({"hormon": 1, "nodes": nodes}, {"hormon": 0, "nodes": nodes}, 500)
+        assert [cell] == cells(rows[["estimate", "lower", "upper"]].iloc[0])
+
+
+def test_a_period_is_named_by_a_short_time_that_parts_the_same_failures():
+    data = datasets.load("gbsg").eval("rfstime = rfstime / 365.25")
+    results = fitted("hormon:step(0.5) + relevel(factor(grade), ref='2')", data)
+    table = results.regression_table(labels={"rfstime": "Years"})
+    (end,) = (name.split("<= ")[1] for name in table.columns if "<=" in name)
+    failures = data["rfstime"][data["status"] == 1]
+    assert len(end) <= 5
+    assert (failures <= float(end)).sum() == len(failures) // 2
+    assert "time, Years." in str(table)
+    assert "grade" in table["Characteristic"].tolist()
