@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, deviations, scaled_inverse
+from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior
 from ..engine.extension import extended_expansion
@@ -114,6 +114,21 @@ def _is_far(point: Point, design: Design, mean: Array, covariance: Array) -> boo
     return False
 
 
+def _shortfall(variance: Array, information: Array, floor: Array) -> Array:
+    """Give what one broken line's robust `variance` lacks, in the directions where it is too small.
+
+    Where a group has no failures for a while, its residuals are all small whatever the truth, and
+    a sandwich takes that for precision. So no direction gets less than the information times the
+    line's mean design effect. Directions are those in which the posterior is uncorrelated.
+    """
+    least = design_effect(information, floor, variance) * information
+    root = square_root(information + floor)
+    inverse = np.linalg.pinv(root, hermitian=True)
+    gaps, directions = np.linalg.eigh(inverse @ (least - variance) @ inverse)
+    loadings = root @ directions * np.sqrt(np.maximum(gaps, 0))
+    return loadings @ loadings.T
+
+
 @one_blas_thread()
 def fit_flexibly(
     spec: Specification, chosen: Estimate, likelihood: Likelihood, point: Point, units: Units
@@ -130,11 +145,16 @@ def fit_flexibly(
         point = likelihood.at(0 * chosen.params)
     information, target = _expansion(point, design, covariates)
     likelihood, infinite = replace(likelihood, design=design), np.zeros(len(design), dtype=bool)
-    prior = CurvePrior(
-        as_rank(spec.scale).t[knots], positions.reshape(len(covariates), -1), information
-    )
+    lines = positions.reshape(len(covariates), -1)
+    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information)
+    added = np.zeros_like(information)
     for refits in range(REFITS + 1):
-        variance = score_variance(point, units, design) if chosen.robust else information
+        variance = information
+        if chosen.robust:
+            variance = score_variance(point, units, design)
+            for own in (np.ix_(line, line) for line in lines):
+                added[own] = _shortfall(variance[own], information[own], prior.floor[own])
+            variance += added
         noise = design_effect(information, prior.floor, variance)
         posterior = prior.posterior(information, target, noise)
         settled = not _is_far(point, design, posterior.mean, posterior.within)
@@ -149,7 +169,7 @@ def fit_flexibly(
     # The penalty that would leave the posterior's covariance, given how it responds to the score.
     response = posterior.within / noise
     curvature = scaled_inverse(response)
-    penalty = curvature - information + curvature @ posterior.between @ curvature / noise
+    penalty = curvature - information + (curvature @ posterior.between @ curvature + added) / noise
     covariance = posterior.within + posterior.between
     if chosen.robust:
         covariance += response @ (variance - noise * information) @ response

@@ -233,3 +233,15 @@ def test_the_flexible_fit_is_near_its_own_maximum():
     times = np.searchsorted(fit.spec.scale.t, [0.2, 0.8])
     ours = fit.flexible.design.beta(fit.flexible.estimate.params)[times, 0]
     assert ours == pytest.approx([3, -3], abs=0.8)
+
+
+def test_robust_errors_do_not_collapse_where_a_group_has_no_failures():
+    rows = np.arange(400)
+    status = (rows % 4 == 0) | np.isin(rows, [41, 81, 121])
+    data = pd.DataFrame({"time": rows + 1, "status": status, "x": 1 * (rows % 20 == 1)})
+    plain, robust = (model("x:pspline()", data).fit(cov_type=own) for own in (None, "robust"))
+    for errors in (
+        lambda results: results.effect([200, 300])["se"],
+        lambda results: results.contrast({"x": 1}, {"x": 0}, 300)["se"].iloc[:1],
+    ):
+        assert (errors(robust) > 0.9 * errors(plain)).all()
