@@ -19,7 +19,8 @@ import pandas as pd
 from workloads import FIVE, MODELS, STEPS, varied
 
 # Work that has taken so long, with its preparation, is not repeated.
-ENOUGH_FOR_A_FIT, ENOUGH_FOR_A_STEP = 12, 5
+ENOUGH_FOR_A_FIT, ENOUGH_FOR_A_STEP = 12, 8
+UNIT_ROWS = 100_000  # At this size, steps are also counted in fits of W.
 
 
 def ours(package: Any, data: pd.DataFrame, variation: str) -> Any:
@@ -63,20 +64,35 @@ FITTERS = {
 
 
 def best(
-    prepare: Callable[[], Any], work: Callable[[Any], Any], clock: str, enough: float
+    prepare: Callable[[], Any],
+    work: Callable[[Any], Any],
+    clock: str,
+    enough: float,
+    unit: Callable[[], Any] = lambda: None,
 ) -> dict[str, Any]:
-    """Time up to four calls, so that the best is a warm one. The peak is that of the first."""
-    now, seconds = time.process_time if clock == "processor" else time.perf_counter, []
+    """Time up to four calls, so that the best is a warm one. The peak is that of the first.
+
+    A shared machine's speed drifts, so each is also divided by the quicker of two runs of the
+    `unit`, just before and just after it. The median of those ratios is given.
+    """
+    now, seconds, ratios = time.process_time if clock == "processor" else time.perf_counter, [], []
+
+    def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+        start, made = now(), call()
+        return now() - start, made
+
     end = now() + enough
     while not seconds or (len(seconds) < 4 and now() < end):
         given = made = None
         gc.collect()
-        given, start = prepare(), now()
-        made = work(given)
-        seconds.append(now() - start)
+        given, before = prepare(), timed(unit)[0]
+        taken, made = timed(partial(work, given))
+        seconds.append(taken)
         if len(seconds) == 1:
             peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return {"seconds": min(seconds), "peak": peak * 1024e-6, "made": made}
+        ratios.append(taken / max(min(before, timed(unit)[0]), 1e-9))
+    units = float(np.median(ratios))
+    return {"seconds": min(seconds), "units": units, "peak": peak * 1024e-6, "made": made}
 
 
 def main(
@@ -87,7 +103,10 @@ def main(
     data = pd.DataFrame(np.fromfile(file).reshape(-1, int(rows)).T, columns=names, copy=False)
     fit = partial(FITTERS[name], package, varied(data, variation), variation)
     if step:  # Each call has a fit of its own, which has kept nothing from the last.
-        result = best(fit, lambda results: STEPS[step](results, data), clock, ENOUGH_FOR_A_STEP)
+        unit = partial(ours, package, data, "W") if len(data) == UNIT_ROWS else lambda: None
+        result = best(
+            fit, lambda results: STEPS[step](results, data), clock, ENOUGH_FOR_A_STEP, unit
+        )
         del result["made"]
     else:
         result = best(lambda: None, lambda _: fit(), clock, ENOUGH_FOR_A_FIT)

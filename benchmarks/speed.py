@@ -161,11 +161,10 @@ def peers(bench: Bench) -> None:
 def analysis(bench: Bench) -> None:
     """Count in ordinary fits of W, whichever kind of fit the step follows."""
     print_row(["step", "seconds", "in fits", "robust", "after a search"], header=True)
-    unit = bench("nphformula", "W", 100_000)
     for step in STEPS:
         kinds = ["W"] if "select_shapes" in step else ["W", "robust", "searched"]
         runs = [bench("nphformula", kind, 100_000, step) for kind in kinds]
-        ratios = [ratio(run, unit, 1) for run in runs] + [""] * (3 - len(runs))
+        ratios = [f"{run['units']:.1f}" if run else "" for run in runs] + [""] * (3 - len(runs))
         print_row([step, seconds(runs[0]), *ratios])
 
 

@@ -139,7 +139,8 @@ def _calibrated(
 
 
 def simulation_bins(fit: Fit) -> int:
-    """With clusters the work is rows times bins, so large cohorts get fewer."""
+    """The work is bins times covariates, or with clusters times rows, so large fits get fewer."""
     if not fit.has_dependent_rows:
-        return BINS
+        large = fit.spec.description.failures > 10 * BINS
+        return int(np.clip(5000 // fit.design.n_covariates, 100, BINS)) if large else BINS
     return int(np.clip(2_000_000 // fit.spec.description.rows, 30, 100))
