@@ -54,7 +54,7 @@ STEPS = {
     "`contrast` over the cohort, three times": lambda r, _: r.contrast(
         {"x4": 1}, {"x4": 0}, TIMES, over="cohort"
     ),
-    "an adjusted curve, 100 times": lambda r, _: r.predict_survival({"x4": 1}, over="cohort"),
+    "an adjusted curve, 25 times": lambda r, _: r.predict_survival({"x4": 1}, over="cohort"),
     "whole curves of ten subjects": lambda r, data: r.predict_survival(data[:10]),
     "`select_shapes`, with intervals": lambda r, _: r.model.select_shapes().results.effect(TIMES),
     "`concordance`": lambda r, _: r.concordance(),
