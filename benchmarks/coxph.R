@@ -25,7 +25,7 @@ if (args[5] == "tt") {
 }
 
 seconds <- c()
-while (length(seconds) < 4 && sum(seconds) < 12) {
+while (length(seconds) < 2 || (length(seconds) < 4 && sum(seconds) < 12)) {
   fit <- NULL
   spent <- system.time(fit <- work())
   seconds <- c(seconds, if (args[4] == "wall") spent[["elapsed"]] else sum(spent[1:2]))

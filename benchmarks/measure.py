@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from workloads import FIVE, MODELS, STEPS, varied
 
-# Work that has taken so long, with its preparation, is not repeated.
+# Seconds of work, with its preparation, after which two calls will do.
 ENOUGH_FOR_A_FIT, ENOUGH_FOR_A_STEP = 12, 8
 UNIT_ROWS = 100_000  # At this size, steps are also counted in fits of W.
 
@@ -70,7 +70,7 @@ def best(
     enough: float,
     unit: Callable[[], Any] = lambda: None,
 ) -> dict[str, Any]:
-    """Time up to four calls, so that the best is a warm one. The peak is that of the first.
+    """Time two to four calls, so that the best is a warm one. The peak is that of the first.
 
     A shared machine's speed drifts, so each is also divided by the quicker of two runs of the
     `unit`, just before and just after it. The median of those ratios is given.
@@ -82,7 +82,7 @@ def best(
         return now() - start, made
 
     end = now() + enough
-    while not seconds or (len(seconds) < 4 and now() < end):
+    while len(seconds) < 2 or (len(seconds) < 4 and now() < end):
         given = made = None
         gc.collect()
         given, before = prepare(), timed(unit)[0]
