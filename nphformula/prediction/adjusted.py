@@ -74,7 +74,7 @@ def _adjusted(
 
     def intervals_of(fit: Fit) -> Intervals:
         parts = [
-            (values @ weights, population.error(errors, values[:, inverse]))
+            (values @ weights, population.error(errors, values.take(inverse, axis=1)))
             for values, errors in _mixtures(fit, subjects, weights, times, request.robust)
         ]
         survival, se = map(np.concatenate, zip(*parts, strict=True))

@@ -75,7 +75,7 @@ def contrast_table(
         values, errors = mixture(
             fit, distinct, weights, times, ["survival", "rmst"], request.robust
         )
-        values = values[:, inverse[0]] - values[:, inverse[1]]
+        values = values.take(inverse[0], axis=1) - values.take(inverse[1], axis=1)
         se, quantile = population.error(errors, values), normal_quantile(request.alpha)
         # Fine and Gray's incidence is 1 less the curve, so its differences have the other sign.
         means = values @ population.shares * (-1 if spec.is_fine_gray else 1) + 0.0

@@ -224,7 +224,7 @@ def mixture(
             for kind, own in zip(kinds, chunks(count, 1, len(times)), strict=True):
                 values[own, batch] = curves.summed(kind, times, columns, sums[own])
         sums *= np.arange(len(windows)) < np.tile(windows.before(times), len(kinds))[:, None, None]
-        by_log_step += windows.by_log_step(sums[:, 0])
+        windows.by_log_step(sums[:, 0], add_to=by_log_step)
         gradient += summed_gradient(windows, sums)
     return values, uncertainty(fit, robust, gradient, by_log_step)
 

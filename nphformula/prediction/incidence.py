@@ -346,6 +346,6 @@ def mixture(
         for (gradient, by_log_step), windows, its in zip(
             derivatives, shared.windows, sums, strict=True
         ):
-            by_log_step += windows.by_log_step(its[:, 0])
+            windows.by_log_step(its[:, 0], add_to=by_log_step)
             gradient += summed_gradient(windows, its)
     return values, _joined(fits, derivatives, units)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, run_starts, sum_by
+from ..engine.arrays import Array, chunks, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
 from ..formula.columns import tidy_columns
@@ -37,15 +37,18 @@ class Population:
         """Give the error of the mean of each row of `values`, given that for fixed subjects."""
         if self.units is None:
             return uncertainty.error
-        variance, influence = uncertainty.variance, uncertainty.influence
-        own = self.shares[:, None] * (values.T - values @ self.shares)
-        if len(influence):
-            # The two parts of a unit's influence are correlated if its outcome set its weight.
-            own = own / np.sqrt(self.weights)[:, None] if self.copies else own
-            influence = influence + sum_by(self.units, own, len(influence))
-        else:
-            variance = variance + (1 / self.weights) @ own**2
-        return Uncertainty(variance, influence).error
+        errors, shares = np.empty(len(values)), self.shares
+        for part in chunks(*values.shape):
+            variance, influence = uncertainty.variance[part], uncertainty.influence[:, part]
+            own = shares[:, None] * (values[part].T - values[part] @ shares)
+            if len(influence):
+                # The two parts of a unit's influence are correlated if its outcome set its weight.
+                own = own / np.sqrt(self.weights)[:, None] if self.copies else own
+                influence = influence + sum_by(self.units, own, len(influence))
+            else:
+                variance = variance + (1 / self.weights) @ own**2
+            errors[part] = Uncertainty(variance, influence).error
+        return errors
 
 
 def distinct_subjects(settings: list[Subjects], origin: float) -> tuple[Subjects, Array]:
@@ -60,9 +63,12 @@ def distinct_in_all(settings: list[list[Subjects]], origin: float) -> tuple[list
         np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in own])
         for own in zip(*settings, strict=True)
     ]
-    rows = pd.DataFrame(np.hstack(tables))
-    inverse = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
-    first = np.unique(inverse, return_index=True)[1]
+    rows = pd.DataFrame(np.hstack(tables) + 0.0, copy=False)  # Or -0.0 would not hash as 0.0.
+    first = inverse = np.arange(len(rows))
+    # Grouping is slowest when all rows differ, which their hashes can prove quickly.
+    if not run_starts(np.sort(pd.util.hash_pandas_object(rows, index=False))).all():
+        inverse = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
+        first = np.unique(inverse, return_index=True)[1]
     distinct = [Subjects.fixed(t[first, 2:], t[first, 1], t[first, 0].astype(int)) for t in tables]
     start = np.full(len(first), origin)
     return [replace(own, start=start) for own in distinct], inverse.reshape(len(settings), -1)

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.arrays import Array, as_slice, ranges, run_starts, running_sums, take
+from ..engine.arrays import Array, as_slice, chunks, ranges, run_starts, running_sums, take
 from ..engine.basis import Panel
 from ..fitting.fit import Fit
 from ..formula.timescale import passed
@@ -63,10 +63,13 @@ class Windows:
     def _mean(self, by_slot: Array) -> Array:
         return self.total(by_slot * self.share[:, None]) if self.pooled else by_slot
 
-    def by_log_step(self, y: Array) -> Array:
+    def by_log_step(self, y: Array, add_to: Array | None = None) -> Array:
         """Spread derivatives in the first so many windows over all of the baseline's slots."""
-        out, own = np.zeros((len(y), len(self.fit.baseline.step))), slice(self.edges[y.shape[1]])
-        out[:, self.slots[own]] = y[:, self.slot_window[own]] * self.share[own]
+        out = np.zeros((len(y), len(self.fit.baseline.step))) if add_to is None else add_to
+        own = slice(self.edges[y.shape[1]])
+        slots, window = as_slice(self.slots[own]), self.slot_window[own]
+        for part in chunks(len(y), len(window)):
+            out[part, slots] += y[part].take(window, axis=1) * self.share[own]
         return out
 
     def before(self, times: Array) -> Array:
