@@ -1,6 +1,8 @@
 """Time one fit, or a step after it, and print the result as JSON. `speed.py` starts it.
 
-Usage: python measure.py FILE ROWS COVARIATES CLOCK PACKAGE VARIATION STEP
+Usage: python measure.py FILE ROWS COVARIATES CLOCK PACKAGE VARIATION STEP SMALL
+
+A step is also counted in fits of W, or, if SMALL names a file, in the same step on those rows.
 """
 
 import gc
@@ -20,7 +22,8 @@ from workloads import FIVE, MODELS, STEPS, varied
 
 # Seconds of work, with its preparation, after which two calls will do.
 ENOUGH_FOR_A_FIT, ENOUGH_FOR_A_STEP = 12, 8
-UNIT_ROWS = 100_000  # At this size, steps are also counted in fits of W.
+
+Clock = Callable[[], float]
 
 
 def ours(package: Any, data: pd.DataFrame, variation: str) -> Any:
@@ -63,53 +66,61 @@ FITTERS = {
 }
 
 
+def timed(now: Clock, work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start, made = now(), work(*arguments)
+    return now() - start, made
+
+
 def best(
     prepare: Callable[[], Any],
     work: Callable[[Any], Any],
-    clock: str,
+    now: Clock,
     enough: float,
-    unit: Callable[[], Any] = lambda: None,
+    unit: Callable[[], float] = lambda: 1,
 ) -> dict[str, Any]:
     """Time two to four calls, so that the best is a warm one. The peak is that of the first.
 
-    A shared machine's speed drifts, so each is also divided by the quicker of two runs of the
-    `unit`, just before and just after it. The median of those ratios is given.
+    A shared machine's speed drifts, so each is also divided by the lesser of the `unit`'s seconds
+    just before and just after it. The median of those ratios is given.
     """
-    now, seconds, ratios = time.process_time if clock == "processor" else time.perf_counter, [], []
-
-    def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-        start, made = now(), call()
-        return now() - start, made
-
-    end = now() + enough
+    seconds, ratios, end = [], [], now() + enough
     while len(seconds) < 2 or (len(seconds) < 4 and now() < end):
         given = made = None
         gc.collect()
-        given, before = prepare(), timed(unit)[0]
-        taken, made = timed(partial(work, given))
+        given, before = prepare(), unit()
+        taken, made = timed(now, work, given)
         seconds.append(taken)
         if len(seconds) == 1:
             peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-        ratios.append(taken / max(min(before, timed(unit)[0]), 1e-9))
+        ratios.append(taken / max(min(before, unit()), 1e-9))
     units = float(np.median(ratios))
     return {"seconds": min(seconds), "units": units, "peak": peak * 1024e-6, "made": made}
 
 
+def read(file: str, covariates: int) -> pd.DataFrame:
+    names = ["time", "status", *(f"x{j + 1}" for j in range(covariates))]
+    return pd.DataFrame(np.fromfile(file).reshape(len(names), -1).T, columns=names, copy=False)
+
+
 def main(
-    file: str, rows: str, covariates: str, clock: str, name: str, variation: str, step: str
+    file: str, _: str, covariates: str, clock: str, name: str, variation: str, step: str, small: str
 ) -> None:
-    package = importlib.import_module(name)
-    names = ["time", "status", *(f"x{j + 1}" for j in range(int(covariates)))]
-    data = pd.DataFrame(np.fromfile(file).reshape(-1, int(rows)).T, columns=names, copy=False)
+    package, data = importlib.import_module(name), read(file, int(covariates))
+    now = time.process_time if clock == "processor" else time.perf_counter
     fit = partial(FITTERS[name], package, varied(data, variation), variation)
+
+    def unit() -> float:
+        if not small:
+            return timed(now, ours, package, data, "W")[0]
+        rows = read(small, int(covariates))
+        runs = [timed(now, STEPS[step], ours(package, rows, "W"), rows)[0] for _ in range(3)]
+        return float(np.mean(runs))
+
     if step:  # Each call has a fit of its own, which has kept nothing from the last.
-        unit = partial(ours, package, data, "W") if len(data) == UNIT_ROWS else lambda: None
-        result = best(
-            fit, lambda results: STEPS[step](results, data), clock, ENOUGH_FOR_A_STEP, unit
-        )
+        result = best(fit, lambda results: STEPS[step](results, data), now, ENOUGH_FOR_A_STEP, unit)
         del result["made"]
     else:
-        result = best(lambda: None, lambda _: fit(), clock, ENOUGH_FOR_A_FIT)
+        result = best(lambda: None, lambda _: fit(), now, ENOUGH_FOR_A_FIT)
         fitted = result.pop("made")
         result["params"] = list(getattr(fitted, "params", fitted))
     print(json.dumps(result))

@@ -58,18 +58,22 @@ class Bench:
             )
         return self._results[key]
 
-    def _run(self, package: str, variation: str, rows: int, step: str) -> dict[str, Any]:
-        covariates = 50 if variation.startswith("wide") else 5
+    def _file(self, rows: int, covariates: int) -> str:
         file = self._folder / f"{rows}x{covariates}"
         if not file.exists():
             widened(cohort(rows), covariates).to_numpy(dtype=float).T.copy().tofile(file)
-        shared = [str(file), str(rows), str(covariates), self.options.clock]
+        return str(file)
+
+    def _run(self, package: str, variation: str, rows: int, step: str) -> dict[str, Any]:
+        covariates = 50 if variation.startswith("wide") else 5
+        shared = [self._file(rows, covariates), str(rows), str(covariates), self.options.clock]
+        small = self._file(rows // 10, covariates) if step and rows == MILLION else ""
         python, source = sys.executable, HERE.parent
         if package == "release":
             package, source = "nphformula", self._release()
         elif package != "nphformula":
             python = self.options.peers
-        command = [python, HERE / "measure.py", *shared, package, variation, step]
+        command = [python, HERE / "measure.py", *shared, package, variation, step, small]
         if package == "R":
             kind = {"W": "tt", "kernel": "kernel"}.get(variation, "constant")
             command = ["Rscript", HERE / "coxph.R", *shared, kind]
@@ -108,6 +112,10 @@ def seconds(run: Any) -> str:
 
 def peak(run: Any) -> str:
     return f"{run['peak']:,.0f}" if run else ""
+
+
+def units(run: Any) -> str:
+    return f"{run['units']:.1f}" if run else ""
 
 
 def ratio(run: Any, other: Any, digits: int = 2) -> str:
@@ -164,15 +172,15 @@ def analysis(bench: Bench) -> None:
     for step in STEPS:
         kinds = ["W"] if "select_shapes" in step else ["W", "robust", "searched"]
         runs = [bench("nphformula", kind, 100_000, step) for kind in kinds]
-        ratios = [f"{run['units']:.1f}" if run else "" for run in runs] + [""] * (3 - len(runs))
+        ratios = [units(run) for run in runs] + [""] * (3 - len(runs))
         print_row([step, seconds(runs[0]), *ratios])
 
 
 def growth(bench: Bench) -> None:
     print_row(["step", "seconds", "/ 100,000 rows", "peak MB"], header=True)
-    for step in ["", *STEPS]:
-        small, large = (bench("nphformula", "W", rows, step) for rows in (100_000, MILLION))
-        print_row([step or "the fit", seconds(large), ratio(large, small, 1), peak(large)])
+    for step in STEPS:
+        run = bench("nphformula", "W", MILLION, step)
+        print_row([step, seconds(run), units(run), peak(run)])
 
 
 def wide(bench: Bench) -> None:
