@@ -30,7 +30,7 @@ LARGEST_EXPONENT = 600  # Beyond it survival is zero anyway, and exp would overf
 
 # What one window may hold. Together they keep areas within 1e-6, and errors within 0.1%.
 GROWTH = 0.05  # Of the cumulative hazard so far. While that is under 1 for every subject,
-EARLY = 0.02  # and under this share of what it is at the first time asked for, it counts as that.
+EARLY = 0.02  # and under this share of what it is at the next time asked for, it counts as that.
 SHARE = 0.015  # Of all the slots.
 TAIL = 0.15  # Of the slots still to come, whose variances grow as the risk sets empty.
 DRIFT = 0.1  # Change in any subject's log risk.
@@ -258,12 +258,17 @@ def _highest_level(fit: Fit, rows: Subjects) -> float:
 
 
 def pooled_edges(
-    fit: Fit, slots: Array, reach: Array, robust: bool, level: float = np.inf, first: int = 0
+    fit: Fit,
+    slots: Array,
+    reach: Array,
+    robust: bool,
+    level: float = np.inf,
+    cuts: Array | None = None,
 ) -> Array:
     """Cut one stratum's slots so that no window holds more than the limits allow.
 
-    `level` bounds the part of the subjects' log risks that `reach` does not, and `first` counts the
-    slots up to the first time asked for.
+    `level` bounds the part of the subjects' log risks that `reach` does not, and `cuts` count the
+    slots up to each time asked for, the last of which has them all.
     """
     if fit.baseline.shift is not None:  # The sums are direct, or the steps have no common scale.
         return np.arange(len(slots) + 1)
@@ -271,10 +276,13 @@ def pooled_edges(
     beta = fit.design.beta(fit.estimate.params)[fit.baseline.slots.time[slots]]
     drift = np.linalg.norm(np.diff(beta, axis=0, prepend=beta[:1]) * reach, axis=1)
     to_come = fit.baseline.slots.locate(fit.baseline.slots.stratum[slots[:1]] + 1, np.zeros(1))
-    slight = np.exp(np.minimum(-level - np.linalg.norm(beta * reach, axis=1), 0))
-    slight = np.minimum(slight, EARLY * steps[:first].sum())
+    so_far = np.cumsum(steps)
+    if cuts is not None:
+        slight = np.exp(np.minimum(-level - np.linalg.norm(beta * reach, axis=1), 0))
+        at_next_cut = np.repeat(so_far[cuts - 1], np.diff(cuts, prepend=0))
+        so_far = np.maximum(so_far, np.minimum(slight, EARLY * at_next_cut))
     loads = [
-        steps / np.maximum(np.cumsum(steps), slight) / GROWTH,
+        steps / so_far / GROWTH,
         drift / DRIFT,
         1 / (to_come - slots) / TAIL,
     ]
@@ -325,7 +333,7 @@ def in_windows(
             if len(cuts) <= MOST_CUTS:
                 # The slot before a time stands alone, as the time cuts its width short.
                 own = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
-                level, soonest = _highest_level(fit, rows), cuts[cuts > 0].min()
-                edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, soonest), own)
+                level = _highest_level(fit, rows)
+                edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, cuts), own)
         del rows  # They are a copy, as large as the data.
         yield members, Windows(fit, slots, edges, reach)

@@ -111,3 +111,22 @@ def test_a_whole_robust_curve_agrees_with_its_single_times(clusters):
     times = np.unique(times)
     expected = results.predict_survival(new, times)
     np.testing.assert_allclose(whole[whole["time"].isin(times)]["se"], expected["se"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_very_early_time_costs_few_windows_and_no_accuracy(name):
+    results, data = LARGE[name].results, LARGE[name].data
+    subjects, times = read_subjects(results._fit.spec, data), results.time_scale.times[[0, 40, -50]]
+
+    def windows(times):
+        return sum(len(own) for _, own in in_windows(results._fit, subjects, times, False))
+
+    assert windows(times[[0, 2]]) <= windows(times[[2]]) + 3 * len(results._fit.spec.strata)
+    extremes = [*data["a"].nlargest(3).index, *data["c"].nsmallest(3).index]
+    for asked in (times, times[[0, 2]]):
+        pooled, exact = (
+            results.rmst(data, asked).loc[extremes],
+            results.rmst(data.loc[extremes], asked),
+        )
+        np.testing.assert_allclose(pooled["rmst"], exact["rmst"], rtol=1e-6)
+        np.testing.assert_allclose(pooled["se"], exact["se"], rtol=1e-3)
