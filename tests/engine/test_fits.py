@@ -1,6 +1,7 @@
 """Whole fits: the near-linear path against direct sums, and Newton's method under strain."""
 
 import _thread
+import signal
 import tracemalloc
 from unittest import mock
 
@@ -121,6 +122,15 @@ def test_memory_does_not_grow_as_rows_times_failures(n, algorithm):
     assert peak < 1000 * n + 20e6  # One dense matrix would take 29 GB and 128 MB.
 
 
+@pytest.fixture
+def interruptible():
+    """Hear interrupts, which a job started in the background is told to ignore."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_stops_a_fit_at_the_next_tile():
     model = TVPHReg.from_formula(W, simulate(8000, [0.3] * 5, steps=10))
     original, built = tiles.Tile.matrix, []
