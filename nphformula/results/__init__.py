@@ -21,6 +21,7 @@ from ..reporting.tables import Summary, Table
 from .accuracy import AccuracyMethods
 from .checks import CheckMethods
 from .coefficient_tests import TestMethods
+from .effects import EffectMethods
 from .incidence import IncidenceMethods
 from .manuscript import ManuscriptMethods
 from .predictions import PredictionMethods
@@ -39,6 +40,7 @@ class TVPHRegResults(
     IncidenceMethods,
     StrengthMethods,
     AccuracyMethods,
+    EffectMethods,
     PredictionMethods,
     ManuscriptMethods,
     LikelihoodModelResults,
