@@ -1,6 +1,6 @@
 """Time one fit, or a step after it, and print the result as JSON. `speed.py` starts it.
 
-Usage: python measure.py FILE ROWS COVARIATES CLOCK PACKAGE VARIATION STEP SMALL
+Usage: python measure.py FILE COVARIATES CLOCK PACKAGE VARIATION STEP SMALL
 
 A step is also counted in fits of W, or, if SMALL names a file, in the same step on those rows.
 """
@@ -103,7 +103,7 @@ def read(file: str, covariates: int) -> pd.DataFrame:
 
 
 def main(
-    file: str, _: str, covariates: str, clock: str, name: str, variation: str, step: str, small: str
+    file: str, covariates: str, clock: str, name: str, variation: str, step: str, small: str
 ) -> None:
     package, data = importlib.import_module(name), read(file, int(covariates))
     now = time.process_time if clock == "processor" else time.perf_counter

@@ -66,7 +66,7 @@ class Bench:
 
     def _run(self, package: str, variation: str, rows: int, step: str) -> dict[str, Any]:
         covariates = 50 if variation.startswith("wide") else 5
-        shared = [self._file(rows, covariates), str(rows), str(covariates), self.options.clock]
+        shared = [self._file(rows, covariates), str(covariates), self.options.clock]
         small = self._file(rows // 10, covariates) if step and rows == MILLION else ""
         python, source = sys.executable, HERE.parent
         if package == "release":
