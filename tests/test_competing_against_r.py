@@ -61,7 +61,7 @@ def test_observed_incidence_equals_aalen_and_johansens(case, data):
 def test_accuracy_with_competing_failures(measure, data):
     cause, time = data["cause"].to_numpy(), data["time"].to_numpy(float)
     rows = Followup(time=time, failed=cause == 1, competing=cause > 1, weights=np.ones(len(data)))
-    score = 1 / (1 + np.exp(data["age"] / 25 - data["mspike"]))
+    score = 1 / (1 + np.exp((data["age"] / 25 - data["mspike"]).round(8)))
     table = accuracy_table(
         rows, [lambda s: np.outer(score, s / 180)], np.array(TIMES, float), 0.05, ""
     )

@@ -40,7 +40,8 @@ observed <- function(outcome) {
 # The accuracy of a fixed score. Score gets two causes only: with more, its error of the AUC changes
 # with how the competing ones are numbered.
 accuracy <- function() {
-  risk <- outer(plogis(d$mspike - d$age / 25), times / 180)
+  # Scores that are equal but for rounding must tie on every machine.
+  risk <- outer(plogis(round(d$mspike - d$age / 25, 8)), times / 180)
   got <- Score(list(risk), Hist(time, cause) ~ 1, d, times = times, cause = 1, null.model = FALSE)
   with(got, list(auc = AUC$score$AUC, auc_se = AUC$score$se,
                  brier = Brier$score$Brier, brier_se = Brier$score$se))
