@@ -18,6 +18,7 @@ from .scoring.judged import before_fitting
 from .selection import candidates
 from .selection.changepoints import find_changepoints
 from .selection.cross_validation import cross_validation_table
+from .selection.model_search import select_model
 from .selection.ranking import Ranking
 from .selection.resampling import assign_folds
 from .selection.shape_search import select_shapes
@@ -90,6 +91,8 @@ class SearchMethods(ABC):
     ) -> Changepoints:
         """Find where an effect changes, by profile partial likelihood.
 
+        If the covariate's form is doubtful, a warning says so: a curve can pass for a change.
+
         Parameters
         ----------
         covariate : str
@@ -121,6 +124,9 @@ class SearchMethods(ABC):
     ) -> ShapeSelection:
         """Choose each covariate's shape, one covariate at a time, until none changes.
 
+        The forms of the covariates are kept. If one is doubtful, a warning says so: a curve can
+        pass for a change with time, and `select_model` tells them apart.
+
         Parameters
         ----------
         criterion : {"bic", "aic"}
@@ -141,10 +147,56 @@ class SearchMethods(ABC):
         ShapeSelection
         """
         context = dict(capture_context(1) or {})
-        fit, tried = select_shapes(
-            self._model, criterion, covariates, shapes, context, n_jobs, screen
-        )
-        return ShapeSelection(self._results(fit), fit.spec.formula, as_table(tried))
+        found = select_shapes(self._model, criterion, covariates, shapes, context, n_jobs, screen)
+        return ShapeSelection._of(found, self._results(found.fit))
+
+    def select_model(
+        self,
+        criterion: str = "bic",
+        *,
+        covariates: Names | None = None,
+        n_jobs: int | None = None,
+        screen: bool = True,
+    ) -> ShapeSelection:
+        """Choose each covariate's form and its shape in time, so that neither passes for the other.
+
+        A continuous covariate that is written as a plain column may be kept, or replaced by its
+        logarithm or by the penalised spline ``s(x)``. A form that is written out, such as
+        ``log(x)`` or ``ns(x, df=4)``, is kept. Every term gets a shape, as in `select_shapes`.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            The information criterion. Any other form, and any shape but the constant, also bears
+            a penalty for having been picked from several.
+        covariates : str or list of str, optional
+            The terms or data columns to choose for; all by default. The others stay as they are.
+        n_jobs : int, optional
+            The number of workers, as in joblib. It does not change the result.
+        screen : bool
+            From 2,500 events, fit only the shapes that a score test says might be best.
+
+        Returns
+        -------
+        ShapeSelection
+            Its ``choices`` give each column's form and shape. The intervals of its ``results``
+            allow for both choices.
+
+        See Also
+        --------
+        select_shapes : Choose shapes for the forms as they are written.
+        TVPHRegResults.form_test : Test the forms of a fit.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> model = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data)
+        >>> model.select_model().choices["form"].to_dict()
+        {'age': 'smooth', 'grade': 'as written'}
+        """
+        found = select_model(self._model, criterion, covariates, n_jobs, screen)
+        return ShapeSelection._of(found, self._results(found.fit))
 
     def cross_validate(
         self,
@@ -166,8 +218,9 @@ class SearchMethods(ABC):
         times : array_like, optional
             Follow-up times for the measures of `TVPHRegResults.accuracy`. Without them there are
             only the concordance and R2.
-        select : bool or {"bic", "aic"}
-            Run `select_shapes` within each fold, so that the search is judged too.
+        select : bool or {"bic", "aic", "model", "model-aic"}
+            Run a search within each fold, so that it is judged too. True, "bic" and "aic" run
+            `select_shapes`. "model" and "model-aic" run `select_model`, by BIC and by AIC.
         folds : int
         groups : str or array_like, optional
             Clusters, as for `fit`. Folds keep them whole.

@@ -28,7 +28,7 @@ from .prediction.subjects import Subjects, read_subjects
 from .results.step_functions import StepFunctions
 from .scoring.concordance import concordance_of, failure_factors, pair_sums
 from .scoring.judged import judged_together
-from .selection.cross_validation import criterion_of
+from .selection.cross_validation import InnerSearch
 
 __all__ = ["TVPHEstimator"]
 
@@ -44,8 +44,10 @@ class TVPHEstimator(BaseEstimator):
     terms : str, optional
         The right side of a formula, such as ``"age + size:log(t)"``. By default every column has a
         constant effect. A formula is Python code: run none that is untrusted.
-    select : bool or {"bic", "aic"}
-        Choose the shapes with `TVPHReg.select_shapes`, as part of each fit.
+    select : bool or {"bic", "aic", "model", "model-aic"}
+        Run a search as part of each fit. True, "bic" and "aic" choose the shapes with
+        `TVPHReg.select_shapes`. "model" and "model-aic" choose the forms too, with
+        `TVPHReg.select_model`, by BIC and by AIC.
     ties, time_scale
         As for `TVPHReg.from_formula`.
     context : dict, optional
@@ -95,7 +97,7 @@ class TVPHEstimator(BaseEstimator):
         -------
         TVPHEstimator
         """
-        criterion, table = criterion_of(self.select), self._table(X, reset=True)
+        search, table = InnerSearch.read(self.select), self._table(X, reset=True)
         if not isinstance(self.terms, str | None) or "~" in (self.terms or ""):
             raise NPHError(
                 f'terms is the right side of a formula, as in "x:t", not {self.terms!r}.'
@@ -110,7 +112,10 @@ class TVPHEstimator(BaseEstimator):
             missing="raise",
             context=self.context or {},
         )
-        self.selection_ = model.select_shapes(criterion) if criterion else None
+        self.selection_ = None
+        if search:
+            select = model.select_model if search.forms else model.select_shapes
+            self.selection_ = select(search.criterion)
         self.results_ = model.fit() if self.selection_ is None else self.selection_.results
         self.coef_, self.unique_times_ = (
             self.results_.params.to_numpy(),
@@ -157,7 +162,7 @@ class TVPHEstimator(BaseEstimator):
         """
         subjects, fit = self._subjects(X), self.results_._fit
         beta = np.average(fit.design.beta(fit.estimate.params), 0, fit.spec.scale.counts)
-        return (subjects.z * beta).sum(axis=1) + subjects.offset
+        return (subjects.covariates(fit) * beta).sum(axis=1) + subjects.offset
 
     def predict_survival_function(
         self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from ..engine.arrays import Array, scaled_inverse
+from ..engine.arrays import Array
 from ..engine.likelihood import Point
 from ..errors import NPHError, check_option
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.survival_data import SurvivalData
 from ..intake.term_names import covariate_terms
+from .significance import efficient_score
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -34,29 +34,12 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
     centre = np.average(trend[data.risk_sets.failure_time], weights=data.risk_sets.failure_weights)
     point = point_with_trend(fit, trend - centre)
 
-    count, information = len(penalty), point.information
-    overlap = information[count:, :count] @ scaled_inverse(information[:count, :count] + penalty)
-    contrast = np.hstack([-overlap, np.eye(len(overlap))])
-    score = contrast @ (
-        point.score - np.append(penalty @ fit.estimate.params, np.zeros(len(overlap)))
-    )
-    prior = overlap @ penalty @ overlap.T
-    left = variance = contrast @ information @ contrast.T + prior
-    if robust:
-        scores = fit.units.sum(point.score_residuals()) @ contrast.T
-        variance = scores.T @ scores + fit.estimate.design_effect * prior
-
-    scale = np.sqrt(np.maximum(np.diag(point.second_moments)[count:], 1e-200))
-    terms = [*covariate_terms(fit.spec).items(), ("GLOBAL", list(range(len(score))))]
-    rows = []
-    for _, columns in terms:
-        block = np.ix_(columns, columns)
-        # A trend that the model already contains leaves no information, and nothing to test.
-        values, vectors = np.linalg.eigh((left / np.outer(scale, scale))[block])
-        free = vectors[:, values > 1e-10] / scale[columns, None]
-        own = free.T @ score[columns]
-        chisq = own @ scaled_inverse(free.T @ variance[block] @ free) @ own if len(own) else np.nan
-        rows.append((chisq, len(own), stats.chi2.sf(chisq, len(own))))
+    fitted, added = np.split(np.arange(len(point.params)), [len(penalty)])
+    scores = fit.units.sum(point.score_residuals()) if robust else None
+    whole = efficient_score(point, penalty, added, fitted, scores, fit.estimate.design_effect)
+    terms = [*covariate_terms(fit.spec).items(), ("GLOBAL", list(range(len(added))))]
+    tests = (whole.part(columns) for _, columns in terms)
+    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
     index = pd.Index([name for name, _ in terms], name="term")
     frame = pd.DataFrame(rows, index, ["chisq", "df", "pvalue"])
     notes = ["A term with df 0 already has this trend in its shape."] * (not frame["df"].all())

@@ -1,12 +1,15 @@
-"""Wald and likelihood-ratio tests of the coefficients."""
+"""Wald, score and likelihood-ratio tests of the coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ..engine.arrays import Array, scaled_inverse, sum_by
+from ..engine.likelihood import Point
 from ..errors import NPHError, warn
-from ..fitting.estimate import Estimate
 from ..fitting.fit import Fit
 
 CONDITIONAL = (
@@ -14,9 +17,10 @@ CONDITIONAL = (
 )
 
 
-def wald(estimate: Estimate, positions: Array) -> tuple[float, float, float]:
+def wald(fit: Fit, positions: Array) -> tuple[float, float, float]:
     """Test that these coefficients are zero; a penalised term counts its effective df."""
-    params, df = estimate.params[positions], float(estimate.edf[positions].sum())
+    estimate = fit.estimate
+    params, df = estimate.params[positions], float(fit.test_df[positions].sum())
     statistic = float(
         params @ scaled_inverse(estimate.covariance[np.ix_(positions, positions)]) @ params
     )
@@ -28,9 +32,82 @@ def wald_by_term(fit: Fit) -> pd.DataFrame:
 
 
 def wald_by_group(fit: Fit, groups: list[tuple[str, Array]]) -> pd.DataFrame:
-    rows, names = [wald(fit.estimate, own) for _, own in groups], [name for name, _ in groups]
+    rows, names = [wald(fit, own) for _, own in groups], [name for name, _ in groups]
     frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "pvalue"], float)
     return frame if fit.estimate.penalised else frame.astype({"df": int})
+
+
+@dataclass(frozen=True)
+class EfficientScore:
+    """The `score` of some coefficients at 0, with all others estimated.
+
+    `information` is its slope, and `variance` is the same unless it is a sandwich. `scale` gives
+    the size that each score would have if nothing else were estimated.
+    """
+
+    score: Array
+    information: Array
+    variance: Array
+    scale: Array
+
+    def part(self, chosen: list[int]) -> "EfficientScore":
+        block = np.ix_(chosen, chosen)
+        return EfficientScore(
+            self.score[chosen], self.information[block], self.variance[block], self.scale[chosen]
+        )
+
+    @cached_property
+    def _free(self) -> Array:
+        """The directions that the model lacks. In the others there is nothing to test."""
+        values, vectors = np.linalg.eigh(self.information / np.outer(self.scale, self.scale))
+        return vectors[:, values > 1e-10] / self.scale[:, None]
+
+    @property
+    def df(self) -> int:
+        return self._free.shape[1]
+
+    @cached_property
+    def statistic(self) -> float:
+        score, variance = self._free.T @ self.score, self._free.T @ self.variance @ self._free
+        return float(score @ scaled_inverse(variance) @ score) if self.df else np.nan
+
+    @cached_property
+    def pvalue(self) -> float:
+        return float(stats.chi2.sf(self.statistic, self.df))
+
+    @property
+    def estimate(self) -> Array:
+        """The coefficients after one Newton step."""
+        free = self._free
+        return free @ np.linalg.solve(free.T @ self.information @ free, free.T @ self.score)
+
+
+def efficient_score(
+    point: Point,
+    penalty: Array,
+    tested: Array,
+    others: Array,
+    unit_scores: Array | None,
+    design_effect: float,
+) -> EfficientScore:
+    """Adjust the score of the `tested` coefficients for the estimation of the `others`.
+
+    With U the score, I the information, P the others' penalty and A = I_to (I_oo + P)^-1, that is
+    U_t - A (U_o - P b_o), whose slope is I_tt - A I_ot. If the tested coefficients b_t are not 0
+    at `point`, the slope times b_t is added, and the test is then Wald's. With `unit_scores`, each
+    independent unit's share of U, the variance is the sandwich.
+    """
+    both, penalty = np.concatenate([others, tested]), penalty[np.ix_(others, others)]
+    information, count = point.information[np.ix_(both, both)], len(others)
+    overlap = information[count:, :count] @ scaled_inverse(information[:count, :count] + penalty)
+    contrast, prior = np.hstack([-overlap, np.eye(len(tested))]), overlap @ penalty @ overlap.T
+    slope = variance = contrast @ information @ contrast.T + prior
+    if unit_scores is not None:
+        shares = unit_scores[:, both] @ contrast.T
+        variance = shares.T @ shares + design_effect * prior
+    score = contrast @ point.score[both] + overlap @ penalty @ point.params[others]
+    scale = np.sqrt(np.maximum(np.diag(point.second_moments)[tested], 1e-200))
+    return EfficientScore(score + slope @ point.params[tested], slope, variance, scale)
 
 
 def require_same_rows(first: Fit, other: Fit) -> None:

@@ -109,6 +109,20 @@ class RiskSets:
             kept.lingering = Lingering(kept.episodes, self.stratum, self.censoring)
         return kept
 
+    def with_covariates(self, columns: Array) -> "RiskSets":
+        """Append covariates, whose rows are in the order that these rows have."""
+        wider, episodes, columns = copy.copy(self), self.episodes, np.array(columns, dtype=float)
+        centre, span, spread = _centre(columns, self.stratum)
+        wider.ones_and_z = np.hstack([self.ones_and_z, columns])
+        wider.z, wider.centre = wider.ones_and_z[:, 1:], np.hstack([self.centre, centre])
+        wider.span, spread = np.append(self.span, span), np.append(episodes.spread, spread)
+        wider.episodes = Episodes(
+            self.slots, wider.z, episodes.offset, episodes.first, episodes.last, spread
+        )
+        if self.lingering and self.censoring:
+            wider.lingering = Lingering(wider.episodes, self.stratum, self.censoring)
+        return wider
+
     def subset(self, kept: Array) -> "RiskSets":
         """Keep the rows marked in the order that they have here, on the same failure times."""
         failed = np.zeros(len(self), dtype=bool)

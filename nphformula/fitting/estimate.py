@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
-from ..engine.newton import Maximum, SingularError, maximise
+from ..engine.newton import TOLERANCE, Maximum, SingularError, maximise
 from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
@@ -165,10 +165,11 @@ def _maximise(
     effects, size = model.spec.effects, len(likelihood.design)
     with progress_bar("Fitting", unit=" Newton steps") as bar:
 
-        def run(first: Array | None, penalty: Array) -> Maximum:
+        def run(first: Array | None, penalty: Array, tolerance: float = TOLERANCE) -> Maximum:
             first = start if first is None else first
+            tolerance = tolerance if maxiter else TOLERANCE  # Given coefficients must not move.
             try:
-                return maximise(likelihood, first, penalty, maxiter, on_step=bar.update)
+                return maximise(likelihood, first, penalty, maxiter, tolerance, bar.update)
             except SingularError as error:
                 names = listing(effects.names[j] for j in error.involved)
                 if causes := extremes(model.data):
@@ -181,11 +182,11 @@ def _maximise(
                     "simplify its shape, or centre a covariate before taking its powers."
                 ) from None
 
-        if not (roughness := effects.penalties()):
+        if not (penalties := model.spec.penalties):
             return run(None, np.zeros((size, size))), np.zeros((size, size))
         return maximise_smoothly(
             run,
-            roughness,
+            penalties,
             likelihood.at(np.zeros(size)).information,
             lambda maximum, penalty: design_effect(
                 maximum.information, penalty, variance_at(maximum)

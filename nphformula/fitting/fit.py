@@ -1,6 +1,6 @@
 """A fit: an estimate with its model and its rows, and what is derived from them on demand."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -111,6 +111,22 @@ class Fit:
     def robust_covariance(self) -> Array:
         return self.dfbeta.T @ self.dfbeta + self.estimate.prior_covariance
 
+    @cached_property
+    def test_df(self) -> Array:
+        """Each coefficient's share of the degrees of freedom of a Wald test.
+
+        With F the matrix whose diagonal is the effective df, it is that diagonal. But the data bend
+        s(x) just where they speak against no effect, so where they chose its weight, it is the
+        larger diagonal of 2F - F^2 (Wood, Biometrika 100, 221-228, 2013).
+        """
+        estimate = self.estimate
+        chosen = self.spec.coding.involving(lambda one: one.penalty and one.penalty.is_estimated)
+        if not chosen.any():
+            return estimate.edf
+        shrinkage = estimate.model_covariance @ estimate.penalty  # This is 1 - F.
+        larger = 1 - (shrinkage * shrinkage.T).sum(axis=1)
+        return np.where(chosen[self.spec.effects.covariate], larger, estimate.edf)
+
     @property
     def is_flexible(self) -> bool:
         return NAME in self.spec.effects.shapes
@@ -122,11 +138,7 @@ class Fit:
             return self.kept_flexible
         if not flexible_covariates(self.spec):
             return None
-        effects, design, estimate = fit_flexibly(
-            self.spec, self.estimate, self.likelihood, self.point, self.units
-        )
-        model = self.model.with_spec(replace(self.spec, effects=effects))
-        model.design = design
+        model, estimate = fit_flexibly(self.model, self.estimate, self.point, self.units)
         return Fit(model=model, estimate=estimate, cluster=self.cluster)
 
     def bound(self, direction: Array, alpha: float) -> Bound | None:

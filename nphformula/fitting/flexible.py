@@ -3,6 +3,9 @@
 A chosen shape is seldom the true one, and its own intervals are narrowest just where it forces
 the answer. So intervals come from this fit, which makes no choice. It needs one pass over the
 rows: the likelihood is expanded round the chosen fit, and refitted only if that is too far off.
+
+Where the data chose a covariate's form too, a line or a logarithm gets back the curve that the
+search rejected, with no penalty, and a smooth curve is penalised less than the chosen one.
 """
 
 from dataclasses import dataclass, replace
@@ -13,12 +16,14 @@ from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior
 from ..engine.extension import extended_expansion
-from ..engine.likelihood import Likelihood, Point
+from ..engine.likelihood import Point
 from ..engine.newton import maximise
+from ..engine.smoothing import Smoother
 from ..engine.threads import one_blas_thread
 from ..formula.effects import Block, Effects
 from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
+from ..intake.cox_model import CoxModel
 from ..intake.specification import Specification
 from ..intake.term_names import covariate_terms
 from .estimate import Estimate, Units, design_effect, score_variance
@@ -28,6 +33,8 @@ CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # Many flexible covariates get fe
 EARLY = (1 / 4, 1 / 2)  # Further knots in the first cell, where effects change fastest.
 REFITS = 3
 TOLERATED = 0.35  # An error in the expansion, in standard errors.
+FREE_PARTS = 3  # Of s(x), the line and the two smoothest curves. The rest keep their shapes.
+UNDERSMOOTHING = 4  # The factor by which a chosen curve's penalty is lightened.
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,12 @@ class BrokenLine(Shape):
 def flexible_covariates(spec: Specification) -> list[int]:
     """Give the covariates whose shapes, or whose smoothness, the data chose."""
     terms, shapes = covariate_terms(spec), spec.effects.shapes
-    smooth = {text for text, shape in shapes.items() if shape.roughness() is not None}
+    smooth = {text for text, shape in shapes.items() if shape.penalty}
     found = {block.covariate for block in spec.effects.blocks if block.shape in smooth}
     found |= {j for term in spec.searched for j in terms.get(term, [])}
+    smooths = [text for text, variable in spec.coding.variables.items() if variable.is_smooth]
+    parts = (covariate.parts for covariate in spec.coding.covariates)
+    found -= {j for j, own in enumerate(parts) if any(own.get(s, 0) >= FREE_PARTS for s in smooths)}
     return sorted(found) if spec.scale.t[0] < spec.scale.t[-1] else []
 
 
@@ -129,40 +139,85 @@ def _shortfall(variance: Array, information: Array, floor: Array) -> Array:
     return loadings @ loadings.T
 
 
+def _with_rejected_curves(model: CoxModel) -> CoxModel:
+    """Give each curved part that a search rejected a constant effect."""
+    wider, effects = model.widened(), model.spec.effects
+    added = [
+        Block(
+            term=tuple(covariate.parts), covariate=j, shape=None, skipped=0, names=[covariate.name]
+        )
+        for j, covariate in enumerate(wider.spec.coding.covariates)
+        if j >= len(model.spec.coding.covariates)
+    ]
+    return wider.with_effects(Effects(effects.shapes, effects.blocks + added)) if added else model
+
+
+def _covariate_penalty(
+    spec: Specification, information: Array, target: Array, noise: float
+) -> Array:
+    """Give the penalties of terms such as s(x), over the coefficients of the flexible `spec`.
+
+    They bear on each broken line's mean. Their weights are chosen as if those lines were level.
+    """
+    blocks = [
+        replace(block, shape=None, names=block.names[:1]) if block.shape == NAME else block
+        for block in spec.effects.blocks
+    ]
+    if not (terms := Effects(spec.effects.shapes, blocks).penalties(spec.coding)):
+        return np.zeros_like(information)
+    counts = np.concatenate(
+        [
+            [len(block.names)] if block.shape == NAME else np.ones(len(block.names), dtype=int)
+            for block in spec.effects.blocks
+        ]
+    )
+    levels = np.repeat(np.eye(len(counts)), counts, axis=0)  # From levels to coefficients.
+    level_information = levels.T @ information @ levels
+    smoother = Smoother(terms, level_information)
+    for _ in range(3):  # Weights that are set by their df depend a little on each other.
+        smoother.update(level_information, levels.T @ target, noise)
+    smoother.lighten(UNDERSMOOTHING if spec.chosen_forms else 1)
+    return (levels / counts) @ smoother.penalty @ (levels / counts).T
+
+
 @one_blas_thread()
 def fit_flexibly(
-    spec: Specification, chosen: Estimate, likelihood: Likelihood, point: Point, units: Units
-) -> tuple[Effects, Design, Estimate]:
-    """`point` is the `chosen` estimate's."""
-    covariates = flexible_covariates(spec)
+    model: CoxModel, chosen: Estimate, point: Point, units: Units
+) -> tuple[CoxModel, Estimate]:
+    """Give the flexible model and its estimate. `point` is the `chosen` estimate's."""
+    covariates, model = flexible_covariates(model.spec), _with_rejected_curves(model)
+    spec, curves = model.spec, len(model.design) - len(chosen.params)
+    if curves or not chosen.converged:
+        # Where a fit stopped without converging, the likelihood is flat and says nothing.
+        params = np.pad(chosen.params, (0, curves)) * chosen.converged
+        point = model.likelihood(chosen.direct).at(params)
     knots = _knots(spec, covariates)
     knots = knots[np.unique(spec.scale.t[knots], return_index=True)[1]]
-    effects = _with_broken_lines(spec, covariates, spec.scale.t[knots])
-    design = effects.design(spec.scale.t)
+    model = model.with_effects(_with_broken_lines(spec, covariates, spec.scale.t[knots]))
+    design, likelihood = model.design, model.likelihood(chosen.direct)
     positions = np.arange(len(design) - len(covariates) * len(knots), len(design))
-
-    if not chosen.converged:  # Where it stopped, the likelihood is flat and says nothing.
-        point = likelihood.at(0 * chosen.params)
     information, target = _expansion(point, design, covariates)
-    likelihood, infinite = replace(likelihood, design=design), np.zeros(len(design), dtype=bool)
-    lines = positions.reshape(len(covariates), -1)
-    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information)
+    lines, infinite = positions.reshape(len(covariates), -1), np.zeros(len(design), dtype=bool)
+    smoothing = _covariate_penalty(model.spec, information, target, chosen.design_effect)
+    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information + smoothing)
+    floor = prior.floor + smoothing
     added = np.zeros_like(information)
     for refits in range(REFITS + 1):
         variance = information
         if chosen.robust:
             variance = score_variance(point, units, design)
             for own in (np.ix_(line, line) for line in lines):
-                added[own] = _shortfall(variance[own], information[own], prior.floor[own])
+                added[own] = _shortfall(variance[own], information[own], floor[own])
             variance += added
-        noise = design_effect(information, prior.floor, variance)
-        posterior = prior.posterior(information, target, noise)
+        noise = design_effect(information, floor, variance)
+        posterior = prior.posterior(information + smoothing, target, noise)
         settled = not _is_far(point, design, posterior.mean, posterior.within)
         if refits == REFITS or (settled and (refits or chosen.converged)):
             break
-        maximum = maximise(
-            likelihood, posterior.mean, prior.floor, tolerance=1e-3, centre=posterior.centre
-        )
+        # The prior's floor ignores each line's level, and the smoothing bears on nothing else.
+        centre = posterior.centre.copy()
+        centre[lines] -= centre[lines].mean(axis=1, keepdims=True)
+        maximum = maximise(likelihood, posterior.mean, floor, tolerance=1e-3, centre=centre)
         point, infinite = likelihood.at(maximum.params), maximum.diverging
         information, target = maximum.information, point.score + maximum.information @ point.params
 
@@ -183,4 +238,4 @@ def fit_flexibly(
         design_effect=noise,
         infinite=infinite,
     )
-    return effects, design, estimate
+    return model, estimate

@@ -12,6 +12,7 @@ from formulaic import Formula as WilkinsonFormula
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ..engine.arrays import Array
+from ..engine.smoothing import Penalty
 from ..errors import NPHError, listing, warn
 from .columns import (
     as_numbers,
@@ -23,6 +24,7 @@ from .columns import (
 from .expression import Expression
 from .levels import as_number, find_levels, level_codes, plain_level
 from .operators import Factor, without_coding
+from .penalised import penalty_of
 from .terms import MOST_COEFFICIENTS, Term, too_many
 
 MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant as a factor.
@@ -30,11 +32,30 @@ MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant a
 
 @dataclass(frozen=True)
 class Variable:
-    """A factor of the formula: numeric columns named by `labels`, or a choice of `levels`."""
+    """A factor of the formula: numeric columns named by `labels`, or a choice of `levels`.
+
+    The coefficients of its columns may bear a `penalty`.
+    """
 
     expression: Expression
     labels: list[str]
     levels: list[Any] | None
+    penalty: Penalty | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is `s(x)`, whose first column is x itself."""
+        return self.expression.code.startswith("_s(")
+
+    @property
+    def is_ridge(self) -> bool:
+        """Whether it is `ridge(a, b)`, whose columns are covariates and not a basis."""
+        return self.expression.code.startswith("_ridge(")
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether it has several columns, which mean nothing alone."""
+        return len(self.labels) > 1 and not self.is_ridge
 
     def values(self, frame: pd.DataFrame, labels: pd.Index) -> list[Array]:
         """Give the numeric columns, or the level codes as the only column."""
@@ -105,6 +126,8 @@ class Coder:
         if not isinstance(value, Factor):
             parts = expression.parts(value, len(frame))
             column = next(iter(parts.values()))
+            if penalty := penalty_of(expression.state):
+                return Variable(expression, list(parts), None, penalty)
             if len(parts) > 1 and _add_up_to_one([as_numbers(p, text) for p in parts.values()]):
                 self._spanning.add(text)
             if len(parts) > 1 or is_numbers(column) or column.dtype.kind in "mM":

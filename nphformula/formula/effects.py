@@ -1,6 +1,6 @@
 """Pair covariate columns with functions of time: one coefficient for each pair."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,11 +9,13 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..engine.basis import Design
+from ..engine.smoothing import PenalisedTerm
 from ..errors import NPHError, warn
 from .covariates import Coder, Covariate, Variable, covariate_matrix
 from .parser import Formula
 from .shapes import Shape
 from .terms import MOST_COEFFICIENTS, Term, is_strata, too_many
+from .text import as_call
 from .timescale import TimeScale
 
 
@@ -39,13 +41,26 @@ class Coding:
     @classmethod
     def learn(cls, formula: Formula, frame: pd.DataFrame) -> "Coding":
         coder = Coder(formula.factors, frame)
-        coded = _code_by_shape(formula, coder)
+        apart = _code_by_shape(formula, coder)
+        coded = _with_shared_lines(apart, coder.variables)
         distinct: dict[frozenset[tuple[str, bytes]], Covariate] = {}
         for columns in coded.values():
             for covariate in columns:
                 distinct.setdefault(covariate.key, covariate)
         number = {key: position for position, key in enumerate(distinct)}
-        terms = [(term, [number[column.key] for column in coded[term]]) for term in coded]
+        # In s(x) + x*g, the term x has the straight line, and s(x) only the curved parts.
+        taken = {(_shape_of(term, formula), one.key) for term in apart for one in apart[term]}
+        terms = [
+            (
+                term,
+                [
+                    number[new.key]
+                    for old, new in zip(apart[term], coded[term], strict=True)
+                    if new is old or (_shape_of(term, formula), new.key) not in taken
+                ],
+            )
+            for term in coded
+        ]
         if sum(len(columns) for _, columns in terms) > MOST_COEFFICIENTS:
             raise too_many("The model has too many columns")
         return cls(coder.variables, list(distinct.values()), terms)
@@ -53,6 +68,19 @@ class Coding:
     @property
     def names(self) -> list[str]:
         return [covariate.name for covariate in self.covariates]
+
+    def involving(self, test: Callable[[Variable], object]) -> Array:
+        """Mark the covariates that involve a variable which passes this test."""
+        chosen = {text for text, variable in self.variables.items() if test(variable)}
+        return np.array([not chosen.isdisjoint(one.parts) for one in self.covariates], dtype=bool)
+
+    @cached_property
+    def in_basis(self) -> Array:
+        return self.involving(lambda variable: variable.is_basis)
+
+    @cached_property
+    def is_penalised(self) -> Array:
+        return self.involving(lambda variable: variable.penalty)
 
     def matrix(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
         return covariate_matrix(self.covariates, self.variables, frame, labels)
@@ -88,7 +116,10 @@ class Effects:
             if text is not None and spans[text]:
                 has_constant.add(j)
             labels = shapes[text].labels[skipped:] if text else [""]
-            parts = coding.covariates[j].names
+            parts = dict(coding.covariates[j].names)
+            for smooth in (f for f in term if f in coding.variables and f not in parts):
+                if linear_part(coding.variables, smooth) in parts:
+                    parts[smooth] = smooth + coding.variables[smooth].labels[0]
             names = [
                 ":".join(parts.get(f, f + label) for f in term if f in parts or f == text)
                 for label in labels
@@ -140,16 +171,85 @@ class Effects:
         knots = np.concatenate([[], *(shape.knots for shape in self.shapes.values())])
         return Design.of_columns(t, self.columns(t), self.covariate, knots)
 
-    def penalties(self) -> list[Array]:
-        """Give a roughness matrix, over all coefficients, for each penalised block."""
-        penalties = []
+    def factors(self, contrasts: Array) -> Array:
+        """Give what each coefficient's function is multiplied by in these contrasts of covariates.
+
+        A flexible fit may have covariates beyond those of the contrasts, which count as 0.
+        """
+        absent = max(self.covariate.max(initial=0) + 1 - contrasts.shape[-1], 0)
+        padded = np.pad(contrasts, [(0, 0)] * (contrasts.ndim - 1) + [(0, absent)])
+        return padded[..., self.covariate]
+
+    def penalties(self, coding: Coding) -> list[PenalisedTerm]:
+        """Gather the coefficients that share a penalty.
+
+        The columns of a penalised variable belong together. Whatever else they are multiplied by
+        tells their copies apart, so each level of a factor has a curve with a weight of its own.
+        """
+        groups: dict[tuple[Term, str | None, int, object], dict[tuple[int, ...], Array]] = {}
         for block, positions in self.located():
-            roughness = self.shapes[block.shape].roughness() if block.shape else None
-            if roughness is not None:
-                penalty = np.zeros((len(self.names), len(self.names)))
-                penalty[np.ix_(positions, positions)] = roughness[block.skipped :, block.skipped :]
-                penalties.append(penalty)
-        return penalties
+            covariate = coding.covariates[block.covariate]
+            bases = tuple(text for text in covariate.parts if coding.variables[text].penalty)
+            if bases or (block.shape and self.shapes[block.shape].penalty):
+                others = frozenset(part for part in covariate.key if part[0] not in bases)
+                place = tuple(int(covariate.parts[text]) for text in bases)
+                groups.setdefault((bases, block.shape, block.skipped, others), {})[place] = (
+                    positions
+                )
+        terms = []
+        for (bases, shape, skipped, _), members in groups.items():
+            columns = [sorted(set(own)) for own in zip(*members, strict=True)]
+            grid = np.array([members[place] for place in sorted(members)])
+            if np.prod([len(own) for own in columns]) != len(grid):
+                raise NPHError(f"The columns of {':'.join(bases)} overlap another term's.")
+            penalties = [coding.variables[text].penalty for text in bases]
+            penalties.append(self.shapes[shape].penalty if shape else None)
+            columns.append(list(range(skipped, skipped + grid.shape[1])))
+            restricted = {
+                axis: penalty.restricted(own)
+                for axis, (penalty, own) in enumerate(zip(penalties, columns, strict=True))
+                if penalty and penalty.restricted(own).matrix.any()
+            }
+            if restricted:
+                terms.append(PenalisedTerm(grid.reshape(*map(len, columns)), restricted))
+        return terms
+
+
+def linear_part(variables: Mapping[str, Variable], text: str) -> str | None:
+    """Find the variable x, if `text` is s(x) and the formula has x apart from it too."""
+    if not variables[text].is_smooth:
+        return None
+    inner = "".join(as_call(text)[1][0].split()).removeprefix("x=")
+    plain = (other for other, own in variables.items() if len(own.labels) == 1 and not own.penalty)
+    return next((other for other in plain if "".join(other.split()) == inner), None)
+
+
+def _with_shared_lines(
+    coded: dict[Term, list[Covariate]], variables: dict[str, Variable]
+) -> dict[Term, list[Covariate]]:
+    """Make the first column of s(x) and the variable x one covariate, where a formula has both.
+
+    In s(x) + x:t the covariates are then not collinear, which the score process needs.
+    """
+    lines = {text: line for text in variables if (line := linear_part(variables, text))}
+
+    def shared(covariate: Covariate) -> Covariate:
+        swaps = {
+            text: line
+            for text, line in lines.items()
+            if covariate.parts.get(text) == 0 and line not in covariate.parts
+        }
+        if not swaps:
+            return covariate
+        return Covariate(
+            {
+                swaps.get(text, text): swaps.get(text, name)
+                for text, name in covariate.names.items()
+            },
+            {swaps.get(text, text): part for text, part in covariate.parts.items()},
+        )
+
+    return {term: list(map(shared, own)) for term, own in coded.items()}
 
 
 def _code_by_shape(formula: Formula, coder: Coder) -> dict[Term, list[Covariate]]:

@@ -5,13 +5,16 @@ import difflib
 from ..errors import NPHError, listing
 from .functions import FUNCTIONS, RENAMED
 
-_NATURAL = "For a natural (restricted) cubic spline write ns(x, df=3), or x:spline(df=4) in time."
+_NATURAL = (
+    "Write s(x) for a penalised spline, ns(x, df=3) for a natural (restricted) cubic spline, or "
+    "x:spline(df=4) for a spline in time."
+)
 _CURES = {
     ("tt",): "tt(x) is R's spelling. Here, multiply by a function of t: x:log(t), with "
     'time_scale="time" to have t mean follow-up time as it does in R.',
     ("rcs",): "rcs(x, k) is not available. ns(x, df=k - 1) is a spline of the same kind and size, "
     "and ns(x, knots=, Boundary.knots=) with the knots of rcs gives the same fit.",
-    ("nsk", "s", "te", "fp", "mSpline", "naturalSpline"): "{0}(...) is not available. " + _NATURAL,
+    ("nsk", "te", "ti", "fp", "mSpline", "naturalSpline"): "{0}(...) is not available. " + _NATURAL,
     ("lsp",): "lsp(...) is not available. For a linear spline write bs(x, degree=1, knots=[0.5]).",
     ("pol",): "pol(...) is not available. Write poly(x, 2, raw=TRUE).",
     ("strat",): "strat(g) is spelled strata(g) here.",
@@ -23,15 +26,16 @@ _CURES = {
     ("case_when", "if_else", "fifelse", "coalesce"): "{0}(...) is not available. Write "
     "ifelse(test, yes, no).",
     ("fct_relevel",): 'fct_relevel(...) is not available. Write relevel(g, ref="b").',
-    ("ridge", "lasso"): "There is no equivalent of {0}(...): covariates are not penalised. "
-    "Write x for the unpenalised effect.",
+    ("lasso",): "There is no equivalent of lasso(...). ridge(a, b) shrinks coefficients, and "
+    "keeps them all.",
     ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "Frailties are not supported, "
     "and {0}(...) has no equivalent. cluster(id) gives errors that allow for clusters.",
     ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
     "Surv(start, stop, status).",
     ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
     "Surv(time, cause == 1), or FineGray(time, cause == 1, competing=cause > 1).",
-    ("step", "spline", "pspline"): "{0}(...) is a whole function of time. Write it as x:{0}(...), "
+    ("s", "ridge", "pspline"): "{0}(...) carries a penalty, so it must stand inside no call.",
+    ("step", "spline"): "{0}(...) is a whole function of time. Write it as x:{0}(...), "
     "inside no call.",
     ("strata", "cluster", "offset", "Surv"): "{0}(...) must stand inside no other call.",
 }
@@ -42,7 +46,7 @@ def unknown_function(name: str) -> NPHError:
     if name in _CURE_OF:
         return NPHError(_CURE_OF[name])
     known = [one for one in (*FUNCTIONS, *RENAMED) if callable(FUNCTIONS.get(one, callable))]
-    known += ["strata", "cluster", "offset", "step", "spline", "pspline"]
+    known += ["strata", "cluster", "offset", "step", "spline", "pspline", "ridge"]
     # A short name resembles many, so a guess must be nearly the same letters.
     close = [one for one in known if sorted(one.lower()) == sorted(name.lower())]
     close = close or difflib.get_close_matches(name[:200], known, n=1, cutoff=0.82)

@@ -20,6 +20,7 @@ from .operators import (
     sequence,
     without_coding,
 )
+from .penalised import PENALISED
 
 
 def _unary(function: np.ufunc) -> Callable[[Value], Value]:
@@ -125,6 +126,7 @@ UNSPELLED: dict[str, Value] = {
     "_as_character": factors.as_character,
     "_is_na": lambda x: pd.isna(without_coding(x)),
     "_strata": factors.strata_factor,
+    **PENALISED,
 }
 
 _RESERVED = ("C", "I")

@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import NPHError
 from .columns import unknown_column
 from .expression import Expression
+from .penalised import internal_call, is_penalised_call
 from .scope import Scope
 from .shapes import SHAPES, Request
 from .terms import Expander, Term, is_strata
@@ -180,6 +181,17 @@ class _FactorReader:
                 raise NPHError(f'{text} cannot depend on t. For a column named t write Q("t").')
             text = self._spellings.setdefault((name, *(k for p in parts for k in p.key)), text)
             self.specials[text] = parts
+        elif self._is_penalised(name, arguments):
+            expression = replace(self._scope.compile(internal_call(text)), text=text)
+            if expression.uses_t:
+                raise NPHError(
+                    f"{text} is for a covariate, and cannot take t. For a penalised curve in "
+                    "time, write x:pspline()."
+                )
+            if not expression.columns:
+                raise NPHError(f"{text} needs a column, as in {name}(x).")
+            text = self._spellings.setdefault(expression.key, text)
+            self._formula.factors.setdefault(text, expression)
         elif name in SHAPES:
             request = Request.of_call(text, name, arguments, self._scope)
             text = self._spellings.setdefault((name, *request.expression.key), text)
@@ -203,6 +215,11 @@ class _FactorReader:
             else:
                 self._formula.shapes.setdefault(text, Request(text, "expression", expression))
         return text
+
+    def _is_penalised(self, name: str, arguments: list[str]) -> bool:
+        """A caller's own function named s or ridge keeps its meaning."""
+        is_callers = name not in SHAPES and callable(self._scope.context.get(name))
+        return is_penalised_call(name, arguments) and not is_callers
 
     def add_strata_factor(self, text: str) -> None:
         call = f"_strata({', '.join(_without_labels(as_call(text)[1]))})"

@@ -8,14 +8,15 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..engine.arrays import Array
+from ..engine.smoothing import Penalty
 from ..errors import NPHError, check_count, warn
 from .columns import as_numbers
 from .expression import Expression, is_unchanged
 from .operators import Factor
 from .scope import Scope
+from .splines import natural_basis, roughness
 from .terms import MOST_COEFFICIENTS, too_many
 from .timescale import TimeScale, inclusive
 
@@ -35,8 +36,9 @@ class Shape:
         """Give the functions' values, a row for each t."""
         raise NotImplementedError
 
-    def roughness(self) -> Array | None:
-        """Give the penalty matrix, if the shape is penalised."""
+    @property
+    def penalty(self) -> Penalty | None:
+        """The penalty on the functions' coefficients, if the shape has one."""
         return None
 
 
@@ -59,23 +61,12 @@ class Spline(Shape):
 
     penalised: bool
 
-    def _curve(self) -> CubicSpline:
-        return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
-
     def __call__(self, t: Array) -> Array:
-        curve, inside = self._curve(), np.clip(t, self.knots[0], self.knots[-1])
-        values, outside = curve(inside), t != inside
-        values[outside] += (t - inside)[outside, None] * curve(inside[outside], 1)
-        return values
+        return natural_basis(self.knots, t)
 
-    def roughness(self) -> Array | None:
-        """The integral of the squared second derivative, which is linear between knots."""
-        if not self.penalised:
-            return None
-        bend, width = self._curve()(self.knots, 2), np.diff(self.knots)[:, None]
-        middle = (bend[:-1] + bend[1:]) / 2
-        pieces = ((bend[:-1], 1), (middle, 4), (bend[1:], 1))
-        return np.sum([weight * (at * width).T @ at / 6 for at, weight in pieces], axis=0)
+    @property
+    def penalty(self) -> Penalty | None:
+        return Penalty(roughness(self.knots)) if self.penalised else None
 
 
 @dataclass(frozen=True)
@@ -118,8 +109,7 @@ class Request:
         if expression.uses_t or expression.columns:
             raise NPHError(
                 f"{text} is a function of time, and takes neither t nor a column: write "
-                f"x:{_EXAMPLES[name]}. Penalised curves in a covariate are not available; "
-                "for a plain one write ns(x, df=4) or bs(x, df=4)."
+                f"x:{_EXAMPLES[name]}. For a curve in a covariate, write s(x) or ns(x, df=4)."
             )
         return cls(text, name, expression)
 

@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 
 from ..engine.arrays import Array
 from .operators import Value, arithmetic
+from .splines import continued_linearly
 from .terms import MOST_COEFFICIENTS, too_many
 
 
@@ -71,10 +72,7 @@ def natural_spline(
     # Householder's QR, as in R, picks the combinations that do not bend at either end.
     bends = BSpline(padded, splines, 3)(ends, 2)
     curve = BSpline(padded, splines @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], 3)
-    inside = np.clip(values, *ends)
-    basis, outside = curve(inside), np.flatnonzero(np.abs(values - inside) > 0)
-    basis[outside] += (values - inside)[outside, None] * curve(inside[outside], 1)
-    return basis
+    return continued_linearly(curve, values, *ends)
 
 
 def _knots(values: Array, df: int | None, inner: Value, intercept: bool, ends: Value) -> Array:

@@ -1,10 +1,12 @@
 """A model: its specification, with its rows unless they have been removed."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood
 from ..errors import NPHError
+from ..formula.effects import Effects
 from .distribution import Distribution
 from .specification import Specification
 from .survival_data import SurvivalData
@@ -19,6 +21,17 @@ class CoxModel:
 
     def with_spec(self, spec: Specification) -> "CoxModel":
         return CoxModel(spec, self._data)
+
+    def widened(self) -> "CoxModel":
+        """Give the model whose covariates include those of the curves that a search rejected."""
+        if not self.spec.rejected_curves:
+            return self
+        coding = self.spec.wider_coding
+        data = None if self._data is None else replace(self._data, coding=coding)
+        return CoxModel(replace(self.spec, coding=coding, rejected_curves=()), data)
+
+    def with_effects(self, effects: Effects) -> "CoxModel":
+        return self.with_spec(replace(self.spec, effects=effects))
 
     @property
     def data(self) -> SurvivalData:

@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, warn
+from ..formula.covariates import Variable
 from ..formula.effects import Coding, Effects
 from ..formula.functions import FUNCTIONS
 from ..formula.parser import Formula, read_terms
@@ -61,24 +63,38 @@ def _words(texts: Iterable[str]) -> set[str]:
     return {word for text in texts for word in re.findall(r"\w+(?!\w|\s*=[^=])", text)}
 
 
-def _formula_of(spec: Specification, terms: list[str], names: Mapping[str, Any]) -> Formula:
-    """Read terms of the model's own covariates, which keep the meaning that they had."""
+def _formula_of(
+    spec: Specification, terms: list[str], names: Mapping[str, Any], columns: Iterable[str] = ()
+) -> Formula:
+    """Read terms of the model's own covariates, which keep the meaning that they had.
+
+    They may use further `columns`.
+    """
     factors = {text: variable.expression for text, variable in spec.coding.variables.items()}
     formula = Formula(spec.formula, spec.stop, None, spec.entry, factors=factors)
-    read_terms(
-        formula, " + ".join(terms) or "1", Scope(columns_of([*factors.values()]), names, -1), set()
-    )
+    scope = Scope([*columns_of([*factors.values()]), *columns], names, -1)
+    read_terms(formula, " + ".join(terms) or "1", scope, set())
     return formula
 
 
-def _coding_as_before(formula: Formula, model: CoxModel, changed: Iterable[str]) -> Coding:
-    """Code the terms with the covariates that they had, withholding any margins that they bring."""
-    spec, frame = model.spec, model.data.frame
+def _coding_of(formula: Formula, frame: pd.DataFrame) -> tuple[Coding, list[Term]]:
+    """Code the terms as they are written, withholding the margins that they would bring."""
     with recorded_warnings(silent=True):  # Those on the covariates have been given already.
         coding = Coding.learn(formula, frame)
         if margins := [term for term, _ in coding.terms if term not in formula.terms]:
             formula.withheld = margins
             coding = Coding.learn(formula, frame)
+    return coding, margins
+
+
+def _text_of(spec: Specification, written: list[str], formula: Formula) -> str:
+    right = " - ".join([" + ".join(written) or "1", *map(":".join, formula.withheld)])
+    return f"{split(spec.formula, '~')[0]} ~ {' + '.join([right, *spec.specials])}"
+
+
+def _coding_as_before(formula: Formula, model: CoxModel, changed: Iterable[str]) -> Coding:
+    """Code the terms with the covariates that they had, withholding any margins that they bring."""
+    spec, (coding, margins) = model.spec, _coding_of(formula, model.data.frame)
     # Without its constant part, a main effect would depend on the other factor's reference level.
     lost = {frozenset(term) for term in margins} & {frozenset(_factors(spec, n)) for n in changed}
     if lost or [c.key for c in coding.covariates] != [c.key for c in spec.coding.covariates]:
@@ -117,16 +133,50 @@ def reshaped(
     subjects = [f"{text} " for text in spec.effects.shapes if text not in built]
     subjects += [f"{':'.join(block.term)} has " for block in spec.effects.blocks if block.shape]
     standing = [old for old in spec.warnings if not old.startswith(tuple(subjects))]
-    right = " - ".join([" + ".join(written) or "1", *map(":".join, formula.withheld)])
     changed = replace(
         spec,
-        formula=f"{split(spec.formula, '~')[0]} ~ {' + '.join([right, *spec.specials])}",
+        formula=_text_of(spec, written, formula),
         context=formula.context,
         coding=coding,
         effects=effects,
         warnings=list(dict.fromkeys(standing + raised)),
     )
     return model.with_spec(changed)
+
+
+def with_terms(
+    model: CoxModel, terms: Mapping[str, Recipe], columns: Mapping[str, Array] | None = None
+) -> CoxModel:
+    """Make the model of the same rows with other covariates, which may use new `columns`."""
+    spec, written = model.spec, _written(terms)
+    formula = _formula_of(spec, written, spec.context, columns or ())
+    frame = model.data.frame.assign(**columns) if columns else model.data.frame
+    data = replace(model.data, frame=frame, coding=_coding_of(formula, frame)[0])
+    for variable in data.coding.variables.values():
+        variable.expression.pin(frame)
+    scale = time_scale_of(data, spec.scale.kind) if spec.scale.kind == "informative" else spec.scale
+    with recorded_warnings(silent=True):  # Those on the shapes have been given already.
+        effects = Effects.learn(formula, data.coding, scale)
+    changed = replace(
+        spec,
+        formula=_text_of(spec, written, formula),
+        context=formula.context,
+        coding=data.coding,
+        effects=effects,
+        scale=scale,
+        description=replace(spec.description, mean=data.mean),
+    )
+    return CoxModel(changed, data)
+
+
+def variable_of(model: CoxModel, text: str) -> Variable:
+    """Learn a further variable from the columns that the model has."""
+    formula = _formula_of(model.spec, [text], model.spec.context)
+    return _coding_of(formula, model.data.frame)[0].variables[text]
+
+
+def with_constant_effects(model: CoxModel) -> CoxModel:
+    return reshaped(model, dict.fromkeys(shapes_in_use(model.spec), CONSTANT))
 
 
 def with_fewer_rows(model: CoxModel, kept: Array, reason: str) -> CoxModel:

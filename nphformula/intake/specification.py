@@ -1,14 +1,17 @@
 """Everything about a model that is not a row of its data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
+from ..engine.smoothing import PenalisedTerm
 from ..errors import NPHError, listing, warn
 from ..formula.columns import as_numbers, refuse_rows
+from ..formula.covariates import Covariate, Variable
 from ..formula.effects import Coding, Effects
 from ..formula.expression import Expression
 from ..formula.levels import find_levels, level_codes
@@ -114,7 +117,10 @@ class Description:
 
 @dataclass(frozen=True)
 class Search:
-    """A search of the data for the "shapes" or the "changepoints" of some terms."""
+    """A search of the data for the "shapes" or the "changepoints" of some terms.
+
+    A search for "forms" has data columns as its `terms`.
+    """
 
     kind: str
     terms: list[str]
@@ -140,7 +146,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Specification:
-    """A model, with the state needed to code new rows and to evaluate beta(t) at new times."""
+    """A model, with the state needed to code new rows and to evaluate beta(t) at new times.
+
+    After a search for forms, `rejected_curves` has a spline for each covariate that was left as a
+    line or a logarithm. They have no coefficients here. The fit behind the intervals has them.
+    """
 
     formula: str
     specials: list[str]
@@ -158,11 +168,33 @@ class Specification:
     warnings: list[str]
     searches: tuple[Search, ...] = ()
     outcome: Outcome | None = None  # Fits of saved format 1 have none.
+    rejected_curves: tuple[Variable, ...] = ()
 
     @property
     def searched(self) -> list[str]:
         """The terms whose shapes the data chose."""
-        return [term for search in self.searches for term in search.terms]
+        return [term for one in self.searches if one.kind != "forms" for term in one.terms]
+
+    @property
+    def chosen_forms(self) -> list[str]:
+        """The data columns whose forms the data chose."""
+        return [name for one in self.searches if one.kind == "forms" for name in one.terms]
+
+    @cached_property
+    def wider_coding(self) -> Coding:
+        """The covariates, followed by the curved parts of `rejected_curves`."""
+        if not self.rejected_curves:
+            return self.coding
+        variables, covariates = dict(self.coding.variables), list(self.coding.covariates)
+        for curve in self.rejected_curves:
+            variables[text := curve.expression.text] = curve
+            parts = list(enumerate(curve.labels))[1:]
+            covariates += [Covariate({text: text + label}, {text: j}) for j, label in parts]
+        return Coding(variables, covariates, self.coding.terms)
+
+    @property
+    def penalties(self) -> list[PenalisedTerm]:
+        return self.effects.penalties(self.coding)
 
     @property
     def is_fine_gray(self) -> bool:

@@ -21,7 +21,7 @@ def period_averages(flexible: Fit, gap: Array, ends: Array, alpha: float) -> Int
     """Give intervals for the mean of gap' beta(t) in each period, which lasts to one of `ends`."""
     parts, level = [], 1 - check_fraction("alpha", alpha)
     for gradient, tests in period_means(flexible, gap, ends):
-        used = gap[flexible.spec.effects.covariate] != 0
+        used = flexible.spec.effects.factors(gap) != 0
         found = linear(flexible, gradient[None, used], 1 - level ** (1 / tests), None, used)
         parts.append(replace(found, pvalue=sidak(found.pvalue, tests)))
     return Intervals.joined(parts)
@@ -41,15 +41,16 @@ def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, fl
     tests as those are worth, which is 1 if the changes are plain.
     """
     spec, estimate = flexible.spec, flexible.estimate
-    knots, covariate = spec.effects.shapes[NAME].knots, spec.effects.covariate
-    at_knots = spec.effects.table(knots) * gap[covariate]
+    knots = spec.effects.shapes[NAME].knots
+    at_knots = spec.effects.table(knots) * spec.effects.factors(gap)
     params, covariance = at_knots @ estimate.params, at_knots @ estimate.covariance @ at_knots.T
     weights, precision = np.zeros(len(knots)), scaled_inverse(estimate.model_covariance)
-    for block, positions in spec.effects.located():
-        if block.shape == NAME and gap[block.covariate]:
-            # The prior is indifferent to the level, so this is the information alone.
-            own = np.maximum(precision[np.ix_(positions, positions)].sum(axis=1), 1e-200)
-            weights += own / own.sum()
+    lines = [(block, at) for block, at in spec.effects.located() if block.shape == NAME]
+    # The rougher parts of a curve have no broken line of their own, and take the others' weights.
+    for _, positions in [line for line in lines if gap[line[0].covariate]] or lines:
+        # The prior is indifferent to the level, so this is the information alone.
+        own = np.maximum(precision[np.ix_(positions, positions)].sum(axis=1), 1e-200)
+        weights += own / own.sum()
     shares, numbers = np.append(0, np.cumsum(weights) / weights.sum()), np.arange(len(knots))
     edges = np.append(0, np.searchsorted(knots, inclusive(spec.scale.to_t(ends)), side="right"))
 

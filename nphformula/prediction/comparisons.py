@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, listing
@@ -17,14 +18,15 @@ from ..fitting.fit import Fit
 from ..formula.terms import is_strata
 from ..intake.cox_model import CoxModel
 from ..intake.distribution import Distribution
-from ..intake.specification import Specification
-from ..intake.term_names import columns_in, covariate_terms, find_terms, term_factors
+from ..intake.specification import Specification, columns_of
+from ..intake.term_names import as_names, columns_in, covariate_terms, find_terms, term_factors
+from .hazard_ratios import each_covariate
 from .predictors import Predictor, Setting, covariates_at, predictors_of, spelled
 from .wording import joined
 
 Held = dict[Predictor, Any]  # The values at which other predictors are held.
 
-_RANKS = {"linear": 0, "binary": 0, "factor": 1, "curved": 2, "opaque": -1}
+_RANKS = {"linear": 0, "binary": 0, "factor": 1, "curved": 2, "ridge": -1, "opaque": -1}
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Entry:
     def in_full(self) -> list[tuple[str, Array]]:
         """The comparisons, with names that need no heading."""
         start = self.subject.label + (
-            ": " if self.subject.kind in ("factor", "curved") else ", at "
+            ": " if self.subject.kind in ("factor", "curved", "ridge") else ", at "
         )
         end = (" and " if self.within else ", at ") + in_words(self.held) if self.held else ""
         return [
@@ -157,6 +159,22 @@ class Comparisons:
         z = covariates_at(self.spec, subject.setting([reference, *values]), _setting(held))
         return z[1:] - z[0]
 
+    def wider_gaps(
+        self, subject: Predictor, values: Sequence[Any], reference: Any, held: Held
+    ) -> Array:
+        """Extend `gaps` to the curve that a search rejected, which the intervals allow for."""
+        parts, column = (
+            [self.gaps(subject, values, reference, held)],
+            np.array([reference, *values]),
+        )
+        for curve in self.spec.rejected_curves:
+            z = np.zeros((len(column), len(curve.labels)))
+            if columns_of([curve.expression]) == [subject.column]:
+                frame = pd.DataFrame({subject.column: column}, dtype=float)
+                z = np.column_stack(curve.values(frame, pd.Index(column)))
+            parts.append(z[1:, 1:] - z[0, 1:])
+        return np.hstack(parts)
+
     def _entry(self, subject: Predictor, product: list[Predictor], terms: list[str]) -> Entry:
         within = [one for one in product if one is not subject]
         held = {one: one.reference for one in self.modifiers(subject) if one not in within}
@@ -224,6 +242,13 @@ class Comparisons:
             gaps = covariates_at(self.spec, own, _setting(held))
             yield Line(label, gap=gaps[0], tested=gaps, counts=counts)
             return
+        if subject.kind == "ridge":
+            steps = np.diag([step for _, step in subject.members])
+            gaps = covariates_at(self.spec, {subject.variables[0]: list(steps)}, _setting(held))
+            yield Line(label, tested=gaps, counts=counts)
+            for (name, _), gap in zip(subject.members, gaps, strict=True):
+                yield Line(name, depth=1, name=name, gap=gap, tested=gap[None])
+            return
         reference, percentiles = subject.reference, subject.percentiles
         every = subject.values if percentiles is None else np.unique(percentiles).tolist()
         yield Line(label, tested=self.gaps(subject, every, reference, held), counts=counts)
@@ -274,6 +299,40 @@ def uncounted(holder: Fit | CoxModel, labels: dict[str, str] | None = None) -> C
     return Comparisons(
         holder.spec, Distribution.unknown() if plain else holder.distribution, labels
     )
+
+
+def in_comparisons(fit: Fit, terms: list[str] | None) -> list[tuple[str, Array]]:
+    """Give these terms' comparisons, which keep a covariate's name if they are one unit of it."""
+    if is_plain(fit.spec):
+        return each_covariate(fit.spec, terms)
+    return [
+        one
+        for entry in uncounted(fit).entries(terms)
+        for one in (each_covariate(fit.spec, entry.terms) if entry.is_plain else entry.in_full)
+    ]
+
+
+def covariates_or_curves(fit: Fit, names: Any) -> list[tuple[str, Array]]:
+    """Give one unit of each covariate, but a penalised curve as comparisons of some values.
+
+    A column of such a curve is given only if it is asked for by its own name.
+    """
+    spec, terms = fit.spec, covariate_terms(fit.spec)
+    curves = {text for text, one in spec.coding.variables.items() if one.penalty and one.is_basis}
+    if not curves:
+        return each_covariate(spec, names)
+    comparisons, found = uncounted(fit), dict[str, Array]()
+    curved = {comparisons.predictors[text] for text in curves}
+    for name in terms if names is None else as_names(names):
+        if name in spec.coding.names and name not in terms:
+            found |= each_covariate(spec, [name])
+            continue
+        for term in find_terms(spec, name):
+            if curved.isdisjoint(comparisons.predictors[text] for text in term_factors(spec)[term]):
+                found |= each_covariate(spec, [term])
+            else:
+                found |= (one for entry in comparisons.entries([term]) for one in entry.in_full)
+    return list(found.items())
 
 
 def in_words(held: Held) -> str:

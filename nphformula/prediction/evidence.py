@@ -117,26 +117,31 @@ class Evidence:
         if len(gaps) == 1 and periods.is_constant:
             return float(self.log_ratios(gaps, periods, 0.05, conditional).pvalue[0])
         hypotheses = _hypotheses(fit, gaps)
-        used = hypotheses.any(axis=0)
+        used = np.asarray(hypotheses.any(axis=0))
         if any(one.estimate.infinite[used].any() for one in self.fits):
             return np.nan if self.is_pooled else _by_profiles(fit, hypotheses)
-        own = self._wald(hypotheses)
+        own, share = self._wald(hypotheses), self._df_share(used)
         flexible = [one.flexible for one in self.fits if not conditional and one.flexible]
         if not flexible:
             return own
         if not is_chosen(fit, gaps, conditional):
             same = _hypotheses(flexible[0], gaps)
-            return max(own, _wald(flexible, [same] * len(flexible), len(same)))
-        return max(own, _with_no_shape(flexible, gaps, periods))
+            return max(own, _wald(flexible, [same] * len(flexible), share * len(same)))
+        # A curve in the covariate is penalised in the flexible fit too, and one in time is not.
+        df = len(gaps) * (share if gaps[:, fit.spec.coding.is_penalised].any() else 1)
+        return max(own, _with_no_shape(flexible, gaps, periods, max(df, 1)))
 
     def wald(self, positions: Array) -> float:
         """Test that these coefficients are zero."""
         return self._wald(np.eye(len(self.fit.design))[positions])
 
     def _wald(self, hypotheses: Array) -> float:
-        used = hypotheses.any(axis=0)  # A penalised term counts its effective df.
-        df = np.mean([one.estimate.edf[used].mean() for one in self.fits]) * len(hypotheses)
-        return _wald(self.fits, [hypotheses] * len(self.fits), float(df))
+        df = self._df_share(np.asarray(hypotheses.any(axis=0))) * len(hypotheses)
+        return _wald(self.fits, [hypotheses] * len(self.fits), df)
+
+    def _df_share(self, used: Array) -> float:
+        """Give the degrees of freedom of a test for each coefficient: under 1 with a penalty."""
+        return float(np.mean([one.test_df[used].mean() for one in self.fits]))
 
 
 def _independent(rows: Array, sizes: Array) -> Array:
@@ -155,13 +160,13 @@ def _independent(rows: Array, sizes: Array) -> Array:
 
 def _hypotheses(fit: Fit, gaps: Array) -> Array:
     """Give the combinations of coefficients that are zero just when gap' beta(t) always is."""
-    covariate, t = fit.spec.effects.covariate, fit.spec.scale.t
+    factors, t = fit.spec.effects.factors(gaps), fit.spec.scale.t
     if len(gaps) == gaps.any(axis=0).sum():
-        return np.eye(len(covariate))[gaps[:, covariate].any(axis=0)]
+        return np.eye(factors.shape[1])[factors.any(axis=0)]
     beside = np.searchsorted(t, fit.design.basis.knots, side="right").clip(1, len(t) - 1)
     places = np.concatenate([np.linspace(0, len(t) - 1, 100).astype(int), beside - 1, beside])
     functions = fit.design.at(np.unique(places))
-    rows = (gaps[:, None, covariate] * functions).reshape(-1, len(covariate))
+    rows = (factors[:, None] * functions).reshape(-1, factors.shape[1])
     return _independent(rows, np.abs(rows).max(axis=0))
 
 
@@ -171,29 +176,30 @@ def _by_profiles(fit: Fit, hypotheses: Array) -> float:
     return float(np.minimum(len(pvalues) * np.fmin.reduce(pvalues), 1))
 
 
-def _with_no_shape(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> float:
+def _with_no_shape(flexible: Sequence[Fit], gaps: Array, periods: Periods, df: float) -> float:
     """Test the comparisons' averages over all follow-up; and, if they vary, each period too.
 
     Half the level goes to the averages, and half is shared among the periods. Sidak's bound holds
     for any correlation among such tests, by the Gaussian correlation inequality.
     """
-    overall = _in_each(flexible, gaps, Periods(flexible[0].spec.scale.times[-1:], whole=True))[0]
+    whole = Periods(flexible[0].spec.scale.times[-1:], whole=True)
+    overall = _in_each(flexible, gaps, whole, df)[0]
     if periods.is_constant:
         return overall
-    least = sidak(min(_in_each(flexible, gaps, periods)), len(periods.ends))
+    least = sidak(min(_in_each(flexible, gaps, periods, df)), len(periods.ends))
     return float(sidak(min(overall, least), 2))
 
 
-def _in_each(flexible: Sequence[Fit], gaps: Array, periods: Periods) -> list[float]:
+def _in_each(flexible: Sequence[Fit], gaps: Array, periods: Periods, df: float) -> list[float]:
     def gradients(fit: Fit) -> list[tuple[Array, float]]:
         if not periods.whole:
-            factors = gaps[:, fit.spec.effects.covariate]
+            factors = fit.spec.effects.factors(gaps)
             return [(factors * functions, 1) for functions in functions_at(fit.spec, periods.ends)]
         by_period = zip(*(period_means(fit, gap, periods.ends) for gap in gaps), strict=True)
         return [(np.array([g for g, _ in own]), max(n for _, n in own)) for own in by_period]
 
     return [
-        float(sidak(_wald(flexible, [rows for rows, _ in own], len(gaps)), max(n for _, n in own)))
+        float(sidak(_wald(flexible, [rows for rows, _ in own], df), max(n for _, n in own)))
         for own in zip(*map(gradients, flexible), strict=True)
     ]
 

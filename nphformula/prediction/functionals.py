@@ -42,7 +42,7 @@ class Curves:
 
     def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
         self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
-        self.z = subjects.z - baseline.centre[subjects.stratum]
+        self.z = subjects.covariates(windows.fit) - baseline.centre[subjects.stratum]
         self._offset = subjects.offset - baseline.offset_centre[subjects.stratum]
         self.hazards, self._averages = windows.hazards(self.z, self._offset, with_areas)
         self._at_risk = windows.at_risk(subjects)

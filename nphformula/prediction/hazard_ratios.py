@@ -82,7 +82,7 @@ def effects_at(
     def intervals_of(fit: Fit) -> Intervals:
         functions, parts = functions_at(fit.spec, times), []
         for _, gap in compared:
-            factors, quantile = gap[fit.spec.effects.covariate], pointwise
+            factors, quantile = fit.spec.effects.factors(gap), pointwise
             own = factors != 0
             if simultaneous and own.sum() > 1:
                 covariance = (fit.estimate.covariance * np.outer(factors, factors))[
@@ -153,12 +153,11 @@ def log_ratios(
     averaged = [periods.whole and is_chosen(fit, gap, conditional) for gap in gaps]
 
     def intervals_of(fit: Fit) -> Intervals:
-        covariate = fit.spec.effects.covariate
-        used = np.isin(covariate, np.flatnonzero(gaps.any(axis=0)))
+        used = np.asarray(fit.spec.effects.factors(gaps).any(axis=0))
         functions = functions_at(fit.spec, periods.ends)[:, used]
 
         def at_ends(gaps: Array) -> Intervals:
-            gradients = gaps[:, None, covariate[used]] * functions
+            gradients = fit.spec.effects.factors(gaps)[:, None, used] * functions
             gradients = gradients.reshape(len(gaps) * len(functions), used.sum())
             return linear(fit, gradients, alpha, None, used)
 

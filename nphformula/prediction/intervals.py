@@ -213,6 +213,7 @@ def notes_on(fit: Fit, conditional: bool, infinite: Array) -> list[str]:
     notes = []
     if flexible_covariates(fit.spec):
         choice = "shapes" if fit.spec.searches else "smoothness"
+        choice = "forms and shapes" if fit.spec.chosen_forms else choice
         notes.append(
             f"The intervals and p-values allow for the data's choice of {choice}."
             if not conditional and fit.flexible

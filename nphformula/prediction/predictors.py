@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, unknown
+from ..formula.covariates import Variable
 from ..formula.text import as_call
 from ..intake.distribution import Distribution
 from ..intake.specification import Specification, columns_of
@@ -23,8 +24,9 @@ from ..intake.term_names import columns_in
 from .wording import cause_columns, joined
 
 Setting = dict[str, list[Array]]  # For each variable, its columns or its level's number.
-Kind = Literal["linear", "binary", "factor", "curved", "opaque"]
+Kind = Literal["linear", "binary", "factor", "curved", "ridge", "opaque"]
 
+RIDGE = "Shrunk by a ridge penalty"
 MOST_PIECES = 10  # A variable with more values than this is a curve, and not a grouping.
 
 
@@ -34,7 +36,8 @@ class Predictor:
 
     The numbers are those of the data `column` if there is one, and else of the variable itself. A
     "linear" or "binary" predictor's effect is for a `step` in its variable, which is `per` units
-    of what the label names. An "opaque" one has several columns that cannot be set.
+    of what the label names. A "ridge" has several covariates, each with its label and its step in
+    `members`. An "opaque" one has several columns that cannot be set.
     """
 
     spec: Specification
@@ -48,6 +51,7 @@ class Predictor:
     step: float = 1.0
     per: float | None = None
     column_label: str | None = None
+    members: Sequence[tuple[str, float]] = ()
 
     @property
     def measure(self) -> str:
@@ -196,6 +200,9 @@ def _single(
     variable, label = spec.coding.variables[text], variable_label(spec, text, labels)
     if variable.levels is not None:
         return Predictor(spec, label, (text,), "factor", variable.levels, _reference(spec, text))
+    if variable.is_ridge and len(variable.labels) > 1:
+        members = [(labels.get(name, name), 1.0) for name in _ridge_columns(variable)]
+        return Predictor(spec, labels.get(text, RIDGE), (text,), "ridge", members=members)
     if len(variable.labels) > 1:
         return Predictor(spec, label, (text,), "opaque")
     if text in distribution.pairs:
@@ -208,6 +215,10 @@ def _single(
     return replace(made, column_label=column and labels.get(column, column))
 
 
+def _ridge_columns(variable: Variable) -> list[str]:
+    return [label[1:-1].replace("`", "") for label in variable.labels]
+
+
 def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> str:
     """Call a column, or a factor or basis of one, by its name or label, and the rest as written."""
     if text in labels:
@@ -217,7 +228,7 @@ def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> st
     if inner and as_call(inner[0])[0] in ("factor", "as.factor", "C"):  # Within relevel.
         inner = [argument.strip("`") for argument in as_call(inner[0])[1][:1]]
     if variable.expression.column is not None or (
-        len(variable.labels) != 1 and inner == names != []
+        (len(variable.labels) != 1 or variable.is_ridge) and inner == names != []
     ):
         return labels.get(names[0], names[0])
     if not (named := sorted(set(names) & set(labels), key=len, reverse=True)):
@@ -260,19 +271,24 @@ def _with_units(made: list[Predictor], per: Any) -> list[Predictor]:
     names = {name: one for one in made for name in columns_in(one.spec, one.variables[0])}
     names |= {one.column: one for one in made if one.column}
     names |= {text: one for one in made for text in one.variables}
-    changed = {}
+    changed: dict[Predictor, Predictor] = {}
     for name, size in per.items():
         if name not in names:
             raise unknown("column in per", name, names)
         if not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:
             raise NPHError(f"per must give {name} a positive number, not {size!r}.")
-        changed[names[name]] = _per(names[name], name, float(size))
+        changed[names[name]] = _per(changed.get(names[name], names[name]), name, float(size))
     return [changed.get(one, one) for one in made]
 
 
 def _per(one: Predictor, name: str, size: float) -> Predictor:
     """Make `size` the unit. Where that effect depends on the start, it starts at the median."""
-    if one.kind in ("factor", "opaque"):
+    columns = _ridge_columns(one.spec.coding.variables[one.variables[0]])
+    if one.kind == "ridge" and name in columns:
+        members, j = list(one.members), columns.index(name)
+        members[j] = f"{members[j][0]}, per {size:.10g}", size
+        return replace(one, members=members)
+    if one.kind in ("factor", "ridge", "opaque"):
         raise NPHError(f"{name} is not one number, so it has no unit. Leave it out of per.")
     text = one.variables[0]
     if one.kind != "curved" and name in (text, one.spec.coding.variables[text].expression.column):

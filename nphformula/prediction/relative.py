@@ -20,7 +20,9 @@ KINDS = ("linear", "hazard_ratio")
 
 def _reference(fit: Fit, reference: Any) -> tuple[Array, float]:
     """Give the reference's covariates and offset."""
+    # The curves that a search rejected are centred, so 0 stands for their mean.
     mean = fit.spec.description.mean
+    mean = np.pad(mean, (0, len(fit.spec.wider_coding.covariates) - len(mean)))
     if isinstance(reference, str):
         return mean * (check_option("reference", reference, ("zero", "mean")) == "mean"), 0.0
     subjects = read_subjects(fit.spec, reference, strata=False)
@@ -39,7 +41,7 @@ def relative_hazards(
 ) -> pd.DataFrame:
     spec, kind = fit.spec, check_option("kind", kind, KINDS)
     if newdata is None:
-        data = fit.data
+        data = fit.model.widened().data
         subjects = Subjects.fixed(data.z, data.offset, data.stratum)
         subjects = replace(subjects, labels=data.labels)
     else:
@@ -81,7 +83,7 @@ def relative_hazards(
 def baseline_table(fit: Fit, times: Any, reference: Any) -> pd.DataFrame:
     spec, baseline, (z, offset) = fit.spec, fit.baseline, _reference(fit, reference)
     slots, count = baseline.slots, len(spec.strata)
-    beta = fit.design.beta(fit.estimate.params)[slots.time]
+    beta, z = fit.design.beta(fit.estimate.params)[slots.time], z[: fit.design.n_covariates]
     exponents = (beta * (z - baseline.centre[slots.stratum])).sum(axis=1)
     exponents += offset - baseline.offset_centre[slots.stratum]
     _warn_of_overflow(exponents)

@@ -30,7 +30,8 @@ MOMENT = 0.02  # Of the median failure time.
 class Subjects:
     """Subjects named by `labels`, and the rows of those with no missing value.
 
-    Rows are in order of `subject`, and hold their values from `start` to `stop`.
+    Rows are in order of `subject`, and hold their values from `start` to `stop`. After a search
+    for forms, `z` goes on with the further covariates of the fit behind the intervals.
     """
 
     labels: pd.Index
@@ -79,9 +80,13 @@ class Subjects:
             scale, np.minimum(self.stop, until)
         )
 
+    def covariates(self, fit: Fit) -> Array:
+        """Give those columns of `z` that this fit has."""
+        return self.z[:, : len(fit.spec.coding.covariates)]
+
     def episodes(self, fit: Fit, until: float) -> Episodes:
         span = self.passed(fit.spec.scale, until)
-        return fit.baseline.episodes(self.z, self.offset, self.stratum, *span)
+        return fit.baseline.episodes(self.covariates(fit), self.offset, self.stratum, *span)
 
     def warn_of_empty_strata(self, fit: Fit) -> None:
         if len(empty := np.setdiff1d(self.stratum, fit.baseline.slots.stratum)):
@@ -192,11 +197,11 @@ def subjects_of(
         )
     rows = np.flatnonzero(~np.isin(subject, incomplete))
     frame, row_labels = frame.iloc[rows].reset_index(drop=True), table.index[rows]
-    z, stratum = np.empty((0, len(spec.coding.names))), np.zeros(len(rows), dtype=int)
+    z, stratum = np.empty((0, len(spec.wider_coding.names))), np.zeros(len(rows), dtype=int)
     offset = np.empty(0)
     if len(rows):
         z, offset = (
-            spec.coding.matrix(frame, row_labels),
+            spec.wider_coding.matrix(frame, row_labels),
             total_offset(spec.offsets, frame, row_labels),
         )
         stratum = spec.strata.codes(frame, row_labels) if strata else stratum

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..diagnostics.forms import SummedResiduals
 from ..engine.arrays import Array
 from .cells import p_equals
 from .subplots import (
@@ -144,6 +145,29 @@ def _draw_band(ax: Any, t: Any, values: Array, lower: Array, upper: Array, label
         shown = np.where(outside | np.append(outside[1:], False), values, np.nan)
         ax.plot(t, shown, color=RED, linewidth=1.8, label="Outside the band", zorder=4)
     return bool(outside.any())
+
+
+def form_figure(subplots: Sequence[tuple[str, SummedResiduals]], band: str, ax: Any) -> "Figure":
+    """Draw summed residuals against each covariate's ranks, which spreads a skewed one out."""
+    axes = axes_for(len(subplots), ax)
+    for own, (title, path) in zip(axes, subplots, strict=True):
+        style(own, title)
+        own.axhline(0, color=BLUE, linewidth=1, linestyle="--")
+        own.plot(
+            path.share, path.sums, color=INK, linewidth=1.1, label="Summed residuals", zorder=3
+        )
+        limit = np.full(len(path.x), path.width)
+        _draw_band(own, path.share, path.sums, -limit, limit, band)
+        marks = np.unique(np.searchsorted(path.share, np.linspace(0, 1, 5) - 1e-9))
+        marks = marks[np.append(np.diff(path.share[marks]) > 0.12, True)]
+        own.set_xticks(path.share[marks], [_short(value) for value in path.x[marks]])
+        own.set_xlabel(literal(f"{title}, spaced by rank", 36), family=families(title))
+        own.margins(x=0.02)
+    return finish(axes, "Observed less expected events, summed up to this value")
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
 def survival_figure(

@@ -11,7 +11,6 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
 from ..arguments import Column, Data, File, Labels, Seed, Times, Units
-from ..diagnostics import significance
 from ..errors import NPHError
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
@@ -124,7 +123,12 @@ class TVPHRegResults(
 
     @property
     def edf(self) -> pd.Series:
-        return significance.wald_by_term(self._fit)["df"].rename("edf")
+        estimate, terms = self._fit.estimate, self._fit.spec.effects.by_term()
+        edf = [
+            estimate.edf[own].sum() if estimate.penalised else len(own) for own in terms.values()
+        ]
+        kind = float if estimate.penalised else int
+        return pd.Series(edf, pd.Index(list(terms), name="term"), kind, name="edf")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give limits at level 1 - `alpha`, in columns 0 and 1 as statsmodels does.

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..arguments import AxesLike, Beta, Column, FunctionOfTime, Labels, Seed, Times
+from ..arguments import AxesLike, Beta, Column, FunctionOfTime, Labels, Names, Seed, Times
 from ..diagnostics import residuals
 from ..diagnostics.bands import SIMULATIONS, make_bands
+from ..diagnostics.forms import FormCheck
 from ..diagnostics.ph_test import ph_test
 from ..diagnostics.process import Process
 from ..errors import NPHError
@@ -17,6 +18,7 @@ from ..prediction.predictors import read_labels
 from ..reporting.tables import Table, as_table
 from ..scoring.observed import UNNAMED, groups_of, observed_table, read_grouping
 from .base import HoldsFit
+from .figures import form_figure
 from .observed import groups_figure, observed_incidence, observed_incidence_figure
 from .score_process import Bands, ScoreProcess
 
@@ -91,6 +93,76 @@ class CheckMethods(HoldsFit):
             ``chisq, df, pvalue`` for each term, and for all in the row ``GLOBAL``.
         """
         return as_table(ph_test(self._fit, transform, robust))
+
+    def form_test(self) -> Table:
+        """Test whether each continuous covariate has the right functional form.
+
+        A spline with 3 degrees of freedom is added to the covariate as the formula codes it, in a
+        model where its effect may also change with time. So an effect that changes, but was fitted
+        as constant, is not taken for a curve. The tests are robust if the fit has clusters or
+        sampling weights.
+
+        Returns
+        -------
+        Table
+            ``statistic, df, pvalue``, with a row for each numeric data column of the covariates
+            that has over ten distinct values. A small p-value says that its form is wrong.
+
+        See Also
+        --------
+        plot_form : Show where a form goes wrong.
+        TVPHReg.select_model : Choose the forms and the shapes in time.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> results = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data).fit()
+        >>> bool(results.form_test().loc["age", "pvalue"] < 0.001)
+        True
+        """
+        return as_table(FormCheck(self._fit).table)
+
+    def plot_form(
+        self,
+        name: Names | None = None,
+        alpha: float = 0.05,
+        *,
+        seed: Seed = 0,
+        labels: Labels | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw the martingale residuals summed along a covariate, in a simultaneous band.
+
+        The path rises over values with more events than the model expects, and falls over those
+        with fewer. As in `form_test`, the covariate's effect may change with time.
+
+        Parameters
+        ----------
+        name : str or list of str, optional
+            Continuous data columns. By default all, each in a subplot.
+        alpha : float
+            The chance that the path leaves its band although the form is right.
+        seed : int or None
+            For the simulation of the band.
+        labels : dict, optional
+            Names to print for the data's columns.
+        ax : Axes or sequence of Axes, optional
+            One for each subplot.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> results = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data).fit()
+        >>> figure = results.plot_form("age")
+        """
+        check, known = FormCheck(self._fit), read_labels(self._fit.spec, labels)
+        return form_figure(check, check.find(name), alpha, seed, known, ax)
 
     def observed(
         self,

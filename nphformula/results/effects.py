@@ -7,6 +7,7 @@ import pandas as pd
 from ..arguments import AxesLike, Labels, Names, Seed, Times
 from ..formula.timescale import as_times
 from ..prediction import hazard_ratios
+from ..prediction.comparisons import covariates_or_curves
 from ..reporting.tables import Table, as_table
 from . import figures
 from .base import HoldsFit
@@ -52,7 +53,7 @@ class EffectMethods(HoldsFit):
             ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. If an effect
             may be infinite, a further column ``note`` marks it.
         """
-        fit, compared = self._fit, hazard_ratios.each_covariate(self._fit.spec, covariates)
+        fit, compared = self._fit, covariates_or_curves(self._fit, covariates)
         at = fit.spec.scale.times if times is None else as_times(times)
         found = hazard_ratios.effects_at(fit, at, compared, alpha, conditional, simultaneous, seed)
         return hazard_ratios.effect_table(fit, at, compared, found)
@@ -81,7 +82,7 @@ class EffectMethods(HoldsFit):
         Table
             ``covariate, period, hr, lower, upper, pvalue``.
         """
-        fit, compared = self._fit, hazard_ratios.each_covariate(self._fit.spec, covariates)
+        fit, compared = self._fit, covariates_or_curves(self._fit, covariates)
         return as_table(hazard_ratios.hazard_ratio_table(fit, times, alpha, conditional, compared))
 
     def plot_effect(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics import residuals
+from ..diagnostics.forms import FormCheck
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, recorded_warnings
 from ..fitting.fit import Fit
@@ -107,6 +108,13 @@ def _scatters(fit: Fit, compared: list[tuple[str, Array]], at: Array, in_time: b
     return [
         effect_plots.Scatter(x[kept], *own) for own in zip(values[kept].T, smooths.T, strict=True)
     ]
+
+
+def form_figure(
+    check: FormCheck, names: list[str], alpha: float, seed: Any, labels: dict[str, str], ax: Any
+) -> "Figure":
+    subplots = [(labels.get(n, n), check.summed_residuals(n, alpha, seed)) for n in names]
+    return plots.form_figure(subplots, f"{percent(alpha)} simultaneous band", ax)
 
 
 def adjusted_figure(

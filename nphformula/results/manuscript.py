@@ -136,14 +136,14 @@ class ManuscriptMethods:
         evidence = self._evidence
         comparisons = comparisons_of(evidence, labels, None)
         subject = comparisons.predictor(name)
-        if not subject.is_counted:
+        if not subject.is_counted and subject.kind != "ridge":
             return term_figure(
                 evidence, comparisons, subject, reference, times, alpha, conditional, ax
             )
         if reference is not None:
             raise NPHError(
-                f"{name} is compared with its reference level. Choose another in the formula, "
-                "as in C(g, Treatment('b'))."
+                f"{name} is drawn as in plot_forest, which takes no reference. For a factor, "
+                "choose the reference level in the formula, as in C(g, Treatment('b'))."
             )
         return forest(evidence, comparisons.entries([name]), times, 2, alpha, conditional, ax)
 
@@ -216,7 +216,10 @@ def _legend(evidence: Evidence, entries: list[Entry], periods: list[str]) -> str
     sentences = {
         "Ratios of continuous covariates are per unit, unless stated.": any(
             not one.per
-            and (one.kind == "linear" or (one.kind == "binary" and np.ptp(one.values) != 1))
+            and (
+                one.kind in ("linear", "ridge")
+                or (one.kind == "binary" and np.ptp(one.values) != 1)
+            )
             for one in subjects
         ),
         "A curved effect is shown at some values, against the median.": any(

@@ -31,6 +31,11 @@ CRITERIA = {
 
 SOFTWARE = f"Computations used the Python package nphformula {__version__}."
 
+FORM_CHECKS = (
+    "The functional form of each continuous covariate was tested by adding a spline with 3 "
+    "degrees of freedom, and checked with cumulative martingale residuals (Lin, Wei and Ying, "
+    "Biometrika 80, 557-572, 1993), while its effect was allowed to change over time."
+)
 INTERACTION = "the interaction of"
 Names = dict[str, str]  # What to call each term.
 
@@ -47,7 +52,7 @@ def methods(
     sentences = [
         *_rows(fit, labels),
         *_covariates(fit, names, predictors.values()),
-        *_effects(fit, names),
+        *_effects(fit, names, labels),
         *_intervals(fit, names, alpha, conditional),
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
@@ -129,7 +134,9 @@ def _covariates(fit: Fit, names: Names, predictors: Iterable[Predictor]) -> Iter
         first, *others = one.variables
         count = sum(len(fit.spec.coding.variables[text].labels) or 1 for text in one.variables)
         basis = {**BASES, "poly": "polynomial"}.get(as_call(first)[0])
-        if one.kind == "factor":
+        if penalised := [text for text in one.variables if fit.spec.coding.variables[text].penalty]:
+            yield _penalty_in_words(fit, one, penalised[0])
+        elif one.kind == "factor":
             yield f"The reference level of {one.label} was {one.reference}."
         elif one.kind == "curved" and basis and not others:
             yield f"The effect of {one.label} was a {basis} with {count} degrees of freedom."
@@ -137,11 +144,23 @@ def _covariates(fit: Fit, names: Names, predictors: Iterable[Predictor]) -> Iter
             yield f"The effect of {one.label} was modelled by {joined(one.variables)}."
 
 
-def _effects(fit: Fit, names: Names) -> Iterable[str]:
+def _penalty_in_words(fit: Fit, one: Predictor, text: str) -> str:
+    variable, (name, arguments) = fit.spec.coding.variables[text], as_call(text)
+    positions = [at for block, at in fit.spec.effects.located() if text in block.term]
+    df = f"{sum(fit.estimate.edf[at].sum() for at in positions):.1f} effective degrees of freedom"
+    if variable.is_ridge:
+        members = joined(label for label, _ in one.members or [(one.label, 1)])
+        return f"The effect of {members} was shrunk by a ridge penalty, to {df}."
+    kind = "penalised natural cubic spline" if name == "s" else "P-spline"
+    inner = "" if arguments[0].strip("`") == one.column else f" in {arguments[0]}"
+    return f"The effect of {one.label} was a {kind}{inner}, with {df}."
+
+
+def _effects(fit: Fit, names: Names, labels: dict[str, str]) -> Iterable[str]:
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
         yield f"Effects were functions of t, {words.meaning_of_t}."
-    yield from (_search_in_words(search, names) for search in spec.searches)
+    yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (
         f"The log {words.ratio} of {names[term]} was "
         f"{' plus '.join(_shape_in_words(spec.effects.shapes.get(text)) for text in recipe)}."
@@ -154,7 +173,7 @@ def _effects(fit: Fit, names: Names) -> Iterable[str]:
         yield f"The {words.ratio} was taken to be constant over time for {which}."
     if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
         yield f"In these data, {joined(changepoints)}."
-    if fit.estimate.penalised:
+    if any(one.is_estimated for term in spec.penalties for one in term.penalties.values()):
         yield (
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
@@ -164,11 +183,17 @@ def _effects(fit: Fit, names: Names) -> Iterable[str]:
         yield f"The shape over time for {_named(given, names)} was specified, not selected."
 
 
-def _search_in_words(search: Search, names: Names) -> str:
+def _search_in_words(search: Search, names: Names, labels: dict[str, str]) -> str:
+    by = f" by {CRITERIA[search.criterion]}" if search.criterion else ""
+    if search.kind == "forms":
+        return (
+            f"For {_named(search.terms, labels)}, the functional form was chosen from the data"
+            f"{by}, among a straight line, a logarithm and a penalised spline, while the effect "
+            "was allowed to change over time."
+        )
     terms = _some(search.terms, names)
     if search.kind == "changepoints":
         return f"The changepoints of {terms} were chosen to maximise the partial likelihood."
-    by = f" by {CRITERIA[search.criterion]}" if search.criterion else ""
     return (
         f"For {terms}, the effect's shape over time was chosen from the data{by}, one term at a "
         "time, among a constant and other candidates, which bore a penalty for the search."
@@ -183,6 +208,7 @@ def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Itera
         errors = f"{errors.removesuffix(', row by row')}, from {whose} sandwich estimator"
     flexible = set(flexible_covariates(spec))
     chosen = [term for term, own in covariate_terms(spec).items() if flexible & set(own)]
+    curves = " and had a spline in each covariate whose form was chosen" * bool(spec.chosen_forms)
     if conditional or not fit.flexible:
         known = ", which take these choices as known" if chosen else ""
         if spec.effects.shapes and not chosen:
@@ -192,7 +218,8 @@ def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Itera
         yield (
             f"{errors}. The {level} intervals and the p-values of {ratio}s allow for these "
             f"choices: they come from a model that let the log {ratio} of {_some(chosen, names)} "
-            "vary freely, averaged over degrees of smoothness by marginal likelihood, and were "
+            f"vary freely over time{curves}, averaged over degrees of smoothness by marginal "
+            "likelihood, and were "
             "extended where necessary to include the reported estimate. Those of the coefficients "
             "are Wald's, and conditional on the choices."
         )

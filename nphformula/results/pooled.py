@@ -12,6 +12,7 @@ from ..errors import NPHError, check_fraction, listing, warn
 from ..fitting.imputations import require_one_model
 from ..formula.timescale import as_times
 from ..prediction import hazard_ratios
+from ..prediction.comparisons import covariates_or_curves
 from ..prediction.evidence import Evidence, rubin
 from ..prediction.intervals import INFINITE, Intervals, linear, marks
 from ..prediction.wording import percent
@@ -132,7 +133,7 @@ class PooledResults(ManuscriptMethods):
         """Pool beta(t) at follow-up times; see `TVPHRegResults.effect`."""
         fit = self._pooled.fit
         at = fit.spec.scale.times if times is None else as_times(times)
-        compared = hazard_ratios.each_covariate(fit.spec, covariates)
+        compared = covariates_or_curves(fit, covariates)
         each: list[Intervals] = [
             hazard_ratios.effects_at(one, at, compared, alpha, conditional)
             for one in self._pooled.fits
@@ -148,7 +149,7 @@ class PooledResults(ManuscriptMethods):
         conditional: bool = False,
     ) -> Table:
         """Tabulate pooled hazard ratios; see `TVPHRegResults.hazard_ratios`."""
-        compared = hazard_ratios.each_covariate(self._pooled.fit.spec, covariates)
+        compared = covariates_or_curves(self._pooled.fit, covariates)
         return as_table(self._pooled.ratio_table(times, alpha, conditional, compared))
 
     def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:

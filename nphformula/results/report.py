@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..diagnostics.bands import make_bands
+from ..diagnostics.forms import FormCheck, continuous_columns
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
@@ -21,11 +22,12 @@ from ..prediction.subjects import starts_late
 from ..prediction.wording import Wording, capital, joined
 from ..reporting import page, plots
 from ..reporting.subplots import Clock, detached_axes
+from ..reporting.tables import as_table
 from ..scoring.observed import groups_of
 from ..scoring.observed_incidence import cause_groups
 from . import manuscript, methods_paragraph
 from .accuracy_report import accuracy_parts
-from .figures import EffectStyle, effect_figure
+from .figures import EffectStyle, effect_figure, form_figure
 from .methods_paragraph import SOFTWARE, methods
 from .observed import MOST_GROUPS, cause_groups_figure, groups_figure
 from .score_process import Bands
@@ -161,16 +163,48 @@ def _checks(fit: Fit, options: Options) -> Section:
     names = list(tests.index[:-1][tests["outside"].iloc[:-1]])
     # A reader who stops at the hazard ratios would miss this.
     misfit = (
-        f"The score process leaves its band for {', '.join(names)}: the fitted shape does not "
-        "describe how that effect changes over time."
+        f"The score process leaves its band for {', '.join(names)}."
         if names
         else "The global test says that the shapes do not fit, though no one term's test does."
+    )
+    misfit += (
+        " There are two possible causes: an effect changes over time in a way that its fitted "
+        "shape does not describe, or a continuous covariate has the wrong functional form. The "
+        "tests of form tell them apart, and select_model() chooses both."
     )
     return Section(
         title,
         [*images, tests.as_html()],
         warnings=[misfit] * bool(tests["outside"].any()),
         methods=[methods_paragraph.checks_in_words(options.alpha, options.seed)],
+    )
+
+
+def _forms(fit: Fit, options: Options) -> Section:
+    title, labels = "Do the forms fit?", read_labels(fit.spec, options.labels)
+    if not fit.model.has_rows or not continuous_columns(fit.model):
+        return Section(title, [])
+    try:
+        check = FormCheck(fit)
+        # With very many covariates, those that fit worst are drawn.
+        worst = check.table["pvalue"].nsmallest(MOST_SUBPLOTS).index
+        drawn = [name for name in check.columns if name in worst]
+        axes = detached_axes(len(drawn))
+        figure = form_figure(check, drawn, options.alpha, options.seed, labels, axes)
+    except NPHError as error:
+        return Section(title, [page.paragraph(f"There are no checks of form. {error}")])
+    tests = as_table(check.table).rename(index=labels)
+    names = list(tests.index[tests["pvalue"] < options.alpha])
+    misfit = (
+        f"The test of functional form rejects the form of {', '.join(names)}. A wrong form biases "
+        "predictions, and can pass for an effect that changes over time."
+    )
+    along = joined(labels.get(name, name) for name in drawn)
+    return Section(
+        title,
+        [page.image(figure, f"The residuals summed along {along}"), tests.as_html()],
+        warnings=[misfit] * bool(names),
+        methods=[methods_paragraph.FORM_CHECKS],
     )
 
 
@@ -221,6 +255,6 @@ def _model(fit: Fit, options: Options) -> Section:
 
 
 # What is said of one cause's hazard holds whatever the other causes do. Its survival does not.
-HAZARD_SECTIONS: list[Maker] = [_results, _curves, _effects, _checks]
+HAZARD_SECTIONS: list[Maker] = [_results, _curves, _effects, _forms, _checks]
 CAUSE_SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _model]
 SECTIONS: list[Maker] = [*HAZARD_SECTIONS, _observed, _accuracy, _model]

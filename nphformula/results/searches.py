@@ -15,18 +15,27 @@ from ..prediction.intervals import INFINITE
 from ..prediction.wording import Wording, clock_label
 from ..reporting import plots
 from ..reporting.cells import p_equals
+from ..reporting.markup import Part
 from ..reporting.subplots import Clock
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
 from ..selection.comparison import compare_fits
+from ..selection.model_search import LOGARITHM, SMOOTH
 from ..selection.profile import Profile
 from ..selection.ranking import Ranking
+from ..selection.shape_search import AS_WRITTEN, Selection
 from . import TVPHRegResults
 from .base import fit_of
 from .summary import beta_in_words, ratios_by_term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FORMS = {
+    AS_WRITTEN: "is a straight line",
+    LOGARITHM: "is linear in its logarithm",
+    SMOOTH: "is a smooth curve",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -143,7 +152,7 @@ class Changepoints:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ShapeSelection:
-    """The outcome of `TVPHReg.select_shapes`.
+    """The outcome of `TVPHReg.select_shapes` or `TVPHReg.select_model`.
 
     Attributes
     ----------
@@ -156,11 +165,24 @@ class ShapeSelection:
         the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
         ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
         In a large cohort ``screened`` marks those that were not fitted, whose llf is approximate.
+    choices : Table
+        A row for each data column that was searched: its ``form`` ("as written", "logarithm" or
+        "smooth"), its ``shape`` in time ("constant" if it does not change), and its ``terms``.
+    forms : Table or None
+        After `select_model`, each form that was fitted: the ``covariate``, the ``form`` and its
+        ``term``, its ``df``, ``llf`` and ``criterion``, and whether it was ``chosen``.
     """
 
     results: TVPHRegResults
     formula: str
     table: Table
+    choices: Table | None = None  # One that an earlier release pickled has none.
+    forms: Table | None = None
+
+    @classmethod
+    def _of(cls, found: Selection, results: TVPHRegResults) -> "ShapeSelection":
+        forms = None if found.forms is None else as_table(found.forms)
+        return cls(results, results.formula, as_table(found.tried), as_table(found.choices), forms)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -184,13 +206,16 @@ class ShapeSelection:
                 for row in failed.itertuples(name="Row")
             ),
         ]
-        head = [("Formula", self.formula), ("Models tried", f"{len(tried):,}")]
+        forms = pd.DataFrame() if self.forms is None else self.forms
+        head = [("Formula", self.formula), ("Models tried", f"{len(tried) + len(forms):,}")]
         return Summary(
             [
                 *facts(tried.attrs["title"], head),
+                *self._choices_in_words(),
                 *beta_in_words(fit),
+                *[as_table(forms)] * bool(len(forms)),
                 table(
-                    shown.iloc[order],
+                    shown.iloc[order].reset_index(drop=True),
                     "Each covariate's candidates, with the others as chosen",
                     notes,
                 ),
@@ -199,6 +224,16 @@ class ShapeSelection:
                 "For their coefficients, the p-values ignore that selection.",
             ]
         )
+
+    def _choices_in_words(self) -> list[Part]:
+        if self.forms is None or self.choices is None:
+            return []
+        fit, sentences = self.results._fit, []
+        for name, form, shape in self.choices[["form", "shape"]].itertuples():
+            words = _FORMS[form] if name in fit.spec.chosen_forms else "keeps its form"
+            change = "is constant over" if shape == "constant" else "changes with"
+            sentences.append((name, f"Its effect {words}, and {change} time."))
+        return facts("What was chosen", sentences)
 
 
 def compare(

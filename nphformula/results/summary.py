@@ -9,9 +9,8 @@ from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.shapes import Step
 from ..intake.specification import Search
-from ..prediction.comparisons import is_plain, uncounted
+from ..prediction.comparisons import in_comparisons
 from ..prediction.evidence import Evidence
-from ..prediction.hazard_ratios import each_covariate
 from ..prediction.intervals import infinite_notes, linear, marks
 from ..prediction.wording import Wording, errors_in_words
 from ..prediction.words import is_basis, terms_in_words
@@ -79,7 +78,7 @@ def by_term_tables(
             f"{Wording.of(fit.spec).ratio} by itself."
         )
     tables = [coefficients[~basis]] * (not basis.all())
-    if basis.any():
+    if basis.any() or fit.estimate.penalised:
         tables.append(_term_table(evidence))
     return [*tables, ratios_by_term(evidence, None, alpha, conditional)]
 
@@ -98,6 +97,8 @@ def _term_table(evidence: Evidence) -> Table:
         notes.append(
             "A penalised term's df is its effective number, and its p-value is approximate."
         )
+        if not np.array_equal(fit.test_df, fit.estimate.edf):
+            notes[-1] += " For s(x), df is raised to allow for the choice of smoothness."
     notes += [CONDITIONAL] * bool(fit.spec.searches)
     return table(frame.assign(**marks(infinite)), "Wald tests of whole terms", notes)
 
@@ -106,14 +107,7 @@ def ratios_by_term(
     evidence: Evidence, terms: list[str] | None, alpha: float, conditional: bool
 ) -> Table:
     """Tabulate comparisons, which keep a covariate's name where they are one unit of it."""
-    spec, compared = evidence.fit.spec, []
-    if is_plain(spec):
-        compared = each_covariate(spec, terms)
-    for entry in [] if compared else uncounted(evidence.fit).entries(terms):
-        if entry.is_plain:
-            compared += each_covariate(spec, entry.terms)
-        else:
-            compared += entry.in_full
+    compared = in_comparisons(evidence.fit, terms)
     return as_table(evidence.ratio_table(None, alpha, conditional, compared))
 
 
@@ -176,7 +170,7 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
     if not fit.spec.is_fine_gray:  # Its ratio is not chi-squared.
         pairs.append(("Likelihood ratio", test + f" ({'; '.join(caveats)})" * bool(caveats)))
     if estimate.robust:
-        test = _test_in_words(*wald(estimate, np.arange(len(estimate.params))))
+        test = _test_in_words(*wald(fit, np.arange(len(estimate.params))))
         pairs.append(("Robust Wald test", test + f" ({caveats[-1]})" * bool(fit.spec.searches)))
     steps = counted(estimate.iterations, "iteration")
     return [

@@ -61,7 +61,7 @@ def term_figure(
     ]
     if len(groups) > MOST_CURVES:
         groups = [{one: one.reference for one in modifiers}]
-    gaps = [comparisons.gaps(subject, grid.tolist(), reference, held) for held in groups]
+    gaps = [comparisons.wider_gaps(subject, grid.tolist(), reference, held) for held in groups]
     periods = shared_periods(spec, [Periods.of(spec, np.vstack(gaps))], times)
     names = [""] if periods.is_constant else periods.names(words.variable)
     curves = []

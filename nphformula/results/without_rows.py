@@ -29,7 +29,7 @@ def without_rows(fit: Fit) -> Fit:
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:
         flexible = Fit(
-            model=CoxModel(replace(spec, effects=flexible.spec.effects), None),
+            model=CoxModel(spec, None).widened().with_effects(flexible.spec.effects),
             estimate=flexible.estimate,
             retained=replace(retained, baseline=flexible.baseline, distribution=None),
         )

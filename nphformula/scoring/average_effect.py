@@ -14,14 +14,16 @@ influence on the sum through a.
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, scaled_inverse
+from ..engine.arrays import Array, deviations, scaled_inverse
 from ..engine.basis import Basis, Design
 from ..engine.likelihood import Likelihood, Point
 from ..engine.threads import one_blas_thread
-from ..errors import NPHError, listing, warn
-from ..fitting.fit import Fit
+from ..errors import NPHError, listing, recorded_warnings, warn
+from ..fitting.fit import Fit, fit_model
 from ..formula.timescale import inclusive
 from ..frames import titled
+from ..intake.reshaping import with_constant_effects
+from ..prediction.comparisons import covariates_or_curves
 from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
 from ..prediction.wording import Wording
 from .calibration import one_time
@@ -45,13 +47,15 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
     if fit.cluster is None and data.looks_split:
         warn(ROWS_AS_SUBJECTS)
     jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
-    point, inverse = _solve(fit, jumps)
-    influence = _influence_on_score(fit, rows, point, jumps) @ inverse
-    coef, se = point.params, np.array([rows.error(column) for column in influence.T])
+    point, inverse, prior = _solve(fit, jumps)
+    names, contrasts = map(np.array, zip(*covariates_or_curves(fit, None), strict=True))
+    influence = _influence_on_score(fit, rows, point, jumps) @ inverse @ contrasts.T
+    coef, se = contrasts @ point.params, np.array([rows.error(column) for column in influence.T])
+    se = np.hypot(se, deviations(contrasts @ inverse, prior))
     limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
     ratios = {"hr": safe_exp(coef)} | {f"hr_{end}": safe_exp(x) for end, x in limits.items()}
     columns = {"coef": coef, "se": se, **limits, **ratios, "pvalue": normal_pvalue(coef, se)}
-    table = pd.DataFrame(columns, pd.Index(fit.spec.coding.names, name="covariate"))
+    table = pd.DataFrame(columns, pd.Index(names.tolist(), name="covariate"))
     curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
     notes = [
         f"Each log {Wording.of(fit.spec).ratio} is averaged over the failures up to time "
@@ -82,27 +86,51 @@ def _constant_design(fit: Fit, function: Array) -> Design:
     return Design(basis, np.zeros(count, dtype=int), np.arange(count), count)
 
 
-def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array]:
-    """Give the solution, by Newton's method, and the inverse of the information there."""
+def _constant_penalty(fit: Fit) -> Array:
+    """Give the penalty that terms such as s(x) have when all effects are constant."""
+    spec, count = fit.spec, len(fit.spec.coding.names)
+    if not spec.coding.is_penalised.any():
+        return np.zeros((count, count))
+    if spec.effects.shapes:
+        with recorded_warnings(silent=True):
+            fit = fit_model(with_constant_effects(fit.model), fit.cluster, fit.estimate.robust)
+    order = np.argsort(fit.spec.effects.covariate)
+    return fit.estimate.penalty[np.ix_(order, order)]
+
+
+def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array]:
+    """Give the solution, by Newton's method, and the inverse of the information there.
+
+    A penalty is scaled as the failures' weights are. Its part in the variance of the score is
+    given last.
+    """
     risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
     likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
     weights, point = jumps[risk_sets.failure_time], likelihood.at(np.zeros(len(design)))
+    mean_weight = np.average(weights, weights=risk_sets.failure_weights)
+    penalty = mean_weight * _constant_penalty(fit)
+
+    def objective(point: Point) -> float:
+        return weights @ point.failure_loglikes() - point.params @ penalty @ point.params / 2
+
     for _ in range(MOST_STEPS):
         mean, z = point.failure_mean, risk_sets.z
         second = z.T @ (z * point.expected(weights[:, None]))
         information = second - (mean.T * (weights * point.failure_share)) @ mean
+        information, second = information + penalty, second + penalty
         inverse = scaled_inverse(information)
-        step = inverse @ ((weights * risk_sets.failure_weights) @ point.schoenfeld())
+        score = (weights * risk_sets.failure_weights) @ point.schoenfeld()
+        step = inverse @ (score - penalty @ point.params)
         unsettled = np.abs(step) * risk_sets.span > 1e-8
         unsettled |= np.diag(inverse) * np.diag(second) > 1e12
         unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
         if not unsettled.any():
-            return point, inverse
+            return point, inverse, mean_weight * fit.estimate.design_effect * penalty
         step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
-        reached = weights @ point.failure_loglikes()
+        reached = objective(point)
         for halvings in range(30):
             trial = likelihood.at(point.params + step / 2**halvings)
-            if weights @ trial.failure_loglikes() >= reached - 1e-10 * abs(reached):
+            if objective(trial) >= reached - 1e-10 * abs(reached):
                 break
         point = trial
     raise NPHError(

@@ -21,7 +21,7 @@ from ..intake.specification import Search, Specification
 from ..intake.term_names import covariate_terms, find_term
 from .profile import Profile, Stepped
 from .scan import Scan
-from .trial_fits import chosen_fit, constant_fit
+from .trial_fits import chosen_fit, constant_fit, doubts_of_terms
 
 TRIM = 0.1  # Nearer the ends, a few failures would decide, and the scan's law fails.
 STARTS = 12  # For several changes, which can be trapped on a lower peak.
@@ -100,7 +100,8 @@ def find_changepoints(
 
     params, penalty = null.estimate.params, null.estimate.penalty
     ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
-    fit = chosen_fit(with_steps(model, term, cuts)[0], Search("changepoints", [term]))
+    searches, doubts = [Search("changepoints", [term])], doubts_of_terms(null, [term])
+    fit = chosen_fit(with_steps(model, term, cuts)[0], searches, doubts)
     return Changes(
         term=term, cuts=cuts, pvalue=scan.pvalue(ratio, seed), profiles=profiles, fit=fit
     )

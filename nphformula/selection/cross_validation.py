@@ -15,12 +15,12 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
-from ..formula.recipes import CONSTANT
+from ..formula.recipes import CONSTANT, in_words
 from ..formula.timescale import as_times
 from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reweighted
-from ..intake.term_names import shapes_in_use
+from ..intake.survival_data import SurvivalData
 from ..scoring.accuracy import Risks, accuracy_table
 from ..scoring.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
 from ..scoring.judged import OUT_OF_FOLD, Judged, judged_rows
@@ -28,9 +28,10 @@ from ..scoring.measures import level, rows_of
 from ..scoring.predictions import Predictions
 from ..scoring.r2 import explained, moments_on, squares
 from ..scoring.risks import notes_on_entry, risks_of
+from .model_search import select_model
 from .parallel import Failure, run_all
 from .resampling import assign_folds
-from .shape_search import select_shapes
+from .shape_search import AS_WRITTEN, Selection, select_shapes
 
 MOST_WITHOUT_BASELINE = 0.05  # The share of rows that may be judged with no fit of their stratum.
 
@@ -43,6 +44,27 @@ class HeldOut:
     fit: Fit
     pairs: Array
     squares: Array
+    choices: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class InnerSearch:
+    """A search that is part of each fit: for shapes, or for `forms` too."""
+
+    criterion: str
+    forms: bool
+
+    @classmethod
+    def read(cls, select: Any) -> "InnerSearch | None":
+        if isinstance(select, bool | np.bool_):
+            return cls("bic", forms=False) if select else None
+        option = check_option("select", select, ("bic", "aic", "model", "model-bic", "model-aic"))
+        return cls("aic" if option.endswith("aic") else "bic", option.startswith("model"))
+
+    def run(self, model: CoxModel, all_rows: pd.DataFrame) -> Selection:
+        if self.forms:
+            return select_model(model, self.criterion, None, None, all_rows=all_rows)
+        return select_shapes(model, self.criterion, None, None, {}, None, check_forms=False)
 
 
 def cross_validation_table(
@@ -57,8 +79,8 @@ def cross_validation_table(
     n_jobs: int | None,
 ) -> pd.DataFrame:
     rows, alpha = judged.followup, check_fraction("alpha", alpha)
-    criterion, factors = criterion_of(select), failure_factors(rows, weighting, tau)
-    if criterion:
+    search, factors = InnerSearch.read(select), failure_factors(rows, weighting, tau)
+    if search:
         model.spec.require_covariates("shape to choose")
     notes = concordance_notes([model.spec], weighting, tau)
     if times is not None:
@@ -66,7 +88,7 @@ def cross_validation_table(
         rows.check_times(times)
         notes += notes_on_entry(judged)
         require_baselines(model, fold)
-    folds = hold_out(model, judged, fold, criterion, factors, n_jobs)
+    folds = hold_out(model, judged, fold, search, factors, n_jobs)
     pairs = np.empty((2, len(rows)))
     for own in folds:
         pairs[:, own.rows] = own.pairs
@@ -81,7 +103,7 @@ def cross_validation_table(
         )
         table = pd.concat([table, accuracy], ignore_index=True)
         notes = accuracy.attrs["notes"] + notes
-    notes += notes_on_folds(model, judged, folds, criterion)
+    notes += notes_on_folds(model, judged, folds, search)
     return titled(table, f"Accuracy, {judged.label}, with {level(alpha)} intervals", notes)
 
 
@@ -92,13 +114,6 @@ def predictions_out_of_fold(fit: Fit, folds: int, seed: Any, **given: Any) -> Pr
     held = hold_out(fit.model, judged, fold, None, np.zeros(len(fold)), None)
     notes += notes_on_folds(fit.model, judged, held, None)
     return Predictions(judged.followup, [pooled_risks(held, judged)], judged.label, notes)
-
-
-def criterion_of(select: Any) -> str | None:
-    """Read `select`, which asks for a search for shapes as part of each fit."""
-    if isinstance(select, bool | np.bool_):
-        return "bic" if select else None
-    return check_option("select", select, ("bic", "aic"))
 
 
 def require_baselines(model: CoxModel, fold: Array) -> None:
@@ -117,13 +132,13 @@ def hold_out(
     model: CoxModel,
     judged: Judged,
     fold: Array,
-    criterion: str | None,
+    search: InnerSearch | None,
     factors: Array,
     n_jobs: int | None,
 ) -> list[HeldOut]:
     if judged.cluster is not model.data.cluster:  # A search in a fold must know of them too.
         model = CoxModel(model.spec, replace(model.data, cluster=judged.cluster))
-    tasks = [(model, fold == number, criterion, factors) for number in range(fold.max() + 1)]
+    tasks = [(model, fold == number, search, factors) for number in range(fold.max() + 1)]
     folds = []
     for number, outcome in enumerate(run_all(_hold_out, tasks, n_jobs, "Folds"), start=1):
         if isinstance(outcome, Failure):
@@ -135,15 +150,21 @@ def hold_out(
     return folds
 
 
-def _hold_out(model: CoxModel, held: Array, criterion: str | None, factors: Array) -> HeldOut:
-    training, rows = reweighted(model, 1.0 * ~held), np.flatnonzero(held)
-    if criterion:
-        fit = select_shapes(training, criterion, None, None, {}, None)[0]
+def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors: Array) -> HeldOut:
+    training, rows, choices = reweighted(model, 1.0 * ~held), np.flatnonzero(held), None
+    if search:
+        selection = search.run(training, model.data.frame)
+        fit, choices = selection.fit, selection.choices
     else:
-        fit = fit_model(training, robust=None if model.spec.effects.penalties() else False)
-    data = model.data.take(rows)
+        fit = fit_model(training, robust=None if model.spec.penalties else False)
+    data = _coded_for(fit, model.data, rows)
     sums = squares(data, moments_on(fit, data)) if data.failed.any() else np.zeros(2)
-    return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums)
+    return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums, choices)
+
+
+def _coded_for(fit: Fit, data: SurvivalData, rows: Array) -> SurvivalData:
+    """Take some rows, with the covariates of a fit that may have chosen its own forms."""
+    return replace(data.take(rows), coding=fit.spec.coding)
 
 
 def _predictor(fit: Fit) -> Fit:
@@ -163,7 +184,7 @@ def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
     data = judged.data
     origin = None if data.entry is None else data.entry.min()
     with recorded_warnings(silent=True) as raised:
-        models = [risks_of(own.fit, data.take(own.rows), origin) for own in folds]
+        models = [risks_of(own.fit, _coded_for(own.fit, data, own.rows), origin) for own in folds]
     for message in raised:
         warn(f"Without one of the folds: {message}")
 
@@ -177,13 +198,20 @@ def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
 
 
 def notes_on_folds(
-    model: CoxModel, judged: Judged, folds: list[HeldOut], criterion: str | None
+    model: CoxModel, judged: Judged, folds: list[HeldOut], search: InnerSearch | None
 ) -> list[str]:
     units = "subjects" if judged.cluster is None else "clusters"
     notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
-    if criterion:
-        notes.append(f"Shapes were chosen by {criterion.upper()} within each fold. {_tally(folds)}")
-    elif model.spec.searches:
+    if search:
+        what = "Forms and shapes" if search.forms else "Shapes"
+        notes.append(f"{what} were chosen by {search.criterion.upper()} within each fold.")
+        notes[-1] += f" {_tally(folds)}" + f" {_tally_of_forms(folds)}" * search.forms
+    if model.spec.chosen_forms:
+        troubles.append(
+            "The forms were chosen on all the rows, so these figures still flatter the model. "
+            'cross_validate(select="model") on the original model chooses them within each fold.'
+        )
+    elif model.spec.searches and not search:
         troubles.append(
             "The shapes were chosen on all the rows, so these figures still flatter the model. "
             "cross_validate(select=True) chooses them within each fold."
@@ -195,10 +223,20 @@ def notes_on_folds(
     return notes + troubles
 
 
+def _changed(folds: list[HeldOut], column: str, kept: str) -> Counter[str]:
+    tables = (own.choices for own in folds if own.choices is not None)
+    return Counter(name for table in tables for name in table.index[table[column] != kept])
+
+
+def _tally_of_forms(folds: list[HeldOut]) -> str:
+    if not (counts := _changed(folds, "form", AS_WRITTEN)):
+        return "Every form was kept as written."
+    return "The effect was curved for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."
+
+
 def _tally(folds: list[HeldOut]) -> str:
     """Say in how many folds each covariate's effect was found to vary."""
-    chosen = [shapes_in_use(own.fit.spec) for own in folds]
-    counts = Counter(name for shapes in chosen for name in shapes if shapes[name] != CONSTANT)
+    counts = _changed(folds, "shape", in_words(CONSTANT))
     if not counts:
         return "No effect varied in any."
     return "The effect varied for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."

@@ -11,11 +11,9 @@ from ..engine.arrays import Array
 from ..engine.newton import SingularError, maximise
 from ..errors import NPHError, check_count, check_option, warn
 from ..fitting.fit import Fit
-from ..formula.recipes import CONSTANT
 from ..frames import titled
 from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reshaped
-from ..intake.term_names import covariate_terms
+from ..intake.reshaping import with_constant_effects
 from ..prediction.words import effects_in_words, whole_terms_in_words
 from ..scoring.r2 import r_squared
 from .parallel import Failure, attempt
@@ -103,8 +101,7 @@ def constant_r2(model: CoxModel) -> float:
     """Give the R2 of the same covariates with constant effects, or NaN if that cannot be fitted."""
 
     def fitted() -> float:
-        constant = reshaped(model, dict.fromkeys(covariate_terms(model.spec), CONSTANT))
-        return r_squared(quick_fit(constant))
+        return r_squared(quick_fit(with_constant_effects(model)))
 
     outcome = attempt(fitted)
     return np.nan if isinstance(outcome, Failure) else outcome

@@ -1,5 +1,7 @@
 """Choose a shape for each effect from a catalogue."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,27 +10,43 @@ import pandas as pd
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.fit import Fit
-from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape
+from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape, shaped_terms
 from ..formula.timescale import TimeScale
 from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
-from ..intake.specification import Search
-from ..intake.term_names import covariate_terms, find_terms
+from ..intake.specification import Search, Specification
+from ..intake.term_names import columns_in, covariate_terms, find_terms, shapes_in_use, term_factors
 from ..progress import progress_bar
 from .candidates import used_names
 from .parallel import Failure, check_jobs, run_all
-from .trial_fits import chosen_fit, constant_fit
+from .trial_fits import chosen_fit, constant_fit, doubts_of_terms
 from .trials import Candidate, Outcome, Screening, Trial, fitted
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
+CRITERIA = tuple(COEFFICIENTS_PER_CHANGEPOINT)
+AS_WRITTEN = "as written"
+NOTHING_TO_CHOOSE = "There is nothing to choose: give a covariate, and a shape that varies."
 MOST_ROUNDS = 6
 TIED = 1e-6  # On few distinct times, many shapes are one model. The first of them is taken.
 SCREENED_FROM = 2500  # Failures. With fewer, fitting every candidate takes only seconds.
 
 
-def catalogue(scale: TimeScale) -> dict[Candidate, list[Recipe]]:
+Catalogue = dict[Candidate, list[Recipe]]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen `fit`, the shapes that were `tried`, each column's `choices`, and any `forms`."""
+
+    fit: Fit
+    tried: pd.DataFrame
+    choices: pd.DataFrame
+    forms: pd.DataFrame | None = None
+
+
+def catalogue(scale: TimeScale) -> Catalogue:
     """Give the candidates, each with any that are the same shape pinned to 0 at one end."""
     share = "t" if scale.kind != "time" else f"t / {scale.times[-1]:.6g}"
     squared = "t**2" if scale.kind != "time" else f"({share})**2"
@@ -56,14 +74,10 @@ def select_shapes(
     context: dict[str, Any],
     n_jobs: int | None,
     screen: bool = True,
-) -> tuple[Fit, pd.DataFrame]:
-    """Give the chosen fit, and a table of all that was tried."""
-    criterion, spec = (
-        check_option("criterion", criterion, COEFFICIENTS_PER_CHANGEPOINT),
-        model.spec,
-    )
-    asked = covariate_terms(spec) if covariates is None else np.atleast_1d(covariates)
-    terms = list(dict.fromkeys(term for name in asked for term in find_terms(spec, name)))
+    check_forms: bool = True,
+) -> Selection:
+    criterion, spec = check_option("criterion", criterion, CRITERIA), model.spec
+    terms = searched_terms(model, covariates)
     candidates = catalogue(spec.scale)
     if shapes is None:
         context = {}  # The catalogue means our own functions, whatever the caller has bound.
@@ -74,10 +88,54 @@ def select_shapes(
             for s in (shapes if isinstance(shapes, list | tuple) else [shapes])
         ]
         candidates = {recipe: [] for recipe in given if recipe != CONSTANT}
-    if not terms or not candidates:
-        raise NPHError("There is nothing to choose: give a covariate, and a shape that varies.")
+    if not candidates:
+        raise NPHError(NOTHING_TO_CHOOSE)
     start = constant_fit(model, terms)
-    search = _Search(start, criterion, candidates, context, check_jobs(n_jobs), screen)
+    catalogues = dict.fromkeys(terms, candidates)
+    chosen, tried = choose_shapes(start, catalogues, criterion, context, n_jobs, screen)
+    doubts = doubts_of_terms(start, terms) if check_forms else []
+    fit = chosen_fit(chosen, [Search("shapes", terms, criterion)], doubts)
+    return Selection(fit, tried, choices_of(fit.spec, terms, {}))
+
+
+def searched_terms(model: CoxModel, covariates: Any) -> list[str]:
+    asked = covariate_terms(model.spec) if covariates is None else np.atleast_1d(covariates)
+    if not (terms := [term for name in asked for term in find_terms(model.spec, name)]):
+        raise NPHError(NOTHING_TO_CHOOSE)
+    return list(dict.fromkeys(terms))
+
+
+def choices_of(spec: Specification, terms: list[str], forms: Mapping[str, str]) -> pd.DataFrame:
+    """Give the form and the shape of each data column that these terms are made from."""
+    recipes, factors, by_column = shapes_in_use(spec), term_factors(spec), dict[str, list[str]]()
+    for term in terms:
+        for name in dict.fromkeys(c for text in factors[term] for c in columns_in(spec, text)):
+            by_column.setdefault(name, []).append(term)
+    rows = {}
+    for name, own in by_column.items():
+        mains = [term for term in own if len(factors[term]) == 1]
+        recipe = tuple(dict.fromkeys(part for term in mains for part in recipes[term]))
+        varying = [term for term in own if term not in mains and recipes[term] != CONSTANT]
+        shapes = [f"{in_words(recipes[term])} in {term}" for term in varying]
+        shapes = [in_words(recipe or CONSTANT)] * (bool(recipe) or not shapes) + shapes
+        written = [one for term in own for one in shaped_terms(term, recipes[term])]
+        rows[name] = (forms.get(name, AS_WRITTEN), "; ".join(shapes), " + ".join(written))
+    frame = pd.DataFrame(
+        rows.values(), pd.Index(rows, name="covariate"), ["form", "shape", "terms"]
+    )
+    return titled(frame, "The form and the shape in time of each covariate's effect")
+
+
+def choose_shapes(
+    start: Fit,
+    catalogues: Mapping[str, Catalogue],
+    criterion: str,
+    context: dict[str, Any],
+    n_jobs: int | None,
+    screen: bool,
+) -> tuple[CoxModel, pd.DataFrame]:
+    """Give each term the best of its catalogue; give that model, and all that was tried."""
+    search, terms = _Search(start, criterion, catalogues, context, n_jobs, screen), list(catalogues)
     unchanged = 0
     for visit in range(MOST_ROUNDS * len(terms)):
         changed = search.visit(terms[visit % len(terms)], 1 + visit // len(terms))
@@ -101,9 +159,8 @@ def select_shapes(
         notes.append(
             f"The criterion divides llf by the design effect, {start.estimate.design_effect:.3g}."
         )
-    fit = chosen_fit(search.model, Search("shapes", terms, criterion))
     title = f"Shapes chosen by {criterion.upper()}"
-    return fit, titled(frame, title, notes, hidden=["note"] * (not failed))
+    return search.model, titled(frame, title, notes, hidden=["note"] * (not failed))
 
 
 class _Search:
@@ -113,29 +170,29 @@ class _Search:
         self,
         start: Fit,
         criterion: str,
-        candidates: dict[Candidate, list[Recipe]],
+        catalogues: Mapping[str, Catalogue],
         context: dict[str, Any],
         n_jobs: int | None,
         screen: bool,
     ) -> None:
         self.model, self._design_effect = start.model, start.estimate.design_effect
-        self._candidates, self._n_jobs = {CONSTANT: [], **candidates}, n_jobs
-        self._context = used_names(
-            {str(c): c for c in candidates if not isinstance(c, int)}, context
-        )
+        self._catalogues, self._n_jobs = catalogues, check_jobs(n_jobs)
+        recipes = {str(c): c for own in catalogues.values() for c in own if not isinstance(c, int)}
+        self._context = used_names(recipes, context)
         self._per_coefficient = start.spec.description.charge(criterion)
         self._per_changepoint = self._per_coefficient * COEFFICIENTS_PER_CHANGEPOINT[criterion]
-        # As if half the prior belief were on a constant, and the rest spread over the others.
-        self._for_varying = 2 * np.log(len(candidates))
         self._chosen: dict[str, tuple[Recipe, float]] = {}
         self.rows: list[dict[str, Any]] = []
         self._screening = None
         large = start.spec.description.failures >= SCREENED_FROM
         if screen and large and not start.estimate.penalised:
-            self._screening = Screening(start, list(self._candidates), self._context)
+            self._screening = Screening(start, self._context)
 
     def visit(self, term: str, round_number: int) -> bool:
         """Give `term` its best shape beside the others' present ones; say if that is new."""
+        self._candidates: Catalogue = {CONSTANT: [], **self._catalogues[term]}
+        # As if half the prior belief were on a constant, and the rest spread over the others.
+        self._for_varying = 2 * np.log(len(self._catalogues[term]))
         outcomes = self._screened(self._screening, term) if self._screening else self._fitted(term)
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
         searched = self._search_charges(trials)
@@ -182,7 +239,7 @@ class _Search:
 
     def _screened(self, screening: Screening, term: str) -> dict[Candidate, Outcome]:
         """Screen all, and fit the best, and then any that might beat it."""
-        screening.screen(self.model, term)
+        screening.screen(self.model, term, list(self._candidates))
         with progress_bar(f"Shapes of {term}", unit=" fits") as bar:
             while (candidate := self._next_to_fit(screening.outcomes)) is not None:
                 screening.refit(candidate)

@@ -3,13 +3,18 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from ..diagnostics.forms import FormCheck, continuous_columns
 from ..engine.arrays import Array
-from ..errors import NPHError, recorded_warnings
+from ..errors import NPHError, recorded_warnings, warn
 from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search
+from ..intake.term_names import columns_in, term_factors
+from .parallel import Failure, attempt
+
+DOUBTFUL = 0.01  # For one covariate. Over five or more, false warnings come in 5% of searches.
 
 
 def constant_fit(model: CoxModel, terms: list[str]) -> Fit:
@@ -23,16 +28,50 @@ def constant_fit(model: CoxModel, terms: list[str]) -> Fit:
     return fit
 
 
-def chosen_fit(model: CoxModel, search: Search) -> Fit:
-    """Fit the model at which a search ends, marked as chosen from the data."""
-    searches = (*without_searches(model, search.terms).spec.searches, search)
-    return fit_model(model.with_spec(replace(model.spec, searches=searches)))
+def chosen_fit(model: CoxModel, searches: list[Search], doubts: list[str]) -> Fit:
+    """Fit the model at which a search ends, marked as chosen from the data.
+
+    The `doubts` are given as warnings, and are kept for its summary and its report.
+    """
+    shaped = [term for search in searches if search.kind != "forms" for term in search.terms]
+    earlier = without_searches(model, shaped).spec.searches
+    earlier = tuple(search for search in earlier if search not in searches)
+    fit = fit_model(model.with_spec(replace(model.spec, searches=(*earlier, *searches))))
+    for doubt in doubts:
+        warn(doubt)
+    return replace(fit, estimate=replace(fit.estimate, warnings=doubts + fit.estimate.warnings))
+
+
+def doubts_of_form(check: FormCheck, columns: Collection[str], cure: str) -> list[str]:
+    """Say which of these columns have a form that could mislead a search for a change in time."""
+    tests = {name: test for name, test in check.curves.items() if name in columns}
+    level = min(DOUBTFUL, 5 * DOUBTFUL / max(len(tests), 1))
+    if not (names := [name for name, test in tests.items() if test.pvalue < level]):
+        return []
+    return [
+        f"The form of {', '.join(names)} is doubtful: form_test() rejects it at the {level:.2g} "
+        "level. An effect that is curved, but not fitted so, can pass for one that changes with "
+        f"time. {cure}"
+    ]
+
+
+def doubts_of_terms(start: Fit, terms: Collection[str]) -> list[str]:
+    """Check the forms of the terms whose shapes are to be searched for from this fit."""
+    spec, factors = start.spec, term_factors(start.spec)
+    columns = {name for term in terms for text in factors[term] for name in columns_in(spec, text)}
+    if columns.isdisjoint(continuous_columns(start.model)):
+        return []
+    cure = "Use select_model(), which chooses each covariate's form together with its shape."
+    check = attempt(FormCheck, start)
+    return [] if isinstance(check, Failure) else doubts_of_form(check, columns, cure)
 
 
 def without_searches(model: CoxModel, terms: Collection[str]) -> CoxModel:
     """Forget that the data chose the shapes of these terms, which have been given others."""
     left = [
         replace(search, terms=[term for term in search.terms if term not in terms])
+        if search.kind != "forms"
+        else search
         for search in model.spec.searches
     ]
     searches = tuple(search for search in left if search.terms)
@@ -41,7 +80,7 @@ def without_searches(model: CoxModel, terms: Collection[str]) -> CoxModel:
 
 def quick_fit(model: CoxModel, start: Array | None = None) -> Fit:
     """Fit for the estimates alone, and refuse a fit that does not converge."""
-    robust = None if model.spec.effects.penalties() else False  # It bears on the smoothness.
+    robust = None if model.spec.penalties else False  # It bears on the smoothness.
     fit = fit_model(model, robust=robust, start=start)
     if not fit.estimate.converged:
         raise NPHError(fit.estimate.warnings[-1])

@@ -68,8 +68,8 @@ class Screening:
     that were fitted. `outcomes` holds the best that is known of each.
     """
 
-    def __init__(self, start: Fit, candidates: list[Candidate], context: dict[str, Any]) -> None:
-        self._candidates, self._context, self._data = candidates, context, start.data
+    def __init__(self, start: Fit, context: dict[str, Any]) -> None:
+        self._context, self._data = context, start.data
         self._noise = start.estimate.design_effect
         self._pairs: Array | None = None
         # Outliers make a covariate's range, as its moments feel it, longer than its typical one.
@@ -83,8 +83,8 @@ class Screening:
         self._move_to(start.likelihood, start.estimate.params)
         self._present = _trial(CONSTANT, start)
 
-    def screen(self, model: CoxModel, term: str) -> None:
-        self._model, self._term = model, term
+    def screen(self, model: CoxModel, term: str, candidates: list[Candidate]) -> None:
+        self._model, self._term, self._candidates = model, term, candidates
         self._columns = covariate_terms(model.spec)[term]
         self.outcomes: dict[Candidate, Outcome] = {}
         self._forecasts: dict[Candidate, tuple[Array | None, Forecast]] = {}
@@ -125,8 +125,9 @@ class Screening:
         """Keep a candidate's functions, by times, if the term can take it and it has no penalty."""
         if isinstance(candidate, int) or (self._term, candidate) in self._tabulated:
             return
-        effects = reshaped(self._model, {self._term: candidate}, self._context).spec.effects
-        if not effects.penalties():
+        spec = reshaped(self._model, {self._term: candidate}, self._context).spec
+        effects = spec.effects
+        if not spec.penalties:
             if candidate not in self._tables:
                 columns = effects.columns(self._model.spec.scale.t)
                 own = np.flatnonzero(effects.covariate == self._columns[0])

@@ -50,9 +50,9 @@ def from_state(state: State) -> Fit:
     if data is not None:
         data = dataclasses.replace(data, coding=spec.coding, efron=spec.ties == "efron")
 
-    def fit_of(spec: Specification, own: State, flexible: Fit | None = None) -> Fit:
+    def fit_of(model: CoxModel, own: State, flexible: Fit | None = None) -> Fit:
         return Fit(
-            model=CoxModel(spec, data),
+            model=model,
             estimate=own["estimate"],
             cluster=parts["cluster"],
             retained=own["digest"],
@@ -60,11 +60,10 @@ def from_state(state: State) -> Fit:
             kept_flexible=flexible,
         )
 
+    model = CoxModel(spec, data)
     if other := parts.get("flexible"):
-        return fit_of(
-            spec, parts, fit_of(dataclasses.replace(spec, effects=other["effects"]), other)
-        )
-    return fit_of(spec, parts)
+        return fit_of(model, parts, fit_of(model.widened().with_effects(other["effects"]), other))
+    return fit_of(model, parts)
 
 
 def without_vectors(spec: Specification) -> Specification:

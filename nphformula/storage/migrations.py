@@ -65,4 +65,9 @@ def _from_format_1(old: State) -> State:
     return state
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+def _from_format_2(old: State) -> State:
+    """Format 3 only adds keys, and a record that lacks one takes its default."""
+    return old
+
+
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}

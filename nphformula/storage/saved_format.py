@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..engine.baseline import Baseline
 from ..engine.episodes import Slots
+from ..engine.smoothing import Penalty
 from ..fitting.bounds import Bound
 from ..fitting.estimate import Estimate
 from ..fitting.fit import Retained
@@ -28,7 +29,7 @@ from ..intake.distribution import Distribution
 from ..intake.specification import Description, Outcome, Search, Specification, Strata
 from ..intake.survival_data import SurvivalData
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TAG = "__kind__"
 
 State = dict[str, Any]
@@ -50,13 +51,14 @@ RECORDS = [
         "specification",
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
-        "ties census=description warnings searches outcome",
+        "ties census=description warnings searches outcome rejected_curves",
     ),
     Record("outcome", Outcome, "coding status weights cluster competing computed"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
     Record("coding", Coding, "variables covariates terms"),
-    Record("variable", Variable, "expression labels levels"),
+    Record("variable", Variable, "expression labels levels penalty"),
+    Record("penalty", Penalty, "matrix weight df"),
     Record("covariate", Covariate, "names parts"),
     Record("effects", Effects, "shapes blocks"),
     Record("block", Block, "term covariate shape skipped names"),

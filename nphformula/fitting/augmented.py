@@ -1,0 +1,139 @@
+"""A model's likelihood with further effects, which checks and searches adjust for.
+
+A curve in a covariate and a change of its effect with time each look like the other. So a check of
+either must leave the other free. A *trend* lets an effect change by any mixture of t, t^2 and
+log t. A *curve* adds columns with constant effects.
+
+Both have a weak normal prior, with a standard deviation of 1 in the log hazard ratio for one
+standard deviation of the covariate. It keeps a small sample's estimates finite, and lets a trend
+overlap the shape that the model has already. With a few dozen events it hardly matters.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..engine.arrays import Array, scaled_inverse
+from ..engine.likelihood import Likelihood, Point
+from ..engine.newton import Maximum, SingularError, maximise
+from ..engine.smoothing import PenalisedTerm, Penalty, maximise_smoothly
+from ..errors import NPHError
+from ..formula.timescale import TimeScale, as_rank
+from ..intake.cox_model import CoxModel
+from .estimate import MAXITER
+from .fit import Fit
+
+LOG_SHIFT = 0.01  # Without it, the first few events would decide the coefficient of log t.
+TOLERANCE = 1e-3  # Tests allow for the Newton step that is left.
+
+
+def trend_functions(scale: TimeScale) -> list[Array]:
+    """Give t, t^2 and log t on the rank scale, made orthonormal over the events and centred."""
+    t, shares = as_rank(scale).t, scale.counts / scale.counts.sum()
+    functions = np.column_stack([t, t * t, np.log(t + LOG_SHIFT)])
+    functions -= shares @ functions
+    variances, axes = np.linalg.eigh((functions.T * shares) @ functions)
+    kept = variances > 1e-10  # Few distinct times leave fewer functions.
+    return list((axes[:, kept] / np.sqrt(variances[kept])).T @ functions.T)
+
+
+@dataclass(frozen=True)
+class Augmented:
+    """A likelihood at `params`, with the positions of its `trends` and `curves` by name.
+
+    `penalty` is the sum of the penalties of `terms`, and `noise` the fit's design effect.
+    """
+
+    likelihood: Likelihood
+    scale: TimeScale
+    params: Array
+    penalty: Array
+    terms: list[PenalisedTerm]
+    noise: float
+    trends: dict[str, Array] = field(default_factory=dict)
+    curves: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_fit(cls, fit: Fit) -> "Augmented":
+        estimate = fit.estimate
+        likelihood, scale, terms = fit.likelihood, fit.spec.scale, fit.spec.penalties
+        return cls(
+            likelihood, scale, estimate.params, estimate.penalty, terms, estimate.design_effect
+        )
+
+    @classmethod
+    def of_model(cls, model: CoxModel, noise: float) -> "Augmented":
+        size, spec = len(model.design), model.spec
+        zeros = np.zeros(size), np.zeros((size, size))
+        return cls(model.likelihood(), spec.scale, *zeros, spec.penalties, noise)
+
+    @cached_property
+    def point(self) -> Point:
+        return self.likelihood.at(self.params)
+
+    def extended(self, trends: Mapping[str, list[int]], curves: Mapping[str, Array]) -> "Augmented":
+        """Add a trend to some covariates, and new columns, all with coefficients of 0.
+
+        The columns' rows are in the order of the risk sets.
+        """
+        risk_sets, design, size = (
+            self.likelihood.risk_sets,
+            self.likelihood.design,
+            len(self.params),
+        )
+        functions, constant = trend_functions(self.scale), np.ones(len(self.scale.t))
+        columns: list[Array] = []
+        covariates: list[int] = []
+
+        def append(own: list[int], of_time: list[Array]) -> Array:
+            first = size + len(columns)
+            columns.extend(of_time * len(own))
+            covariates.extend(j for j in own for _ in of_time)
+            return np.arange(first, size + len(columns))
+
+        new_trends = {name: append(own, functions) for name, own in trends.items()}
+        new_curves, count = {}, design.n_covariates
+        for name, values in curves.items():
+            new_curves[name] = append(list(range(count, count + values.shape[1])), [constant])
+            count += values.shape[1]
+        if not columns:
+            return replace(self, trends=self.trends | new_trends, curves=self.curves | new_curves)
+        if curves:
+            risk_sets = risk_sets.with_covariates(np.hstack(list(curves.values())))
+        design = design.extended(columns, np.array(covariates))
+        prior = np.diag(self.noise * risk_sets.episodes.spread[covariates] ** 2)
+        term = PenalisedTerm(size + np.arange(len(columns)), {0: Penalty(prior, weight=1)})
+        return replace(
+            self,
+            likelihood=replace(self.likelihood, risk_sets=risk_sets, design=design),
+            params=np.pad(self.params, (0, len(columns))),
+            penalty=block_diag(self.penalty, prior),
+            terms=[*self.terms, term],
+            trends=self.trends | new_trends,
+            curves=self.curves | new_curves,
+        )
+
+    def refitted(self) -> "Augmented":
+        """Maximise again from `params`, with the penalties as they are."""
+        return replace(self, params=self._maximise(self.params, self.penalty, TOLERANCE).params)
+
+    def smoothed(self) -> tuple["Augmented", float, Array]:
+        """Fit afresh, choosing any penalties' weights. Also give the log-likelihood, and each
+        coefficient's effective degrees of freedom."""
+        design, risk_sets = self.likelihood.design, self.likelihood.risk_sets
+        sizes = risk_sets.episodes.spread[design.covariate] * design.basis.heights[design.function]
+        information = np.diag(sizes**2 * risk_sets.slot_weights.sum())  # Only its size matters.
+        maximum, penalty = maximise_smoothly(
+            self._maximise, self.terms, information, lambda *_: self.noise, exact=False
+        )
+        edf = 1 - (scaled_inverse(maximum.information + penalty) * penalty).sum(axis=1)
+        return replace(self, params=maximum.params, penalty=penalty), maximum.loglike, edf
+
+    def _maximise(self, start: Array | None, penalty: Array, tolerance: float) -> Maximum:
+        try:
+            return maximise(self.likelihood, start, penalty, MAXITER, max(tolerance, TOLERANCE))
+        except SingularError:
+            raise NPHError("The columns of this model are collinear.") from None

@@ -1,0 +1,315 @@
+"""Choose each covariate's form and its shape in time, each while allowing for the other.
+
+1. **Forms.** A covariate as written, its logarithm and a penalised spline are compared in models
+   where its effect may also change with time, so that a change cannot pass for a curve.
+2. **Shapes.** The search of `select_shapes` is run on the chosen forms. Any hint of a curve stays
+   in the model meanwhile, even one too weak to be chosen, so that it cannot pass for a change.
+
+In the second step each fitted curve is one fixed column, with a coefficient of its own. That keeps
+the search as quick as for straight lines, and lets the curved part of an effect have its own shape.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.forms import CLEAR, FormCheck, continuous_columns
+from ..engine.arrays import Array
+from ..engine.smoothing import Penalty
+from ..engine.threads import one_blas_thread
+from ..errors import NPHError, check_option
+from ..fitting.augmented import Augmented
+from ..fitting.fit import Fit
+from ..formula.columns import as_numbers
+from ..formula.covariates import Variable
+from ..formula.recipes import CONSTANT, Recipe
+from ..formula.text import quote
+from ..frames import titled
+from ..intake.cox_model import CoxModel
+from ..intake.reshaping import variable_of, with_terms
+from ..intake.specification import Search
+from ..intake.term_names import columns_in, shapes_in_use, term_factors
+from ..progress import progress_bar
+from .parallel import Failure, attempt
+from .shape_search import (
+    AS_WRITTEN,
+    CRITERIA,
+    Catalogue,
+    Selection,
+    catalogue,
+    choices_of,
+    choose_shapes,
+    searched_terms,
+)
+from .trial_fits import chosen_fit, constant_fit, doubts_of_form
+
+LOGARITHM, SMOOTH = "logarithm", "smooth"
+HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.
+POSSIBLE_TREND = 0.2  # The p-value below which a trend is adjusted for while a form is chosen.
+# As for shapes, half the prior belief is on the written form and the rest is shared by the others.
+SEARCH_PENALTY = 2 * np.log(2)
+SKEWED = 0.25  # Quantile skewness from which a spline is built on the logarithm.
+REJECTED_KNOTS = 5
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a column enters the model: as the `variable`, plus a fixed `curve` in it, if any.
+
+    The curve is part of the form if that is smooth. Otherwise it is only adjusted for.
+    """
+
+    name: str
+    variable: str | None  # None if the user wrote the form out.
+    curve: Array | None = None
+
+
+@one_blas_thread()
+def select_model(
+    model: CoxModel,
+    criterion: str,
+    covariates: Any,
+    n_jobs: int | None,
+    screen: bool = True,
+    all_rows: pd.DataFrame | None = None,
+) -> Selection:
+    """A logarithm must be defined on `all_rows`, of which the model may have only some."""
+    criterion, terms = (
+        check_option("criterion", criterion, CRITERIA),
+        searched_terms(model, covariates),
+    )
+    if len(model.spec.scale.times) == 1:
+        raise NPHError(
+            "All events are at one time, so no effect can change with time. For a curved effect, "
+            "write s(x) in the formula."
+        )
+    for name in {"s", "log"} & model.spec.context.keys():
+        raise NPHError(f"select_model needs the built-in {name}(...). Give your own another name.")
+    start = constant_fit(model, terms)
+    search = _FormSearch(
+        start, terms, criterion, start.data.frame if all_rows is None else all_rows
+    )
+    for name in progress_bar("Forms", search.columns):
+        search.visit(name)
+
+    working, catalogues = search.working_model(), search.catalogues()
+    first = start if working is start.model else constant_fit(working, [])
+    shapes, tried = choose_shapes(first, catalogues, criterion, {}, n_jobs, screen)
+    final, searched = search.final_model(shapes_in_use(shapes.spec))
+    searches = [Search("shapes", searched, criterion)]
+    searches += [Search("forms", search.columns, criterion)] * bool(search.columns)
+    kept = [name for name in search.written_out if name not in search.columns]
+    cure = "It was kept as it is written. Write it as a plain column to have its form chosen."
+    fit = chosen_fit(final, searches, doubts_of_form(search.check, kept, cure))
+
+    tried["covariate"] = tried["covariate"].str.replace(
+        r"^`(curved part of .*)`$", r"\1", regex=True
+    )
+    tried.attrs["title"] = f"Forms and shapes chosen by {criterion.upper()}"
+    if any(form.curve is not None for form in search.forms.values()):
+        tried.attrs["notes"].append(
+            "While shapes were compared, each curve was held in its fitted form, and counted as "
+            "one coefficient."
+        )
+    forms = {name: form.name for name, form in search.forms.items()}
+    return Selection(fit, tried, choices_of(fit.spec, searched, forms), search.table())
+
+
+class _FormSearch:
+    """The present form of each continuous column, and a record of those that were tried."""
+
+    def __init__(
+        self, start: Fit, terms: list[str], criterion: str, all_rows: pd.DataFrame
+    ) -> None:
+        self._start, self._terms, self._all_rows = start, terms, all_rows
+        self._per_coefficient = start.spec.description.charge(criterion)
+        self.check, spec = FormCheck(start), start.spec
+        self._factors = term_factors(spec)
+        self.forms = {
+            name: Form(AS_WRITTEN, self._plain_variable(name), self._hinted_curve(name))
+            for name in self.check.columns
+        }
+        used = {c for term in terms for text in self._factors[term] for c in columns_in(spec, text)}
+        self.written_out = [name for name in self.forms if name in used]
+        plain = [name for name in self.written_out if self.forms[name].variable]
+        self.columns = sorted(plain, key=lambda name: -np.nan_to_num(self._evidence(name)))
+        self._written = {name: self.forms[name].variable or "" for name in self.columns}
+        self._rows: list[dict[str, Any]] = []
+
+    def _plain_variable(self, name: str) -> str | None:
+        """Give the variable that is the column itself, if the formula makes no other of it."""
+        spec = self._start.spec
+        first, *others = (text for text in spec.coding.variables if name in columns_in(spec, text))
+        return first if not others and spec.coding.variables[first].expression.column else None
+
+    def _evidence(self, name: str) -> float:
+        return self.check.curves[name].statistic
+
+    def _hinted_curve(self, name: str) -> Array | None:
+        return self.check.fitted_curve(name) if self.check.curves[name].pvalue < HINT else None
+
+    def visit(self, name: str) -> None:
+        """Give a column its best form, beside the others' present ones."""
+        written = self._written[name]
+        logarithm = _logarithm(written, self._all_rows[name])
+        # No form can gain much more than the test's statistic, unless it does so by way of time.
+        least = self._per_coefficient + SEARCH_PENALTY
+        curved = self._evidence(name) > 0.6 * least
+        candidates = {AS_WRITTEN: written}
+        if logarithm and (curved or self.check.trends[name].pvalue < CLEAR):
+            candidates[LOGARITHM] = logarithm
+        if curved and written in self._factors:  # A spline needs the column's own term.
+            skewed = logarithm and _is_skewed(as_numbers(self._start.data.frame[name], name))
+            candidates[SMOOTH] = logarithm if logarithm and skewed else written
+        if len(candidates) == 1:
+            return
+        outcomes = {kind: attempt(self._try, name, kind, text) for kind, text in candidates.items()}
+        fitted = {kind: one for kind, one in outcomes.items() if not isinstance(one, Failure)}
+        best = min(fitted, key=lambda kind: fitted[kind][1]["criterion"], default=AS_WRITTEN)
+        for kind, outcome in outcomes.items():
+            text = f"s({candidates[kind]})" if kind == SMOOTH else candidates[kind]
+            row = {"note": outcome.reason} if isinstance(outcome, Failure) else outcome[1]
+            self._rows.append(
+                {"covariate": name, "form": kind, "term": text, "chosen": kind == best} | row
+            )
+        if SMOOTH in fitted and best != SMOOTH:
+            # The spline stays, to be adjusted for, if AIC would have preferred it.
+            (smooth, row), own = fitted[SMOOTH], fitted[best][1]
+            gain = (row["llf"] - own["llf"]) / self._start.estimate.design_effect
+            hinted = gain > max(row["df"] - own["df"], 0.5)
+            self.forms[name] = replace(fitted[best][0], curve=smooth.curve if hinted else None)
+        elif best != AS_WRITTEN:
+            self.forms[name] = fitted[best][0]
+
+    def _try(self, name: str, kind: str, variable: str) -> tuple[Form, dict[str, Any]]:
+        """Fit one form, with trends in time wherever there may be one."""
+        forms, start = self.forms | {name: Form(kind, variable)}, self._start
+        spline = {f"s({variable})": CONSTANT} if kind == SMOOTH else {}
+        model = self._model(forms, spline)
+        covariates = continuous_columns(model)
+        curved = model.spec.coding.involving(lambda one: one.expression.text in spline)
+        trends = {
+            other: [j for j in covariates[other] if not curved[j]]
+            for other, test in self.check.trends.items()
+            if test.pvalue < (POSSIBLE_TREND if other == name else CLEAR)
+        }
+        noise = start.estimate.design_effect
+        fit, loglike, edf = Augmented.of_model(model, noise).extended(trends, {}).smoothed()
+        positions = np.flatnonzero(curved[model.design.covariate])
+        # As for fractional polynomials, choosing a transformation counts as a coefficient.
+        df = 1.0 + (variable != self._written[name]) + bool(spline) * max(edf[positions].sum(), 1)
+        penalty = self._per_coefficient * df + SEARCH_PENALTY * (kind != AS_WRITTEN)
+        row = {"df": df, "llf": loglike, "criterion": penalty - 2 * loglike / noise, "note": ""}
+        if not spline:
+            return forms[name], row
+        curve = model.data.z[:, model.design.covariate[positions]] @ fit.params[positions]
+        return Form(kind, variable, curve / curve.std()), row
+
+    def _renamed(self, forms: dict[str, Form]) -> dict[str, str]:
+        """Give each term of the user's formula its name under these forms."""
+        new = {old: forms[name].variable or old for name, old in self._written.items()}
+        return {
+            term: ":".join(new.get(text, text) for text in factors)
+            for term, factors in self._factors.items()
+        }
+
+    def _model(self, forms: dict[str, Form], further: dict[str, Recipe]) -> CoxModel:
+        start, renamed = self._start.model, self._renamed(forms)
+        columns = {_curve_column(n): one.curve for n, one in forms.items() if one.curve is not None}
+        if not (columns or further) and all(old == new for old, new in renamed.items()):
+            return start
+        terms = {renamed[term]: recipe for term, recipe in shapes_in_use(start.spec).items()}
+        return with_terms(
+            start, terms | further | dict.fromkeys(map(quote, columns), CONSTANT), columns
+        )
+
+    def working_model(self) -> CoxModel:
+        return self._model(self.forms, {})
+
+    def _smooth(self) -> dict[str, str]:
+        """Give the variable of each column whose form is smooth."""
+        return {n: one.variable or "" for n, one in self.forms.items() if one.name == SMOOTH}
+
+    def catalogues(self) -> dict[str, Catalogue]:
+        """Give the candidate shapes of each term of the working model.
+
+        The line and the curved part of a spline keep a constant part, since how the spline is
+        divided between them means nothing.
+        """
+        whole, renamed = catalogue(self._start.spec.scale), self._renamed(self.forms)
+        levelled: Catalogue = {
+            one: [] for one in whole if isinstance(one, int) or len(one) > 1 or "spline" in one[0]
+        }
+        few: Catalogue = {one: [] for one in levelled if one in (("1", "t"), ("1", "log(t)"), 1)}
+        catalogues = {renamed[term]: whole for term in self._terms}
+        for name, variable in self._smooth().items():
+            if variable in catalogues:
+                catalogues |= {variable: levelled, quote(_curve_column(name)): few}
+        return catalogues
+
+    def final_model(self, shapes: dict[str, Recipe]) -> tuple[CoxModel, list[str]]:
+        """Write out the working model's `shapes` with real splines. Also give the searched terms."""
+        start, renamed, terms = self._start.model, self._renamed(self.forms), dict[str, Recipe]()
+        searched = [renamed[term] for term in self._terms]
+        smooth = {variable: name for name, variable in self._smooth().items()}
+        for term in renamed.values():
+            terms[term] = shapes[term]
+            if term not in smooth:
+                continue
+            whole = tuple(dict.fromkeys([*CONSTANT, *shapes[quote(_curve_column(smooth[term]))]]))
+            line = tuple(part for part in terms.pop(term) if part not in whole)
+            written = self._written[smooth[term]]
+            if any(written in factors and len(factors) > 1 for factors in self._factors.values()):
+                line = (*CONSTANT, *line)  # Its interactions are coded against its own term.
+            terms |= {f"s({term})": whole} | ({term: line} if line else {})
+            searched += [f"s({term})"] * (term in searched)
+        model = with_terms(start, terms)
+        straight = [name for name in self.columns if name not in self._smooth()]
+        curves = [self._rejected_curve(model, name) for name in straight]
+        spec = replace(model.spec, rejected_curves=(*_others(model, self.columns), *curves))
+        return model.with_spec(spec), [term for term in terms if term in searched]
+
+    def _rejected_curve(self, model: CoxModel, name: str) -> Variable:
+        """Give a small spline with only a weak prior, whose curved parts have unit variance."""
+        curve = variable_of(model, f"s({self.forms[name].variable}, k={REJECTED_KNOTS})")
+        matrix = np.diag(1.0 * (np.arange(len(curve.labels)) > 0))
+        return replace(curve, penalty=Penalty(matrix, weight=self._start.estimate.design_effect))
+
+    def table(self) -> pd.DataFrame:
+        columns = ["covariate", "form", "term", "df", "llf", "criterion", "chosen", "note"]
+        frame = pd.DataFrame(self._rows, columns=columns)
+        notes = [
+            "The forms of a covariate were compared in models where its effect could also change "
+            "with time. A logarithm counts as two degrees of freedom, since it was chosen."
+        ]
+        if untried := [name for name in self.columns if name not in set(frame["covariate"])]:
+            notes.append(f"A score test ruled out the other forms of {', '.join(untried)}.")
+        hidden = ["note"] * (not frame["note"].any())
+        return titled(frame, "Each covariate's candidate forms", notes, hidden)
+
+
+def _others(model: CoxModel, columns: list[str]) -> list[Variable]:
+    """Give the curves that an earlier search rejected for other columns."""
+    curves = model.spec.rejected_curves
+    return [curve for curve in curves if set(curve.expression.columns.values()).isdisjoint(columns)]
+
+
+def _curve_column(name: str) -> str:
+    return f"curved part of {name}"
+
+
+def _logarithm(variable: str, column: pd.Series) -> str | None:
+    """Write the logarithm of a variable, shifted if it can be 0. Give None if it is negative."""
+    values = as_numbers(column, variable)
+    if values.min() != 0:
+        return f"log({variable})" if values.min() > 0 else None
+    are_counts = bool((values == np.round(values)).all())
+    shift = 1.0 if are_counts else float(f"{np.quantile(values[values > 0], 0.1):.1g}")
+    return f"log({variable} + {shift:g})"
+
+
+def _is_skewed(values: Array) -> bool:
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+    return bool(high + low - 2 * middle > SKEWED * (high - low))
