@@ -174,7 +174,7 @@ class SearchMethods(ABC):
         n_jobs : int, optional
             The number of workers, as in joblib. It does not change the result.
         screen : bool
-            From 2,500 events, fit only the shapes that a score test says might be best.
+            Fit only the shapes that a score test says might be best. With False, fit them all.
 
         Returns
         -------

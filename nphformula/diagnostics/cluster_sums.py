@@ -14,6 +14,15 @@ from .increments import Increments
 NUMBERS_AT_ONCE = 20_000_000
 
 
+def unit_scores(increments: Increments, units: Array) -> Array:
+    """Give each unit's share of the score, units by coefficients."""
+    design, slots = increments.point.design, increments.point.risk_sets.slots
+    selector = np.eye(design.n_covariates)[design.covariate]
+    to_score = increments.functions(slice(None))[:, :, None] * selector
+    whole = np.array([slots.n_times])
+    return np.concatenate(list(unit_sums(increments, units, to_score, whole)))[:, 0]
+
+
 def unit_sums(
     increments: Increments, units: Array, weighting: Array, cuts: Array
 ) -> Iterator[Array]:

@@ -12,7 +12,7 @@ indicator of those rows, so the same adjustment serves it, and gives its covaria
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,9 +28,11 @@ from ..formula.columns import as_numbers
 from ..formula.splines import natural_basis
 from ..frames import titled
 from ..intake.cox_model import CoxModel
-from ..intake.term_names import as_names, columns_in, find_terms, term_factors
+from ..intake.term_names import as_names, columns_in, columns_of_terms, find_terms
 from .bands import SIMULATIONS, simulations_for
-from .significance import EfficientScore, efficient_score
+from .cluster_sums import unit_scores
+from .increments import Increments, Ties, refitted_increments
+from .significance import EfficientScore, Score
 
 MOST_DISCRETE_VALUES = 10  # A numeric column with more distinct values than this is continuous.
 NONE_CONTINUOUS = f"No numeric covariate has more than {MOST_DISCRETE_VALUES} distinct values."
@@ -120,7 +122,10 @@ class SummedResiduals:
 
 
 class FormCheck:
-    """For each of a fit's continuous `columns`, the tests for missing `curves` and `trends`."""
+    """For each of a fit's continuous `columns`, the tests for missing `curves` and `trends`.
+
+    Each of those allows for the other. `either` tests the two together.
+    """
 
     @one_blas_thread()
     def __init__(self, fit: Fit) -> None:
@@ -130,7 +135,13 @@ class FormCheck:
         self._bases = {name: _added_curves(fit.model, name) for name in self.columns}
         self.curves: dict[str, EfficientScore] = {}
         self.trends: dict[str, EfficientScore] = {}
-        self._adjusted = Augmented.of_fit(fit)
+        self.either: dict[str, EfficientScore] = {}
+        self._noise = fit.estimate.design_effect if fit.has_dependent_rows else 1.0
+        self._frequencies = not fit.spec.description.sampling_weights
+        self._events = fit.spec.description.events
+        ties = Ties.of(fit.data.risk_sets, self._frequencies)
+        self._has_heavy_ties = ties.is_biased or bool(ties.grouped.any())
+        self._adjusted = self._refitted(Augmented.of_fit(fit), [], [])
         for refits in range(MOST_REFITS + 1 if self.columns else 0):
             self._test_all()
             trends, curves = (
@@ -142,7 +153,7 @@ class FormCheck:
             )
             if refits == MOST_REFITS or not (trends or curves):
                 break
-            self._adjusted = self._with(self._adjusted, trends, curves).refitted()
+            self._adjusted = self._refitted(self._adjusted, trends, curves)
 
     def _with(self, model: Augmented, trends: Sequence[str], curves: Sequence[str]) -> Augmented:
         return model.extended(
@@ -150,21 +161,53 @@ class FormCheck:
             {name: self._bases[name] for name in curves if name not in model.curves},
         )
 
+    def _refitted(
+        self, model: Augmented, trends: Sequence[str], curves: Sequence[str]
+    ) -> Augmented:
+        """Add some effects and fit them, allowing for ties as the calibrated bands do."""
+        likelihood = model.likelihood
+        is_breslow = likelihood.risk_sets.has_ties and not likelihood.efron
+        if trends or curves or is_breslow:
+            model = replace(model, likelihood=replace(likelihood, efron=True))
+            model = self._with(model, trends, curves).refitted()
+        if not self._has_heavy_ties:
+            return model
+        found, _, step = refitted_increments(
+            self._fit, model.likelihood, model.point, model.penalty
+        )
+        return replace(model, params=found.point.params + step)
+
     def _test_all(self) -> None:
         wide = self._with(self._adjusted, list(self.columns), list(self.columns))
-        fitted, unit_scores = np.arange(len(self._adjusted.params)), self._unit_scores(wide)
+        fitted, score = np.arange(len(self._adjusted.params)), self._score(wide)
         for name in self.columns:
             trend, curve = wide.trends[name], wide.curves[name]
-            for tests, tested, other in ((self.curves, curve, trend), (self.trends, trend, curve)):
-                others = np.setdiff1d(np.union1d(fitted, other), tested)
-                penalty = self._freed(wide, name)
-                tests[name] = efficient_score(
-                    wide.point, penalty, tested, others, unit_scores, wide.noise
-                )
+            both = np.append(trend, curve)
+            for tests, tested in ((self.curves, curve), (self.trends, trend), (self.either, both)):
+                others = np.setdiff1d(np.union1d(fitted, both), tested)
+                tests[name] = self._efficient(score, tested, others, self._freed(wide, name))
 
-    def _unit_scores(self, model: Augmented) -> Array | None:
-        fit = self._fit
-        return fit.units.sum(model.point.score_residuals()) if fit.has_dependent_rows else None
+    def _efficient(
+        self, score: Score, tested: Array, others: Array, penalty: Array
+    ) -> EfficientScore:
+        """Allow also for the events that the coefficients use up, as a residual variance does."""
+        found, events = score.efficient(tested, others, penalty, self._noise), self._events
+        used = min(len(others) + TEST_DF, events / 2)
+        return replace(found, variance=found.variance * events / (events - used))
+
+    def _score(self, model: Augmented) -> Score:
+        units = self._fit.units if self._fit.has_dependent_rows else None
+        if not self._has_heavy_ties:
+            return Score.at(model.point, units)
+        increments = Increments(model.point, self._frequencies)
+        information = increments.in_coefficients(increments.slope)
+        if units is None:
+            variance = increments.in_coefficients(increments.variance)
+        else:
+            shares = unit_scores(increments, units.number)
+            variance = shares.T @ shares
+        scale = np.sqrt(np.maximum(np.diag(information), 1e-200))
+        return Score(model.params, increments.score(), information, variance, scale)
 
     def _freed(self, model: Augmented, name: str) -> Array:
         """Lift the penalty of the column's own terms, whose shrinkage is not a fault of form."""
@@ -202,9 +245,7 @@ class FormCheck:
             raise NPHError(f"{NONE_CONTINUOUS} So there is no form to check.")
         spec, found = self._fit.spec, []
         for name in self.columns if names is None else as_names(names):
-            terms = [] if name in self.columns else find_terms(spec, name)
-            texts = (text for term in terms for text in term_factors(spec)[term])
-            own = [c for text in texts for c in columns_in(spec, text)] if terms else [name]
+            own = [name] if name in self.columns else columns_of_terms(spec, find_terms(spec, name))
             if self.columns.keys().isdisjoint(own):
                 raise NPHError(
                     f"{name} is not continuous, so it has no form to check. The continuous "
@@ -219,7 +260,7 @@ class FormCheck:
         fit, adjusted, alpha = self._fit, self._adjusted, check_fraction("alpha", alpha)
         if name in adjusted.curves:
             curves = [other for other in adjusted.curves if other != name]
-            adjusted = self._with(Augmented.of_fit(fit), list(adjusted.trends), curves).refitted()
+            adjusted = self._refitted(Augmented.of_fit(fit), list(adjusted.trends), curves)
         values = _values(fit.model, name)
         count = MOST_POINTS if len(values) <= MANY_ROWS else FEWER_POINTS
         x = np.unique(np.nanquantile(values, np.linspace(0, 1, count + 1), method="inverted_cdf"))
@@ -228,10 +269,7 @@ class FormCheck:
         below = 1.0 * (values[:, None] <= x[start:-1])
         wide = self._with(adjusted, [name], []).extended({}, {"": below})
         tested, penalty = wide.curves[""], self._freed(wide, name)
-        others = np.arange(tested[0])
-        found = efficient_score(
-            wide.point, penalty, tested, others, self._unit_scores(wide), wide.noise
-        )
+        found = self._efficient(self._score(wide), tested, np.arange(tested[0]), penalty)
         draws = generator(seed).standard_normal((simulations_for(alpha, SIMULATIONS), len(tested)))
         largest = np.abs(draws @ square_root(found.variance)).max(axis=1)
         sums, share = (np.pad(one, (start, 1)) for one in (found.score, below.mean(axis=0)))

@@ -24,10 +24,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, covering, ranges, scaled_inverse, sum_by
+from ..engine.arrays import Array, covering, ranges, run_starts, scaled_inverse, sum_by
 from ..engine.episodes import Episodes
-from ..engine.likelihood import Point, in_coefficients
+from ..engine.likelihood import Likelihood, Point, in_coefficients
 from ..engine.moments import Covariances
+from ..engine.risk_sets import RiskSets
 from ..engine.standardise import LARGE
 from ..errors import warn
 from ..fitting.fit import Fit
@@ -56,29 +57,43 @@ class GroupedPairs:
     variance: Array
 
 
+@dataclass(frozen=True)
+class Ties:
+    """The rows `at_risk` in each slot, which slots are `grouped`, and which are `ordinary`."""
+
+    at_risk: Array
+    grouped: Array
+    ordinary: Array
+    is_biased: bool  # Whether many failures are tied in risk sets too small to be grouped.
+
+    @classmethod
+    def of(cls, risk_sets: RiskSets, frequencies: bool) -> "Ties":
+        episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
+        rows, weighed = covering(*episodes), covering(*episodes, risk_sets.weights)
+        if lingering := risk_sets.lingering:
+            later = (lingering.episodes.first, lingering.episodes.last, len(risk_sets.slots))
+            rows += covering(*later)
+            weights = risk_sets.weights[lingering.rows] * lingering.row_factor
+            weighed += covering(*later, weights) * lingering.slot_factor
+        failures, at_risk = risk_sets.slot_failures, rows
+        everyone = failures == at_risk
+        if frequencies:  # A row then stands for that many tied subjects.
+            failures, at_risk = risk_sets.slot_weights, weighed
+        heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
+        small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
+        # Such bias is of one sign, and shows once it is in many failures and a fair share of all.
+        is_biased = small_ties > max(200, failures.sum() / 10)
+        return cls(rows, heavy & ~everyone, ~heavy & ~everyone, is_biased)
+
+
 class Increments:
     """The `residual`, slots by covariates, and each slot's `variance` and `slope` matrices."""
 
     def __init__(self, point: Point, frequencies: bool) -> None:
         self.point, risk_sets = point, point.risk_sets
-        episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
-        self._at_risk = covering(*episodes)
-        weighed = covering(*episodes, risk_sets.weights)
-        if lingering := risk_sets.lingering:
-            later = (lingering.episodes.first, lingering.episodes.last, len(risk_sets.slots))
-            self._at_risk += covering(*later)
-            weights = risk_sets.weights[lingering.rows] * lingering.row_factor
-            weighed += covering(*later, weights) * lingering.slot_factor
-        failures, at_risk = risk_sets.slot_failures, self._at_risk
-        everyone = failures == at_risk
-        if frequencies:  # A row then stands for that many tied subjects.
-            failures, at_risk = risk_sets.slot_weights, weighed
-        heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
-        self.grouped, self.ordinary = heavy & ~everyone, ~heavy & ~everyone
-        small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
-        # Such bias is of one sign, and shows once it is in many failures and a fair share of all.
-        self.is_biased = small_ties > max(200, failures.sum() / 10)
-
+        ties = Ties.of(risk_sets, frequencies)
+        self._at_risk, self.grouped, self.ordinary = ties.at_risk, ties.grouped, ties.ordinary
+        self.is_biased = ties.is_biased
         self.residual = point.slot_residuals() * self.ordinary[:, None]
         count, size = self.residual.shape
         costly = size >= LARGE and count * size * size > MANY_VARIANCES
@@ -95,13 +110,14 @@ class Increments:
             self._add_grouped()
 
     def _add_grouped(self) -> None:
-        count, size = self.residual.shape
+        count = len(self.residual)
         for pairs in self.grouped_pairs():
             self.residual += sum_by(pairs.slots, pairs.z * pairs.residual[:, None], count)
-            for column, (i, j) in enumerate(zip(*np.triu_indices(size), strict=True)):
-                product = pairs.z[:, i] * pairs.z[:, j]
+            order = np.argsort(pairs.slots, kind="stable")
+            for own in np.split(order, np.flatnonzero(run_starts(pairs.slots[order]))[1:]):
+                z, slot = pairs.z[own], pairs.slots[own[0]]
                 for total, weight in ((self.slope, pairs.slope), (self.variance, pairs.variance)):
-                    total.packed[:, column] += np.bincount(pairs.slots, weight * product, count)
+                    total.packed[slot] += total.pack(((z.T * weight[own]) @ z)[None])[0]
 
     def grouped_pairs(self) -> Iterator[GroupedPairs]:
         grouped, risk_sets = np.flatnonzero(self.grouped), self.point.risk_sets
@@ -169,13 +185,14 @@ def _pairs(episodes: Episodes, slots: Array) -> tuple[Array, Array]:
     return np.repeat(np.arange(len(first)), last - first), ranges(first, last - first)
 
 
-def refitted_increments(fit: Fit) -> tuple[Increments, Array, Array]:
+def refitted_increments(
+    fit: Fit, likelihood: Likelihood, point: Point, penalty: Array
+) -> tuple[Increments, Array, Array]:
     """Give the increments at the coefficients that make their own score (nearly) zero.
 
     Also gives their information with any penalty, and the small step that remains to be taken.
+    The `likelihood`, its `point` and its `penalty` are the fit's own, or have further effects.
     """
-    likelihood, penalty = fit.likelihood, fit.estimate.penalty
-    point = fit.point
     if likelihood.risk_sets.has_ties and not likelihood.efron:
         likelihood = replace(likelihood, efron=True)
         point = likelihood.at(point.params)

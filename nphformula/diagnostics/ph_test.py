@@ -13,7 +13,7 @@ from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.survival_data import SurvivalData
 from ..intake.term_names import covariate_terms
-from .significance import efficient_score
+from .significance import Score
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -35,8 +35,8 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
     point = point_with_trend(fit, trend - centre)
 
     fitted, added = np.split(np.arange(len(point.params)), [len(penalty)])
-    scores = fit.units.sum(point.score_residuals()) if robust else None
-    whole = efficient_score(point, penalty, added, fitted, scores, fit.estimate.design_effect)
+    score = Score.at(point, fit.units if robust else None)
+    whole = score.efficient(added, fitted, penalty, fit.estimate.design_effect if robust else 1)
     terms = [*covariate_terms(fit.spec).items(), ("GLOBAL", list(range(len(added))))]
     tests = (whole.part(columns) for _, columns in terms)
     rows = [(test.statistic, test.df, test.pvalue) for test in tests]

@@ -40,7 +40,7 @@ from ..engine.moments import Covariances
 from ..engine.standardise import LARGE
 from ..errors import generator
 from ..fitting.fit import Fit
-from .cluster_sums import unit_sums
+from .cluster_sums import unit_scores, unit_sums
 from .increments import refitted_increments
 from .pooled_variances import PooledVariances, middles
 
@@ -71,7 +71,8 @@ class ResidualSum:
 
     def __init__(self, fit: Fit, weighting: Weighting, outer: Array, cuts: Array) -> None:
         self._fit, self._weighting, self._outer, self._cuts = fit, weighting, outer, cuts
-        self.increments, self._information, self._step = refitted_increments(fit)
+        refitted = refitted_increments(fit, fit.likelihood, fit.point, fit.estimate.penalty)
+        self.increments, self._information, self._step = refitted
         self._risk_sets, self._design = fit.likelihood.risk_sets, fit.likelihood.design
         self._bin = np.searchsorted(cuts, self._risk_sets.slots.time, side="right")
         self._parts = list(
@@ -175,10 +176,7 @@ class ResidualSum:
     def _unit_paths(self, pull: Array) -> Iterator[tuple[Array, Array]]:
         """Give some units' steps, and their paths as estimation leaves them."""
         units, done = self._fit.units.number, 0
-        selector = np.eye(self._design.n_covariates)[self._design.covariate]
-        to_score = self.increments.functions(slice(None))[:, :, None] * selector
-        whole = np.array([self._risk_sets.slots.n_times])
-        scores = np.concatenate(list(unit_sums(self.increments, units, to_score, whole)))[:, 0]
+        scores = unit_scores(self.increments, units)
         for steps in unit_sums(self.increments, units, self._weighting(slice(None)), self._cuts):
             steps, own = steps @ self._outer.T, scores[done : done + len(steps)]
             done += len(steps)

@@ -10,6 +10,7 @@ from scipy import stats
 from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..engine.likelihood import Point
 from ..errors import NPHError, warn
+from ..fitting.estimate import Units, score_variance
 from ..fitting.fit import Fit
 
 CONDITIONAL = (
@@ -82,32 +83,46 @@ class EfficientScore:
         return free @ np.linalg.solve(free.T @ self.information @ free, free.T @ self.score)
 
 
-def efficient_score(
-    point: Point,
-    penalty: Array,
-    tested: Array,
-    others: Array,
-    unit_scores: Array | None,
-    design_effect: float,
-) -> EfficientScore:
-    """Adjust the score of the `tested` coefficients for the estimation of the `others`.
+@dataclass(frozen=True)
+class Score:
+    """The score `value` at `params`, with its `variance` and its slope, the `information`.
 
-    With U the score, I the information, P the others' penalty and A = I_to (I_oo + P)^-1, that is
-    U_t - A (U_o - P b_o), whose slope is I_tt - A I_ot. If the tested coefficients b_t are not 0
-    at `point`, the slope times b_t is added, and the test is then Wald's. With `unit_scores`, each
-    independent unit's share of U, the variance is the sandwich.
+    `scale` is each score's size, against which rounding is judged.
     """
-    both, penalty = np.concatenate([others, tested]), penalty[np.ix_(others, others)]
-    information, count = point.information[np.ix_(both, both)], len(others)
-    overlap = information[count:, :count] @ scaled_inverse(information[:count, :count] + penalty)
-    contrast, prior = np.hstack([-overlap, np.eye(len(tested))]), overlap @ penalty @ overlap.T
-    slope = variance = contrast @ information @ contrast.T + prior
-    if unit_scores is not None:
-        shares = unit_scores[:, both] @ contrast.T
-        variance = shares.T @ shares + design_effect * prior
-    score = contrast @ point.score[both] + overlap @ penalty @ point.params[others]
-    scale = np.sqrt(np.maximum(np.diag(point.second_moments)[tested], 1e-200))
-    return EfficientScore(score + slope @ point.params[tested], slope, variance, scale)
+
+    params: Array
+    value: Array
+    information: Array
+    variance: Array
+    scale: Array
+
+    @classmethod
+    def at(cls, point: Point, units: Units | None) -> "Score":
+        """Give the partial likelihood's score. With `units`, its variance is the robust one."""
+        variance = point.information if units is None else score_variance(point, units)
+        scale = np.sqrt(np.maximum(np.diag(point.second_moments), 1e-200))
+        return cls(point.params, point.score, point.information, variance, scale)
+
+    def efficient(
+        self, tested: Array, others: Array, penalty: Array, noise: float
+    ) -> EfficientScore:
+        """Adjust the score of the `tested` coefficients for the estimation of the `others`.
+
+        Let U be the score, I the information, P the others' penalty and A = I_to (I_oo + P)^-1.
+        The adjusted score is U_t - A (U_o - P b_o), and its slope is I_tt - A I_ot. If the tested
+        coefficients b_t are not 0 here, the slope times b_t is added, and the test is Wald's. The
+        penalty adds to the variance as a prior would, times the design effect, `noise`.
+        """
+        both, penalty = np.concatenate([others, tested]), penalty[np.ix_(others, others)]
+        information, count = self.information[np.ix_(both, both)], len(others)
+        inverse = scaled_inverse(information[:count, :count] + penalty)
+        overlap = information[count:, :count] @ inverse
+        contrast, prior = np.hstack([-overlap, np.eye(len(tested))]), overlap @ penalty @ overlap.T
+        slope = contrast @ information @ contrast.T + prior
+        variance = contrast @ self.variance[np.ix_(both, both)] @ contrast.T + noise * prior
+        score = contrast @ self.value[both] + overlap @ penalty @ self.params[others]
+        score += slope @ self.params[tested]
+        return EfficientScore(score, slope, variance, self.scale[tested])
 
 
 def require_same_rows(first: Fit, other: Fit) -> None:

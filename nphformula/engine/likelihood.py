@@ -31,6 +31,12 @@ class Likelihood:
         """Pass the table of `pairs` if the information will be wanted."""
         return Point(self, params, pairs)
 
+    def typical_information(self) -> Array:
+        """Give a diagonal matrix of about the information's size, with no pass over the rows."""
+        design, risk_sets = self.design, self.risk_sets
+        sizes = risk_sets.episodes.spread[design.covariate] * design.basis.heights[design.function]
+        return np.diag(sizes**2 * risk_sets.slot_weights.sum())
+
     def pairs(self) -> Array | None:
         """Give the table that yields the information in the same pass as the score, if it pays."""
         pays = self.design.basis.varies.any() and self.design.n_covariates <= FEW_COVARIATES

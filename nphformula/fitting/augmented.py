@@ -19,6 +19,7 @@ from scipy.linalg import block_diag
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import Maximum, SingularError, maximise
+from ..engine.risk_sets import RiskSets
 from ..engine.smoothing import PenalisedTerm, Penalty, maximise_smoothly
 from ..errors import NPHError
 from ..formula.timescale import TimeScale, as_rank
@@ -104,7 +105,14 @@ class Augmented:
         if curves:
             risk_sets = risk_sets.with_covariates(np.hstack(list(curves.values())))
         design = design.extended(columns, np.array(covariates))
-        prior = np.diag(self.noise * risk_sets.episodes.spread[covariates] ** 2)
+        # Scaled by the covariates' own covariance, the prior does not depend on their coding.
+        priors = [
+            np.kron(_covariance(risk_sets, own), np.eye(len(functions))) for own in trends.values()
+        ]
+        priors.append(
+            np.diag(risk_sets.episodes.spread[self.likelihood.design.n_covariates :] ** 2)
+        )
+        prior = self.noise * block_diag(*priors)
         term = PenalisedTerm(size + np.arange(len(columns)), {0: Penalty(prior, weight=1)})
         return replace(
             self,
@@ -120,14 +128,18 @@ class Augmented:
         """Maximise again from `params`, with the penalties as they are."""
         return replace(self, params=self._maximise(self.params, self.penalty, TOLERANCE).params)
 
-    def smoothed(self) -> tuple["Augmented", float, Array]:
-        """Fit afresh, choosing any penalties' weights. Also give the log-likelihood, and each
-        coefficient's effective degrees of freedom."""
-        design, risk_sets = self.likelihood.design, self.likelihood.risk_sets
-        sizes = risk_sets.episodes.spread[design.covariate] * design.basis.heights[design.function]
-        information = np.diag(sizes**2 * risk_sets.slot_weights.sum())  # Only its size matters.
+    def smoothed(self, guess: Array | None = None) -> tuple["Augmented", float, Array]:
+        """Fit afresh or from a `guess`, choosing any penalties' weights.
+
+        Also give the log-likelihood, and each coefficient's effective degrees of freedom.
+        """
+
+        def run(start: Array | None, penalty: Array, tolerance: float) -> Maximum:
+            return self._maximise(guess if start is None else start, penalty, tolerance)
+
+        information = self.likelihood.typical_information()
         maximum, penalty = maximise_smoothly(
-            self._maximise, self.terms, information, lambda *_: self.noise, exact=False
+            run, self.terms, information, lambda *_: self.noise, exact=False
         )
         edf = 1 - (scaled_inverse(maximum.information + penalty) * penalty).sum(axis=1)
         return replace(self, params=maximum.params, penalty=penalty), maximum.loglike, edf
@@ -137,3 +149,11 @@ class Augmented:
             return maximise(self.likelihood, start, penalty, MAXITER, max(tolerance, TOLERANCE))
         except SingularError:
             raise NPHError("The columns of this model are collinear.") from None
+
+
+def _covariance(risk_sets: RiskSets, covariates: list[int]) -> Array:
+    """Give the covariance of some covariates, with standard deviations that resist outliers."""
+    z, spread = risk_sets.z[:, covariates], risk_sets.episodes.spread[covariates]
+    squares = (z.T * risk_sets.weights) @ z
+    scale = spread / np.sqrt(np.maximum(np.diag(squares), 1e-300))
+    return squares * np.outer(scale, scale) + np.diag(1e-8 * spread**2)

@@ -187,7 +187,10 @@ def _maximise(
         return maximise_smoothly(
             run,
             penalties,
-            likelihood.at(np.zeros(size)).information,
+            # A spline in time gives each of its coefficients only a part of the events.
+            likelihood.at(np.zeros(size)).information
+            if effects.shapes
+            else likelihood.typical_information(),
             lambda maximum, penalty: design_effect(
                 maximum.information, penalty, variance_at(maximum)
             ),

@@ -16,6 +16,8 @@ from .levels import as_number, as_text, level_codes, plain_level
 from .operators import OPERATORS, Value, without_coding
 
 _SPEAKS_OF_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")
+# A penalised term of plain columns, which learns all that it needs on first use.
+_LEARNED_OF_COLUMNS = re.compile(r"_(s|pspline|ridge)\([^()]*\)")
 _TRIAL = "trial"  # The key in `state` of some made-up rows, and the values that they gave.
 _TRIAL_ROWS = 256
 
@@ -163,7 +165,7 @@ class Expression:
 
     def replays(self, frame: pd.DataFrame) -> bool:
         """Whether rows keep their values apart from the others. In `x - x.mean()` they do not."""
-        if self.column is not None:
+        if self.column is not None or _LEARNED_OF_COLUMNS.fullmatch(self.code):
             return True
         whole = self._table(frame)
         sample = np.arange(0, len(frame), max(len(frame) // 600, 1))

@@ -109,10 +109,14 @@ class Description:
     mean: Array  # Of each covariate.
     competing: int | None = None  # Failures of other causes, in a Fine-Gray model.
 
+    @property
+    def events(self) -> float:
+        """The number of events, in which a row with a frequency weight counts that many times."""
+        return self.failures if self.sampling_weights else self.failure_weight
+
     def charge(self, criterion: str) -> float:
         """Give what "aic" or "bic" charges for a coefficient."""
-        failures = self.failures if self.sampling_weights else self.failure_weight
-        return 2.0 if criterion == "aic" else float(np.log(failures))
+        return 2.0 if criterion == "aic" else float(np.log(self.events))
 
 
 @dataclass(frozen=True)

@@ -122,6 +122,19 @@ def columns_in(spec: Specification, variable: str) -> list[str]:
     return columns_of([spec.coding.variables[variable].expression])
 
 
+def columns_of_terms(spec: Specification, terms: Iterable[str]) -> list[str]:
+    factors = term_factors(spec)
+    return columns_of(
+        [spec.coding.variables[t].expression for term in terms for t in factors[term]]
+    )
+
+
+def varying_columns(spec: Specification, terms: Iterable[str]) -> list[str]:
+    """Give the columns of those of these terms whose effects change with time."""
+    shapes = shapes_in_use(spec)
+    return columns_of_terms(spec, [term for term in terms if shapes[term] != CONSTANT])
+
+
 def _parts(name: str) -> list[str]:
     try:
         return split(name, ":")

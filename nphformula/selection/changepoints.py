@@ -18,7 +18,7 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search, Specification
-from ..intake.term_names import covariate_terms, find_term
+from ..intake.term_names import columns_of_terms, covariate_terms, find_term
 from .profile import Profile, Stepped
 from .scan import Scan
 from .trial_fits import chosen_fit, constant_fit, doubts_of_terms
@@ -100,11 +100,11 @@ def find_changepoints(
 
     params, penalty = null.estimate.params, null.estimate.penalty
     ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
-    searches, doubts = [Search("changepoints", [term])], doubts_of_terms(null, [term])
+    pvalue = scan.pvalue(ratio, seed)
+    varying = columns_of_terms(null.spec, [term] * (pvalue < 0.05))
+    searches, doubts = [Search("changepoints", [term])], doubts_of_terms(null, [term], varying)
     fit = chosen_fit(with_steps(model, term, cuts)[0], searches, doubts)
-    return Changes(
-        term=term, cuts=cuts, pvalue=scan.pvalue(ratio, seed), profiles=profiles, fit=fit
-    )
+    return Changes(term=term, cuts=cuts, pvalue=pvalue, profiles=profiles, fit=fit)
 
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:

@@ -1,12 +1,13 @@
 """Choose each covariate's form and its shape in time, each while allowing for the other.
 
-1. **Forms.** A covariate as written, its logarithm and a penalised spline are compared in models
-   where its effect may also change with time, so that a change cannot pass for a curve.
+1. **Forms.** A covariate as written, its logarithm and a penalised spline are compared, each with
+   the better of a constant effect and one that may change with time. So a change cannot pass for a
+   curve.
 2. **Shapes.** The search of `select_shapes` is run on the chosen forms. Any hint of a curve stays
    in the model meanwhile, even one too weak to be chosen, so that it cannot pass for a change.
 
 In the second step each fitted curve is one fixed column, with a coefficient of its own. That keeps
-the search as quick as for straight lines, and lets the curved part of an effect have its own shape.
+the search as quick as for straight lines. The whole curve may change with time, or only its slope.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics.forms import CLEAR, FormCheck, continuous_columns
+from ..diagnostics.significance import Score
 from ..engine.arrays import Array
 from ..engine.smoothing import Penalty
 from ..engine.threads import one_blas_thread
@@ -30,7 +32,13 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import variable_of, with_terms
 from ..intake.specification import Search
-from ..intake.term_names import columns_in, shapes_in_use, term_factors
+from ..intake.term_names import (
+    columns_in,
+    columns_of_terms,
+    shapes_in_use,
+    term_factors,
+    varying_columns,
+)
 from ..progress import progress_bar
 from .parallel import Failure, attempt
 from .shape_search import (
@@ -47,7 +55,9 @@ from .trial_fits import chosen_fit, constant_fit, doubts_of_form
 
 LOGARITHM, SMOOTH = "logarithm", "smooth"
 HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.
-POSSIBLE_TREND = 0.2  # The p-value below which a trend is adjusted for while a form is chosen.
+# A trend stands for whichever one shape the next step would choose, so it counts as one
+# coefficient. Its two others add this much, as they would to AIC.
+SPARE_TREND_PENALTY = 4
 # As for shapes, half the prior belief is on the written form and the rest is shared by the others.
 SEARCH_PENALTY = 2 * np.log(2)
 SKEWED = 0.25  # Quantile skewness from which a spline is built on the logarithm.
@@ -64,6 +74,22 @@ class Form:
     name: str
     variable: str | None  # None if the user wrote the form out.
     curve: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """How a form fared, with a `trend` or without. A spline has its `curved_part` too."""
+
+    form: Form
+    trend: bool
+    df: float
+    llf: float
+    criterion: float
+    curved_part: Array | None = None
+
+    def row(self) -> dict[str, Any]:
+        numbers = {"df": self.df, "llf": self.llf, "criterion": self.criterion}
+        return {"trend": self.trend, **numbers, "note": ""}
 
 
 @one_blas_thread()
@@ -96,17 +122,20 @@ def select_model(
 
     working, catalogues = search.working_model(), search.catalogues()
     first = start if working is start.model else constant_fit(working, [])
-    shapes, tried = choose_shapes(first, catalogues, criterion, {}, n_jobs, screen)
+    on_offer = len(catalogue(model.spec.scale))
+    shapes, tried = choose_shapes(first, catalogues, on_offer, criterion, {}, n_jobs, screen)
     final, searched = search.final_model(shapes_in_use(shapes.spec))
     searches = [Search("shapes", searched, criterion)]
     searches += [Search("forms", search.columns, criterion)] * bool(search.columns)
     kept = [name for name in search.written_out if name not in search.columns]
     cure = "It was kept as it is written. Write it as a plain column to have its form chosen."
-    fit = chosen_fit(final, searches, doubts_of_form(search.check, kept, cure))
-
-    tried["covariate"] = tried["covariate"].str.replace(
-        r"^`(curved part of .*)`$", r"\1", regex=True
+    fit = chosen_fit(
+        final,
+        searches,
+        doubts_of_form(search.check, kept, varying_columns(final.spec, searched), cure),
     )
+
+    tried["covariate"] = tried["covariate"].str.replace(r"^`(curve in .*)`$", r"\1", regex=True)
     tried.attrs["title"] = f"Forms and shapes chosen by {criterion.upper()}"
     if any(form.curve is not None for form in search.forms.values()):
         tried.attrs["notes"].append(
@@ -131,7 +160,7 @@ class _FormSearch:
             name: Form(AS_WRITTEN, self._plain_variable(name), self._hinted_curve(name))
             for name in self.check.columns
         }
-        used = {c for term in terms for text in self._factors[term] for c in columns_in(spec, text)}
+        used = columns_of_terms(spec, terms)
         self.written_out = [name for name in self.forms if name in used]
         plain = [name for name in self.written_out if self.forms[name].variable]
         self.columns = sorted(plain, key=lambda name: -np.nan_to_num(self._evidence(name)))
@@ -154,10 +183,7 @@ class _FormSearch:
         """Give a column its best form, beside the others' present ones."""
         written = self._written[name]
         logarithm = _logarithm(written, self._all_rows[name])
-        # No form can gain much more than the test's statistic, unless it does so by way of time.
-        least = self._per_coefficient + SEARCH_PENALTY
-        curved = self._evidence(name) > 0.6 * least
-        candidates = {AS_WRITTEN: written}
+        candidates, curved = {AS_WRITTEN: written}, self._may_be_curved(name)
         if logarithm and (curved or self.check.trends[name].pvalue < CLEAR):
             candidates[LOGARITHM] = logarithm
         if curved and written in self._factors:  # A spline needs the column's own term.
@@ -167,45 +193,63 @@ class _FormSearch:
             return
         outcomes = {kind: attempt(self._try, name, kind, text) for kind, text in candidates.items()}
         fitted = {kind: one for kind, one in outcomes.items() if not isinstance(one, Failure)}
-        best = min(fitted, key=lambda kind: fitted[kind][1]["criterion"], default=AS_WRITTEN)
+        best = min(fitted, key=lambda kind: fitted[kind].criterion, default=AS_WRITTEN)
         for kind, outcome in outcomes.items():
             text = f"s({candidates[kind]})" if kind == SMOOTH else candidates[kind]
-            row = {"note": outcome.reason} if isinstance(outcome, Failure) else outcome[1]
+            row = {"note": outcome.reason} if isinstance(outcome, Failure) else outcome.row()
             self._rows.append(
                 {"covariate": name, "form": kind, "term": text, "chosen": kind == best} | row
             )
+        if best != AS_WRITTEN:
+            self.forms[name] = fitted[best].form
         if SMOOTH in fitted and best != SMOOTH:
-            # The spline stays, to be adjusted for, if AIC would have preferred it.
-            (smooth, row), own = fitted[SMOOTH], fitted[best][1]
-            gain = (row["llf"] - own["llf"]) / self._start.estimate.design_effect
-            hinted = gain > max(row["df"] - own["df"], 0.5)
-            self.forms[name] = replace(fitted[best][0], curve=smooth.curve if hinted else None)
-        elif best != AS_WRITTEN:
-            self.forms[name] = fitted[best][0]
+            # The spline stays, to be adjusted for, if it loses by less than AIC would forgive it.
+            extra = fitted[SMOOTH].df - fitted[best].df
+            forgiven = SEARCH_PENALTY + (self._per_coefficient - 2) * max(extra, 0)
+            hinted = fitted[SMOOTH].criterion < fitted[best].criterion + forgiven
+            curve = fitted[SMOOTH].curved_part if hinted else None
+            self.forms[name] = replace(self.forms[name], curve=curve)
 
-    def _try(self, name: str, kind: str, variable: str) -> tuple[Form, dict[str, Any]]:
-        """Fit one form, with trends in time wherever there may be one."""
-        forms, start = self.forms | {name: Form(kind, variable)}, self._start
-        spline = {f"s({variable})": CONSTANT} if kind == SMOOTH else {}
-        model = self._model(forms, spline)
-        covariates = continuous_columns(model)
-        curved = model.spec.coding.involving(lambda one: one.expression.text in spline)
-        trends = {
-            other: [j for j in covariates[other] if not curved[j]]
-            for other, test in self.check.trends.items()
-            if test.pvalue < (POSSIBLE_TREND if other == name else CLEAR)
-        }
-        noise = start.estimate.design_effect
-        fit, loglike, edf = Augmented.of_model(model, noise).extended(trends, {}).smoothed()
+    def _may_be_curved(self, name: str) -> bool:
+        """Say whether the score tests leave another form any chance of winning."""
+        check, needed = self.check, 0.6 * (self._per_coefficient + SEARCH_PENALTY)
+        trend, either = check.trends[name].statistic, check.either[name].statistic
+        # A trend that is very clear will be kept under any form, and cannot hide a curve.
+        clear_trend = trend > 5 * (self._per_coefficient + SPARE_TREND_PENALTY)
+        unadjusted = either - trend * (check.trends[name].pvalue > CLEAR)
+        return self._evidence(name) > needed or (unadjusted > needed and not clear_trend)
+
+    def _try(self, name: str, kind: str, variable: str) -> _Trial:
+        """Fit one form with a constant effect, and with a trend if that might be better."""
+        forms, noise = self.forms | {name: Form(kind, variable)}, self._start.estimate.design_effect
+        spline = f"s({variable})"
+        model = self._model(forms, {spline: CONSTANT} if kind == SMOOTH else {})
+        curved = model.spec.coding.involving(lambda one: one.expression.text == spline)
         positions = np.flatnonzero(curved[model.design.covariate])
-        # As for fractional polynomials, choosing a transformation counts as a coefficient.
-        df = 1.0 + (variable != self._written[name]) + bool(spline) * max(edf[positions].sum(), 1)
-        penalty = self._per_coefficient * df + SEARCH_PENALTY * (kind != AS_WRITTEN)
-        row = {"df": df, "llf": loglike, "criterion": penalty - 2 * loglike / noise, "note": ""}
-        if not spline:
-            return forms[name], row
-        curve = model.data.z[:, model.design.covariate[positions]] @ fit.params[positions]
-        return Form(kind, variable, curve / curve.std()), row
+        lines = {
+            n: [j for j in own if not curved[j]] for n, own in continuous_columns(model).items()
+        }
+        clear = [n for n, test in self.check.trends.items() if test.pvalue < CLEAR and n != name]
+        constant = Augmented.of_model(model, noise).extended({n: lines[n] for n in clear}, {})
+        for_trend = self._per_coefficient + SPARE_TREND_PENALTY
+
+        def trial_of(fit: Augmented, loglike: float, edf: Array) -> _Trial:
+            # As for fractional polynomials, choosing a transformation counts as a coefficient.
+            # A spline counts as at least one more than the form that it contains.
+            df = 1.0 + (variable != self._written[name])
+            df = max(df + 1, 1 + edf[positions].sum()) if kind == SMOOTH else df
+            penalty = self._per_coefficient * df + SEARCH_PENALTY * (kind != AS_WRITTEN)
+            criterion = penalty + for_trend * (name in fit.trends) - 2 * loglike / noise
+            found = _Trial(forms[name], name in fit.trends, df, loglike, criterion)
+            return _with_curve(found, model, fit.params, positions) if kind == SMOOTH else found
+
+        fit, loglike, edf = constant.smoothed()
+        trials, varying = [trial_of(fit, loglike, edf)], fit.extended({name: lines[name]}, {})
+        added, others = varying.trends[name], np.arange(len(fit.params))
+        test = Score.at(varying.point, None).efficient(added, others, varying.penalty, 1)
+        if test.statistic / noise > 0.6 * for_trend:
+            trials.append(trial_of(*varying.smoothed(varying.params)))
+        return min(trials, key=lambda trial: trial.criterion)
 
     def _renamed(self, forms: dict[str, Form]) -> dict[str, str]:
         """Give each term of the user's formula its name under these forms."""
@@ -235,22 +279,26 @@ class _FormSearch:
     def catalogues(self) -> dict[str, Catalogue]:
         """Give the candidate shapes of each term of the working model.
 
-        The line and the curved part of a spline keep a constant part, since how the spline is
-        divided between them means nothing.
+        A spline and its line keep their constant parts, since how the spline's slope is divided
+        between them means nothing. So does a main effect beside its interaction.
         """
         whole, renamed = catalogue(self._start.spec.scale), self._renamed(self.forms)
-        levelled: Catalogue = {
-            one: [] for one in whole if isinstance(one, int) or len(one) > 1 or "spline" in one[0]
-        }
-        few: Catalogue = {one: [] for one in levelled if one in (("1", "t"), ("1", "log(t)"), 1)}
-        catalogues = {renamed[term]: whole for term in self._terms}
-        for name, variable in self._smooth().items():
-            if variable in catalogues:
-                catalogues |= {variable: levelled, quote(_curve_column(name)): few}
+        levelled: Catalogue = {one: [] for one in whole if isinstance(one, tuple) and len(one) > 1}
+        wider: Catalogue = levelled | {(*CONSTANT, "spline(df=4)"): [], 1: []}
+        smooth = {text: name for name, text in self._smooth().items()}
+        catalogues: dict[str, Catalogue] = {}
+        for term in self._terms:
+            if (new := renamed[term]) in smooth:
+                catalogues[quote(_curve_column(smooth[new]))] = levelled | {1: []}
+            catalogues[new] = wider if new in smooth or self._interacts(term) else whole
         return catalogues
 
+    def _interacts(self, term: str) -> bool:
+        """Say whether a term is part of an interaction, which is coded against it."""
+        return any(set(self._factors[term]) < set(other) for other in self._factors.values())
+
     def final_model(self, shapes: dict[str, Recipe]) -> tuple[CoxModel, list[str]]:
-        """Write out the working model's `shapes` with real splines. Also give the searched terms."""
+        """Write the working model's `shapes` with real splines; also give the terms searched."""
         start, renamed, terms = self._start.model, self._renamed(self.forms), dict[str, Recipe]()
         searched = [renamed[term] for term in self._terms]
         smooth = {variable: name for name, variable in self._smooth().items()}
@@ -260,9 +308,7 @@ class _FormSearch:
                 continue
             whole = tuple(dict.fromkeys([*CONSTANT, *shapes[quote(_curve_column(smooth[term]))]]))
             line = tuple(part for part in terms.pop(term) if part not in whole)
-            written = self._written[smooth[term]]
-            if any(written in factors and len(factors) > 1 for factors in self._factors.values()):
-                line = (*CONSTANT, *line)  # Its interactions are coded against its own term.
+            line = (*CONSTANT * self._interacts(self._written[smooth[term]]), *line)
             terms |= {f"s({term})": whole} | ({term: line} if line else {})
             searched += [f"s({term})"] * (term in searched)
         model = with_terms(start, terms)
@@ -278,16 +324,26 @@ class _FormSearch:
         return replace(curve, penalty=Penalty(matrix, weight=self._start.estimate.design_effect))
 
     def table(self) -> pd.DataFrame:
-        columns = ["covariate", "form", "term", "df", "llf", "criterion", "chosen", "note"]
+        columns = ["covariate", "form", "term", "trend", "df", "llf", "criterion", "chosen", "note"]
         frame = pd.DataFrame(self._rows, columns=columns)
         notes = [
-            "The forms of a covariate were compared in models where its effect could also change "
-            "with time. A logarithm counts as two degrees of freedom, since it was chosen."
+            "Each form is shown with the better of a constant effect and a trend over time. A "
+            "logarithm counts as two degrees of freedom, since it was chosen."
         ]
         if untried := [name for name in self.columns if name not in set(frame["covariate"])]:
             notes.append(f"A score test ruled out the other forms of {', '.join(untried)}.")
         hidden = ["note"] * (not frame["note"].any())
         return titled(frame, "Each covariate's candidate forms", notes, hidden)
+
+
+def _with_curve(trial: _Trial, model: CoxModel, params: Array, curved: Array) -> _Trial:
+    """Add the fitted spline's value in each row. `curved` are the positions of its curved parts."""
+    line, z = model.spec.effects.by_term()[trial.form.variable or ""], model.data.z
+    part, straight = (z[:, model.design.covariate[own]] @ params[own] for own in (curved, line))
+    # A spline that is all but straight would be collinear with the line.
+    whole = part + straight * (part.std() > 1e-3 * straight.std())
+    form = replace(trial.form, curve=whole / whole.std())
+    return replace(trial, form=form, curved_part=part / part.std())
 
 
 def _others(model: CoxModel, columns: list[str]) -> list[Variable]:
@@ -297,7 +353,7 @@ def _others(model: CoxModel, columns: list[str]) -> list[Variable]:
 
 
 def _curve_column(name: str) -> str:
-    return f"curved part of {name}"
+    return f"curve in {name}"
 
 
 def _logarithm(variable: str, column: pd.Series) -> str | None:

@@ -16,7 +16,14 @@ from ..frames import titled
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search, Specification
-from ..intake.term_names import columns_in, covariate_terms, find_terms, shapes_in_use, term_factors
+from ..intake.term_names import (
+    columns_of_terms,
+    covariate_terms,
+    find_terms,
+    shapes_in_use,
+    term_factors,
+    varying_columns,
+)
 from ..progress import progress_bar
 from .candidates import used_names
 from .parallel import Failure, check_jobs, run_all
@@ -92,8 +99,13 @@ def select_shapes(
         raise NPHError(NOTHING_TO_CHOOSE)
     start = constant_fit(model, terms)
     catalogues = dict.fromkeys(terms, candidates)
-    chosen, tried = choose_shapes(start, catalogues, criterion, context, n_jobs, screen)
-    doubts = doubts_of_terms(start, terms) if check_forms else []
+    screen = screen and spec.description.failures >= SCREENED_FROM
+    chosen, tried = choose_shapes(
+        start, catalogues, len(candidates), criterion, context, n_jobs, screen
+    )
+    doubts = (
+        doubts_of_terms(start, terms, varying_columns(chosen.spec, terms)) if check_forms else []
+    )
     fit = chosen_fit(chosen, [Search("shapes", terms, criterion)], doubts)
     return Selection(fit, tried, choices_of(fit.spec, terms, {}))
 
@@ -109,7 +121,7 @@ def choices_of(spec: Specification, terms: list[str], forms: Mapping[str, str]) 
     """Give the form and the shape of each data column that these terms are made from."""
     recipes, factors, by_column = shapes_in_use(spec), term_factors(spec), dict[str, list[str]]()
     for term in terms:
-        for name in dict.fromkeys(c for text in factors[term] for c in columns_in(spec, text)):
+        for name in columns_of_terms(spec, [term]):
             by_column.setdefault(name, []).append(term)
     rows = {}
     for name, own in by_column.items():
@@ -129,13 +141,20 @@ def choices_of(spec: Specification, terms: list[str], forms: Mapping[str, str]) 
 def choose_shapes(
     start: Fit,
     catalogues: Mapping[str, Catalogue],
+    on_offer: int,
     criterion: str,
     context: dict[str, Any],
     n_jobs: int | None,
     screen: bool,
 ) -> tuple[CoxModel, pd.DataFrame]:
-    """Give each term the best of its catalogue; give that model, and all that was tried."""
-    search, terms = _Search(start, criterion, catalogues, context, n_jobs, screen), list(catalogues)
+    """Give each term the best of its catalogue; give that model, and all that was tried.
+
+    An effect that varies is penalised for having been picked from the `on_offer` shapes.
+    """
+    search, terms = (
+        _Search(start, criterion, catalogues, on_offer, context, n_jobs, screen),
+        list(catalogues),
+    )
     unchanged = 0
     for visit in range(MOST_ROUNDS * len(terms)):
         changed = search.visit(terms[visit % len(terms)], 1 + visit // len(terms))
@@ -171,12 +190,15 @@ class _Search:
         start: Fit,
         criterion: str,
         catalogues: Mapping[str, Catalogue],
+        on_offer: int,
         context: dict[str, Any],
         n_jobs: int | None,
         screen: bool,
     ) -> None:
         self.model, self._design_effect = start.model, start.estimate.design_effect
         self._catalogues, self._n_jobs = catalogues, check_jobs(n_jobs)
+        # As if half the prior belief were on a constant, and the rest spread over the others.
+        self._for_varying = 2 * np.log(on_offer)
         recipes = {str(c): c for own in catalogues.values() for c in own if not isinstance(c, int)}
         self._context = used_names(recipes, context)
         self._per_coefficient = start.spec.description.charge(criterion)
@@ -184,15 +206,12 @@ class _Search:
         self._chosen: dict[str, tuple[Recipe, float]] = {}
         self.rows: list[dict[str, Any]] = []
         self._screening = None
-        large = start.spec.description.failures >= SCREENED_FROM
-        if screen and large and not start.estimate.penalised:
+        if screen and not start.estimate.penalised:
             self._screening = Screening(start, self._context)
 
     def visit(self, term: str, round_number: int) -> bool:
         """Give `term` its best shape beside the others' present ones; say if that is new."""
         self._candidates: Catalogue = {CONSTANT: [], **self._catalogues[term]}
-        # As if half the prior belief were on a constant, and the rest spread over the others.
-        self._for_varying = 2 * np.log(len(self._catalogues[term]))
         outcomes = self._screened(self._screening, term) if self._screening else self._fitted(term)
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
         searched = self._search_charges(trials)

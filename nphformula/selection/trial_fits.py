@@ -11,10 +11,12 @@ from ..formula.recipes import CONSTANT
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search
-from ..intake.term_names import columns_in, term_factors
+from ..intake.term_names import columns_of_terms
 from .parallel import Failure, attempt
 
-DOUBTFUL = 0.01  # For one covariate. Over five or more, false warnings come in 5% of searches.
+# The p-values below which a form is doubtful. A search that finds a change has more at stake. With
+# many covariates, each is lowered so that it gives a false warning in at most 5% of searches.
+DOUBTFUL_IF_CONSTANT, DOUBTFUL_IF_VARYING, ALL_TOGETHER = 0.01, 0.03, 0.05
 
 
 def constant_fit(model: CoxModel, terms: list[str]) -> Fit:
@@ -42,28 +44,33 @@ def chosen_fit(model: CoxModel, searches: list[Search], doubts: list[str]) -> Fi
     return replace(fit, estimate=replace(fit.estimate, warnings=doubts + fit.estimate.warnings))
 
 
-def doubts_of_form(check: FormCheck, columns: Collection[str], cure: str) -> list[str]:
-    """Say which of these columns have a form that could mislead a search for a change in time."""
+def doubts_of_form(
+    check: FormCheck, columns: Collection[str], varying: Collection[str], cure: str
+) -> list[str]:
+    """Say which of the searched `columns` have a form that could have misled the search."""
     tests = {name: test for name, test in check.curves.items() if name in columns}
-    level = min(DOUBTFUL, 5 * DOUBTFUL / max(len(tests), 1))
-    if not (names := [name for name, test in tests.items() if test.pvalue < level]):
+
+    def level(name: str) -> float:
+        alike = sum((other in varying) == (name in varying) for other in tests)
+        own = DOUBTFUL_IF_VARYING if name in varying else DOUBTFUL_IF_CONSTANT
+        return min(own, ALL_TOGETHER / alike)
+
+    if not (names := [name for name, test in tests.items() if test.pvalue < level(name)]):
         return []
     return [
-        f"The form of {', '.join(names)} is doubtful: form_test() rejects it at the {level:.2g} "
-        "level. An effect that is curved, but not fitted so, can pass for one that changes with "
-        f"time. {cure}"
+        f"The form of {', '.join(names)} is doubtful: form_test() rejects it. An effect that is "
+        f"curved, but is not fitted so, can pass for one that changes with time. {cure}"
     ]
 
 
-def doubts_of_terms(start: Fit, terms: Collection[str]) -> list[str]:
-    """Check the forms of the terms whose shapes are to be searched for from this fit."""
-    spec, factors = start.spec, term_factors(start.spec)
-    columns = {name for term in terms for text in factors[term] for name in columns_in(spec, text)}
+def doubts_of_terms(start: Fit, terms: Collection[str], varying: Collection[str]) -> list[str]:
+    """Check the forms of the terms whose shapes were searched for from this fit."""
+    columns = set(columns_of_terms(start.spec, terms))
     if columns.isdisjoint(continuous_columns(start.model)):
         return []
     cure = "Use select_model(), which chooses each covariate's form together with its shape."
     check = attempt(FormCheck, start)
-    return [] if isinstance(check, Failure) else doubts_of_form(check, columns, cure)
+    return [] if isinstance(check, Failure) else doubts_of_form(check, columns, varying, cure)
 
 
 def without_searches(model: CoxModel, terms: Collection[str]) -> CoxModel:

@@ -1,6 +1,7 @@
 """Small cohorts whose first effect changes, and a short way to model them."""
 
 import numpy as np
+import pandas as pd
 
 from nphformula import TVPHReg, simulate
 
@@ -20,3 +21,27 @@ def model(terms, data, **options):
 
 def fit(terms, data, **options):
     return model(terms, data, **options).fit()
+
+
+CURVES = {
+    "straight": lambda z, s: 0.8 * z + 0 * s,
+    "U": lambda z, s: 0.3 * z + 0.4 * z**2 + 0 * s,
+    "logarithm": lambda z, s: 0.7 * z + 0 * s,
+    "fading": lambda z, s: z * (0.1 + 1.4 * np.exp(-3 * s)),
+    "fading logarithm": lambda z, s: z * (0.1 + 1.4 * np.exp(-3 * s)),
+    "U with a crossing slope": lambda z, s: 0.4 * z**2 + 0.7 * z * np.tanh(3 * (0.4 - s)),
+}
+
+
+def curved_cohort(truth, n=1500):
+    """The log hazard is `CURVES[truth]` plus 0.3 w. x is z, or for a logarithm exp(z)."""
+    random, grid = np.random.default_rng(0), np.linspace(0, 2, 101)
+    z, noise = random.standard_normal((2, n))
+    w = 0.6 * z + 0.8 * noise
+    rates = np.exp(CURVES[truth](z[:, None], grid[:-1] + 0.01) + 0.3 * w[:, None])
+    hazards, reached = np.cumsum(rates * 0.02, axis=1), random.exponential(size=n)
+    cell = np.minimum((hazards < reached[:, None]).sum(axis=1), 99)
+    life = grid[cell + 1] - (hazards[np.arange(n), cell] - reached) / rates[np.arange(n), cell]
+    x = np.exp(z) if "logarithm" in truth else z
+    columns = {"x": x, "w": w, "g": np.resize(["a", "b", "c"], n)}
+    return pd.DataFrame({"time": np.minimum(life, 2), "status": life < 2, **columns})
