@@ -2,7 +2,7 @@
 
 Each format's archive is written by the release that brought that format. From the root:
 
-    python -m tests.frozen.make_saved 2
+    python -m tests.frozen.make_saved 3
 
 For an earlier release, copy this file into a checkout of it.
 """
@@ -40,6 +40,12 @@ TERMS = {
     "clusters": "karno*t + strata(zoned) + cluster(site)",
     "caller's objects": "I(day > CUTOFF) + I(word.map(DOSES) * karno) + age:fading(t)",
     "infinite": "karno + early",
+}
+
+
+PENALISED_TERMS = {
+    "smooth": "s(karno, k=5) + karno:log(t) + flag + flag:s(age, k=4)",
+    "R's penalties": "pspline(karno, df=3) + ridge(age, diagtime, theta=2)",
 }
 
 
@@ -90,6 +96,14 @@ def fits():
         "changepoint": plain.find_changepoints("karno").results,
         "chosen shapes": plain.select_shapes().results,
         "arrays": TVPHReg(data["time"], data[["karno"]], data["status"], basis={0: np.sqrt}).fit(),
+    }
+
+
+def fits_from_format_3():
+    data = cohort()
+    return {
+        **{name: model(terms, data).fit() for name, terms in PENALISED_TERMS.items()},
+        "chosen forms": model("karno + age + diagtime", data).select_model("aic").results,
     }
 
 
@@ -157,7 +171,7 @@ def others():
 def write(version):
     expected = {}
     with zipfile.ZipFile(HERE / f"format{version}.zip", "w", zipfile.ZIP_LZMA) as archive:
-        for name, results in fits().items():
+        for name, results in (fits() | (fits_from_format_3() if version > 2 else {})).items():
             for kind in ("whole", "bare"):
                 results.save(file := io.BytesIO(), remove_data=kind == "bare")
                 archive.writestr(f"{kind}/{name}", file.getvalue())

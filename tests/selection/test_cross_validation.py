@@ -43,9 +43,9 @@ def test_copies_of_a_subject_stay_in_one_fold():
 def test_the_search_sees_only_the_rows_outside_each_fold(monkeypatch):
     seen, search = [], cross_validation.select_shapes
 
-    def watched(model, *options):
+    def watched(model, *options, **named):
         seen.append(set(model.data.labels))
-        return search(model, *options)
+        return search(model, *options, **named)
 
     monkeypatch.setattr(cross_validation, "select_shapes", watched)
     model = model_of("x1")

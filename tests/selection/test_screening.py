@@ -42,6 +42,7 @@ def test_given_shapes_are_chosen_alike(case):
     ("case", "criterion", "terms"),
     [("strong", "bic", "a + b:log(t)"), ("strata", "aic", "C(np.sign(a.round())) + b")],
 )
+@pytest.mark.filterwarnings("ignore:The form of a is doubtful")  # Its sign alone is too coarse.
 def test_the_catalogue_is_searched_alike(case, criterion, terms):
     model = awkward_model(case, 1000, terms)
     search, marked, errors = assert_same_search(model, criterion=criterion, covariates="a")
