@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+MOST_DRAWS = 1_000_000  # Simulations or resamples. So many give a p-value to three decimals.
+
 
 class NPHError(ValueError):
     """A fault in the formula, the data or an option. The message names the cause and the cure."""
@@ -85,9 +87,11 @@ def check_fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise NPHError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise NPHError(f"{name} must be at most {most:,}, not {value:,}.")
     return int(value)
 
 

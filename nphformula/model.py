@@ -16,20 +16,14 @@ from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
 from .engine.likelihood import Point
-from .errors import NPHError, check_count, check_option, unknown
+from .errors import NPHError, check_count, unknown
 from .fitting.estimate import MAXITER
 from .fitting.fit import Fit, fit_model
 from .formula.timescale import TimeScale, transformed_times
 from .intake.array_form import as_formula
 from .intake.cox_model import CoxModel
 from .intake.door import read_model
-from .intake.options import (
-    read_groups,
-    read_params,
-    with_computed_noted,
-    with_known_groups,
-    with_named_groups,
-)
+from .intake.options import read_params, with_computed_noted, with_options
 from .intake.reshaping import read_shapes, reshaped
 from .intake.specification import Specification
 from .intake.user_table import own_frame
@@ -38,7 +32,7 @@ from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
 from .selection.trial_fits import without_searches
 
-_OPTIONS = ("status", "entry", "strata", "offset", "weights", "ties", "time_scale", "missing")
+_OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")
 _NOT_NEEDED = {
     **dict.fromkeys(["tol", "gtol"], "a fit always goes on until its digits stop changing"),
     **dict.fromkeys(
@@ -57,7 +51,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         Follow-up times.
     exog : DataFrame or array_like
         Covariates, with no intercept. An array's columns are named x1, x2 and so on.
-    status, entry, strata, offset, weights : array_like, optional
+    status, entry, strata, offset, weights, id : array_like, optional
         As for `from_formula`.
     ties, missing, time_scale
         As for `from_formula`.
@@ -89,13 +83,14 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         weights: Column | None = None,
         time_scale: str = "rank",
         basis: Mapping[str, ShapeLike] | Mapping[int, ShapeLike] | None = None,
+        id: Column | None = None,
         **unknown_options: object,
     ) -> None:
         for name in unknown_options:
             raise unknown("option", name, (*_OPTIONS, "basis"))
         context = dict(capture_context(1) or {})
         formula, table = as_formula(endog, exog, basis, context)
-        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
+        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
         model = read_model(formula, table, context, vectors, None, ties, time_scale, missing)
         if not (isinstance(endog, np.ndarray) and endog.dtype.names):
             vectors["stop"] = endog
@@ -112,6 +107,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         strata: Column | None = None,
         offset: Column | None = None,
         weights: Column | None = None,
+        id: Column | None = None,
         subset: ArrayLike | None = None,
         ties: str = "efron",
         time_scale: str = "rank",
@@ -127,11 +123,15 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         formula : str
             Such as ``"Surv(time, status) ~ size:step(0.2) + rec:log(t) + grade"``. It can use
             the caller's own functions and constants.
-        data : pandas or polars DataFrame, or dict of arrays
+        data : pandas, polars or Arrow table, dict of arrays, or list of dicts
             It is never changed.
         status, entry, strata, offset, weights : str or array_like, optional
             A column name, or a value for each row. A row is at risk after its entry. Whole
             weights are frequencies; others are sampling weights, and make the fit robust.
+        id : str or array_like, optional
+            Says which rows are one subject, so that ``cluster()`` can be a hospital. Counts, folds
+            and cohort averages then go by subject. As in R, the errors are robust if some subject
+            fails twice. By default, clusters whose start-stop rows never overlap are subjects.
         subset : array_like, optional
             A boolean mask, or row labels.
         ties : {"efron", "breslow"}
@@ -159,7 +159,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
                 raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
             raise unknown("option", name, (*_OPTIONS, "subset", "context"))
         context, table = _callers_names(context, eval_env), own_frame(data)
-        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights), strict=False))
+        vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
         model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
         return cls._around(with_computed_noted(model, vectors, [table, *context.values()]), table)
 
@@ -233,6 +233,9 @@ class TVPHReg(SearchMethods, LikelihoodModel):
     ) -> TVPHRegResults:
         """Maximise the partial likelihood. The model is not changed.
 
+        The results have a ``model`` that keeps `groups`, `cov_type` and `algorithm`, for its own
+        fits, searches and cross-validation.
+
         Parameters
         ----------
         groups : str or array_like, optional
@@ -253,14 +256,11 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         TVPHRegResults
         """
         groups = _groups_among(unknown_options, groups)
-        model, groups = with_known_groups(self._model, self._table, groups)
+        model = with_options(self._model, self._table, groups, cov_type, algorithm)
         owner = self if model is self._model else self._around(model, self._table)
-        cluster, robust = read_groups(model.data, self._table, groups, cov_type)
         start = None if start_params is None else read_params(start_params, owner.exog_names)
-        direct = check_option("algorithm", algorithm, ("auto", "direct")) == "direct"
         maxiter = check_count("maxiter", maxiter, least=0)
-        model = with_named_groups(model, groups)
-        return TVPHRegResults(owner, fit_model(model, cluster, robust, start, maxiter, direct))
+        return TVPHRegResults(owner, fit_model(model, start=start, maxiter=maxiter))
 
     def predict(
         self,

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from .arguments import Column, Names, Seed, ShapeLike, Times
 from .fitting.fit import Fit
 from .intake.cox_model import CoxModel
-from .intake.options import read_groups, with_known_groups
+from .intake.options import with_options
 from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
+from .results.ranked import with_best
 from .results.searches import Changepoints, ShapeSelection
 from .scoring.judged import before_fitting
 from .selection import candidates
@@ -53,11 +54,12 @@ class SearchMethods(ABC):
         Returns
         -------
         Table
-            As from `compare`. A candidate that cannot be fitted is named in the notes.
+            As from `compare`. A candidate that cannot be fitted is named in the notes. The table's
+            ``results`` is the best fit, with intervals that allow for the search.
         """
         context = dict(capture_context(1) or {})
         ranking = Ranking.checked(by, folds, seed, n_jobs)
-        return as_table(candidates.every_combination(self._model, shapes, context, ranking))
+        return self._with_best(candidates.every_combination(self._model, shapes, context, ranking))
 
     def changepoint_grid(
         self, covariate: str, at: ArrayLike | None = None, *, n_jobs: int | None = None
@@ -76,9 +78,13 @@ class SearchMethods(ABC):
         -------
         Table
             ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
-            changepoint is the constant effect.
+            changepoint is the constant effect. The table's ``results`` is the best fit, with
+            intervals that allow for the search.
         """
-        return as_table(candidates.changepoint_grid(self._model, covariate, at, n_jobs))
+        return self._with_best(candidates.changepoint_grid(self._model, covariate, at, n_jobs))
+
+    def _with_best(self, ranked: candidates.Ranked) -> Table:
+        return with_best(ranked.table, lambda: self._results(ranked.best()))
 
     def find_changepoints(
         self,
@@ -140,7 +146,7 @@ class SearchMethods(ABC):
             As in joblib. It does not change the result, and a screened search needs none.
         screen : bool
             From 2,500 failures, judge candidates by score tests, and fit only those that might be
-            best. With False, or beside a `pspline`, every candidate is fitted.
+            best. With False, or beside a penalised term, every candidate is fitted.
 
         Returns
         -------
@@ -223,7 +229,7 @@ class SearchMethods(ABC):
             `select_shapes`. "model" and "model-aic" run `select_model`, by BIC and by AIC.
         folds : int
         groups : str or array_like, optional
-            Clusters, as for `fit`. Folds keep them whole.
+            Clusters, as for `fit`. Folds keep them whole, and subjects too.
         weighting, tau, alpha
             As for `TVPHRegResults.concordance`.
         seed : int or None
@@ -236,10 +242,11 @@ class SearchMethods(ABC):
         Table
             As from `TVPHRegResults.accuracy`, after rows for ``concordance`` and ``r2``.
         """
-        model, groups = with_known_groups(self._model, self._table, groups)
-        cluster = read_groups(model.data, self._table, groups, None)[0]
-        judged = before_fitting(model.data, model.data.cluster if cluster is None else cluster)
-        fold = assign_folds([model], judged.cluster, folds, seed)
+        model = with_options(self._model, self._table, groups)
+        judged, fold = (
+            before_fitting(model),
+            assign_folds([model], model.data.independent, folds, seed),
+        )
         return as_table(
             cross_validation_table(
                 model, judged, fold, times, select, weighting, tau, alpha, n_jobs

@@ -18,11 +18,13 @@ except ImportError as error:
 
 from .arguments import Data, Times
 from .engine.arrays import Array
-from .errors import NPHError, recorded_warnings
+from .errors import NPHError, recorded_warnings, warn
 from .formula.columns import refuse_rows
 from .formula.text import quote
 from .formula.timescale import as_times
-from .intake.array_form import add_outcome, covariate_table, outcome_fields
+from .intake.array_form import add_outcome, covariate_table, outcome_fields, warn_of_censoring_field
+from .intake.rows import FILL_OR_DROP
+from .intake.term_names import columns_in
 from .model import TVPHReg
 from .prediction.subjects import Subjects, read_subjects
 from .results.step_functions import StepFunctions
@@ -31,6 +33,8 @@ from .scoring.judged import judged_together
 from .selection.cross_validation import InnerSearch
 
 __all__ = ["TVPHEstimator"]
+
+_FILL = "Fill it in, as with an imputer."
 
 
 class TVPHEstimator(BaseEstimator):
@@ -59,7 +63,12 @@ class TVPHEstimator(BaseEstimator):
     selection_ : ShapeSelection or None
         With `select`, the search and its table of all that was tried.
     coef_ : ndarray
-        The coefficients, in the order of ``results_.params``.
+        The coefficients. If each column of ``X`` has just one, they are in the order of those
+        columns, as scikit-learn's selectors expect. Otherwise they are ``results_.params``.
+    feature_importances_ : ndarray
+        For each column of ``X``, the root mean square log hazard ratio of the terms that use it,
+        over the rows and the failure times. It serves as a selector's ``importance_getter``
+        whatever the terms are.
     unique_times_ : ndarray
         The distinct follow-up times of the rows that were fitted.
     n_features_in_, feature_names_in_
@@ -81,6 +90,7 @@ class TVPHEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.string = tags.input_tags.categorical = True
+        tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Data | ArrayLike, y: Array, sample_weight: ArrayLike | None = None) -> Self:
@@ -103,25 +113,59 @@ class TVPHEstimator(BaseEstimator):
                 f'terms is the right side of a formula, as in "x:t", not {self.terms!r}.'
             )
         terms = " + ".join(map(quote, table.columns)) if self.terms is None else self.terms
-        model = TVPHReg.from_formula(
-            f"{add_outcome(table, y)} ~ {terms}",
-            table,
-            weights=None if sample_weight is None else np.asarray(sample_weight),
-            ties=self.ties,
-            time_scale=self.time_scale,
-            missing="raise",
-            context=self.context or {},
-        )
+        try:
+            model = TVPHReg.from_formula(
+                f"{add_outcome(table, y)} ~ {terms}",
+                table,
+                weights=None if sample_weight is None else np.asarray(sample_weight),
+                ties=self.ties,
+                time_scale=self.time_scale,
+                missing="raise",
+                context=self.context or {},
+            )
+        except NPHError as error:
+            error.args = (str(error).replace(FILL_OR_DROP, _FILL),)
+            raise
         self.selection_ = None
         if search:
             select = model.select_model if search.forms else model.select_shapes
             self.selection_ = select(search.criterion)
         self.results_ = model.fit() if self.selection_ is None else self.selection_.results
-        self.coef_, self.unique_times_ = (
-            self.results_.params.to_numpy(),
-            np.unique(self.results_._fit.data.stop),
-        )
+        self.unique_times_ = np.unique(self.results_._fit.data.stop)
         return self
+
+    def _uses(self) -> Array:
+        """Mark, columns of X by coefficients, which are made from which."""
+        check_is_fitted(self, "results_")
+        spec = self.results_._fit.spec
+        used = [
+            {name for text in covariate.parts for name in columns_in(spec, text)}
+            for covariate in spec.coding.covariates
+        ]
+        marks = [[name in used[j] for j in spec.effects.covariate] for name in self._columns]
+        return np.array(marks, dtype=bool)
+
+    @property
+    def coef_(self) -> Array:
+        uses, params = self._uses(), self.results_.params.to_numpy()
+        if (uses.sum(axis=0) == 1).all() and (uses.sum(axis=1) == 1).all():
+            return params[uses.argmax(axis=1)]
+        if len(params) == len(uses):  # With any other number, a selector fails plainly.
+            warn(
+                "coef_ is as long as X is wide, but is not one coefficient for each column. Give "
+                'a selector importance_getter="feature_importances_".'
+            )
+        return params
+
+    @property
+    def feature_importances_(self) -> Array:
+        uses, fit = self._uses(), self.results_._fit
+        design, params = fit.design, fit.estimate.params
+        z = np.atleast_2d(np.cov(fit.data.z.T, aweights=fit.data.weights, bias=True))
+        values, counts = design.basis.values, fit.spec.scale.counts
+        functions = (values.T * counts) @ values / counts.sum()
+        products = z[np.ix_(*[design.covariate] * 2)] * functions[np.ix_(*[design.function] * 2)]
+        return np.sqrt(np.maximum((uses * params @ products * (uses * params)).sum(axis=1), 0))
 
     def _table(self, X: Any, reset: bool = False) -> pd.DataFrame:
         if not reset:
@@ -140,10 +184,12 @@ class TVPHEstimator(BaseEstimator):
 
     def _subjects(self, X: Any) -> Subjects:
         table = self._table(X)
-        with recorded_warnings(silent=True):
+        with recorded_warnings(silent=True) as doubts:
             subjects = read_subjects(self.results_._fit.spec, table)
         lost = ~np.isin(np.arange(len(table)), subjects.subject)
-        refuse_rows(lost, table.index, "A value is missing", "Fill it in, as with an imputer.")
+        refuse_rows(lost, table.index, "A value is missing", _FILL)
+        for doubt in doubts:
+            warn(doubt)
         return subjects
 
     def predict(self, X: Data | ArrayLike) -> Array:
@@ -210,8 +256,10 @@ class TVPHEstimator(BaseEstimator):
         -------
         float
         """
-        self._subjects(X)  # It refuses the missing values that would otherwise be dropped.
+        with recorded_warnings(silent=True):  # They are given when the rows are judged.
+            self._subjects(X)  # It refuses the missing values that would otherwise be dropped.
         table, (time, failed) = self._table(X), outcome_fields(y)
+        warn_of_censoring_field(failed)
         if len(y) != len(table):
             raise NPHError(f"y has {len(y):,} values for {len(table):,} rows.")
         table[self.results_._fit.spec.stop.column] = y[time]

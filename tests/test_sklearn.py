@@ -138,3 +138,18 @@ def test_the_score_needs_no_clusters_and_drops_no_rows():
     holed["time"][0] = np.nan
     with pytest.raises(NPHError, match="A time or a weight is missing"):
         clustered.score(sites, holed)
+
+
+def test_selectors_pick_the_right_column(veteran):
+    from sklearn.feature_selection import SelectFromModel
+
+    X = veteran[["karno", "age"]]
+    y = np.rec.fromarrays([veteran["status"] == 1, veteran["time"]], names=["event", "time"])
+    for terms, getter in (("age + karno", "auto"), ("age + karno*t", "feature_importances_")):
+        selector = SelectFromModel(TVPHEstimator(terms), importance_getter=getter).fit(X, y)
+        assert list(selector.get_feature_names_out()) == ["karno"]
+    with pytest.warns(NPHWarning, match="not one coefficient for each column"):
+        SelectFromModel(TVPHEstimator("age*t")).fit(X, y).get_support()
+    with pytest.raises(NPHError, match="Fill it in, as with an imputer.$"):
+        TVPHEstimator().fit(X.mask(X == 60), y)
+    assert TVPHEstimator().__sklearn_tags__().input_tags.sparse

@@ -16,7 +16,7 @@ from scipy import stats
 
 from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
-from ..errors import NPHError, check_count, check_fraction, check_option, warn
+from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.cox_model import CoxModel
@@ -98,7 +98,7 @@ def simulations_for(alpha: float, asked: int) -> int:
     """Make sure that some ten draws lie beyond the quantile."""
     if alpha < 1e-4:
         raise NPHError(f"A simulated band needs an alpha of at least 0.0001, not {alpha:g}.")
-    return max(check_count("simulations", asked), int(np.ceil(10 / alpha)))
+    return max(check_count("simulations", asked, most=MOST_DRAWS), int(np.ceil(10 / alpha)))
 
 
 def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:

@@ -46,6 +46,11 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def paired(major: Array, minor: Array | int, width: int) -> Array:
+    """Give major * width + minor in 64 bits. NumPy 1 would keep 32, even for an int64 `width`."""
+    return np.asarray(major, dtype=np.int64) * width + minor
+
+
 def run_starts(values: Array) -> Array:
     """Mark where each run of equal values begins."""
     starts = np.ones(len(values), dtype=bool)

@@ -50,14 +50,14 @@ class Posterior:
 class CurvePrior:
     """The prior of curves with knots at `shares`. `positions` is curves by knots.
 
-    `information` is that of all the coefficients, among which `positions` are the curves'.
+    `information` is that of all the coefficients, among which `positions` are the curves'. Each
+    column of `axes` is a combination of the curves that has a feature of its own.
     """
 
-    def __init__(self, shares: Array, positions: Array, information: Array) -> None:
-        self._positions, self._size = positions, len(information)
+    def __init__(self, shares: Array, positions: Array, information: Array, axes: Array) -> None:
+        self._positions, self._size, self._axes = positions, len(information), axes
         width, middle = np.diff(shares), (shares[1:] + shares[:-1]) / 2
-        self._constants = information[np.ix_(positions.ravel(), positions.ravel())]
-        self._constants = self._constants.reshape(positions.shape * 2).sum(axis=(1, 3))
+        self._constants = axes.T @ information_on_levels(information, positions) @ axes
         smooth = np.outer(width, width) * _nearness(middle, middle, SLOPE_RANGE)
         precision = scaled_inverse(SLOPE**2 * smooth + WALK**2 * np.diag(width))
 
@@ -72,7 +72,9 @@ class CurvePrior:
         count, knots = self._positions.shape
         padded = np.pad(rows.reshape(count, knots - 1, -1), ((0, 0), (1, 1), (0, 0)))
         out = np.zeros((self._size, rows.shape[1]))
-        out[self._positions] = -np.diff(padded, axis=1)
+        out[self._positions] = np.tensordot(
+            np.linalg.inv(self._axes), -np.diff(padded, axis=1), (0, 0)
+        )
         return out
 
     def posterior(self, information: Array, target: Array, noise: float) -> Posterior:
@@ -101,7 +103,7 @@ class CurvePrior:
         moved = np.linalg.solve(knock_on.T, (response * scale).T).T / scale
         within = moved @ within @ response.T
         centre = np.zeros(self._size)
-        centre[self._positions[:, 1:]] = np.cumsum(feature[curves], axis=1)
+        centre[self._positions[:, 1:]] = self._axes @ np.cumsum(feature[curves], axis=1)
         return Posterior(
             mean=inverse @ target + response @ feature,
             within=noise * inverse + (within + within.T) / 2,
@@ -109,6 +111,12 @@ class CurvePrior:
             floor=self.floor,
             centre=centre,
         )
+
+
+def information_on_levels(information: Array, positions: Array) -> Array:
+    """Give the information on the curves' levels, were each of them constant."""
+    own = information[np.ix_(positions.ravel(), positions.ravel())]
+    return own.reshape(positions.shape * 2).sum(axis=(1, 3))
 
 
 def _nearness(first: Array, second: Array, width: float) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, as_slice, chunks, ranges, run_starts, take
+from .arrays import Array, as_slice, chunks, paired, ranges, run_starts, take
 from .basis import Panel
 from .leaves import Layout
 from .tiles import Pairs
@@ -31,8 +31,10 @@ class Slots:
         if len(self) == self.n_times and not self.stratum.any() and not stratum.any():
             # Every time is then a slot.
             return np.broadcast_to(time, np.broadcast(stratum, time).shape).astype(np.int32)
-        width = np.int64(self.n_times + 1)
-        found = np.searchsorted(self.stratum * width + self.time, stratum * width + time)
+        width = self.n_times + 1
+        found = np.searchsorted(
+            paired(self.stratum, self.time, width), paired(stratum, time, width)
+        )
         return found.astype(np.int32)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, recorded_warnings, unknown, warn
-from ..intake.doubts import warn_of_causes_left_out
+from ..intake.doubts import blank_statuses, warn_of_causes_left_out
 from ..intake.specification import columns_of
 from ..intake.survival_data import SurvivalData
 from .fit import Fit
@@ -157,6 +157,9 @@ class Causes:
             ended = np.any(list(self.failed.values()), axis=0)
             fitted = frame.iloc[self.first.data.positions]
             warn_of_causes_left_out(known, fitted, ended, "give it a fit too")
+            blanks = frame.isna().sum()
+            if ended.all() and blanks.any() and self.first.spec.description.dropped:
+                warn(blank_statuses(blanks.idxmax(), blanks.max(), none_censored=True))
 
     def _check_columns(self) -> None:
         """A subject has one value for each name, which all the causes' models are given."""

@@ -16,6 +16,7 @@ from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..intake.cox_model import CoxModel
 from ..intake.doubts import extremes
 from ..progress import progress_bar
+from .collapse import warn_of_collapse
 
 FEW_CLUSTERS = 20
 MAXITER = 50
@@ -49,6 +50,11 @@ class Estimate:
     @property
     def robust(self) -> bool:
         return self.cov_type != "nonrobust"
+
+    @property
+    def trouble(self) -> str:
+        """The warning that it did not converge."""
+        return next(text for text in self.warnings if "did not converge" in text)
 
     @property
     def penalised(self) -> bool:
@@ -103,9 +109,9 @@ def estimate_of(
     n_clusters: int | None,
     start: Array | None,
     maxiter: int,
-    direct: bool,
 ) -> Estimate:
     """Maximise the likelihood. The covariance is robust if there are `units`."""
+    direct = model.spec.options.direct
     likelihood = model.likelihood(direct)
 
     def variance_at(maximum: Maximum) -> Array:
@@ -115,6 +121,8 @@ def estimate_of(
 
     with recorded_warnings() as warnings:
         _check_clusters(n_clusters, len(model.design))
+        if model.spec.description.repeats and model.data.independent is None:
+            warn(model.spec.description.repeats)
         maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at)
         _warn_of_trouble(maximum, model.spec.effects.names)
     inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
@@ -123,6 +131,9 @@ def estimate_of(
         covariance = inverse @ (variance + noise * penalty) @ inverse
         least = 1 if units.copies is not None else model.data.weights.mean()
         covariance += max(noise, least) * _unbounded_part(inverse, maximum.diverging)
+        with recorded_warnings() as collapsed:
+            warn_of_collapse(model, units.number, covariance / least, inverse)
+        warnings += collapsed
     return Estimate(
         params=maximum.params,
         covariance=covariance,

@@ -10,7 +10,7 @@ from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
 from ..intake.cox_model import CoxModel
-from ..intake.distribution import Distribution
+from ..intake.distribution import Cell, Distribution
 from ..intake.specification import Specification
 from ..intake.survival_data import SurvivalData
 from .bounds import Bound, profile_bound
@@ -28,20 +28,20 @@ class Retained:
     fingerprint: str
     distribution: Distribution | None = None  # Fits of saved format 1 have none.
     concordance: tuple[float, float] | None = None  # With its error, if it was cheap.
+    subjects: int | None = None
+    has_recurrences: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """An estimate of a model. If the model's rows are gone, it has what was `retained` of them.
 
-    `cluster` numbers each row's cluster, from the formula or from the fit's own groups.
     `bounds` grows as profile limits are asked for. `kept_flexible` is the flexible fit of one
     that was saved, which stays as it was then.
     """
 
     model: CoxModel
     estimate: Estimate
-    cluster: Array | None = None
     retained: Retained | None = None
     bounds: list[Bound] = field(default_factory=list)
     kept_flexible: "Fit | None" = None
@@ -87,9 +87,33 @@ class Fit:
             return self.retained.distribution or Distribution.unknown()
         return self.model.distribution
 
+    def count(self, cell: Cell) -> Array | None:
+        """Count a cell's subjects, or its rows if those are unknown, and its failures."""
+        if not cell:
+            counts = self.spec.description
+            return np.array([self.subjects or counts.rows, counts.failures])
+        return self.distribution.counts.get(cell) if self.retained else self.model.count(cell)
+
+    @cached_property
+    def subjects(self) -> int | None:
+        """The number of subjects, if it is known which rows are whose."""
+        if self.retained:
+            return self.retained.subjects
+        subject = self.data.subject
+        return None if subject is None else int(np.count_nonzero(np.bincount(subject)))
+
+    @property
+    def has_recurrences(self) -> bool:
+        return (self.retained or self.data).has_recurrences
+
+    @property
+    def cluster(self) -> Array | None:
+        """Each row's cluster, or else its subject. It is None if rows stand alone, or are gone."""
+        return self.data.independent if self.model.has_rows else None
+
     @cached_property
     def units(self) -> Units:
-        return _units(self.model, self.cluster)
+        return _units(self.model)
 
     @property
     def has_dependent_rows(self) -> bool:
@@ -128,6 +152,11 @@ class Fit:
         return np.where(chosen[self.spec.effects.covariate], larger, estimate.edf)
 
     @property
+    def is_settled(self) -> bool:
+        """Whether it converged, but for any levels that have no failures."""
+        return self.estimate.converged or self.model.excuses(self.estimate.infinite)
+
+    @property
     def is_flexible(self) -> bool:
         return NAME in self.spec.effects.shapes
 
@@ -139,7 +168,7 @@ class Fit:
         if not flexible_covariates(self.spec):
             return None
         model, estimate = fit_flexibly(self.model, self.estimate, self.point, self.units)
-        return Fit(model=model, estimate=estimate, cluster=self.cluster)
+        return Fit(model=model, estimate=estimate)
 
     def bound(self, direction: Array, alpha: float) -> Bound | None:
         """Give the profile limit along `direction`, if it is known or the rows can give it."""
@@ -160,10 +189,10 @@ class Fit:
         return charge - 2 * self.estimate.loglike
 
 
-def _units(model: CoxModel, cluster: Array | None) -> Units:
+def _units(model: CoxModel) -> Units:
     data = model.data
-    if cluster is not None:
-        return Units(cluster[data.risk_sets.order])
+    if data.independent is not None:
+        return Units(data.independent[data.risk_sets.order])
     # A Cox fit is robust only by request, which says that whole weights are sampling weights.
     frequencies = (
         model.spec.is_fine_gray and not data.has_sampling_weights and data.weights.max() > 1
@@ -173,21 +202,12 @@ def _units(model: CoxModel, cluster: Array | None) -> Units:
 
 def fit_model(
     model: CoxModel,
-    cluster: Array | None = None,
     robust: bool | None = None,
     start: Array | None = None,
     maxiter: int = MAXITER,
-    direct: bool = False,
 ) -> Fit:
-    """Fit, with robust covariance by default for clusters, sampling weights or Fine and Gray."""
-    data = model.data
-    cluster = data.cluster if cluster is None else cluster
-    robust = (
-        cluster is not None or data.needs_robust or model.spec.is_fine_gray
-        if robust is None
-        else robust
-    )
-    units = _units(model, cluster) if robust else None
+    """Fit with the model's own options, unless `robust` says which covariance to take."""
+    cluster, robust = model.data.independent, model.is_robust if robust is None else robust
+    units = _units(model) if robust else None
     n_clusters = len(np.unique(cluster)) if robust and cluster is not None else None
-    estimate = estimate_of(model, units, n_clusters, start, maxiter, direct)
-    return Fit(model=model, estimate=estimate, cluster=cluster)
+    return Fit(model=model, estimate=estimate_of(model, units, n_clusters, start, maxiter))

@@ -11,10 +11,12 @@ search rejected, with no penalty, and a smooth curve is penalised less than the 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
 
 from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..engine.basis import Design
-from ..engine.curve_prior import CurvePrior
+from ..engine.curve_prior import CurvePrior, information_on_levels
 from ..engine.extension import extended_expansion
 from ..engine.likelihood import Point
 from ..engine.newton import maximise
@@ -64,6 +66,39 @@ def flexible_covariates(spec: Specification) -> list[int]:
     return sorted(found) if spec.scale.t[0] < spec.scale.t[-1] else []
 
 
+def linked_covariates(spec: Specification, covariates: list[int]) -> list[list[int]]:
+    """Group the positions in `covariates` of those that another coding of a factor would mix."""
+    coding, groups = spec.coding, list[tuple[set[str], list[int]]]()
+    for position, j in enumerate(covariates):
+        texts, members = (
+            set() if coding.is_penalised[j] else set(coding.covariates[j].parts),
+            [position],
+        )
+        for group in [group for group in groups if group[0] & texts]:
+            groups.remove(group)
+            texts, members = texts | group[0], group[1] + members
+        groups.append((texts, members))
+    linked = []
+    for texts, members in groups:
+        has_factor = any(coding.variables[text].levels for text in texts)
+        linked += [sorted(members)] if has_factor else [[one] for one in members]
+    return linked
+
+
+def _axes(z: Array, covariates: list[int], groups: list[list[int]], information: Array) -> Array:
+    """Combine linked covariates in a way that does not depend on any factor's reference level.
+
+    The information on their constant effects, and the covariance of their distinct rows, change
+    alike under a change of coding. So their generalised eigenvectors are the same contrasts.
+    """
+    axes = np.eye(len(covariates))
+    for group in (group for group in groups if len(group) > 1):
+        distinct = pd.DataFrame(z[:, np.array(covariates)[group]]).drop_duplicates()
+        own = np.ix_(group, group)
+        axes[own] = eigh(information[own], np.cov(distinct, rowvar=False))[1]
+    return axes
+
+
 def _knots(spec: Specification, covariates: list[int]) -> Array:
     """Place knots at failure times: evenly among the failures, and on both sides of each step."""
     t, shares = spec.scale.t, as_rank(spec.scale).t
@@ -105,31 +140,34 @@ def _expansion(point: Point, design: Design, covariates: list[int]) -> tuple[Arr
     return information[np.ix_(wanted, wanted)], target[wanted]
 
 
-def _is_far(point: Point, design: Design, mean: Array, covariance: Array) -> bool:
+def _is_far(point: Point, design: Design, mean: Array, covariance: Array, axes: Array) -> bool:
     """Whether the expansion errs by a sizeable part of a standard error, for more than a moment.
 
+    It is judged along the `axes`, which are combinations of the covariates.
     A move d in an effect leaves an error of d^2 / 2 times the covariate's deviation and skewness.
     The risk sets' skewness is taken to be within 1 of that of the failures.
     """
     times = (np.arange(0.5, 100) / 100 * len(design.basis.t)).astype(int)
-    functions, z = design.at(times), point.risk_sets.failure_z
-    moves = design.basis.values[times] @ design.coefficients(mean) - point.beta(times)
-    z, spread = z - z.mean(axis=0), point.risk_sets.episodes.spread
+    functions, z, inverse = design.at(times), point.risk_sets.failure_z @ axes, np.linalg.inv(axes)
+    moves = (design.basis.values[times] @ design.coefficients(mean) - point.beta(times)) @ inverse.T
+    z, mixed = z - z.mean(axis=0), np.count_nonzero(axes - np.eye(len(axes)), axis=0) > 0
+    spread = np.where(mixed, z.std(axis=0), point.risk_sets.episodes.spread)
     lengths = spread + np.abs((z * z * z).sum(axis=0)) / np.maximum((z * z).sum(axis=0), 1e-200)
     for j, length in enumerate(lengths):
-        own = design.covariate == j
-        errors = deviations(functions[:, own], covariance[np.ix_(own, own)])
+        factors = inverse[j, design.covariate]
+        own = factors != 0
+        errors = deviations(functions[:, own] * factors[own], covariance[np.ix_(own, own)])
         if np.mean(moves[:, j] ** 2 / 2 * length > TOLERATED * errors) > 0.05:
             return True
     return False
 
 
 def _shortfall(variance: Array, information: Array, floor: Array) -> Array:
-    """Give what one broken line's robust `variance` lacks, in the directions where it is too small.
+    """Give what linked lines' robust `variance` lacks, in the directions where it is too small.
 
     Where a group has no failures for a while, its residuals are all small whatever the truth, and
     a sandwich takes that for precision. So no direction gets less than the information times the
-    line's mean design effect. Directions are those in which the posterior is uncorrelated.
+    lines' mean design effect. Directions are those in which the posterior is uncorrelated.
     """
     least = design_effect(information, floor, variance) * information
     root = square_root(information + floor)
@@ -199,19 +237,23 @@ def fit_flexibly(
     information, target = _expansion(point, design, covariates)
     lines, infinite = positions.reshape(len(covariates), -1), np.zeros(len(design), dtype=bool)
     smoothing = _covariate_penalty(model.spec, information, target, chosen.design_effect)
-    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information + smoothing)
+    groups, axes = linked_covariates(spec, covariates), np.eye(len(spec.coding.covariates))
+    axes[np.ix_(covariates, covariates)] = own_axes = _axes(
+        model.data.z, covariates, groups, information_on_levels(information, lines)
+    )
+    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information + smoothing, own_axes)
     floor = prior.floor + smoothing
     added = np.zeros_like(information)
     for refits in range(REFITS + 1):
         variance = information
         if chosen.robust:
             variance = score_variance(point, units, design)
-            for own in (np.ix_(line, line) for line in lines):
+            for own in (np.ix_(*[lines[group].ravel()] * 2) for group in groups):
                 added[own] = _shortfall(variance[own], information[own], floor[own])
             variance += added
         noise = design_effect(information, floor, variance)
         posterior = prior.posterior(information + smoothing, target, noise)
-        settled = not _is_far(point, design, posterior.mean, posterior.within)
+        settled = not _is_far(point, design, posterior.mean, posterior.within, axes)
         if refits == REFITS or (settled and (refits or chosen.converged)):
             break
         # The prior's floor ignores each line's level, and the smoothing bears on nothing else.

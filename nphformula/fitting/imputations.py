@@ -36,10 +36,11 @@ def _difference(a: Specification, b: Specification) -> str | None:
         if of(a) != of(b):
             return f"their {name} differ."
     # Follow-up time is the same scale whoever fails; a rank scale is made from the failures.
-    if a.scale.kind != "time" and not _same([a.scale.times, a.scale.t], [b.scale.times, b.scale.t]):
+    ranked = a.effects.shapes and a.scale.kind != "time"
+    if ranked and not _same([a.scale.times, a.scale.t], [b.scale.times, b.scale.t]):
         return (
             "their time scales differ, as t is a share of the failures and these are not the same. "
-            'If outcomes were imputed, use time_scale="time".'
+            'If outcomes or weights differ, use time_scale="time".'
         )
     if a.description.rows != b.description.rows:
         return f"they have {a.description.rows:,} and {b.description.rows:,} rows."

@@ -15,6 +15,13 @@ from ..errors import NPHError, counted, listing, unknown
 _NUMBER = re.compile(
     r"""[\s'"=<>$\u20ac\u00a3(+\-\u2212]*[.,]?\d[\d\s.,'_\u2019]*([eE][+-]?\d+)?[\s%$\u20ac\u00a3)"\-]*"""
 )
+# Such as "<65", ">= 65", "20-50", "20 to 50" and "75+".
+_RANGE = re.compile(
+    r"\s*(([<>]=?|=[<>]|[\u2264\u2265])\s*N|N\s*(-|\u2013|to)\s*<?N|N\s*\+)\s*%?\s*".replace(
+        "N", r"-?\d[\d.,]*"
+    )
+)
+MOST_SINGLE_VALUES = 5  # Among ranges, as in 0, 1, 2 and "3+". More are measurements.
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _EXACT = 2**53  # Whole numbers beyond this, such as long identifiers, would collide as floats.
 SAS_ZERO = 16.0**-65  # What pandas makes of 0 in a SAS transport file.
@@ -144,6 +151,35 @@ def is_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "fiub"
 
 
+def are_ranges(column: pd.Series) -> bool:
+    """Whether text labels groups of numbers, and is not measurements with a limit or two."""
+    if column.dtype != object:
+        return False
+    numbers = (text for text in _texts(column.dropna().unique()) if re.search(r"\d", text))
+    others = [text for text in numbers if not _RANGE.fullmatch(text)]
+    ranges = sum(bool(_RANGE.fullmatch(text)) for text in _texts(column.dropna().unique()))
+    is_whole = all(text.strip().isdigit() for text in others)
+    return ranges > 0 and is_whole and len(others) <= MOST_SINGLE_VALUES
+
+
+def _texts(values: Iterable[Any]) -> list[str]:
+    return [value.decode("latin-1") if isinstance(value, bytes) else str(value) for value in values]
+
+
+def blamed_blank(column: pd.Series, name: str) -> str | None:
+    """Say so if only blank cells keep a column, as it was given, from being numbers."""
+    known = column.dropna().astype(object)
+    blank = known.isin(_blanks(known.unique()))
+    if not blank.any() or pd.to_numeric(known[~blank], errors="coerce").isna().any():
+        return None
+    first = known[blank].head(1)
+    return (
+        f"{name} holds numbers read as text, because of the blank cell {listing(first)} in row "
+        f"{listing(first.index)}. Read the file with na_values={listing(first)} or "
+        f'skipinitialspace=True, or convert it with pandas.to_numeric(..., errors="coerce").'
+    )
+
+
 def refuse_numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) -> None:
     if column.dtype == object and (fault := numbers_as_text(column, name, could_be_factor)):
         raise NPHError(fault)
@@ -154,7 +190,7 @@ def numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) 
     if is_numbers(column):
         return None
     counts = column.value_counts(sort=False)
-    texts = [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in counts.index]
+    texts = _texts(counts.index)
     numeric = np.array([_NUMBER.fullmatch(text) is not None for text in texts])
     if 2 * counts[numeric].sum() < counts.sum() and 2 * numeric.sum() <= len(texts):
         return None

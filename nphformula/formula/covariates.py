@@ -15,6 +15,7 @@ from ..engine.arrays import Array
 from ..engine.smoothing import Penalty
 from ..errors import NPHError, listing, warn
 from .columns import (
+    are_ranges,
     as_numbers,
     is_numbers,
     numbers_as_text,
@@ -22,7 +23,7 @@ from .columns import (
     refuse_rows,
 )
 from .expression import Expression
-from .levels import as_number, find_levels, level_codes, plain_level
+from .levels import as_number, as_printed, find_levels, level_codes, plain_level
 from .operators import Factor, without_coding
 from .penalised import penalty_of
 from .terms import MOST_COEFFICIENTS, Term, too_many
@@ -132,7 +133,8 @@ class Coder:
                 self._spanning.add(text)
             if len(parts) > 1 or is_numbers(column) or column.dtype.kind in "mM":
                 return Variable(expression, list(parts), None)
-            refuse_numbers_as_text(column, text)
+            if not are_ranges(column):
+                refuse_numbers_as_text(column, text)
             _check_labelled_numbers(column, text)
             value = Factor(column)
         column = expression.one_column(without_coding(value), len(frame))
@@ -143,7 +145,9 @@ class Coder:
             )
         levels = find_levels(column, text)
         if value.levels is not None:
-            wanted = [plain_level(level) for level in np.ravel(np.array(value.levels, object))]
+            wanted = [
+                as_printed(plain_level(level)) for level in np.ravel(np.array(value.levels, object))
+            ]
             level_codes(column, wanted, text)
             levels = [level for level in dict.fromkeys(wanted) if level in levels]
         if len(levels) < 2:

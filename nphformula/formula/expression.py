@@ -18,6 +18,7 @@ from .operators import OPERATORS, Value, without_coding
 _SPEAKS_OF_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")
 # A penalised term of plain columns, which learns all that it needs on first use.
 _LEARNED_OF_COLUMNS = re.compile(r"_(s|pspline|ridge)\([^()]*\)")
+_UNKNOWN_ARGUMENT = re.compile(r"unexpected keyword argument '(\w+)'")
 _TRIAL = "trial"  # The key in `state` of some made-up rows, and the values that they gave.
 _TRIAL_ROWS = 256
 
@@ -113,6 +114,12 @@ class Expression:
         except Exception as error:  # The expression is the user's code, and may raise anything.
             for alias, values in names.items():
                 refuse_numbers_as_text(values, self.columns[alias])
+            if isinstance(error, TypeError) and (found := _UNKNOWN_ARGUMENT.search(str(error))):
+                argument = found[1] if found[1] in self.text else found[1].replace("_", ".")
+                raise NPHError(
+                    f"{self.text} cannot be evaluated: its function takes no argument {argument}= "
+                    "here. Leave that out, or compute the values first and make them a column."
+                ) from error
             hint = " A function of t is given an array of times." if self.uses_t else ""
             raise NPHError(
                 f"{self.text} cannot be evaluated ({type(error).__name__}: {error}).{hint}"

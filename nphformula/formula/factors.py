@@ -8,7 +8,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..errors import listing, recorded_warnings, warn
 from .columns import is_numbers, tidy
-from .levels import as_number, find_levels, level_codes, plain_level
+from .levels import as_number, as_printed, find_levels, level_codes, plain_level
 from .operators import (
     Factor,
     Value,
@@ -59,9 +59,17 @@ def factor(
     labels: Value = None,
     ordered: bool = False,
     contrasts: Value = None,
+    exclude: Value = np.nan,
     _state: Value = None,
 ) -> Factor:
-    """As in R, a value that is not among the given levels is missing."""
+    """As in R, a value that is not among the given levels, or is excluded, is missing."""
+    if exclude is None:
+        raise ValueError(
+            'a missing value cannot be a level. Name it, as in ifelse(is.na(x), "unknown", x)'
+        )
+    if excluded := [one for one in members(exclude) if not pd.isna(one)]:
+        known = _levels(_column(x), _state) if levels is None else members(levels)
+        levels = [level for level in known if not any(is_same(level, one) for one in excluded)]
     if levels is not None and np.ndim(levels) != 1 and not isinstance(levels, str | int | float):
         return Factor(x, levels, labels)  # The arguments of C: contrasts, then levels.
     if levels is None and labels is None:
@@ -72,7 +80,8 @@ def factor(
         codes = level_codes(column, wanted, _name(column))
     else:
         wanted, (codes, found) = members(levels), pd.factorize(column)
-        places = ([is_same(value, one) for one in wanted] for value in found.tolist())
+        wanted = list(map(as_printed, wanted))
+        places = ([is_same(as_printed(value), one) for one in wanted] for value in found.tolist())
         codes = np.array([*(row.index(True) if any(row) else -1 for row in places), -1])[codes]
     names = wanted if labels is None else members(labels)
     if len(names) != len(wanted):
@@ -211,5 +220,5 @@ def as_integer(x: Value, _state: Value) -> Value:
 
 def as_character(x: Value) -> pd.Series:
     codes, found = pd.factorize(_column(x))
-    texts = [str(plain_level(value)) for value in found.tolist()]
+    texts = [str(as_printed(plain_level(value))) for value in found.tolist()]
     return pd.Series(np.array([*texts, None], dtype=object)[codes], dtype=object)

@@ -1,11 +1,13 @@
 """The functions that a formula may call without importing them."""
 
+import builtins
 from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts, ContrastsRegistry, PolyContrasts, SumContrasts
 
 from ..engine.arrays import Array
 from . import factors, transforms
@@ -21,6 +23,7 @@ from .operators import (
     without_coding,
 )
 from .penalised import PENALISED
+from .terms import MOST_COEFFICIENTS, too_many
 
 
 def _unary(function: np.ufunc) -> Callable[[Value], Value]:
@@ -65,15 +68,81 @@ def _rep(x: Value, times: Value = 1, *, each: int = 1) -> Array:
 
 def _seq(from_: float, to: float, by: float | None = None, length_out: int | None = None) -> Array:
     if length_out is not None:
-        by = (to - from_) / (length_out - 1)
+        values = sequence(from_, to, (to - from_) / (length_out - 1))
+        return np.append(values[:-1], to)
     return sequence(from_, to, (1 if to >= from_ else -1) if by is None else by)
 
 
-def _quantile(values: Array, probs: Value = (0, 0.25, 0.5, 0.75, 1)) -> Value:
-    return np.quantile(values, probs)
+# R's types 1 to 9.
+_QUANTILES = (
+    "inverted_cdf",
+    "averaged_inverted_cdf",
+    "closest_observation",
+    "interpolated_inverted_cdf",
+    "hazen",
+    "weibull",
+    "linear",
+    "median_unbiased",
+    "normal_unbiased",
+)
 
 
-_FROM_FORMULAIC = ("np", "I", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+def _quantile(
+    values: Array, probs: Value = (0, 0.25, 0.5, 0.75, 1), names: bool = True, type: int = 7
+) -> Value:
+    if type not in range(1, 10):
+        raise ValueError("type must be from 1 to 9")
+    if type == 3:  # NumPy before 2.1 takes the odd order statistic at a tie, and R the even one.
+        places = np.round(len(values) * np.array(probs, dtype=float)).astype(int)
+        return np.sort(values)[np.clip(places, 1, len(values)) - 1]
+    return np.quantile(values, probs, method=_QUANTILES[int(type) - 1])  # type: ignore[call-overload]
+
+
+def _round(x: Value, digits: int = 0) -> Value:
+    """As in R 4, take the nearer of the two candidates, and at a tie the even one.
+
+    Scaling first, as NumPy does, would round 0.15 up, although the double of that name is below it.
+    """
+    x, scale = arithmetic(x), 10.0**digits
+    if digits <= 0:
+        return np.round(x, digits)
+    below = np.floor(x * scale)
+    down, up = below / scale, np.ceil(x * scale) / scale
+    is_down = (x - down < up - x) | ((x - down == up - x) & (below % 2 == 0))
+    rounded = np.where(np.abs(x) * scale < 1e15, np.where(is_down, down, up), x)
+    return pd.Series(rounded, x.index) if isinstance(x, pd.Series) else rounded[()]
+
+
+def _of_known(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Let one of Python's summaries take R's na.rm."""
+
+    def of_known(*values: Value, na_rm: bool = False, **options: Value) -> Value:
+        known = (own[~pd.isna(own)] if na_rm and is_vector(own) else own for own in values)
+        return function(*known, **options)
+
+    return of_known
+
+
+class _Contrasts(ContrastsRegistry):
+    """formulaic's contrasts. As in R, two of them may be given their number of levels."""
+
+    @staticmethod
+    def sum(n: int | None = None) -> Value:
+        return SumContrasts() if n is None else _for_levels(SumContrasts(), n)
+
+    @staticmethod
+    def poly(scores: Value = None) -> Value:
+        is_count = isinstance(scores, int)
+        return _for_levels(PolyContrasts(), scores) if is_count else PolyContrasts(scores)
+
+
+def _for_levels(contrasts: Contrasts, count: int) -> Array:
+    if count > MOST_COEFFICIENTS:
+        raise too_many(f"Contrasts are asked for {count} levels")
+    return np.asarray(contrasts.get_coding_matrix(list(range(count))))
+
+
+_FROM_FORMULAIC = ("np", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 _FROM_NUMPY = ("log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor")
 _SUMMARIES = {
     "mean": transforms.summary(np.mean),
@@ -88,7 +157,9 @@ FUNCTIONS: dict[str, Value] = {
     **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC},
     **{name: transforms.formulaic_scaling(name) for name in ("center", "scale", "standardize")},
     **{name: transforms.formulaic_basis(name) for name in ("bs", "cr", "cs", "cc", "poly")},
-    **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len, min, max, sum)},
+    **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len)},
+    **{summary.__name__: _of_known(summary) for summary in (min, max, sum)},
+    "contr": _Contrasts,
     **_SUMMARIES,
     "ns": transforms.natural_spline,
     "C": Factor,
@@ -99,7 +170,7 @@ FUNCTIONS: dict[str, Value] = {
     "rep": _rep,
     "seq": _seq,
     "exp10": lambda x: 10.0 ** arithmetic(x),
-    "round": lambda x, digits=0: np.round(arithmetic(x), digits),
+    "round": _round,
     "ceiling": _unary(np.ceil),
     "pmin": _across(np.minimum, np.fmin),
     "pmax": _across(np.maximum, np.fmax),
@@ -125,6 +196,7 @@ UNSPELLED: dict[str, Value] = {
     "_as_integer": factors.as_integer,
     "_as_character": factors.as_character,
     "_is_na": lambda x: pd.isna(without_coding(x)),
+    "_scaled_round": lambda x, digits=0: np.round(arithmetic(x), digits),  # In formats 1 and 2.
     "_strata": factors.strata_factor,
     **PENALISED,
 }
@@ -136,6 +208,9 @@ def is_built_in(name: str, value: object) -> bool:
     """Whether `name` keeps its meaning above, although the caller has `value` by that name."""
     # Scalar math.log and other libraries' formula helpers would not work on our columns.
     foreign = str(getattr(value, "__module__", "")).split(".")[0] in ("math", "patsy")
-    original = any(value is same for same in (vars(np).get(name), TRANSFORMS.get(name)))
+    original = any(
+        value is same
+        for same in (vars(np).get(name), vars(builtins).get(name), TRANSFORMS.get(name))
+    )
     ours = name in FUNCTIONS and name not in _SUMMARIES  # NumPy's take other arguments.
     return ours and (name in _RESERVED or foreign or original)

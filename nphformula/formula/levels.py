@@ -60,6 +60,8 @@ def find_levels(column: pd.Series, name: str) -> list[Any]:
         except TypeError:
             found.sort(key=str)
     levels = [plain_level(level) for level in found]
+    if is_numbers(column):
+        levels = list(dict.fromkeys(map(as_printed, levels)))
     if not is_numbers(column) and len(set(map(str, levels))) < len(levels):
         twice = pd.Index(map(str, levels)).duplicated(keep=False)
         raise NPHError(
@@ -98,6 +100,11 @@ def plain_level(level: Any) -> Any:
     return str(decoded(level))
 
 
+def as_printed(level: Any) -> Any:
+    """As in R, numbers that agree to 15 digits are one level, as 0.1 + 0.2 and 0.3 are."""
+    return plain_level(float(f"{level:.15g}")) if isinstance(level, float) else level
+
+
 def _in_format_1(level: object) -> list[object]:
     """List what fits of saved format 1 may call a level that came from a SAS file."""
     if isinstance(level, str):
@@ -110,6 +117,7 @@ def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
     codes, found = pd.factorize(column)
     place = {level: position for position, level in enumerate(levels)}
     values = [plain_level(value) for value in found.tolist()]
+    values = [value if value in place else as_printed(value) for value in values]
     for value in set(values) - place.keys():
         for old in place.keys() & _in_format_1(value):
             place[value] = place[old]

@@ -22,6 +22,7 @@ from .levels import as_number, decoded
 Value = Any  # What a user's expression gives: a scalar, a column, a list, or any object.
 
 LONGEST_RANGE = 10**7
+_TRUTHS = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
 _ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 
 
@@ -64,7 +65,7 @@ def sequence(first: float, last: float, step: float = 1) -> Array:
     count = np.floor((last - first) / step + 1e-10) + 1
     if not 0 < count <= LONGEST_RANGE:
         raise ValueError(f"a sequence from {first} to {last} cannot be made in steps of {step}")
-    return first + step * np.arange(count)
+    return np.clip(first + step * np.arange(count), min(first, last), max(first, last))
 
 
 def _range(first: Value, last: Value) -> Array:
@@ -123,13 +124,14 @@ def at_precision_of(values: Array, constant: float) -> Array:
 
 
 def is_same(value: object, wanted: object) -> bool:
-    """Compare two single values. As in R, the text "2" is the number 2."""
+    """Compare two single values. As in R, the text "2" is the number 2, and "TRUE" is true."""
     value, wanted = decoded(value), decoded(wanted)
     if isinstance(value, str) == isinstance(wanted, str):
         if isinstance(value, float) and isinstance(wanted, float):
             value = at_precision_of(np.array(value), wanted)
         return bool(value == wanted)
     text, other = (value, wanted) if isinstance(value, str) else (wanted, value)
+    text = _TRUTHS.get(text, text) if str(other) != text else text
     return str(other) == text or (isinstance(other, numbers.Real) and as_number(text) == other)
 
 
@@ -157,7 +159,7 @@ def _equals(column: pd.Series, constant: Value) -> Array:
         codes, found = pd.factorize(column)
         return np.array([*(is_same(value, constant) for value in found.tolist()), False])[codes]
     if isinstance(constant, str | bytes) and is_numbers(column):
-        constant = as_number(decoded(constant))
+        constant = as_number(_TRUTHS.get(decoded(constant), constant))
     return np.asarray(operator.eq(*_comparable(column, constant)))
 
 

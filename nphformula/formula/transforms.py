@@ -1,5 +1,6 @@
 """Bases and summaries of a column, which learn from the fitted rows and skip missing values."""
 
+import math
 import numbers
 from collections.abc import Callable
 from functools import wraps
@@ -11,6 +12,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from scipy.interpolate import BSpline
 
 from ..engine.arrays import Array
+from ..errors import counted, warn
 from .operators import Value, arithmetic
 from .splines import continued_linearly
 from .terms import MOST_COEFFICIENTS, too_many
@@ -32,11 +34,42 @@ def formulaic_basis(name: str) -> Callable[..., Value]:
             options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
         if "intercept" in options:
             options["include_intercept"] = options.pop("intercept")
-        if isinstance(options.get("knots"), np.ndarray | numbers.Real):
-            options["knots"] = np.ravel(options["knots"]).tolist()
+        if options.get("knots") is not None:
+            options["knots"] = np.sort(np.ravel(options["knots"])).tolist()
+        if name == "bs" and len(args) < 7 and "extrapolation" not in options:
+            return _extrapolated(x, args, options)
         return TRANSFORMS[name](arithmetic(x), *args, **options)
 
     return basis
+
+
+def _extrapolated(x: Value, args: tuple[Value, ...], options: dict[str, Value]) -> Value:
+    """As in R, continue a B-spline's outer polynomials beyond its boundary knots, and warn."""
+    values, state = np.asarray(arithmetic(x), dtype=float), options.pop("_state", None)
+    state = {} if state is None else state
+    if len(args) > 1 and args[1] is not None:
+        args = (args[0], np.sort(np.ravel(args[1])).tolist(), *args[2:])
+    # Clipping places the knots among the values that are inside, as R does.
+    inside = TRANSFORMS["bs"](values, *args, **options, extrapolation="clip", _state=state)
+    low, high, knots = state["lower_bound"], state["upper_bound"], np.array(state["knots"])
+    if not (outside := (values < low) | (values > high)).any():
+        return inside
+    warn(
+        f"{getattr(x, 'name', None) or 'The covariate'} is outside the range of its bs(), "
+        f"{low:g} to {high:g}, in {counted(int(outside.sum()), 'row')}. As in R, the outer "
+        "polynomials are extrapolated there, which is unreliable. ns() would be linear."
+    )
+    count = max(inside) + 1
+    degree = len(knots) - count - 1
+    # A knot that is tied with a boundary leaves an interval of no length, which has no polynomial.
+    ends = np.flatnonzero(np.diff(knots) > 0)[[0, -1]]
+    pivots = ((knots[ends] + knots[ends + 1]) / 2)[1 * (values[outside] > high)]
+    splines, steps = BSpline(knots, np.eye(count), degree), (values[outside] - pivots)[:, None]
+    terms = [splines(pivots, k) * steps**k / math.factorial(k) for k in range(degree + 1)]
+    taylor = np.sum(terms, axis=0)
+    for column in inside:
+        inside[column][outside] = taylor[:, column]
+    return inside
 
 
 def formulaic_scaling(name: str) -> Callable[..., Value]:

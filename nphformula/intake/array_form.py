@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import NPHError, unknown
+from ..errors import NPHError, unknown, warn
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
 from ..formula.text import quote
+from .doubts import censoring_flag, is_censoring_flag
 from .user_table import aligned_to, is_unlabelled, mark_unlabelled, own_frame
 
 
@@ -72,8 +73,14 @@ def add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
             name += "_"
         table[name] = aligned_to(table, outcome[field], "endog")
         columns.append(quote(name))
-    # The field is a failure by that library's rule, whatever its name: its own data has "cens".
+    warn_of_censoring_field(field)
     return f"Surv({columns[0]}, {columns[1]} == TRUE)"
+
+
+def warn_of_censoring_field(field: str) -> None:
+    # The field is a failure by scikit-survival's rule. One of its own data sets calls it "cens".
+    if field != "cens" and is_censoring_flag(field):
+        warn(censoring_flag(field, 'If so, negate the field. If not, name it "event".'))
 
 
 def covariate_table(exog: Any) -> pd.DataFrame:

@@ -3,11 +3,12 @@
 from dataclasses import replace
 from functools import cached_property
 
+from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood
 from ..errors import NPHError
 from ..formula.effects import Effects
-from .distribution import Distribution
+from .distribution import Cell, CellCounter, Distribution
 from .specification import Specification
 from .survival_data import SurvivalData
 
@@ -46,6 +47,28 @@ class CoxModel:
     @cached_property
     def distribution(self) -> Distribution:
         return Distribution.of(self.spec, self.data)
+
+    @cached_property
+    def _counter(self) -> CellCounter:
+        return CellCounter(self.spec, self.data)
+
+    def count(self, cell: Cell) -> Array:
+        """Count the subjects and failures in a cell, and keep that with the distribution."""
+        counts = self.distribution.counts
+        if cell not in counts:
+            counts[cell] = self._counter.count(cell)
+        return counts[cell]
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether its fits have the robust covariance."""
+        asked = self.spec.options.robust
+        return self.data.needs_robust or self.spec.is_fine_gray if asked is None else asked
+
+    def excuses(self, infinite: Array) -> bool:
+        """Whether some coefficients are `infinite`, and only for levels that have no failures."""
+        covariates = self.spec.effects.covariate[infinite]
+        return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())
 
     def likelihood(self, direct: bool = False) -> Likelihood:
         return Likelihood(self.data.risk_sets, self.design, self.data.efron, direct)

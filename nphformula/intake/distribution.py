@@ -1,14 +1,17 @@
 """How the covariates are distributed among the rows, as far as tables and figures need to know."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..engine.arrays import Array
 from .specification import Specification
 from .survival_data import SurvivalData
-from .term_names import columns_in, term_factors
+from .term_names import columns_in
+
+# Some factors and two-valued variables, in order of name, each with the number of one level.
+Cell = tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
@@ -17,18 +20,17 @@ class Distribution:
 
     `columns` has the percentiles of each numeric data column that is alone in some variable, and
     `variables` those of each variable that is one number. `pairs` has the two values of those that
-    take no more. Each of `counts` names some factors and pairs, and has the rows and the failures
-    at each combination of their levels.
+    take no more. `counts` has the subjects and the failures in each cell that a table has shown.
     """
 
     columns: dict[str, Array]
     variables: dict[str, Array]
     pairs: dict[str, Array]
-    counts: list[tuple[list[str], Array]]
+    counts: dict[Cell, Array]
 
     @classmethod
     def of(cls, spec: Specification, data: SurvivalData) -> "Distribution":
-        made, codes = cls.unknown(), {}
+        made = cls.unknown()
         for text, variable in spec.coding.variables.items():
             name, *others = columns_in(spec, text) or [""]
             numeric = name and not others and data.frame[name].dtype.kind in "iuf"
@@ -36,53 +38,42 @@ class Distribution:
                 values = data.frame[name].to_numpy(float, na_value=np.nan)
                 if np.isfinite(values).all():  # An expression may fill the gaps.
                     made.columns[name] = percentiles(values, data.weights)
-            if len(variable.labels) > 1:
+            if len(variable.labels) != 1:
                 continue
             (values,) = variable.values(data.frame, data.labels)
-            if variable.levels is not None:
-                codes[text] = values, len(variable.levels)
-                continue
             known = made.columns.get(variable.expression.column or "")
             made.variables[text] = percentiles(values, data.weights) if known is None else known
             low, high = values.min(), values.max()
             if ((values == low) | (values == high)).all():
-                made.pairs[text], codes[text] = np.array([low, high]), (values == high, 2)
-        for factors in term_factors(spec).values():
-            if texts := [text for text in factors if text in codes]:
-                places, shape = zip(*(codes[text] for text in texts), strict=True)
-                cell, size = np.ravel_multi_index(places, shape), int(np.prod(shape))
-                both = [np.bincount(own, minlength=size) for own in (cell, cell[data.failed])]
-                made.counts.append((texts, np.stack(both, axis=1).reshape(*shape, 2)))
+                made.pairs[text] = np.array([low, high])
         return made
 
     @classmethod
     def unknown(cls) -> "Distribution":
-        return cls({}, {}, {}, [])
+        return cls({}, {}, {}, {})
 
-    @classmethod
-    def pooled(cls, each: Sequence["Distribution"]) -> "Distribution":
-        """Take the first one's percentiles, and the mean of the counts that all have."""
-        keys = [[texts for texts, _ in one.counts] for one in each]
-        counts = [
-            (
-                texts,
-                np.mean(
-                    [one.counts[own.index(texts)][1] for one, own in zip(each, keys, strict=True)],
-                    0,
-                ),
-            )
-            for texts in keys[0]
-            if all(texts in own for own in keys)
-        ]
-        return replace(each[0], counts=counts)
 
-    def count(self, places: dict[str, int]) -> Array | None:
-        """Count the rows and failures that have these variables at these numbered levels."""
-        for texts, table in self.counts:
-            if set(places) <= set(texts):
-                cells = table[tuple(places.get(text, slice(None)) for text in texts)]
-                return cells.reshape(-1, 2).sum(axis=0)
-        return None
+class CellCounter:
+    """Counts the subjects in a cell, or its rows if subjects are unknown, and its failures."""
+
+    def __init__(self, spec: Specification, data: SurvivalData) -> None:
+        self._variables, self._data = spec.coding.variables, data
+        self._codes: dict[str, Array] = {}
+
+    def count(self, cell: Cell) -> Array:
+        data = self._data
+        inside = np.ones(len(data), dtype=bool)
+        for text, level in cell:
+            inside &= self._codes_of(text) == level
+        size = inside.sum() if data.subject is None else len(pd.unique(data.subject[inside]))
+        return np.array([size, (inside & data.failed).sum()])
+
+    def _codes_of(self, text: str) -> Array:
+        if text not in self._codes:
+            variable = self._variables[text]
+            (values,) = variable.values(self._data.frame, self._data.labels)
+            self._codes[text] = values if variable.levels else values == values.max()
+        return self._codes[text]
 
 
 def percentiles(values: Array, weights: Array) -> Array:

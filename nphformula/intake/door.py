@@ -10,15 +10,16 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, listing, recorded_warnings, warn
-from ..formula.columns import refuse_numbers_as_text, tidy_columns
+from ..formula.columns import are_ranges, blamed_blank, refuse_numbers_as_text, tidy_columns
 from ..formula.comparisons import doubts_of_comparisons
 from ..formula.effects import Coding, Effects
 from ..formula.expression import Expression
 from ..formula.parser import Formula, parse
 from ..formula.scope import Scope
 from ..formula.timescale import MEANINGS, TimeScale
-from . import doubts, leaks
+from . import doubts, leaks, new_values, repeated_rows
 from .cox_model import CoxModel
+from .missing_codes import warn_of_missing_codes
 from .rows import Roles, Rows, read_data, subset_mask
 from .specification import Description, Specification, columns_of
 from .survival_data import SurvivalData
@@ -35,7 +36,7 @@ def read_model(
     time_scale: str,
     missing: str,
 ) -> CoxModel:
-    """Check everything. `vectors` holds the options status, entry, strata, offset and weights."""
+    """Check everything. `vectors` holds the options status, entry, strata, offset, weights, id."""
     ties = _check_ties(ties)
     time_scale = check_option("time_scale", time_scale, MEANINGS)
     missing = check_option("missing", missing, ("drop", "raise", "none"))
@@ -47,11 +48,15 @@ def read_model(
         expressions = [*formula.factors.values(), *(e for es in roles.values() for e in es)]
         rows = Rows(whole, expressions)
         chosen = None if subset is None else subset_mask(table, subset)
-        with _comparisons_checked(expressions, rows.whole):
-            _choose_rows(rows, formula, roles, chosen, refuse_missing=missing != "drop")
+        with _comparisons_checked(expressions, rows.whole), _blanks_named(whole, rows.whole):
+            before = _choose_rows(rows, formula, roles, chosen, refuse_missing=missing != "drop")
             data, strata, outcome, failure_rule = read_data(rows, formula, roles, ties == "efron")
             if not roles["status"]:
                 leaks.warn_of_unused_status(table)
+            elif len(before) > len(data):
+                doubts.warn_of_blank_statuses(
+                    roles["status"] + roles["competing"], before, data.ended
+                )
             leaks.refuse_copies_of_duration(formula, data)
             scale = checked_scale(formula, data, time_scale)
         _refuse_factors_with_no_reference(formula, data.coding)
@@ -73,7 +78,15 @@ def read_model(
             warnings=warnings,
             outcome=outcome,
         )
-        _warn_of_likely_mistakes(data, roles, table, rows)
+        doubts.warn_of_logical_slopes(formula, rows.booleans)
+        _warn_of_likely_mistakes(spec, data, roles, table, rows)
+    repeats = repeated_rows.doubt_of_repeats(data, table, spec.columns)
+    spec = replace(
+        spec,
+        description=replace(spec.description, repeats=repeats),
+        ranges=new_values.ranges_of(spec, data.frame),
+        statuses=new_values.statuses_of(roles["status"] + roles["competing"], rows.whole),
+    )
     unstable = [part.text for part in spec.predictors if not part.replays(data.frame)]
     for part in spec.predictors:
         part.pin(data.frame)
@@ -124,9 +137,22 @@ def _comparisons_checked(expressions: list[Expression], whole: pd.DataFrame) -> 
         warn(doubt)
 
 
+@contextmanager
+def _blanks_named(table: pd.DataFrame, tidied: pd.DataFrame) -> Iterator[None]:
+    """Name the blank cell that made a column text. It is missing by the time that is refused."""
+    try:
+        yield
+    except NPHError as error:
+        for name in tidied:
+            if f"{name} holds numbers read as text" in str(error):
+                error.args = (blamed_blank(table[name], name) or str(error),)
+        raise
+
+
 def _choose_rows(
     rows: Rows, formula: Formula, roles: Roles, subset: Array | None, refuse_missing: bool
-) -> None:
+) -> pd.DataFrame:
+    """Drop the rows outside the subset, and the incomplete ones. Give the subset as it was."""
     if subset is not None:
         rows.keep(subset, "outside the subset")
     frame, (incomplete, causes) = rows.frame, rows.incomplete()
@@ -135,6 +161,7 @@ def _choose_rows(
         _refuse_stray_text(rows.whole, formula, roles)
     if incomplete.any() and roles["status"]:
         doubts.warn_of_lopsided_loss(roles["status"][0], frame, incomplete, causes)
+    return frame
 
 
 def checked_scale(formula: Formula, data: SurvivalData, time_scale: str) -> TimeScale:
@@ -165,19 +192,24 @@ def description_of(
 
 
 def _warn_of_likely_mistakes(
-    data: SurvivalData, roles: Roles, table: pd.DataFrame, rows: Rows
+    spec: Specification, data: SurvivalData, roles: Roles, table: pd.DataFrame, rows: Rows
 ) -> None:
     outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"], *roles["competing"]])
     leaks.warn_of_products_with_duration(data, table, set(outcome))
     if data.competing is not None:
-        causes, ended = roles["status"] + roles["competing"], data.failed | data.competing
-        doubts.warn_of_causes_left_out(causes, rows.frame, ended, "add it to competing=")
+        causes = roles["status"] + roles["competing"]
+        doubts.warn_of_causes_left_out(causes, rows.frame, data.ended, "add it to competing=")
     doubts.warn_of_lone_levels(data)
     doubts.warn_of_tied_sets(data)
-    for cause in doubts.extremes(data):
-        warn(cause)
-    for part in roles["cluster"] if data.entry is not None else []:
-        doubts.warn_of_overlaps(data, data.cluster, part.series(rows.frame), part.text)
+    times = roles["stop"] + roles["entry"]
+    numbers = dict.fromkeys([*new_values.numeric_columns(spec), *columns_of(times)])
+    if not warn_of_missing_codes(rows.frame, numbers, [*spec.predictors, *times]):
+        for cause in doubts.extremes(data):
+            warn(cause)
+    for part in roles["id"]:
+        repeated_rows.warn_of_subjects(data, part.series(rows.frame), part.text)
+    for part in roles["cluster"] if data.entry is not None or data.id is not None else []:
+        repeated_rows.warn_of_clusters(data, part.series(rows.frame), part.text)
 
 
 def time_scale_of(data: SurvivalData, kind: str) -> TimeScale:
@@ -238,6 +270,7 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
         "entry": [formula.entry] if formula.entry else [],
         "competing": [formula.competing] if formula.competing else [],
         "weights": [],
+        "id": [],
         **{kind: formula.special(kind) for kind in ("strata", "offset", "cluster")},
     }
     for role, names in given.items():
@@ -260,7 +293,8 @@ def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, roles: Roles) -> N
     numbers = [part for role in ("stop", "entry", "weights", "offset") for part in roles[role]]
     for parts, could_be_factor in ((numbers, False), (list(formula.factors.values()), True)):
         for name in (part.column for part in parts if part.column is not None):
-            refuse_numbers_as_text(whole[name], name, could_be_factor)
+            if not (could_be_factor and are_ranges(whole[name])):
+                refuse_numbers_as_text(whole[name], name, could_be_factor)
 
 
 def _refuse_factors_with_no_reference(formula: Formula, coding: Coding) -> None:

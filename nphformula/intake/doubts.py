@@ -10,8 +10,9 @@ from scipy.stats import hypergeom
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.expression import Expression
-from ..formula.gaps import known_values
+from ..formula.gaps import known_values, missing_values
 from ..formula.levels import as_number, plain_level
+from ..formula.parser import Formula
 from ..formula.terms import is_strata
 from .outcome import failures, status_coding
 from .survival_data import SurvivalData
@@ -19,19 +20,17 @@ from .survival_data import SurvivalData
 LARGEST_OFFSET_RANGE = 30  # A hazard ratio of 1e13.
 _ROWS_SCREENED = 100_000  # In a larger table, so many rows show if there is anything to count.
 _CENSORING = re.compile(r"(is)?(cnsr|cens|censor\w*|censur\w*|zensiert|alive|living|surviv(ed|or))")
+_NO_EVENT = re.compile(r"0|no\b.*|none|false|.*(cens|alive|living|free|lost|ongoing).*")
+_LOGICAL = re.compile(r"(I\()?_(compare|among|And|Or|Not|is_na)\(")
 _NEGATIONS = {"not", "non", "no", "un", "or"}
-_GROUPS = re.compile(
-    r"(cent(er|re)|site|hosp(ital)?|clinic|inst(itution)?|practice|school|famil(y|ies)|household"
-    r"|litter|village|region|country|pair|set|study|trial)s?(id)?"
-)
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def is_censoring_flag(name: str) -> bool:
-    words = _words(name)
+    words = words_in(name)
     flagged = any(_CENSORING.fullmatch(word) or word.endswith("cnsr") for word in words)
     return flagged and _NEGATIONS.isdisjoint(words)
 
@@ -48,10 +47,60 @@ def warn_of_censoring_flag(status: Expression) -> None:
     converted = re.fullmatch(r"((_as_\w+|I)\()*_column0(\.astype\(\w+\))?\)*", status.code)
     if converted and is_censoring_flag(name := status.columns["_column0"]):
         warn(
-            f"The status is read as failing where {name} is true or highest, but a column of that "
-            "name usually marks the rows that did not fail. Say which value is a failure, as in "
-            f"Surv(time, {name} == ...)."
+            censoring_flag(name, f"Say which value is a failure, as in Surv(time, {name} == ...).")
         )
+
+
+def censoring_flag(name: str, cure: str) -> str:
+    return (
+        f"The status is read as failing where {name} is true or highest, but a column of that "
+        f"name usually marks the rows that did not fail. {cure}"
+    )
+
+
+def warn_of_blank_statuses(outcome: list[Expression], given: pd.DataFrame, ended: Array) -> None:
+    """Catch a status that was left blank for the censored, whose rows have all been dropped.
+
+    `given` has the rows before that, and `ended` marks the failures of any cause among the rest.
+    In the fit of one cause, the other causes look censored, so there it is their codes that tell.
+    """
+    blank = np.any([missing_values(part, given) for part in outcome], axis=0)
+    names = [n for part in outcome for n in part.columns.values() if given[n][blank].isna().any()]
+    if not names:
+        return
+    codes = given[names[0]].dropna().unique().tolist()
+    says_censored = any(_NO_EVENT.fullmatch(str(plain_level(code)).lower()) for code in codes)
+    if ended.all() or (blank.mean() >= 0.1 and not says_censored):
+        warn(blank_statuses(names[0], int(blank.sum()), bool(ended.all())))
+
+
+def blank_statuses(name: str, count: int, none_censored: bool) -> str:
+    sign = "no other row is censored" if none_censored else "none of its values says censored"
+    return (
+        f"The status {name} is missing in {counted(count, 'row')}, which are dropped, and {sign}. "
+        f"If a blank means censored, fill it in, as with data[{name!r}].fillna(0). A fit to the "
+        "failures alone is biased."
+    )
+
+
+def warn_of_logical_slopes(formula: Formula, booleans: set[str]) -> None:
+    """R codes a logical as a factor, so that with no main effect it fits a slope for false too."""
+    terms = [tuple(text for text in term if text in formula.factors) for term in formula.terms]
+    for term in dict.fromkeys(terms):
+        for text in term:
+            rest, part = [other for other in term if other != text], formula.factors[text]
+            if not rest or set(rest) in map(set, terms) or not _is_logical(part, booleans):
+                continue
+            inner = text[2:-1] if text.startswith("I(") else text
+            warn(
+                f"In {':'.join(term)}, the effect of {':'.join(rest)} is forced to 0 where {inner} "
+                f"is false. R fits an effect there too. For that write C({inner}); to keep one "
+                f"effect, write as.numeric({inner})."
+            )
+
+
+def _is_logical(part: Expression, booleans: set[str]) -> bool:
+    return part.column in booleans or _LOGICAL.match(part.code) is not None
 
 
 def warn_of_lopsided_loss(
@@ -135,35 +184,6 @@ def warn_of_tied_sets(data: SurvivalData) -> None:
                 "Their ties are approximated, so the fit differs from exact conditional logistic "
                 "regression, with effects nearer to zero."
             )
-
-
-def warn_of_overlaps(data: SurvivalData, cluster: Array | None, ids: pd.Series, name: str) -> None:
-    """Catch a subject who is at risk twice at once in a stratum. `ids` name the clusters."""
-    if data.entry is None or cluster is None or any(map(_GROUPS.fullmatch, _words(name))):
-        return
-    unit = cluster.astype(np.int64) * (int(data.stratum.max()) + 1) + data.stratum
-    steps = np.diff(unit)
-    in_order = ((steps > 0) | ((steps == 0) & (np.diff(data.entry) >= 0))).all()
-    order = np.arange(len(unit)) if in_order else np.lexsort((data.entry, unit))
-    earlier, later = order[:-1], order[1:]
-    overlaps = later[(unit[earlier] == unit[later]) & (data.entry[later] < data.stop[earlier])]
-    clusters = np.unique(cluster[overlaps])  # They are numbered as they first appear.
-    everywhere = len(clusters) > 0.9 * cluster.max()
-    if len(clusters) and not (everywhere and _hold_several_subjects(data, cluster)):
-        first = plain_level(ids.iloc[int(np.argmax(cluster == clusters[0]))])
-        warn(
-            f"Rows overlap in time within {counted(len(clusters), 'cluster')}, first where {name} "
-            f"is {first!r}. If a cluster is one subject, it is counted twice: remove repeated "
-            "rows, and start each where the last stopped. If it is several, all is well."
-        )
-
-
-def _hold_several_subjects(data: SurvivalData, cluster: Array) -> bool:
-    """Whether clusters tend to open with three rows or more, and to go on after a failure."""
-    rows = pd.DataFrame({"entry": data.entry, "stop": data.stop}).groupby(cluster)
-    opens = data.entry == rows["entry"].transform("min").to_numpy()
-    outlived = data.failed & (data.stop < rows["stop"].transform("max").to_numpy())
-    return opens.sum() >= 3 * rows.ngroups and 2 * len(np.unique(cluster[outlived])) > rows.ngroups
 
 
 def extremes(data: SurvivalData) -> list[str]:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import NPHError, counted, listing, warn
+from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..formula.expression import Expression
-from .doubts import warn_of_causes_left_out
+from . import new_values
+from .doubts import warn_of_blank_statuses, warn_of_causes_left_out
+from .missing_codes import warn_of_missing_codes
 from .outcome import failures
 from .rows import Roles, Rows, read_clusters, read_competing, read_followup, read_status
 from .specification import Specification, Strata, columns_of, total_offset, warn_of_stand_in
@@ -60,21 +62,31 @@ def read_new_rows(
         read_followup(rows, own)
     pairs = zip(specs, roles, strict=True)
     tables = [_coded(spec, rows, own, "status" in passed) for spec, own in pairs]
-    _warn_of_strange_causes(tables, roles, rows.frame)
+    with recorded_warnings(silent=True) as doubts:  # Several models may have the same.
+        _warn_of_strange_outcomes(tables, roles, rows)
+        for spec, data in zip(specs, tables, strict=True):
+            new_values.warn_of_strange_covariates(spec, rows.frame)
+            if "status" not in passed:
+                new_values.warn_of_strange_statuses(spec, rows.frame)
+            if not warn_of_missing_codes(rows.frame, columns_of([spec.stop]), [spec.stop]):
+                new_values.warn_of_strange_times(spec, data)
+    for doubt in doubts:
+        warn(doubt)
     size = f"Judged on {counted(len(rows.frame), 'new row')}"
     if len({int(data.failed.sum()) for data in tables}) == 1:
         size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
     lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]
-    return tables, [" ".join([f"{size}.", *lost]), *notes]
+    return tables, [" ".join([f"{size}.", *lost]), *notes, *doubts]
 
 
-def _warn_of_strange_causes(
-    tables: list[SurvivalData], roles: list[Roles], frame: pd.DataFrame
-) -> None:
+def _warn_of_strange_outcomes(tables: list[SurvivalData], roles: list[Roles], rows: Rows) -> None:
     ends = [end for data in tables for end in (data.failed, data.competing) if end is not None]
+    causes = [part for own in roles for part in own["status"] + own["competing"]]
+    ended = np.any(ends, axis=0)
+    if causes and rows.dropped:
+        warn_of_blank_statuses(causes, rows.whole, ended)
     if any((end != ends[0]).any() for end in ends):
-        causes = [part for own in roles for part in own["status"] + own["competing"]]
-        warn_of_causes_left_out(causes, frame, np.any(ends, axis=0), "code it as the fit's were")
+        warn_of_causes_left_out(causes, rows.frame, ended, "code it as the fit's were")
 
 
 def _column(table: pd.DataFrame, role: str, value: Any) -> Expression:
@@ -111,7 +123,9 @@ def _notes_on_computed(
 
 
 def _require_replayable(roles: list[Roles], frame: pd.DataFrame) -> None:
-    parts = (part for own in roles for role in own if role != "cluster" for part in own[role])
+    parts = (
+        part for own in roles for role in own if role not in ("cluster", "id") for part in own[role]
+    )
     for part in parts:
         if not part.replays(frame):
             raise NPHError(
@@ -147,7 +161,8 @@ def _weights_and_clusters(
     """Another cohort need not have the fitted one's design, so it may lack these columns."""
     outcomes = [spec.outcome for spec in specs if spec.outcome]
     weighted = any(spec.description.weights for spec in specs)
-    roles: Roles = {}
+    ids = [own.id for own in outcomes if own.id and not _absent(table, [own.id])]
+    roles: Roles = {"id": [] if clustered is None else ids[:1]}
     notes = []
     for role, option, used, instead in (
         ("weights", "weights", weighted, "each row counts once"),
@@ -159,7 +174,9 @@ def _weights_and_clusters(
         kept = [part for outcome in outcomes if (part := getattr(outcome, role))]
         usable = [part for part in kept if not _absent(table, [part])]
         roles[role] = [passed[option]] if option in passed else usable[:1]
-        if (used or kept) and not roles[role]:
+        # A fit with no clusters of its own took its subjects for them.
+        by_subject = role == "cluster" and roles["id"] and not any(s.has_clusters for s in specs)
+        if (used or kept) and not roles[role] and not by_subject:
             notes.append(
                 f"The fit had {option}, which were not found in the new data, so {instead}. "
                 f"Pass {option}= to give them."
@@ -187,6 +204,7 @@ def _coded(spec: Specification, rows: Rows, roles: Roles, own_status: bool) -> S
         weights=weights,
         offset=total_offset(spec.offsets, frame, labels),
         cluster=read_clusters(cluster[0].series(frame), labels) if cluster else None,
+        id=read_clusters(roles["id"][0].series(frame), labels, "The id") if roles["id"] else None,
         positions=rows.positions,
         competing=read_competing(rows, competing[0], failed) if competing else None,
         coding=spec.coding,

@@ -13,68 +13,69 @@ from ..errors import NPHError, check_option, counted, listing, warn
 from ..formula.columns import tidy, tidy_columns
 from ..formula.expression import Expression
 from .cox_model import CoxModel
-from .doubts import warn_of_overlaps
+from .repeated_rows import warn_of_clusters
 from .reshaping import with_fewer_rows
 from .rows import read_clusters
 from .survival_data import SurvivalData
 from .user_table import aligned, aligned_to, by_position, is_unlabelled
 
 
-def read_groups(
-    data: SurvivalData, table: pd.DataFrame | None, groups: Any, cov_type: str | None
-) -> tuple[Array | None, bool | None]:
-    """Give the clusters that `groups` stands for, and whether `cov_type` asks for robustness."""
+def with_options(
+    model: CoxModel,
+    table: pd.DataFrame | None,
+    groups: Any,
+    cov_type: str | None = None,
+    algorithm: str = "auto",
+) -> CoxModel:
+    """Give the model that has these arguments of `fit` as its own. What is not given is kept."""
+    if groups is not None:
+        model = _with_groups(model, table, groups)
+    data, options = model.data, model.spec.options
+    if check_option("algorithm", algorithm, ("auto", "direct")) == "direct":
+        options = replace(options, direct=True)
     if cov_type is not None:
-        cov_type = check_option("cov_type", cov_type, ("nonrobust", "robust", "cluster"))
-    robust = None if cov_type is None else cov_type != "nonrobust"
-    if robust is False and data.competing is not None:
+        options = replace(options, robust=_is_robust(data, cov_type))
+        # Fine and Gray's errors are always robust, so asking says that whole weights are not
+        # copies: each row is one unit.
+        whole = data.weights.max() > 1 and not data.has_sampling_weights
+        if whole and data.competing is not None and data.independent is None:
+            data, options = data.with_clusters(np.arange(len(data))), replace(options, grouped=True)
+    if options == model.spec.options:
+        return model
+    return CoxModel(replace(model.spec, options=options), data)
+
+
+def _is_robust(data: SurvivalData, cov_type: str) -> bool:
+    cov_type = check_option("cov_type", cov_type, ("nonrobust", "robust", "cluster"))
+    if cov_type == "nonrobust" and data.competing is not None:
         raise NPHError(
             "A Fine-Gray fit maximises no true likelihood, so its covariance is the sandwich. "
             "Leave cov_type out."
         )
-    if groups is None:
-        if cov_type == "cluster" and data.cluster is None:
-            raise NPHError('cov_type="cluster" needs groups=, or cluster(id) in the formula.')
-        # Fine and Gray's errors are always robust, so asking says that whole weights are not
-        # copies: each row is one unit.
-        whole = data.weights.max() > 1 and not data.has_sampling_weights
-        if robust and whole and data.competing is not None and data.cluster is None:
-            return np.arange(len(data)), robust
-        return None, robust
-    if data.cluster is not None:
+    if cov_type == "cluster" and data.cluster is None and data.id is None:
+        raise NPHError('cov_type="cluster" needs groups=, or cluster(id) in the formula.')
+    return cov_type != "nonrobust"
+
+
+def _with_groups(model: CoxModel, table: pd.DataFrame | None, groups: Any) -> CoxModel:
+    """Make the groups the clusters. As with `cluster(id)`, a row that has none is dropped."""
+    if model.data.cluster is not None and not model.spec.options.grouped:
         raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")
-    ids = values_by_row(data, table, groups, "groups")
-    cluster = read_clusters(ids, data.labels)
-    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-    warn_of_overlaps(data, cluster, ids, str(name or "groups"))
-    return cluster, robust
-
-
-def with_known_groups(
-    model: CoxModel, table: pd.DataFrame | None, groups: Any
-) -> tuple[CoxModel, Any]:
-    """Drop the rows whose group is missing, as `cluster(id)` does. Give the groups of the rest."""
-    data = model.data
-    if groups is None or data.cluster is not None:
-        return model, groups
-    ids = values_by_row(data, table, groups, "groups")
+    ids = values_by_row(model.data, table, groups, "groups")
     known = ids.notna().to_numpy()
-    if known.all():
-        return model, groups
     if not known.any():
         raise NPHError("Every value of groups is missing. Fill it in or leave it out.")
-    warn(f"Dropped {counted(int((~known).sum()), 'row')} with a missing value in groups.")
-    smaller = with_fewer_rows(model, known, "with a missing value in groups")
-    return smaller, groups if isinstance(groups, str) else ids[known].array
-
-
-def with_named_groups(model: CoxModel, groups: Any) -> CoxModel:
-    """Note the column that the groups came from, in which new rows will have theirs."""
-    outcome = model.spec.outcome
-    if not isinstance(groups, str) or outcome is None:
-        return model
-    outcome = replace(outcome, cluster=Expression.of_column(groups))
-    return model.with_spec(replace(model.spec, outcome=outcome))
+    if not known.all():
+        warn(f"Dropped {counted(int((~known).sum()), 'row')} with a missing value in groups.")
+        model, ids = with_fewer_rows(model, known, "with a missing value in groups"), ids[known]
+    spec, data = model.spec, model.data.with_clusters(read_clusters(ids, model.data.labels))
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    warn_of_clusters(data, ids, str(name or "groups"))
+    # New rows will have their clusters in the column that these came from.
+    column = Expression.of_column(groups) if isinstance(groups, str) else None
+    outcome = spec.outcome and replace(spec.outcome, cluster=column)
+    options = replace(spec.options, robust=None, grouped=True)
+    return CoxModel(replace(spec, outcome=outcome, options=options), data)
 
 
 def with_computed_noted(

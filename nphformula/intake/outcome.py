@@ -16,6 +16,7 @@ _CODINGS: dict[str, dict[object, bool]] = {
     "words": {"true": True, "yes": True, "false": False, "no": False},
 }
 _FAILED = {"dead", "deceased", "died", "death", "event", "failed", "failure"}
+_DATE = re.compile(r"\s*(\d{1,4}([-/.])\w{1,3}\2\d{2,4}|\d{1,2}[A-Za-z]{3}\d{2,4})\b")
 _SURVIVED = {"alive", "living", "censored", "censor", "no event"}
 
 
@@ -60,8 +61,18 @@ def failure_rule(status: pd.Series, coding: str, name: str) -> str:
     return f"{name} = {' or '.join(failing)}"
 
 
+def _holds_dates(status: pd.Series) -> bool:
+    some = status.dropna().head(20).astype(str)
+    return status.dtype.kind == "M" or bool(some.str.match(_DATE).all())
+
+
 def _unknown_coding(status: pd.Series, name: str) -> NPHError:
     """Give the values and their counts. A wrong guess at the failure would reverse every effect."""
+    if _holds_dates(status):
+        return NPHError(
+            f"The status {name} holds dates. If a row has one just when it failed, write "
+            f"Surv(time, !is.na({name}))."
+        )
     rows = {plain_level(value): n for value, n in status.value_counts().items() if n}
     shown = sorted(rows, key=str)
     counts = "; ".join(f"{value!r} in {counted(rows[value], 'row')}" for value in shown[:10])

@@ -195,7 +195,8 @@ def with_fewer_rows(model: CoxModel, kept: Array, reason: str) -> CoxModel:
     for variable in data.coding.variables.values():
         variable.expression.pin(data.frame)
     dropped = {**description.dropped, reason: int((~kept).sum())}
-    description = description_of(data, dropped, description.failure_rule, description.weights)
+    fewer = description_of(data, dropped, description.failure_rule, description.weights)
+    description = replace(fewer, repeats=description.repeats)
     parts = replace(spec, strata=strata, coding=data.coding, effects=effects, scale=scale)
     return CoxModel(replace(parts, description=description), data)
 

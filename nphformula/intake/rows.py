@@ -23,6 +23,8 @@ from .user_table import aligned_to
 
 Roles = dict[str, list[Expression]]
 
+FILL_OR_DROP = 'Fill them in, or use missing="drop".'
+
 
 def subset_mask(table: pd.DataFrame, subset: Any) -> Array:
     listed = pd.api.types.is_list_like(subset) and not isinstance(subset, Mapping)
@@ -95,8 +97,7 @@ class Rows:
 
     def drop_incomplete(self, incomplete: Array, causes: list[str], refuse: bool) -> None:
         if refuse:
-            cure = 'Fill them in, or use missing="drop".'
-            refuse_rows(incomplete, self.labels, f"{', '.join(causes)} is missing", cure)
+            refuse_rows(incomplete, self.labels, f"{', '.join(causes)} is missing", FILL_OR_DROP)
         self.keep(~incomplete, f"with a missing value in {', '.join(causes)}")
 
     def not_negative(self, expression: Expression, role: str) -> Array:
@@ -117,6 +118,7 @@ def read_data(
         failed, coding, rule = read_status(rows, roles["status"][0])
     strata, stratum = Strata.learn(roles["strata"], frame, labels)
     cluster = read_clusters(roles["cluster"][0].series(frame), labels) if roles["cluster"] else None
+    id = read_clusters(roles["id"][0].series(frame), labels, "The id") if roles["id"] else None
     offset = total_offset(roles["offset"], frame, labels)
     predictors = frame[columns_of([*formula.factors.values(), *roles["strata"], *roles["offset"]])]
     data = SurvivalData(
@@ -129,6 +131,7 @@ def read_data(
         weights=weights,
         offset=offset,
         cluster=cluster,
+        id=id,
         positions=rows.positions,
         competing=read_competing(rows, roles["competing"][0], failed)
         if roles["competing"]
@@ -136,7 +139,9 @@ def read_data(
         coding=Coding.learn(formula, predictors),
         efron=efron,
     )
-    kept = {role: _to_keep(roles, role) for role in ("status", "weights", "cluster", "competing")}
+    kept = {
+        role: _to_keep(roles, role) for role in ("status", "weights", "cluster", "competing", "id")
+    }
     return data, strata, Outcome(coding=coding, computed=(), **kept), rule
 
 
@@ -198,11 +203,12 @@ def _to_keep(roles: Roles, role: str) -> Expression | None:
     part = roles[role][0]
     if part.can_drift or any(np.size(value) > 50 for value in part.objects.values()):
         return None
-    return replace(part, state={}) if role == "cluster" else part
+    return replace(part, state={}) if role in ("cluster", "id") else part
 
 
-def read_clusters(values: pd.Series, labels: pd.Index) -> Array:
-    refuse_rows(values.isna().to_numpy(), labels, "The cluster is missing", "Give every row one.")
+def read_clusters(values: pd.Series, labels: pd.Index, name: str = "The cluster") -> Array:
+    """Number the clusters, or the subjects, as they first appear."""
+    refuse_rows(values.isna().to_numpy(), labels, f"{name} is missing", "Give every row one.")
     if values.dtype == object:
-        find_levels(values, "The cluster")
+        find_levels(values, name)
     return pd.factorize(values)[0]

@@ -108,6 +108,7 @@ class Description:
     first_entry: float
     mean: Array  # Of each covariate.
     competing: int | None = None  # Failures of other causes, in a Fine-Gray model.
+    repeats: str | None = None  # A warning of repeated subjects, for a fit that has no clusters.
 
     @property
     def events(self) -> float:
@@ -123,7 +124,8 @@ class Description:
 class Search:
     """A search of the data for the "shapes" or the "changepoints" of some terms.
 
-    A search for "forms" has data columns as its `terms`.
+    One among "candidates" ranked the shapes that it was given. One for "forms" has data columns as
+    its `terms`.
     """
 
     kind: str
@@ -146,6 +148,20 @@ class Outcome:
     cluster: Expression | None
     competing: Expression | None = None
     computed: tuple[str, ...] = ()
+    id: Expression | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What `fit` was given, which holds for every later fit of the results' model.
+
+    `robust` is None if the data is to decide. The clusters are `grouped` if they came from `fit`,
+    and not from the formula.
+    """
+
+    robust: bool | None = None
+    direct: bool = False
+    grouped: bool = False
 
 
 @dataclass(frozen=True)
@@ -154,6 +170,8 @@ class Specification:
 
     After a search for forms, `rejected_curves` has a spline for each covariate that was left as a
     line or a logarithm. They have no coefficients here. The fit behind the intervals has them.
+
+    New data is checked against the `ranges` of the numeric columns, and the codes in `statuses`.
     """
 
     formula: str
@@ -173,6 +191,9 @@ class Specification:
     searches: tuple[Search, ...] = ()
     outcome: Outcome | None = None  # Fits of saved format 1 have none.
     rejected_curves: tuple[Variable, ...] = ()
+    options: FitOptions = FitOptions()
+    ranges: dict[str, Array] | None = None
+    statuses: dict[str, list[object]] | None = None
 
     @property
     def searched(self) -> list[str]:
@@ -199,6 +220,10 @@ class Specification:
     @property
     def penalties(self) -> list[PenalisedTerm]:
         return self.effects.penalties(self.coding)
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.options.grouped or any(text.startswith("cluster") for text in self.specials)
 
     @property
     def is_fine_gray(self) -> bool:

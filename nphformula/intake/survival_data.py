@@ -15,6 +15,7 @@ from ..engine.moments import Moments
 from ..engine.risk_sets import RiskSets
 from ..engine.standardise import Standardiser
 from ..formula.effects import Coding
+from . import histories
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,6 +25,8 @@ class SurvivalData:
     `frame` holds the columns that covariates, strata and offsets are made from, and `coding` makes
     the covariates. Models that differ only in their shapes share one of these, so that the rows
     are sorted once.
+
+    `cluster` and `id` number each row's cluster and subject, where the caller gave those.
     """
 
     frame: pd.DataFrame
@@ -37,6 +40,7 @@ class SurvivalData:
     cluster: Array | None
     positions: Array  # Of each row among those that the caller passed.
     competing: Array | None = None  # In a Fine-Gray model, the rows that fail of other causes.
+    id: Array | None = None
     coding: Coding = field(default_factory=lambda: Coding({}, [], []))
     efron: bool = True
 
@@ -50,6 +54,11 @@ class SurvivalData:
     def z(self) -> Array:
         """The covariates, a row for each row."""
         return self.coding.matrix(self.frame, self.labels)
+
+    @property
+    def ended(self) -> Array:
+        """The rows that fail of any cause."""
+        return self.failed if self.competing is None else self.failed | self.competing
 
     @cached_property
     def times(self) -> Array:
@@ -88,6 +97,19 @@ class SurvivalData:
         return np.sqrt([weights @ (column - mean) ** 2 for column, mean in columns])
 
     @cached_property
+    def without_failures(self) -> Array:
+        """Give the combinations of covariates, as columns, that are the same in every failure.
+
+        A level with no failures is one, in any coding. Its coefficient is infinite, but the
+        likelihood has a limit, in which the other coefficients are finite.
+        """
+        z = self.z[self.failed] / np.maximum(self.deviations, 1e-300)
+        z -= z.mean(axis=0)
+        values, vectors = np.linalg.eigh(z.T @ z)
+        found = vectors[:, values < 1e-12 * len(z)]
+        return found * (np.abs(found) > 1e-6) / np.maximum(self.deviations, 1e-300)[:, None]
+
+    @cached_property
     def null(self) -> Moments:
         """The risk sets at beta = 0."""
         basis = Basis(self.times, np.ones((len(self.times), 1)))
@@ -111,7 +133,58 @@ class SurvivalData:
 
     @property
     def needs_robust(self) -> bool:
-        return self.cluster is not None or self.has_sampling_weights
+        """As in R, a subject's rows are taken as independent unless some subject fails twice."""
+        repeats = self.id is not None and np.bincount(self.id, self.failed).max() > 1
+        return self.cluster is not None or self.has_sampling_weights or bool(repeats)
+
+    def with_clusters(self, cluster: Array | None) -> "SurvivalData":
+        made = replace(self, cluster=cluster)
+        unchanged = vars(self).keys() & {"z", "times", "risk_sets", "mean", "null"}
+        vars(made).update({name: vars(self)[name] for name in unchanged})
+        return made
+
+    @cached_property
+    def independent(self) -> Array | None:
+        """Each row's cluster, or else its subject. It is None if every row stands alone."""
+        if self.cluster is not None or self.id is None:
+            return self.cluster
+        return self.id if np.bincount(self.id).max() > 1 else None
+
+    @cached_property
+    def subject(self) -> Array | None:
+        """Each row's subject, if known. Clusters are subjects if none has rows that overlap."""
+        if self.id is not None or self.entry is None or self.cluster is None:
+            return self.id
+        overlaps = histories.overlapping_rows(self.cluster, self.entry, self.stop)
+        return None if len(overlaps) else self.cluster
+
+    @cached_property
+    def has_recurrences(self) -> bool:
+        """Whether some subject fails more than once. Parallel strata each have their own event."""
+        if self.subject is None:
+            return self.entry is not None and histories.seem_to_recur(
+                self.entry, self.stop, self.failed
+            )
+        entry = np.zeros(len(self)) if self.entry is None else self.entry
+        parallel = len(histories.overlapping_rows(self.subject, entry, self.stop)) > 0
+        failures = histories.row_hashes(self.subject, self.stratum * parallel)[self.failed]
+        return not pd.Index(failures).is_unique
+
+    def joins(self, *further: Array) -> tuple[Array, Array]:
+        """Mark the rows that start where a row of their subject stops; and those that only
+        continue it, as it is censored and has the same covariates and any `further` values.
+
+        Where subjects are unknown, any row of the same cluster may be that earlier row.
+        """
+        if self.entry is None:
+            return np.zeros(len(self), dtype=bool), np.zeros(len(self), dtype=bool)
+        unit = self.cluster if self.subject is None else self.subject
+        unit = np.zeros(len(self)) if unit is None else unit
+        values = histories.row_hashes(unit, *self.z.T, self.offset, self.stratum, *further)
+        return (
+            histories.follow_on(unit, self.entry, self.stop, slice(None)),
+            histories.follow_on(pd.factorize(values)[0], self.entry, self.stop, ~self.failed),
+        )
 
     @property
     def looks_split(self) -> bool:

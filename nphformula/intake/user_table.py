@@ -17,6 +17,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     """Give a shallow copy with text column names, so the caller's table is never changed."""
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = {column.name: from_polars(column) for column in data.get_columns()}
+    elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        data = data.to_pandas(ignore_metadata=True)
+        mark_unlabelled(data)
+    elif isinstance(data, list | tuple) and data and all(isinstance(r, Mapping) for r in data):
+        data = pd.DataFrame(list(map(dict, data)))
+        mark_unlabelled(data)
     elif isinstance(data, pd.Series):
         data = data.to_frame().T
     if isinstance(data, Mapping):
@@ -31,8 +37,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             mark_unlabelled(data)
     if not isinstance(data, pd.DataFrame):
         raise NPHError(
-            "The data must be a pandas or polars frame or a dict of arrays, "
-            f"not {type(data).__name__}."
+            "The data must be a pandas, polars or Arrow table, a dict of arrays or a list of "
+            f"dicts, not {type(data).__name__}."
         )
     frame = data.copy(deep=False)
     frame.columns = [str(name) for name in data.columns]

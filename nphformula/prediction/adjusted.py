@@ -10,11 +10,13 @@ from ..engine.arrays import Array, chunks
 from ..errors import check_option
 from ..fitting.fit import Fit
 from ..formula.timescale import as_rank, as_times, landmarks
+from ..frames import titled
 from .curves import INTERVALS, from_hazard
 from .functionals import Uncertainty, mixture
-from .intervals import Intervals, Request, honest, normal_quantile
+from .intervals import Intervals, Request, honest, normal_quantile, notes_on
 from .populations import Population, distinct_subjects, read_population, read_setting
 from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start
+from .wording import assumptions, percent, recurrences
 
 # How many times to take by default. Each costs work for every row, and a large cohort's curve is
 # smooth.
@@ -58,7 +60,10 @@ def adjusted_table(
                 **{k: np.where(known, v, np.nan) for k, v in found.columns("survival").items()}
             )
         )
-    return pd.concat(tables)
+    notes = population.cautions(settings.columns) + recurrences(fit)
+    notes += assumptions([fit]) + notes_on(fit, request.conditional, np.zeros(0, bool))
+    title = f"Survival averaged over a population, with {percent(request.alpha)} intervals"
+    return titled(pd.concat(tables), title, notes, labelled=True)
 
 
 def _adjusted(

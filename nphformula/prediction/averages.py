@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.arrays import Array, deviations, scaled_inverse
 from ..errors import check_fraction
 from ..fitting.fit import Fit
-from ..fitting.flexible import NAME
+from ..fitting.flexible import NAME, linked_covariates
 from ..formula.timescale import inclusive
 from .intervals import Intervals, largest_errors, linear, normal_pvalue
 
@@ -44,13 +44,7 @@ def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, fl
     knots = spec.effects.shapes[NAME].knots
     at_knots = spec.effects.table(knots) * spec.effects.factors(gap)
     params, covariance = at_knots @ estimate.params, at_knots @ estimate.covariance @ at_knots.T
-    weights, precision = np.zeros(len(knots)), scaled_inverse(estimate.model_covariance)
-    lines = [(block, at) for block, at in spec.effects.located() if block.shape == NAME]
-    # The rougher parts of a curve have no broken line of their own, and take the others' weights.
-    for _, positions in [line for line in lines if gap[line[0].covariate]] or lines:
-        # The prior is indifferent to the level, so this is the information alone.
-        own = np.maximum(precision[np.ix_(positions, positions)].sum(axis=1), 1e-200)
-        weights += own / own.sum()
+    weights = _information_by_knot(flexible, gap)
     shares, numbers = np.append(0, np.cumsum(weights) / weights.sum()), np.arange(len(knots))
     edges = np.append(0, np.searchsorted(knots, inclusive(spec.scale.to_t(ends)), side="right"))
 
@@ -74,6 +68,34 @@ def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, fl
         (own[0][0] @ at_knots, _worth(np.vstack(own), covariance) if len(rivals) > 1 else 1)
         for own in rivals
     ]
+
+
+def _information_by_knot(flexible: Fit, gap: Array) -> Array:
+    """Give each knot's share of the information on a comparison, whatever the coding of factors.
+
+    With M[k] a knot's information on some linked effects, and M their sum, the fit of a constant
+    takes the comparison from the score along v = M^-1 gap. So a knot has v' M[k] v.
+    """
+    located = [(block, at) for block, at in flexible.spec.effects.located() if block.shape == NAME]
+    covariates, lines = (
+        [block.covariate for block, _ in located],
+        np.array([at for _, at in located]),
+    )
+    # The rougher parts of a curve have no broken line of their own, and take the others' weights.
+    own_gap = gap[covariates] if gap[covariates].any() else np.ones(len(covariates))
+    precision, weights = (
+        scaled_inverse(flexible.estimate.model_covariance),
+        np.zeros(lines.shape[1]),
+    )
+    for group in linked_covariates(flexible.spec, covariates):
+        if own_gap[group].any():
+            # The prior is indifferent to the levels, so these sums are the information alone.
+            block = precision[np.ix_(*[lines[group].ravel()] * 2)]
+            by_knot = block.reshape(lines[group].shape * 2).sum(axis=3).swapaxes(0, 1)
+            along = scaled_inverse(by_knot.sum(axis=0)) @ own_gap[group] if len(group) > 1 else [1]
+            own = np.maximum(by_knot @ along @ along, 1e-200)
+            weights += own / own.sum()
+    return weights
 
 
 def _worth(gradients: Array, covariance: Array) -> float:

@@ -5,7 +5,7 @@ whatever the coding of factors and the basis of splines.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..errors import NPHError, listing
 from ..fitting.fit import Fit
 from ..formula.terms import is_strata
 from ..intake.cox_model import CoxModel
-from ..intake.distribution import Distribution
+from ..intake.distribution import Cell, Distribution
 from ..intake.specification import Specification, columns_of
 from ..intake.term_names import as_names, columns_in, covariate_terms, find_terms, term_factors
 from .hazard_ratios import each_covariate
@@ -34,7 +34,7 @@ class Line:
     """A line of a table, indented by `depth`. Its `name` tells it from others in its entry.
 
     It has a `gap` unless it is a heading or the `reference`. Its p-value is for the rows of
-    `tested` together, and its `counts` are of rows and failures.
+    `tested` together, and its `counts` are of subjects and failures.
     """
 
     label: str
@@ -105,8 +105,9 @@ class Comparisons:
         distribution: Distribution,
         labels: dict[str, str] | None = None,
         per: Any = None,
+        count: Callable[[Cell], Array | None] | None = None,
     ) -> None:
-        self.spec, self._distribution = spec, distribution
+        self.spec, self._count_cell = spec, count
         self.predictors = predictors_of(spec, distribution, labels or {}, per)
         self._covariates, self._units = covariate_terms(spec), np.eye(len(spec.coding.covariates))
         self._products: dict[frozenset[Predictor], tuple[list[Predictor], list[str]]] = {}
@@ -236,7 +237,7 @@ class Comparisons:
         """Give the lines for one predictor's effect, with the others `held`."""
         # No rows stand at one point of a continuous predictor, to be counted.
         countable = all(one.is_counted for one in group)
-        counts = self._count(held, group) if countable else None
+        counts = self._count(held) if countable else None
         if subject.kind in ("linear", "binary"):
             own = {subject.variables[0]: [np.array([subject.step])]}
             gaps = covariates_at(self.spec, own, _setting(held))
@@ -261,24 +262,15 @@ class Comparisons:
                 name=f"{spelled(value)} vs {spelled(reference)}",
                 gap=None if value == reference else gap,
                 reference=value == reference,
-                counts=self._count(held | level, group | level)
-                if countable and subject.is_counted
-                else None,
+                counts=self._count(held | level) if countable and subject.is_counted else None,
             )
 
-    def _count(self, *choices: Held) -> Array | None:
-        """Count the rows and failures in the first of these groups that has been tabulated."""
-        for held in choices:
-            places = {
-                one.variables[0]: one.values.index(value)
-                for one, value in held.items()
-                if one.is_counted
-            }
-            if not places:
-                return np.array([self.spec.description.rows, self.spec.description.failures])
-            if (counts := self._distribution.count(places)) is not None:
-                return counts
-        return None
+    def _count(self, held: Held) -> Array | None:
+        """Count the subjects and failures at these levels."""
+        places = (
+            (one.variables[0], one.values.index(v)) for one, v in held.items() if one.is_counted
+        )
+        return self._count_cell(tuple(sorted(places))) if self._count_cell else None
 
 
 def _subjects(product: list[Predictor]) -> list[Predictor]:

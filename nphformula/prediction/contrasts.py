@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, listing, warn
+from ..errors import NPHError, listing, recorded_warnings, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import as_rank, landmarks
 from ..frames import titled
-from .curves import long_table
+from .curves import long_table, titled_summary
 from .functionals import each_subject, mixture, uncertainty
 from .hazard_ratios import functions_at
 from .intervals import (
@@ -23,9 +23,15 @@ from .intervals import (
     safe_exp,
     with_bounds,
 )
-from .populations import Population, distinct_subjects, read_population, read_setting
+from .populations import (
+    Population,
+    compared_in_words,
+    distinct_subjects,
+    read_population,
+    read_setting,
+)
 from .subjects import Subjects, new_frame, read_landmark, warn_of_early_start, within_followup
-from .wording import Wording
+from .wording import Wording, assumptions, percent, recurrences
 
 MEASURES = ("hazard_ratio", "survival_difference", "rmst_difference")
 FINE_GRAY_MEASURES = (
@@ -49,7 +55,8 @@ def rmst_table(fit: Fit, subjects: Subjects, tau: Any, request: Request) -> pd.D
         return Intervals.between(mean, se, *limits)
 
     columns = honest(fit, request.conditional, intervals_of, summed=True).columns("rmst")
-    return long_table(subjects, times, columns, known).rename(columns={"time": "tau"})
+    frame = long_table(subjects, times, columns, known).rename(columns={"time": "tau"})
+    return titled_summary(frame, "Predicted restricted mean survival", fit, request)
 
 
 def contrast_table(
@@ -60,7 +67,9 @@ def contrast_table(
         passed = as_rank(spec.scale).to_t(origin)[0] if origin >= spec.scale.times[0] else 0
         times = landmarks(spec.scale, passed + (1 - passed) * np.array([0.25, 0.5, 0.75]))
     times = within_followup(fit.spec, times, "times")
-    named = [set(new_frame(spec, setting).columns) for setting in (a, b)]
+    with recorded_warnings(silent=True):  # They are given when the settings are read.
+        frames = [new_frame(spec, setting) for setting in (a, b)]
+    named = [set(own.columns) for own in frames]
     if over is not None and named[0] != named[1]:
         raise NPHError(f"Only one of the settings gives {listing(sorted(named[0] ^ named[1]))}.")
     population = read_population(fit, over)
@@ -96,16 +105,23 @@ def contrast_table(
     ratios, logged = frame["measure"] == measures[0], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
     ratio = Wording.of(spec).ratio
+    subject, notes = compared_in_words(frames[0], frames[1], spec.columns)
+    notes += population.cautions(named[0]) + recurrences(fit) + assumptions([fit])
     if (first.stratum != second.stratum).any():
-        warn(f"The settings are in different strata, between which there is no {ratio}.")
+        notes.append(
+            f"The settings are in different strata, between which there is no {ratio}: each "
+            "stratum has a baseline of its own."
+        )
+        warn(notes[-1])
         frame.loc[ratios, [*logged, "se", "pvalue"]] = np.nan
-    notes = [f"The se of a {ratio} is that of its logarithm."]
+    else:
+        notes.append(f"The se of a {ratio} is that of its logarithm.")
     notes += [TIME_LOST] * spec.is_fine_gray
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")
     if landmark is not None:
         notes.append(f"Differences are conditional on surviving to {origin:g}.")
-    title = f"The first setting against the second, with {100 * (1 - request.alpha):g}% intervals"
+    title = f"{subject}, with {percent(request.alpha)} intervals"
     return titled(frame, title, notes + notes_on(fit, request.conditional, found.infinite))
 
 

@@ -12,10 +12,12 @@ from ..engine.risk_matrix import RiskMatrix
 from ..errors import check_option
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive, passed
+from ..frames import titled
 from .functionals import each_subject
-from .intervals import Intervals, Request, honest, normal_quantile
+from .intervals import Intervals, Request, honest, normal_quantile, notes_on
 from .subjects import Subjects
 from .windows import FEW_SLOTS
+from .wording import assumptions, percent, recurrences
 
 INTERVALS = ("log-log", "log")
 NUMBERS_AT_ONCE = 4_000_000
@@ -124,6 +126,13 @@ def long_table(
     values = {name: np.where(known, table, np.nan).ravel() for name, table in columns.items()}
     index = subjects.labels.repeat(len(times))
     return pd.DataFrame({"time": np.tile(times, len(subjects)), **values}, index)
+
+
+def titled_summary(frame: pd.DataFrame, what: str, fit: Fit, request: Request) -> pd.DataFrame:
+    """Say what a summary of each subject's curve is, and what it assumes."""
+    notes = recurrences(fit) + assumptions([fit])
+    notes += notes_on(fit, request.conditional, np.zeros(0, bool))
+    return titled(frame, f"{what}, with {percent(request.alpha)} intervals", notes, labelled=True)
 
 
 def survival_table(

@@ -2,10 +2,17 @@
 
 Rubin's rules: with m estimates of mean Q, mean variance W and variance B among them,
 
-    T = W + (1 + 1/m) B,    and Q / sqrt(T) is Student's t on (m - 1) (T / (T - W))^2 df.
+    T = W + (1 + 1/m) B.
+
+With L = (T - W) / T, and c the degrees of freedom of complete data, Q / sqrt(T) is Student's t on
+Barnard and Rubin's (Biometrika 86, 948-955, 1999)
+
+    df = 1 / (1 / v + 1 / u),    v = (m - 1) / L^2,    u = (1 - L) c (c + 1) / (c + 3).
+
+As in R's mice, c is the number of failures less that of the coefficients.
 
 For k estimates at once (Li, Raghunathan and Rubin's D1), with r = (1 + 1/m) trace(B W^-1) / k,
-Q' W^-1 Q / (k (1 + r)) is F on k and v df. With n = k (m - 1),
+Q' W^-1 Q / (k (1 + r)) is F on k and such a df, with L = r / (1 + r). With n = k (m - 1),
 
     v = 4 + (n - 4) (1 + (1 - 2/n) / r)^2 if n > 4,    and else n (1 + 1/k) (1 + 1/r)^2 / 2.
 """
@@ -20,7 +27,7 @@ from scipy import stats
 
 from ..engine.arrays import Array, scaled_inverse
 from ..fitting.fit import Fit
-from ..intake.distribution import Distribution
+from ..intake.distribution import Cell
 from .averages import period_means, sidak
 from .hazard_ratios import (
     Periods,
@@ -33,10 +40,21 @@ from .hazard_ratios import (
 from .intervals import Intervals, linear, normal_quantile, notes_on
 from .wording import errors_in_words
 
-MOST_DF = 1e9  # As good as infinite, which not every SciPy takes.
+
+def complete_df(fits: Sequence[Fit]) -> float:
+    # A flexible fit only lends its intervals, so its many coefficients are not counted.
+    sizes = (len(fit.spec.coding.names) if fit.is_flexible else fit.estimate.df for fit in fits)
+    events = np.mean([fit.spec.description.events for fit in fits])
+    return max(float(events - np.mean(list(sizes))), 1.0)
 
 
-def rubin(found: Sequence[Intervals], alpha: float) -> tuple[Intervals, Array, Array]:
+def _small_sample_df(large_sample: Any, share: Any, complete: float) -> Any:
+    return 1 / (1 / large_sample + (complete + 3) / ((1 - share) * complete * (complete + 1)))
+
+
+def rubin(
+    found: Sequence[Intervals], alpha: float, complete: float
+) -> tuple[Intervals, Array, Array]:
     """Pool intervals of level 1 - alpha. Also give the df, and the share of variance between them.
 
     An interval that allows for a search is lopsided, and its longer side sets its variance.
@@ -51,10 +69,8 @@ def rubin(found: Sequence[Intervals], alpha: float) -> tuple[Intervals, Array, A
     estimate, se = estimates.mean(axis=0), np.sqrt(within + between)
     with np.errstate(all="ignore"):
         share = np.where(se == 0, 0, between / se**2)
-        df = np.where(
-            share > 1e-20, (len(found) - 1) / share**2, np.where(infinite, np.nan, np.inf)
-        )
-        law = stats.t(np.minimum(df, MOST_DF))
+        df = _small_sample_df((len(found) - 1) / share**2, share, complete)
+        law = stats.t(df)
         pvalue, half = 2 * law.sf(np.abs(estimate) / se), law.isf(alpha / 2) * se
     half = np.where(infinite, np.inf, half)
     return Intervals(estimate, se, estimate - half, estimate + half, pvalue, infinite), df, share
@@ -74,10 +90,10 @@ class Evidence:
     def is_pooled(self) -> bool:
         return len(self.fits) > 1
 
-    @property
-    def distribution(self) -> Distribution:
-        each = [fit.distribution for fit in self.fits]
-        return Distribution.pooled(each) if self.is_pooled else each[0]
+    def count(self, cell: Cell) -> Array | None:
+        each = [fit.count(cell) for fit in self.fits]
+        known = [own for own in each if own is not None]
+        return np.mean(known, axis=0) if len(known) == len(each) else None
 
     def notes(self, conditional: bool) -> list[str]:
         """Say, under a table, what its intervals allow for."""
@@ -86,20 +102,40 @@ class Evidence:
             notes.append(f"Standard errors are {errors_in_words(fit)}.")
         if not all(one.estimate.converged for one in self.fits):
             notes.append(f"{'A' if self.is_pooled else 'The'} fit did not converge.")
+        if self.is_pooled:
+            pooled = f"{len(self.fits)} imputations are pooled by Rubin's rules."
+            notes.append(self.doubt_of_imputations or pooled)
+        return notes
+
+    @property
+    def doubt_of_imputations(self) -> str | None:
+        first, *others = (fit.estimate for fit in self.fits)
+        margin = 1e-8 * np.sqrt(np.diag(first.covariance))
+        if any((np.abs(one.params - first.params) > margin).any() for one in others):
+            return None
         return (
-            notes + [f"{len(self.fits)} imputations are pooled by Rubin's rules."] * self.is_pooled
+            f"The {len(self.fits)} pooled fits are identical, so the intervals allow for no "
+            "uncertainty in imputed values. Each fit needs an imputation of its own, drawn at "
+            "random, of a column that the model uses."
         )
 
     def log_ratios(
         self, gaps: Array, periods: Periods, alpha: float, conditional: bool
     ) -> Intervals:
         found = [log_ratios(fit, gaps, periods, alpha, conditional) for fit in self.fits]
-        return rubin(found, alpha)[0] if self.is_pooled else found[0]
+        return rubin(found, alpha, complete_df(self.fits))[0] if self.is_pooled else found[0]
 
     def ratio_table(
-        self, times: Any, alpha: float, conditional: bool, compared: Sequence[tuple[str, Array]]
+        self,
+        times: Any,
+        alpha: float,
+        conditional: bool,
+        compared: Sequence[tuple[str, Array]],
+        curves_at: Array | None = None,
     ) -> pd.DataFrame:
-        frame = hazard_ratio_table(self.fit, times, alpha, conditional, compared, self.log_ratios)
+        frame = hazard_ratio_table(
+            self.fit, times, alpha, conditional, compared, self.log_ratios, curves_at
+        )
         if self.is_pooled:  # No limit comes from a profile likelihood.
             rigid = rigid_notes(self.fit, compared, conditional)
             frame.attrs["notes"] = rigid + self.notes(conditional)
@@ -220,4 +256,8 @@ def _wald(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> float:
         if n > 4
         else n * (1 + 1 / df) * (1 + 1 / r) ** 2 / 2
     )
-    return float(stats.f.sf(statistic / (df * (1 + r)), df, min(v, MOST_DF)))
+    return float(
+        stats.f.sf(
+            statistic / (df * (1 + r)), df, _small_sample_df(v, r / (1 + r), complete_df(fits))
+        )
+    )

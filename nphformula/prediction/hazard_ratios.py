@@ -186,10 +186,11 @@ def hazard_ratio_table(
     conditional: bool,
     compared: Sequence[tuple[str, Array]] | None = None,
     ratios: Callable[..., Intervals] | None = None,
+    curves_at: Array | None = None,
 ) -> pd.DataFrame:
     """Tabulate named comparisons: by default, one unit of each covariate.
 
-    `ratios` stands in for `log_ratios` of this fit.
+    `ratios` stands in for `log_ratios` of this fit. Without `times`, curves are shown `curves_at`.
     """
     spec, words = fit.spec, Wording.of(fit.spec)
     compared = each_covariate(spec) if compared is None else compared
@@ -197,6 +198,8 @@ def hazard_ratio_table(
     ratios, names, periods, parts = ratios or partial(log_ratios, fit), [], [], []
     for name, gap in compared:
         own = Periods.of(spec, gap, times)
+        if not own.whole and times is None and curves_at is not None:
+            own = Periods.of(spec, gap, curves_at)
         parts.append(ratios(gap[None], own, alpha, conditional))
         names += [name] * len(own.ends)
         periods += own.names(constant=AVERAGE if is_chosen(fit, gap, conditional) else "all times")

@@ -1,6 +1,6 @@
 """Tables of cumulative incidence and of time lost, with their intervals."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from .incidence import Target, complete_in_all, each_subject, mixture
 from .intervals import Intervals, Request, flexible_fit, normal_quantile, notes_on
 from .populations import (
     Population,
+    compared_in_words,
     complete_subjects,
     distinct_in_all,
     read_population,
@@ -33,7 +34,7 @@ from .subjects import (
     warn_of_early_start,
     within_followup,
 )
-from .wording import percent
+from .wording import assumptions, percent, recurrences
 
 MOST_TIMES = 500  # By default. Each time ends a window, and robust errors cost their square.
 
@@ -106,6 +107,14 @@ class Question:
         return np.all(
             self.causes.each(lambda fit, own: own.known(fit, times, quiet), subjects), axis=0
         )
+
+    def notes(self, people: Population, given: Iterable[str]) -> list[str]:
+        """Say what a table assumes, and warn of what is doubtful in that."""
+        fits, notes = self.causes.fits.values(), people.cautions(given)
+        notes += [note for own in self.causes.each(recurrences) for note in own] + assumptions(fits)
+        for fit in fits:
+            notes += notes_on(fit, self.request.conditional, np.zeros(0, bool))
+        return list(dict.fromkeys(notes))
 
     def honest(self, intervals_of: Callable[[list[Fit]], Intervals]) -> Intervals:
         """Allow for whatever the data chose in any cause's model, as `intervals.honest` does."""
@@ -198,6 +207,7 @@ def curve_table(
         times = default_times(causes, question.origin) if times is None else times
     times, frame = as_times(times), settings_of(causes, newdata, over)
     targets = question.targets(times, [lost])
+    people = question.population(over)
     if over is None:
         subjects = question.subjects(frame)
         known = question.known(subjects, times, to_the_end)
@@ -205,7 +215,6 @@ def curve_table(
         def estimates(fits: list[Fit]) -> Array:
             return np.array(each_subject(fits, subjects, targets, question.units))
     else:
-        people = question.population(over)
         settings = [
             question.setting(frame.iloc[[j]], people, times, to_the_end) for j in range(len(frame))
         ]
@@ -224,7 +233,7 @@ def curve_table(
 
     columns = question.honest(intervals_of).columns("time_lost" if lost else "incidence")
     known = np.tile(known, len(question.chosen))
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "cause": cause_column(question.chosen, len(times), len(frame)),
             "tau" if lost else "time": np.tile(times, len(question.chosen) * len(frame)),
@@ -232,6 +241,10 @@ def curve_table(
         },
         frame.index.repeat(len(targets)),
     )
+    what = "Time lost" if lost else "Cumulative incidence"
+    title = f"{what}{' averaged over a population' * (over is not None)}"
+    notes = [TIME_LOST] * lost + question.notes(people, frame.columns)
+    return titled(table, f"{title}, with {percent(alpha)} intervals", notes, labelled=True)
 
 
 def contrast_table(question: Question, a: Any, b: Any, times: Any, over: Any) -> pd.DataFrame:
@@ -258,14 +271,13 @@ def contrast_table(question: Question, a: Any, b: Any, times: Any, over: Any) ->
             "pvalue": found.pvalue,
         }
     )
-    notes = [TIME_LOST]
+    subject, notes = compared_in_words(frames[0], frames[1], causes.columns)
+    notes.append(TIME_LOST)
     notes += ["Differences are means over the rows."] * (over is not None)
     if question.landmark is not None:
         notes.append(f"Differences are conditional on no failure of any cause by {origin:g}.")
-    for fit in causes.fits.values():
-        notes += notes_on(fit, request.conditional, found.infinite)
-    title = f"The first setting against the second, with {percent(request.alpha)} intervals"
-    return titled(frame, title, list(dict.fromkeys(notes)))
+    notes += question.notes(people, frames[0].columns)
+    return titled(frame, f"{subject}, with {percent(request.alpha)} intervals", notes)
 
 
 def cause_column(labels: list[Hashable], each: int, repeats: int = 1) -> Array:

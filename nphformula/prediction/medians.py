@@ -18,7 +18,7 @@ from ..engine.threads import one_blas_thread
 from ..errors import check_option, recorded_warnings
 from ..fitting.fit import Fit
 from ..progress import progress_bar
-from .curves import INTERVALS, from_hazard, survival_curves
+from .curves import INTERVALS, from_hazard, survival_curves, titled_summary
 from .functionals import Curves, Errors
 from .intervals import Request, flexible_fit, normal_quantile
 from .subjects import Subjects
@@ -42,7 +42,8 @@ def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) 
     if len(complete):
         find = _from_whole_curves if few or fit.estimate.direct else _from_windows
         medians[complete] = find(fit, subjects.take(complete), request, interval)
-    return pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])
+    frame = pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])
+    return titled_summary(frame, "Predicted median survival", fit, request)
 
 
 def _from_whole_curves(fit: Fit, subjects: Subjects, request: Request, interval: str) -> Array:

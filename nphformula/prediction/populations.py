@@ -1,5 +1,6 @@
 """Rows to average over, and the same rows with some columns set to given values."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,27 +12,43 @@ from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
 from ..formula.columns import tidy_columns
 from ..formula.gaps import causes_of_gaps
+from ..intake.histories import first_rows
 from ..intake.specification import columns_of
 from ..intake.survival_data import SurvivalData
 from .functionals import Uncertainty
+from .predictors import spelled
 from .subjects import Subjects, new_frame, subjects_of
+from .wording import HELD
 
 
 @dataclass(frozen=True)
 class Population:
     """Rows to average over. If they are the fit's own, they have `units`, and are a sample.
 
-    Weights that count `copies` of a row stand for as many independent subjects.
+    Weights that count `copies` of a row stand for as many independent subjects. Of a subject's
+    history there is only the first row, although the columns in `changing` go on to change.
     """
 
     frame: pd.DataFrame | None
     weights: Array
     units: Array | None = None
     copies: bool = False
+    changing: tuple[str, ...] = ()
 
     @property
     def shares(self) -> Array:
         return self.weights / self.weights.sum()
+
+    def cautions(self, given: Iterable[str]) -> list[str]:
+        """Warn, and give a note, if columns other than the `given` ones are wrongly held."""
+        if not (held := [name for name in self.changing if name not in set(given)]):
+            return []
+        warn(
+            note := f"{HELD}, although {listing(held)} change{'s' * (len(held) == 1)} during "
+            "follow-up. The average is that of subjects whose values never change, and may be far "
+            "from the cohort's own. For that, fit the values at entry alone."
+        )
+        return [note]
 
     def error(self, uncertainty: Uncertainty, values: Array) -> Array:
         """Give the error of the mean of each row of `values`, given that for fixed subjects."""
@@ -84,25 +101,46 @@ def read_population(fit: Fit, over: Any, cohort: pd.DataFrame | None = None) -> 
     if over != "cohort":
         raise unknown("value of over", over, ["cohort"])
     data = fit.data
-    rows = _first_rows(data, fit.cluster)
-    units = data.risk_sets.in_input_order(fit.units.number)
-    frame = (data.frame if cohort is None else cohort).iloc[rows]
-    return Population(frame, data.weights[rows], units[rows], fit.units.copies is not None)
+    frame, rows = data.frame if cohort is None else cohort, _first_rows(data)
+    units, changing = data.risk_sets.in_input_order(fit.units.number), []
+    if data.subject is not None and len(rows) < len(data):
+        changing = [name for name in frame if _changes(frame[name], data.subject)]
+    copies = fit.units.copies is not None
+    return Population(frame.iloc[rows], data.weights[rows], units[rows], copies, tuple(changing))
 
 
-def _first_rows(data: SurvivalData, cluster: Array | None) -> Array:
-    """Give each subject's first row. Clusters are subjects if none has rows that overlap."""
-    if data.entry is not None and cluster is not None:
-        order = np.lexsort((data.entry, cluster))
-        opens = run_starts(cluster[order])
-        if (opens | (data.entry[order] >= np.roll(data.stop[order], 1))).all():
-            return np.sort(order[opens])
+def _first_rows(data: SurvivalData) -> Array:
+    if data.entry is not None and data.subject is not None:
+        return np.flatnonzero(first_rows(data.subject, data.entry))
     if data.looks_split:
         warn(
-            "Each row counts as a subject in this average. If subjects have several rows, pass "
-            "over= a table with one row for each."
+            "Each row counts as a subject in this average. If subjects have several rows, fit "
+            "with id=, or pass over= a table with one row for each."
         )
     return np.arange(len(data))
+
+
+def _changes(column: pd.Series, subject: Array) -> bool:
+    codes, some = pd.factorize(column)[0], np.zeros(subject.max() + 1, dtype=int)
+    some[subject] = codes
+    return bool((codes != some[subject]).any())
+
+
+def compared_in_words(
+    a: pd.DataFrame, b: pd.DataFrame, columns: list[str]
+) -> tuple[str, list[str]]:
+    """Name two settings by the values in which they differ, and give a note on the rest."""
+
+    def words(frame: pd.DataFrame, names: Iterable[str]) -> str:
+        return ", ".join(f"{name} = {spelled(frame[name].tolist()[0])}" for name in names)
+
+    given = [name for name in columns if name in a and name in b]
+    differing = [name for name in given if words(a, [name]) != words(b, [name])] or given
+    if not differing:
+        return "The first setting against the second", []
+    shared = [name for name in given if name not in differing]
+    notes = [f"Both settings have {words(a, shared)}."] * bool(shared)
+    return f"{words(a, differing)} against {words(b, differing)}", notes
 
 
 def read_setting(fit: Fit, setting: Any, population: pd.DataFrame | None) -> Subjects:

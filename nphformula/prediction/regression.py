@@ -25,15 +25,25 @@ class Ratio:
     upper: float
     infinite: bool
 
+    @property
+    def overflows(self) -> bool:
+        """Whether its logarithm is finite, but too large for the ratio to be written."""
+        return not self.infinite and self.value in (0, np.inf)
+
 
 @dataclass(frozen=True)
 class Row:
-    """A line with its ratio in each of its entry's periods, which is None if it has no gap."""
+    """A line with its ratio in each of its entry's periods, which is None if it has no gap.
+
+    The shape of its effect may have been `chosen` by a search, and `kept` constant.
+    """
 
     line: Line
     ratios: dict[str, Ratio | None]
     pvalue: float | None
     varies: bool
+    chosen: bool
+    kept: bool
 
     @property
     def infinite(self) -> bool:
@@ -60,27 +70,40 @@ def regression_rows(
         if varying
         else []
     )
-    averaged = any(searched and not mark for searched, mark in zip(chosen, varies, strict=True))
-    constant, rows = AVERAGE if averaged else CONSTANT, []
-    for entry, compared, periods, mark in zip(entries, gaps, own, varies, strict=True):
-        table: list[dict[str, Ratio | None]] = []
-        if periods is not None:
-            if mark and not shared.whole:
-                periods = shared
-            elif times is not None:
-                periods = Periods(shared.ends[:1], whole=False)
+    kept = [mark and bool(one and one.is_constant) for mark, one in zip(chosen, own, strict=True)]
+    constant, rows = AVERAGE if any(kept) else CONSTANT, []
+    for j, (entry, compared, periods) in enumerate(zip(entries, gaps, own, strict=True)):
+        table: list[dict[str, Ratio | None]] = [{} for _ in compared]
+        # The average of an effect that was kept constant is what its p-value tests.
+        if periods is not None and (kept[j] or not varies[j]):
+            ratios = _ratios(evidence, compared, periods, alpha, conditional)
+            table = [{constant: one[0]} for one in ratios]
+        if periods is not None and varies[j]:
+            periods = periods if shared.whole else shared
             places = (
                 np.searchsorted(periods.ends, shared.ends) if shared.whole else range(len(names))
             )
-            shown = dict(zip(names, places, strict=True)) if mark else {constant: 0}
             ratios = _ratios(evidence, compared, periods, alpha, conditional)
-            table = [{name: one[place] for name, place in shown.items()} for one in ratios]
-        blank, cells = dict.fromkeys(table[0] if table else []), iter(table)
+            for cells, one in zip(table, ratios, strict=True):
+                cells |= {name: one[place] for name, place in zip(names, places, strict=True)}
+        blank, filled = dict.fromkeys(table[0] if table else []), iter(table)
         for line in entry.lines:
             pvalue = None if line.tested is None else evidence.pvalue(line.tested, conditional)
-            rows.append(Row(line, blank if line.gap is None else next(cells), pvalue, mark))
+            cells = blank if line.gap is None else next(filled)
+            rows.append(Row(line, cells, pvalue, varies[j], chosen[j], kept[j]))
     has_constant = any(constant in row.ratios for row in rows)
     return [constant] * has_constant + names, rows
+
+
+def shown_times(spec: Specification, entries: list[Entry]) -> Array:
+    """Give the times at which the table shows curves, or would if it had any."""
+    gaps = (np.array([gap for _, gap in entry.compared]) for entry in entries if entry.compared)
+    shared = shared_periods(spec, [Periods.of(spec, own) for own in gaps], None)
+    return _quartiles(spec) if shared.whole else shared.ends
+
+
+def _quartiles(spec: Specification) -> Array:
+    return _rounded(landmarks(spec.scale, QUARTILES), spec.scale.times)
 
 
 def shared_periods(spec: Specification, varying: list[Periods], times: Any) -> Periods:
@@ -91,7 +114,7 @@ def shared_periods(spec: Specification, varying: list[Periods], times: Any) -> P
     ends = np.unique(np.concatenate([scale.times[-1:], *(p.ends for p in varying if p.whole)]))
     if all(periods.whole for periods in varying):
         return Periods(ends, whole=True)
-    instants = _rounded(landmarks(scale, QUARTILES), scale.times)
+    instants = _quartiles(spec)
     # Between a step's last failure and the next one, t has not moved on.
     reached = scale.times[np.searchsorted(scale.times, instants, side="right") - 1]
     shares = np.append(0, as_rank(scale).to_t(ends))

@@ -1,5 +1,6 @@
 """New data as subjects: one row each, or a history of start-stop rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.expression import Expression
 from ..formula.gaps import causes_of_gaps, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
+from ..intake.new_values import warn_of_strange_covariates
 from ..intake.specification import (
     Specification,
     columns_of,
@@ -140,9 +142,9 @@ def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
     """Read a table, or an array with the model's columns in order."""
     if newdata is None and not spec.columns:  # Everyone has the same curve.
         newdata = {}
-    if isinstance(newdata, list) and newdata and all(isinstance(row, dict) for row in newdata):
-        newdata = pd.DataFrame(newdata)
-    by_name = not isinstance(newdata, np.ndarray | list | tuple)
+    by_name = not isinstance(newdata, np.ndarray | list | tuple) or (
+        len(newdata) > 0 and all(isinstance(row, Mapping) for row in newdata)
+    )
     if not by_name:
         values = np.array(
             newdata, dtype=None if isinstance(newdata, np.ndarray) else object, ndmin=2
@@ -200,6 +202,7 @@ def subjects_of(
     z, stratum = np.empty((0, len(spec.wider_coding.names))), np.zeros(len(rows), dtype=int)
     offset = np.empty(0)
     if len(rows):
+        warn_of_strange_covariates(spec, frame)
         z, offset = (
             spec.wider_coding.matrix(frame, row_labels),
             total_offset(spec.offsets, frame, row_labels),

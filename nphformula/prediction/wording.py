@@ -4,13 +4,16 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from ..errors import counted
+from ..errors import counted, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import MEANINGS
 from ..intake.specification import Specification, columns_of
 from .subjects import starts_late
 
 FOLLOW_UP = "follow-up time"
+# The openings of two notes, which a figure repeats.
+RECURRENT = "Events are recurrent, so this is not survival"
+HELD = "Covariates are held at each subject's first row"
 _AGE = re.compile(r"(?<![A-Za-z])[Aa]ge(?![a-z])|(?<=[a-z])Age(?![a-z])|(?<![A-Z])AGE(?![A-Z])")
 
 
@@ -59,6 +62,41 @@ def cause_columns(spec: Specification) -> list[str]:
 
 def cause_label(spec: Specification, cause: object, labels: Mapping[str, str]) -> str:
     return next((labels[name] for name in cause_columns(spec) if name in labels), str(cause))
+
+
+def recurrences(fit: Fit) -> list[str]:
+    """Warn, and give a note, if what is called survival counts a subject's every failure."""
+    if not fit.has_recurrences:
+        return []
+    warn(
+        note := f"{RECURRENT}. Subjects fail more than once, and a curve counts each recurrence: "
+        "it estimates exp(-expected number of events), and not the share who are free of any. For "
+        "that, fit each subject's rows up to the first event."
+    )
+    return [note]
+
+
+def assumptions(fits: Iterable[Fit]) -> list[str]:
+    """Say what a summary of predicted curves rests on."""
+    specs = [fit.spec for fit in fits]
+    if any(spec.effects.shapes for spec in specs):
+        return ["The estimates follow the fitted shapes of the effects over time."]
+    note = (
+        "The estimates follow the fitted shapes of the effects, which are constant over time: "
+        f"they assume proportional {Wording.of(specs[0]).hazard}s."
+    )
+    return [note] * any(bool(spec.coding.covariates) for spec in specs)
+
+
+def aside_of(notes: Iterable[str]) -> str:
+    """Give the cautions among a table's notes that its figure must repeat."""
+    return "\n".join(one for note in notes for one in (RECURRENT, HELD) if note.startswith(one))
+
+
+def counts_rows(fit: Fit) -> bool:
+    """Whether counts are of rows, of which a subject may have several."""
+    clustered = 0 < (fit.estimate.n_clusters or 0) < fit.spec.description.rows
+    return fit.subjects is None and (fit.spec.entry is not None or clustered)
 
 
 def errors_in_words(fit: Fit) -> str:

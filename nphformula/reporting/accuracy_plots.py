@@ -34,6 +34,9 @@ def calibration_figure(
         own.vlines(*limits, color=BLUE, linewidth=1.1, label=f"{level} interval")
         points = table["predicted"], table["observed"]
         own.plot(*points, "o", color=INK, markersize=4, label="Group", clip_on=False)
+        if len(unknown := table["predicted"][table["observed"].isna()]):
+            marks = {"color": RED, "markersize": 5, "clip_on": False}
+            own.plot(unknown, 0 * unknown, "x", label="Observed risk cannot be estimated", **marks)
         own.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
     return finish(axes, "Observed risk")
 

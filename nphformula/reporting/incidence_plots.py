@@ -18,13 +18,15 @@ HATCHES = ("", "////", "....", "xxx", "\\\\\\\\", "---")  # For a page that is p
 Subplots = Sequence[tuple[str, Sequence[tuple[str, pd.DataFrame]]]]
 
 
-def stacked_figure(subplots: Subplots, xlabel: str, ylabel: str, step: bool, ax: Any) -> "Figure":
+def stacked_figure(
+    subplots: Subplots, xlabel: str, ylabel: str, step: bool, aside: str, ax: Any
+) -> "Figure":
     """Pile up the causes. What is left above them is the share that is free of all."""
     from matplotlib.colors import to_rgba
 
     axes, joins = axes_for(len(subplots), ax), "steps-post" if step else "default"
     for own, (title, curves) in zip(axes, subplots, strict=True):
-        style(own, title)
+        style(own, title, aside * (own is axes[0]))
         times, below = curves[0][1]["time"], np.zeros(len(curves[0][1]))
         for number, (name, curve) in enumerate(curves):
             top, colour = below + curve["incidence"].to_numpy(), pen(number)["color"]
@@ -41,11 +43,11 @@ def stacked_figure(subplots: Subplots, xlabel: str, ylabel: str, step: bool, ax:
 
 
 def curves_figure(
-    subplots: Subplots, xlabel: str, ylabel: str, intervals: bool, step: bool, ax: Any
+    subplots: Subplots, xlabel: str, ylabel: str, intervals: bool, step: bool, aside: str, ax: Any
 ) -> "Figure":
     axes, (heading, names) = axes_for(len(subplots), ax), headed([n for n, _ in subplots[0][1]])
     for own, (title, curves) in zip(axes, subplots, strict=True):
-        style(own, title)
+        style(own, title, aside * (own is axes[0]))
         for number, (name, (_, curve)) in enumerate(zip(names, curves, strict=True)):
             draw_curve(own, curve, "incidence", pen(number), literal(name, 45), intervals, step)
         probability_axes(own, xlabel, whole=False)

@@ -31,6 +31,7 @@ class GroupCurves:
     observed: pd.DataFrame
     predicted: pd.Series
     at_risk: Callable[[Array], Array]
+    weighted: bool  # The curves are, and the numbers at risk are not.
 
 
 def observed_figure(
@@ -40,13 +41,17 @@ def observed_figure(
     xlabel: str,
     band: str | None,
     ticks: Array | None,
+    aside: str,
     ax: Any,
 ) -> "Figure":
     """Draw the `column` "survival" or "incidence". `title` says what the groups differ in."""
     axes, (estimator, ylabel) = axes_for(len(subplots), ax), WORDS[column]
-    ours = isinstance(axes, OwnAxes)
+    ours, estimator = (
+        isinstance(axes, OwnAxes),
+        "Weighted " * subplots[0][1][0].weighted + estimator,
+    )
     for own, (name, groups) in zip(axes, subplots, strict=True):
-        style(own, name)
+        style(own, name, aside * (own is axes[0]))
         handles, names = _draw_groups(own, groups, column, bool(band)), [g.name for g in groups]
         probability_axes(own, xlabel, whole=column == "survival")
         lines = _numbers_at_risk(own, groups, _set_ticks(own, ticks, 6 if len(axes) == 1 else 4))
@@ -97,7 +102,9 @@ def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> fl
     counts = [[f"{count:,}" for count in group.at_risk(ticks)] for group in groups]
     left, clear = ax.get_xlim()[0], -10 - 2.6 * max(len(own[0]) for own in counts)
     beside = all(len(group.name) <= LABEL_CHARACTERS for group in groups)
-    write("Number at risk", left, 0, clear + 10, weight="bold")
+    write(
+        "Number at risk" + " (unweighted)" * groups[0].weighted, left, 0, clear + 10, weight="bold"
+    )
     line = 1
     for number, (group, own) in enumerate(zip(groups, counts, strict=True)):
         colour = pen(number)["color"] if len(groups) > 1 else INK

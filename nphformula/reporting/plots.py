@@ -177,9 +177,10 @@ def survival_figure(
     ylabel: str,
     ax: Any,
     stepped: bool = True,
+    aside: str = "",
 ) -> "Figure":
     (own,) = axes = axes_for(1, ax)
-    style(own)
+    style(own, aside=aside)
     title, labels = headed([label for label, _ in curves])
     for number, (_, curve) in enumerate(curves):
         draw_curve(

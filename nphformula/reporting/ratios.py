@@ -15,6 +15,8 @@ def ratio_cell(value: float, lower: float, upper: float, digits: int, infinite: 
         return f"NE ({_number(lower, places)}, {_number(upper, places)})"
     if math.isnan(value):
         return ""
+    if value in (0, math.inf):
+        return "out of range"
     if lower == upper:
         return f"{value:g} (fixed)"
     places = _places([value, lower, upper], digits)

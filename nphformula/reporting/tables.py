@@ -1,14 +1,19 @@
 """Tables and summaries that print well in every format."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from ..engine.arrays import Array
 from ..frames import titled
 from . import latex, markup
 from .cells import grid_of
 from .markup import Facts, Heading, Part
+
+MOST_PRINTED = 200  # A longer table is shown as pandas shows it.
 
 
 class _Printable:
@@ -40,8 +45,40 @@ class Table(_Printable, pd.DataFrame):
     """A DataFrame that can be written for a manuscript.
 
     It adds `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`. Its title and notes
-    are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out.
+    are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out. They stay when rows or
+    columns are picked out, or rounded, and go when any number is changed.
     """
+
+    _metadata: ClassVar[list[str]] = ["_numbers"]
+    _numbers: dict[Hashable, Array] | None = None  # What the title was given to, by column.
+
+    @property
+    def attrs(self) -> dict[Hashable, Any]:
+        attrs = super().attrs
+        if self._numbers is not None and not self._holds(self._numbers):
+            self._numbers = None
+            for key in ("title", "notes", "titles"):
+                attrs.pop(key, None)
+        return attrs
+
+    @attrs.setter
+    def attrs(self, value: Mapping[Hashable, Any]) -> None:
+        self._attrs = dict(value)
+
+    def _holds(self, numbers: dict[Hashable, Array]) -> bool:
+        """Whether each of its first numbers is one that its column had."""
+        for name, column in _numbers_of(pd.DataFrame(self).iloc[:MOST_PRINTED]).items():
+            old = numbers.get(name, column)
+            in_place = np.array_equal(column, old[: len(column)], equal_nan=True)
+            if not (in_place or np.isin(column[~np.isnan(column)], old).all()):
+                return False
+        return True
+
+    def round(self, *args: Any, **options: Any) -> "Table":
+        """Round as a DataFrame does, and keep the title and notes."""
+        rounded = pd.DataFrame(self).round(*args, **options)
+        rounded.attrs = self.attrs
+        return as_table(rounded)
 
     @property
     def _constructor(self) -> type["Table"]:
@@ -74,10 +111,14 @@ class Table(_Printable, pd.DataFrame):
         return self.index.equals(pd.RangeIndex(len(self)))
 
     def __repr__(self) -> str:
-        return self.as_text() if 0 < len(self) <= 200 and self.shape[1] else super().__repr__()
+        return (
+            self.as_text()
+            if 0 < len(self) <= MOST_PRINTED and self.shape[1]
+            else super().__repr__()
+        )
 
     def _repr_html_(self) -> str | None:
-        if not 0 < len(self) <= 200:
+        if not 0 < len(self) <= MOST_PRINTED:
             return super()._repr_html_()
         return markup.as_html(self._parts(), titled=False)  # With the names that code needs.
 
@@ -118,11 +159,17 @@ def table(frame: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> Table:
     return as_table(titled(frame, title, notes))
 
 
-def as_table(frame: pd.DataFrame) -> Table:
+def as_table(frame: pd.DataFrame, kind: type[Table] = Table) -> Table:
     """Make a titled frame printable."""
-    made = Table(frame)
-    made.attrs = dict(frame.attrs)
+    made = kind(frame)
+    made.attrs = frame.attrs
+    made._numbers = _numbers_of(pd.DataFrame(frame)) if "title" in frame.attrs else None
     return made
+
+
+def _numbers_of(frame: pd.DataFrame) -> dict[Hashable, Array]:
+    numeric = frame.select_dtypes("number", exclude="timedelta").items()
+    return {name: own.to_numpy(dtype=float, na_value=np.nan, copy=True) for name, own in numeric}
 
 
 def facts(title: str, pairs: Sequence[tuple[str, str]]) -> list[Part]:

@@ -25,9 +25,12 @@ FAILURES_PER_GROUP = 25
 
 
 def accuracy_parts(
-    fit: Fit, newdata: Any, times: Any, alpha: float, **given: Any
+    fit: Fit, newdata: Any, times: Any, usual: Array, alpha: float, **given: Any
 ) -> tuple[list[str], list[str]]:
-    """Give the HTML of the report's section, and its sentences of method."""
+    """Give the HTML of the report's section, and its sentences of method.
+
+    Without `times`, it takes those of the `usual` ones at which the rows are well observed.
+    """
     require_newdata(newdata, given)
     if newdata is None and not (fit.model.has_rows and fit.spec.coding.covariates):
         return [], []
@@ -50,7 +53,7 @@ def accuracy_parts(
                 parts.append(as_table(table).as_html())
                 hazard = Wording.of(fit.spec).hazard
                 methods.append(f"The concordance is Harrell's, by the {hazard}s at each failure.")
-            parts += _at_times(fit, quiet, times, alpha)
+            parts += _at_times(fit, quiet, times, usual, alpha)
             methods.append(
                 "The AUC and the Brier score allowed for censoring by its Kaplan-Meier curve."
             )
@@ -61,10 +64,10 @@ def accuracy_parts(
     return [page.paragraph(text) for text in (*judged.notes, *raised)] + parts, methods
 
 
-def _at_times(fit: Fit, judged: Judged, times: Any, alpha: float) -> list[str]:
+def _at_times(fit: Fit, judged: Judged, times: Any, usual: Array, alpha: float) -> list[str]:
     found = predictions_on([fit], [judged])
     end = fit.spec.description.last_followup.max()
-    times = _round_times(found.rows, end) if times is None else np.unique(as_times(times))
+    times = _well_observed(found.rows, usual, end) if times is None else np.unique(as_times(times))
     found.rows.check_times(times)
     risks = found.models[0](times)  # They serve the table and the figure.
     found = replace(found, models=[lambda asked: risks[:, np.searchsorted(times, asked)]])
@@ -76,9 +79,7 @@ def _at_times(fit: Fit, judged: Judged, times: Any, alpha: float) -> list[str]:
     return [as_table(table).as_html(), page.image(figure, "Observed against predicted risk")]
 
 
-def _round_times(rows: Followup, end: float) -> Array:
-    """Give the quartiles of the failure times to two digits, within the period well observed."""
-    quartiles = np.quantile(rows.time[rows.failed], [0.25, 0.5, 0.75])
-    return np.unique(
-        np.clip([float(f"{time:.2g}") for time in quartiles], *rows.well_observed(end))
-    )
+def _well_observed(rows: Followup, times: Array, end: float) -> Array:
+    first, last = rows.well_observed(end)
+    inside = times[(times >= first) & (times <= last)]
+    return inside if len(inside) else np.unique(np.clip(times, first, last))

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import recorded_warnings
+from ..engine.arrays import Array
+from ..errors import recorded_warnings, warn
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
+from ..prediction.hazard_ratios import step_cuts
 from ..prediction.incidence_tables import Question, quartiles
 from ..prediction.predictors import read_labels
 from ..prediction.subjects import starts_late
@@ -22,7 +24,7 @@ from ..scoring.observed_incidence import cause_groups, incidence_table
 from .incidence import incidence_figure
 from .methods_paragraph import SOFTWARE, methods
 from .observed import cause_groups_figure
-from .report import CAUSE_SECTIONS, Options, Section, assembled, first_grouping, made
+from .report import CAUSE_SECTIONS, RECURRENCES, Options, Section, assembled, first_grouping, made
 from .summary import summarise
 
 CAUSE_SPECIFIC = (
@@ -33,14 +35,16 @@ CAUSE_SPECIFIC = (
 
 def _overview(causes: Causes) -> list[Part]:
     counts = {label: fit.spec.description for label, fit in causes.fits.items()}
-    rows = causes.first.spec.description.rows
+    rows, subjects = causes.first.spec.description.rows, causes.first.subjects
+    censored = "Censored" if causes.first.spec.entry is None else "Rows with no failure"
     pairs = [
         ("Rows", f"{rows:,}"),
+        *[("Subjects", f"{subjects or 0:,}")] * (subjects not in (None, rows)),
         *(
             (f"Failures of {label}", f"{own.failures:,}, where {own.failure_rule}")
             for label, own in counts.items()
         ),
-        ("Censored", f"{rows - sum(own.failures for own in counts.values()):,}"),
+        (censored, f"{rows - sum(own.failures for own in counts.values()):,}"),
     ]
     return [*facts("Competing risks, by cause-specific Cox models", pairs), CAUSE_SPECIFIC]
 
@@ -80,6 +84,8 @@ def report_of_causes(causes: Causes, title: str | None, options: Options) -> str
         own = replace(
             options, labels=_of_fit(labels, fit, causes), per=_of_fit(options.per, fit, causes)
         )
+        if step_cuts(fit.spec, np.arange(len(fit.spec.coding.names))) is None:
+            own = replace(own, times=_times(causes, options))
         parts, raised = made(fit, own, CAUSE_SECTIONS)
         sections += [replace(one, title=_of_cause(label, one.title)) for one in parts]
         warnings += [_of_cause(label, text) for text in raised]
@@ -88,6 +94,13 @@ def report_of_causes(causes: Causes, title: str | None, options: Options) -> str
             _of_cause(label, methods(fit, own.alpha, own.conditional, further, own.labels))
         )
     return assembled(title, causes.warnings + warnings, sections, [*paragraphs, SOFTWARE])
+
+
+def _times(causes: Causes, options: Options) -> Array:
+    """Give the one set of times for the incidence, and for every effect that is a curve."""
+    if options.times is not None:
+        return as_times(options.times)
+    return np.unique([float(f"{time:.2g}") for time in quartiles(causes, -1)])
 
 
 def _of_fit(by_name: Any, fit: Fit, causes: Causes) -> Any:
@@ -103,6 +116,9 @@ def _incidence(causes: Causes, options: Options, labels: dict[str, str]) -> Sect
     # With delayed entry, where the curves should start is the analyst's choice.
     if not first.model.has_rows or starts_late(first.spec):
         return Section(title, [])
+    if any(fit.has_recurrences for fit in causes.fits.values()):
+        warn(RECURRENCES)
+        return Section(title, [])
     values, by = None, ""
     for fit, rows in zip(causes.fits.values(), causes.rows, strict=True):
         values, by = first_grouping(fit, _of_fit(labels, fit, causes))
@@ -113,9 +129,7 @@ def _incidence(causes: Causes, options: Options, labels: dict[str, str]) -> Sect
     figure = cause_groups_figure(
         groups, chosen, by, None, alpha, labels, detached_axes(len(chosen))
     )
-    rounded = np.unique([float(f"{time:.2g}") for time in quartiles(causes, -1)])
-    times = rounded if options.times is None else as_times(options.times)
-    table = as_table(incidence_table(groups, chosen, times, alpha))
+    table = as_table(incidence_table(groups, chosen, _times(causes, options), alpha))
     parts = [page.image(figure, "Observed and predicted incidence"), table.as_html()]
     if first.data.entry is None:  # Else the rows need not be subjects, as they stood at the start.
         question = Question.read(causes, None, None, alpha, False, True)

@@ -40,9 +40,9 @@ class EffectMethods(HoldsFit):
         seed : int or None
             For the simulation behind a simultaneous band.
         conditional : bool
-            Take shapes that a search chose, and the smoothness of a `pspline`, as known. By
-            default the intervals allow for that choice; ``se`` is then the root mean square
-            error, and the interval need not be centred on the estimate.
+            Take forms and shapes that a search chose, and the smoothness of an ``x:pspline()``, as
+            known. By default the intervals allow for that choice; ``se`` is then the root mean
+            square error, and the interval need not be centred on the estimate.
         covariates : str or list of str, optional
             The terms, data columns or covariates to give. All by default.
 

@@ -18,7 +18,7 @@ from ..prediction.hazard_ratios import effects_at
 from ..prediction.intervals import Request, caveat, flexible_fit
 from ..prediction.predictors import read_labels
 from ..prediction.subjects import new_frame, read_landmark, read_subjects, warn_of_early_start
-from ..prediction.wording import Wording, capital, clock_label, percent
+from ..prediction.wording import Wording, aside_of, capital, clock_label, percent, recurrences
 from ..reporting import effect_plots, plots
 from ..reporting.subplots import Clock
 from .subplot_terms import Shown, Terms
@@ -143,7 +143,13 @@ def adjusted_figure(
     stepped = times is not None or len(shown) > (spec.scale.times > origin).sum()
     ylabel, xlabel = "Adjusted survival probability", clock_label(spec, labels)
     return plots.survival_figure(
-        list(zip(names, curves, strict=True)), intervals, xlabel, ylabel, ax, stepped
+        list(zip(names, curves, strict=True)),
+        intervals,
+        xlabel,
+        ylabel,
+        ax,
+        stepped,
+        aside_of(rows.attrs["notes"]),
     )
 
 
@@ -192,7 +198,12 @@ def survival_figure(
     frame = new_frame(spec, newdata) if id is None else pd.DataFrame(index=subjects.labels)
     named = list(zip(curve_names(spec.columns, frame, labels), curves, strict=True))
     return plots.survival_figure(
-        named, intervals, clock_label(spec, labels), "Survival probability", ax
+        named,
+        intervals,
+        clock_label(spec, labels),
+        "Survival probability",
+        ax,
+        aside=aside_of(recurrences(fit)),
     )
 
 

@@ -12,8 +12,9 @@ from ..fitting.causes import Causes
 from ..formula.timescale import as_times
 from ..prediction.incidence_tables import Question, curve_table, default_times, settings_of
 from ..prediction.predictors import read_labels
-from ..prediction.wording import cause_label, clock_label
+from ..prediction.wording import aside_of, cause_label, clock_label
 from ..reporting import incidence_plots
+from ..reporting.tables import Table, as_table
 from .figures import check_curves, curve_names
 
 if TYPE_CHECKING:
@@ -60,7 +61,8 @@ class IncidenceMethods:
         robust : bool, optional
             Add up each cluster's or row's influence on every fit. By default, if any fit did.
         conditional : bool
-            Take shapes that the data chose as known. By default the intervals allow for that.
+            Take forms and shapes that the data chose as known. By default the intervals allow
+            for that.
 
         Returns
         -------
@@ -69,7 +71,8 @@ class IncidenceMethods:
             indexed by `newdata`'s labels. A Fine-Gray fit has no column ``cause``.
         """
         question = Question.read(self._causes, cause, landmark, alpha, robust, conditional, True)
-        return self._tidy(curve_table(question, newdata, times, over, lost=False))
+        table = self._tidy(curve_table(question, newdata, times, over, lost=False))
+        return pd.DataFrame(table) if over is None else table
 
     def time_lost(
         self,
@@ -82,7 +85,7 @@ class IncidenceMethods:
         landmark: float | None = None,
         robust: bool | None = None,
         conditional: bool = False,
-    ) -> pd.DataFrame:
+    ) -> Table:
         """Give the mean time lost to each cause by `tau`: the area under its incidence curve.
 
         Parameters
@@ -94,7 +97,7 @@ class IncidenceMethods:
 
         Returns
         -------
-        DataFrame
+        Table
             ``cause, tau, time_lost, se, lower, upper``, laid out as by `predict_incidence`.
         """
         question = Question.read(self._causes, cause, landmark, alpha, robust, conditional)
@@ -145,8 +148,9 @@ class IncidenceMethods:
             question, newdata, times, over, stacked, alpha is not None, labels, ax
         )
 
-    def _tidy(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.drop(columns="cause") if self._causes.first.spec.is_fine_gray else table
+    def _tidy(self, table: pd.DataFrame) -> Table:
+        is_alone = self._causes.first.spec.is_fine_gray
+        return as_table(table).drop(columns=["cause"] * is_alone)
 
 
 def incidence_figure(
@@ -179,7 +183,7 @@ def incidence_figure(
         curves[key] = table.iloc[j * len(shown) : (j + 1) * len(shown)]
     # Between the times that were worked out, a curve goes on rising.
     step = times is not None or len(shown) > (causes.times > shown[0]).sum()
-    xlabel = clock_label(spec, labels)
+    xlabel, aside = clock_label(spec, labels), aside_of(table.attrs["notes"])
     ylabel = "Cumulative incidence" if over is None else "Mean cumulative incidence"
     titles = {cause: cause_label(spec, cause, labels) for cause in question.chosen}
     if stacked:
@@ -190,8 +194,8 @@ def incidence_figure(
             )
             for name in names
         ]
-        return incidence_plots.stacked_figure(subplots, xlabel, ylabel, step, ax)
+        return incidence_plots.stacked_figure(subplots, xlabel, ylabel, step, aside, ax)
     subplots = [
         (title, [(name, curves[name, cause]) for name in names]) for cause, title in titles.items()
     ]
-    return incidence_plots.curves_figure(subplots, xlabel, ylabel, intervals, step, ax)
+    return incidence_plots.curves_figure(subplots, xlabel, ylabel, intervals, step, aside, ax)

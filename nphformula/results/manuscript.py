@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import AxesLike, Labels, Names, Times, Units
-from ..errors import NPHError, check_count, check_fraction
+from ..errors import NPHError, check_count, check_fraction, counted, listing, warn
 from ..intake.term_names import as_names
 from ..prediction.comparisons import Comparisons, Entry
 from ..prediction.evidence import Evidence
 from ..prediction.hazard_ratios import rigid_notes
 from ..prediction.intervals import INFINITE, caveat, marks
 from ..prediction.predictors import read_labels
-from ..prediction.regression import AVERAGE, Ratio, Row, regression_rows
-from ..prediction.wording import Wording, capital, percent
+from ..prediction.regression import Ratio, Row, regression_rows
+from ..prediction.wording import Wording, capital, counts_rows, joined, percent
 from ..reporting.cells import INDENT, typeset
 from ..reporting.forest import Tree, forest_figure
 from ..reporting.ratios import pvalue_cell, ratio_cell
@@ -151,7 +151,9 @@ class ManuscriptMethods:
 def comparisons_of(evidence: Evidence, labels: Any, per: Any) -> Comparisons:
     spec = evidence.fit.spec
     spec.require_covariates("effect to show")
-    return Comparisons(spec, evidence.distribution, read_labels(spec, labels), per)
+    return Comparisons(
+        spec, evidence.fit.distribution, read_labels(spec, labels), per, evidence.count
+    )
 
 
 def entries_of(evidence: Evidence, names: Any, labels: Any, per: Any) -> list[Entry]:
@@ -198,21 +200,35 @@ def regression_table(
         ]
     columns["p"] = [pvalue_cell(row.pvalue) for row in rows]
     infinite = np.array([row.infinite for row in rows])
-    legend = f"{words.abbreviation}, {words.ratio}. " * varies + _legend(evidence, entries, periods)
+    legend = f"{words.abbreviation}, {words.ratio}. " * varies + _legend(evidence, entries, rows)
     if varies and (clock := (labels or {}).get(evidence.fit.spec.stop.column or "")):
         legend = f"{words.variable}, {clock}. {legend}"
     made = table(
         pd.DataFrame(columns | marks(infinite)),
         f"{capital(words.ratio)}s, with {level} confidence intervals",
-        [legend, *_notes(evidence, entries, infinite, conditional)],
+        [legend, *_overflows(rows), *_notes(evidence, entries, infinite, conditional)],
     )
     figures = list(columns)[1:]
     made.attrs |= {"figures": figures, "titles": {name: typeset(name) for name in figures}}
     return made
 
 
-def _legend(evidence: Evidence, entries: list[Entry], periods: list[str]) -> str:
-    spec, subjects = evidence.fit.spec, [entry.subject for entry in entries]
+def _overflows(rows: list[Row]) -> list[str]:
+    labels = [row.line.label for row in rows if any(r and r.overflows for r in row.ratios.values())]
+    if not labels:
+        return []
+    warn(
+        note := f"The ratio of {listing(labels)} is too far from 1 to be written as a number. "
+        "Give it a smaller unit with per=."
+    )
+    return [note]
+
+
+def _legend(evidence: Evidence, entries: list[Entry], rows: list[Row]) -> str:
+    fit, subjects = evidence.fit, [entry.subject for entry in entries]
+    spec, tested = fit.spec, [row for row in rows if row.pvalue is not None]
+    which = "Any other" if any(row.chosen for row in tested) else "Each"
+    what = "no effect, for the whole term at all times" if spec.effects.shapes else "the whole term"
     sentences = {
         "Ratios of continuous covariates are per unit, unless stated.": any(
             not one.per
@@ -225,13 +241,20 @@ def _legend(evidence: Evidence, entries: list[Entry], periods: list[str]) -> str
         "A curved effect is shown at some values, against the median.": any(
             one.kind == "curved" for one in subjects
         ),
-        "A ratio whose shape the data kept constant is its average over time.": AVERAGE in periods,
-        "N and Events count rows, not subjects.": spec.entry is not None,
+        "N and Events count rows" + (", not subjects." if spec.entry else "."): counts_rows(fit),
+        "N counts subjects, each at every level that they had, and Events all their failures.": (
+            fit.subjects not in (None, spec.description.rows)
+        ),
         "N and Events are unweighted.": spec.description.weights is not None,
         "N and Events are means over the imputations.": evidence.is_pooled,
-        "Each p-value is a Wald test of no effect, for the whole term at all times."
-        if spec.effects.shapes
-        else "Each p-value is a Wald test of the whole term.": True,
+        "Where the data kept a shape constant, the average over time is shown, and p tests that.": (
+            any(row.kept for row in rows)
+        ),
+        "Where the data chose a shape that varies, p tests the average and the ratios at several "
+        "times together, in a model that assumes no shape.": any(
+            row.chosen and not row.kept for row in tested
+        ),
+        f"{which} p-value is a Wald test of {what}.": not all(row.chosen for row in tested),
         'Beside "by" it tests the interaction, and beneath that the effect within one group.': any(
             entry.lines[0].interaction for entry in entries
         ),
@@ -243,6 +266,9 @@ def _notes(evidence: Evidence, entries: list[Entry], infinite: Any, conditional:
     fit = evidence.fit
     compared = [(entry.subject.label, gap) for entry in entries for _, gap in entry.compared]
     notes = rigid_notes(fit, compared, conditional) + evidence.notes(conditional)
+    if dropped := fit.spec.description.dropped:
+        counts = (f"{counted(count, 'row')} {why}" for why, count in dropped.items())
+        notes.append(f"The fit left out {joined(counts)}.")
     notes += dict.fromkeys(filter(None, (entry.subject.caution for entry in entries)))
     if infinite.any():
         limit = (
@@ -270,22 +296,24 @@ def forest(
     # With no columns to share, each effect has its own periods.
     each = (regression_rows(evidence, [entry], times, alpha, conditional) for entry in entries)
     rows = [row for _, own in each for row in own]
-    trees = [tree for row in rows for tree in _trees(row, digits)]
+    _overflows(rows)
+    trees = [tree for row in rows for tree in _trees(row, digits, counts_rows(evidence.fit))]
     words = Wording.of(evidence.fit.spec)
     label = f"{capital(words.ratio)} ({level} CI{caveat(evidence.fit, conditional)})"
     return forest_figure(trees, label, ax)
 
 
-def _trees(row: Row, digits: int) -> list[Tree]:
+def _trees(row: Row, digits: int, of_rows: bool) -> list[Tree]:
     def tree(label: str, depth: int, ratio: Ratio) -> Tree:
         text = _cell(row, ratio, digits) + f"\n{INFINITE}" * ratio.infinite
-        limits = ratio.value, ratio.lower, ratio.upper
+        limits = None if ratio.overflows else (ratio.value, ratio.lower, ratio.upper)
         return Tree(label, depth, text, limits, infinite=ratio.infinite)
 
     line, ratios = row.line, {name: ratio for name, ratio in row.ratios.items() if ratio}
     label = line.brief or line.label
     if line.depth and row.line.counts is not None:
-        label += f" (n = {row.line.counts[0]:,.0f})"
+        size = round(row.line.counts[0])
+        label += f" ({counted(size, 'row')})" if of_rows else f" (n = {size:,})"
     if line.gap is not None and not row.varies:
         return [tree(label, line.depth, *ratios.values())]
     text = REFERENCE if line.reference else pvalue_cell(row.pvalue)

@@ -27,6 +27,8 @@ BASES = {
 CRITERIA = {
     "aic": "Akaike's information criterion (AIC)",
     "bic": "the Bayesian information criterion (BIC)",
+    "r2": "explained variation (R2)",
+    "cv": "the cross-validated likelihood",
 }
 
 SOFTWARE = f"Computations used the Python package nphformula {__version__}."
@@ -93,9 +95,10 @@ def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
     source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
     competing = f" and {counted(counts.competing or 0, 'competing failure')}"
+    subjects = "" if fit.subjects in (None, counts.rows) else f" of {fit.subjects:,} subjects"
     yield (
         f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to "
-        f"{counted(counts.rows, 'row')} with {counted(counts.failures, 'failure')}"
+        f"{counted(counts.rows, 'row')}{subjects} with {counted(counts.failures, 'failure')}"
         f"{competing * spec.is_fine_gray} by maximum {'penalised ' * fit.estimate.penalised}"
         f"{'weighted ' * spec.is_fine_gray}partial likelihood, with {spec.ties.capitalize()}'s "
         "method for ties."
@@ -180,7 +183,10 @@ def _effects(fit: Fit, names: Names, labels: dict[str, str]) -> Iterable[str]:
         )
     given = [term for term in recipes if term not in constant and term not in spec.searched]
     if given:  # Only the analyst knows whether that was before seeing the data.
-        yield f"The shape over time for {_named(given, names)} was specified, not selected."
+        yield (
+            f"The shape over time for {_named(given, names)} was given in the model's formula. If "
+            "it was chosen from these data, the intervals do not allow for that."
+        )
 
 
 def _search_in_words(search: Search, names: Names, labels: dict[str, str]) -> str:
@@ -193,7 +199,10 @@ def _search_in_words(search: Search, names: Names, labels: dict[str, str]) -> st
         )
     terms = _some(search.terms, names)
     if search.kind == "changepoints":
-        return f"The changepoints of {terms} were chosen to maximise the partial likelihood."
+        how = by or " to maximise the partial likelihood"
+        return f"The changepoints of {terms} were chosen{how}."
+    if search.kind == "candidates":
+        return f"For {terms}, the effect's shape over time was chosen among given candidates{by}."
     return (
         f"For {terms}, the effect's shape over time was chosen from the data{by}, one term at a "
         "time, among a constant and other candidates, which bore a penalty for the search."

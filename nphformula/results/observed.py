@@ -13,7 +13,7 @@ from ..formula.timescale import as_times
 from ..prediction.adjusted import spread_times
 from ..prediction.incidence_tables import default_times
 from ..prediction.predictors import read_labels
-from ..prediction.wording import cause_label, clock_label, percent
+from ..prediction.wording import aside_of, cause_label, clock_label, percent, recurrences
 from ..reporting.observed_plot import GroupCurves, observed_figure
 from ..reporting.tables import Table, as_table
 from ..scoring.observed import UNNAMED, Group, read_grouping
@@ -39,8 +39,8 @@ def groups_figure(
         observed = pd.DataFrame(group.kaplan_meier(steps, alpha or 0.05, "log-log"))
         predicted = pd.Series(group.predicted(grid), grid)
         curves.append(_curves(group, observed.assign(time=steps), predicted))
-    clock = clock_label(groups[0].fit.spec, labels)
-    return observed_figure([("", curves)], "survival", title, clock, band, ticks, ax)
+    clock, aside = clock_label(groups[0].fit.spec, labels), aside_of(recurrences(groups[0].fit))
+    return observed_figure([("", curves)], "survival", title, clock, band, ticks, aside, ax)
 
 
 def cause_groups_figure(
@@ -63,8 +63,9 @@ def cause_groups_figure(
         for cause, (_, curves) in zip(chosen, subplots, strict=True):
             observed = pd.DataFrame(own.observed(cause, steps, alpha or 0.05)).assign(time=steps)
             curves.append(_curves(own.group, observed, pd.Series(predicted[cause], grid)))
-    clock = clock_label(spec, labels)
-    return observed_figure(subplots, "incidence", title, clock, band, ticks, ax)
+    notes = max(groups[0].causes.each(recurrences))
+    clock, aside = clock_label(spec, labels), aside_of(notes)
+    return observed_figure(subplots, "incidence", title, clock, band, ticks, aside, ax)
 
 
 def _read_options(groups: int, times: Any, alpha: float | None) -> tuple[Array | None, str | None]:
@@ -88,7 +89,7 @@ def _times_to_draw(group: Group, ticks: Array | None) -> tuple[Array, Array]:
 
 
 def _curves(group: Group, observed: pd.DataFrame, predicted: pd.Series) -> GroupCurves:
-    return GroupCurves(str(group.name), observed, predicted, group.at_risk)
+    return GroupCurves(str(group.name), observed, predicted, group.at_risk, group.is_weighted)
 
 
 def _grouped(

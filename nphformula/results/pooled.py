@@ -13,7 +13,7 @@ from ..fitting.imputations import require_one_model
 from ..formula.timescale import as_times
 from ..prediction import hazard_ratios
 from ..prediction.comparisons import covariates_or_curves
-from ..prediction.evidence import Evidence, rubin
+from ..prediction.evidence import Evidence, complete_df, rubin
 from ..prediction.intervals import INFINITE, Intervals, linear, marks
 from ..prediction.wording import percent
 from ..reporting.tables import Summary, Table, as_table, facts, table
@@ -52,20 +52,22 @@ def pool(results_list: Iterable[TVPHRegResults]) -> "PooledResults":
         warn(f"In some imputation the coefficient of {names} {INFINITE}, so it has no interval.")
     elif not all(fit.estimate.converged for fit in fits):
         warn("Some of the fits did not converge.")
-    return PooledResults(Evidence(fits))
+    if doubt := (evidence := Evidence(fits)).doubt_of_imputations:
+        warn(doubt)
+    return PooledResults(evidence)
 
 
 class PooledResults(ManuscriptMethods):
-    """The results of `pool`. Intervals and p-values are Student's, on Rubin's degrees of freedom.
+    """The results of `pool`. Intervals and p-values are Student's.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
     df : Series
-        Each coefficient's degrees of freedom.
+        Each coefficient's degrees of freedom: Barnard and Rubin's, as in R's ``mice::pool``.
     frac_miss_info : Series
         The share of each coefficient's variance that is due to the missing values, as
-        statsmodels' ``MICEResults`` has it.
+        statsmodels' ``MICEResults`` has it. R's mice calls it ``lambda``.
     n_imputations : int
     """
 
@@ -104,7 +106,7 @@ class PooledResults(ManuscriptMethods):
         """Give the coefficient table: ``coef, se, t, pvalue, lower, upper, df, fmi``."""
         fit, alpha = self._pooled.fit, check_fraction("alpha", alpha)
         each = [linear(one, np.eye(len(fit.design)), alpha) for one in self._pooled.fits]
-        found, df, share = rubin(each, alpha)
+        found, df, share = rubin(each, alpha, complete_df(self._pooled.fits))
         columns = {
             "coef": found.estimate,
             "se": found.se,
@@ -115,7 +117,11 @@ class PooledResults(ManuscriptMethods):
             "df": df,
             "fmi": share,
         }
-        notes = ["fmi: the share of the variance that is due to the missing values."]
+        notes = [
+            "df: Barnard and Rubin's. fmi: the fraction of missing information, as the share of "
+            "the variance that is due to the missing values. That is lambda in R's mice, whose own "
+            "fmi is adjusted for df."
+        ]
         return table(
             pd.DataFrame(columns | marks(found.infinite), fit.spec.effects.names),
             f"Pooled coefficients, with {percent(alpha)} intervals",
@@ -138,7 +144,8 @@ class PooledResults(ManuscriptMethods):
             hazard_ratios.effects_at(one, at, compared, alpha, conditional)
             for one in self._pooled.fits
         ]
-        return hazard_ratios.effect_table(fit, at, compared, rubin(each, alpha)[0])
+        found = rubin(each, alpha, complete_df(self._pooled.fits))[0]
+        return hazard_ratios.effect_table(fit, at, compared, found)
 
     def hazard_ratios(
         self,

@@ -12,6 +12,7 @@ from ..prediction import contrasts, curves, medians, relative
 from ..prediction.adjusted import adjusted_table
 from ..prediction.intervals import Request
 from ..prediction.subjects import Subjects, read_subjects, warn_of_early_start
+from ..prediction.wording import recurrences
 from ..reporting.tables import Table, as_table
 from . import figures
 from .base import HoldsFit
@@ -128,12 +129,13 @@ class PredictionMethods(HoldsFit):
         -------
         DataFrame
             One subject after another, indexed by `newdata`'s labels or by `id`, in columns
-            ``time, survival, se, lower, upper``.
+            ``time, survival, se, lower, upper``. With `over` it is a `Table`, with notes.
         """
         fit = self._with_survival("predict_incidence")
         request = Request.read(fit, alpha, robust, conditional, lenient=True)
         if _is_averaged(over, id):
-            return adjusted_table(fit, newdata, times, over, landmark, request, interval)
+            return as_table(adjusted_table(fit, newdata, times, over, landmark, request, interval))
+        recurrences(fit)
         subjects = self._subjects(newdata, id, landmark)
         return curves.survival_table(fit, subjects, times, request, interval)
 
@@ -147,7 +149,7 @@ class PredictionMethods(HoldsFit):
         interval: str = "log-log",
         robust: bool | None = None,
         conditional: bool = False,
-    ) -> pd.DataFrame:
+    ) -> Table:
         """Give the first follow-up time at which each subject's curve is at most one half.
 
         Parameters
@@ -157,13 +159,13 @@ class PredictionMethods(HoldsFit):
 
         Returns
         -------
-        DataFrame
+        Table
             ``median, lower, upper``; ``inf`` where one half is not reached during follow-up.
         """
         fit = self._with_survival("predict_incidence")
         subjects = self._subjects(newdata, id, landmark)
         request = Request.read(fit, alpha, robust, conditional, lenient=True)
-        return medians.median_table(fit, subjects, request, interval)
+        return as_table(medians.median_table(fit, subjects, request, interval))
 
     def plot_survival(
         self,
@@ -212,7 +214,7 @@ class PredictionMethods(HoldsFit):
         landmark: float | None = None,
         robust: bool | None = None,
         conditional: bool = False,
-    ) -> pd.DataFrame:
+    ) -> Table:
         """Give restricted mean survival: the area under each curve, from 0 or the landmark.
 
         Parameters
@@ -224,12 +226,12 @@ class PredictionMethods(HoldsFit):
 
         Returns
         -------
-        DataFrame
+        Table
             One subject after another, in columns ``tau, rmst, se, lower, upper``.
         """
         fit, subjects = self._with_survival("time_lost"), self._subjects(newdata, id, landmark)
         request = Request.read(fit, alpha, robust, conditional)
-        return contrasts.rmst_table(fit, subjects, tau, request)
+        return as_table(contrasts.rmst_table(fit, subjects, tau, request))
 
     def contrast(
         self,
@@ -256,8 +258,7 @@ class PredictionMethods(HoldsFit):
         alpha : float
         over : "cohort" or DataFrame, optional
             Average over the fitted subjects, allowing for their being a sample, or over the
-            given rows. Clusters whose rows never overlap in time are subjects, each with the
-            values of its first row.
+            given rows. A subject with start-stop rows has the values of the first one.
         landmark, robust, conditional
             As for `predict_survival`.
 

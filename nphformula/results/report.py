@@ -13,11 +13,15 @@ import pandas as pd
 
 from ..diagnostics.bands import make_bands
 from ..diagnostics.forms import FormCheck, continuous_columns
+from ..engine.arrays import Array
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
+from ..formula.timescale import as_times
+from ..prediction.comparisons import uncounted
 from ..prediction.evidence import Evidence
 from ..prediction.predictors import read_labels
+from ..prediction.regression import shown_times
 from ..prediction.subjects import starts_late
 from ..prediction.wording import Wording, capital, joined
 from ..reporting import page, plots
@@ -37,6 +41,10 @@ from .term_figure import term_figure
 
 MOST_SUBPLOTS = 12
 TITLE = "Survival analysis report"
+RECURRENCES = (
+    "Events are recurrent: subjects fail more than once. The ratios compare rates of events, and "
+    "no curves are drawn, since they would count every recurrence."
+)
 
 
 @dataclass(frozen=True)
@@ -228,6 +236,8 @@ def _observed(fit: Fit, options: Options) -> Section:
     # With delayed entry, where the curves should start is the analyst's choice.
     if not fit.model.has_rows or starts_late(spec):
         return Section(title, [])
+    if fit.has_recurrences:
+        return Section(title, [], warnings=[RECURRENCES])
     values, label = first_grouping(fit, options.labels)
     if values is None:
         return Section(title, [])
@@ -242,15 +252,22 @@ def _observed(fit: Fit, options: Options) -> Section:
     return Section(title, [page.image(figure, f"{title} by {label}")], methods=[sentence])
 
 
+def _times(fit: Fit, options: Options) -> Array:
+    """Give the one set of times at which every table shows a curve or a measure of accuracy."""
+    if options.times is not None:
+        return as_times(options.times)
+    return shown_times(fit.spec, uncounted(fit).entries())
+
+
 def _accuracy(fit: Fit, options: Options) -> Section:
     parts, sentences = accuracy_parts(
-        fit, options.newdata, options.times, options.alpha, **options.given
+        fit, options.newdata, options.times, _times(fit, options), options.alpha, **options.given
     )
     return Section("Accuracy", parts, methods=sentences)
 
 
 def _model(fit: Fit, options: Options) -> Section:
-    summary = summarise(fit, options.alpha, options.conditional, with_cautions=False)
+    summary = summarise(fit, options.alpha, options.conditional, False, _times(fit, options))
     return Section("Model", [summary.as_html()])
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
+from ..engine.arrays import Array
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.shapes import Step
@@ -48,14 +49,20 @@ def cautions(fit: Fit) -> list[str]:
     return [*fit.estimate.warnings, *fit.spec.warnings]
 
 
-def summarise(fit: Fit, alpha: float, conditional: bool, with_cautions: bool = True) -> Summary:
+def summarise(
+    fit: Fit,
+    alpha: float,
+    conditional: bool,
+    with_cautions: bool = True,
+    curves_at: Array | None = None,
+) -> Summary:
     sections: list[Part | Table] = [*facts(model_in_words(fit), model_facts(fit))]
     if with_cautions and cautions(fit):
         sections += [Heading("Warnings"), *cautions(fit)]
     if not fit.spec.coding.covariates:
         return Summary([*sections, *facts("Fit", [(_likelihood(fit), f"{fit.llnull:.2f}")])])
     *tables, ratios = by_term_tables(
-        Evidence([fit]), coefficient_table(fit, alpha), alpha, conditional
+        Evidence([fit]), coefficient_table(fit, alpha), alpha, conditional, curves_at
     )
     sections += tables
     if fit.spec.effects.shapes:
@@ -68,7 +75,11 @@ def beta_in_words(fit: Fit) -> list[Part]:
 
 
 def by_term_tables(
-    evidence: Evidence, coefficients: Table, alpha: float, conditional: bool
+    evidence: Evidence,
+    coefficients: Table,
+    alpha: float,
+    conditional: bool,
+    curves_at: Array | None = None,
 ) -> list[Table]:
     """Give the coefficients that can be read alone, tests of whole terms, and the ratios."""
     fit, basis = evidence.fit, is_basis(evidence.fit.spec)
@@ -80,7 +91,7 @@ def by_term_tables(
     tables = [coefficients[~basis]] * (not basis.all())
     if basis.any() or fit.estimate.penalised:
         tables.append(_term_table(evidence))
-    return [*tables, ratios_by_term(evidence, None, alpha, conditional)]
+    return [*tables, ratios_by_term(evidence, None, alpha, conditional, curves_at)]
 
 
 def _term_table(evidence: Evidence) -> Table:
@@ -104,16 +115,21 @@ def _term_table(evidence: Evidence) -> Table:
 
 
 def ratios_by_term(
-    evidence: Evidence, terms: list[str] | None, alpha: float, conditional: bool
+    evidence: Evidence,
+    terms: list[str] | None,
+    alpha: float,
+    conditional: bool,
+    curves_at: Array | None = None,
 ) -> Table:
     """Tabulate comparisons, which keep a covariate's name where they are one unit of it."""
     compared = in_comparisons(evidence.fit, terms)
-    return as_table(evidence.ratio_table(None, alpha, conditional, compared))
+    return as_table(evidence.ratio_table(None, alpha, conditional, compared, curves_at))
 
 
 def search_in_words(search: Search) -> str:
     how = f", by {search.criterion.upper()}" if search.criterion else ""
-    return f"the {search.kind} of {', '.join(search.terms)}{how}"
+    what = "shapes" if search.kind == "candidates" else search.kind
+    return f"the {what} of {', '.join(search.terms)}{how}"
 
 
 def changepoints_in_words(fit: Fit) -> list[str]:
@@ -132,6 +148,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
     pairs = [
         ("Formula", " ".join(spec.formula.split())),
         ("Rows", f"{counts.rows:,}"),
+        *[("Subjects", f"{fit.subjects or 0:,}")] * (fit.subjects not in (None, counts.rows)),
         ("Dropped rows", dropped or "none"),
         ("Failures", f"{counts.failures:,}, where {counts.failure_rule}"),
         *[("Competing failures", f"{counts.competing or 0:,}")] * spec.is_fine_gray,

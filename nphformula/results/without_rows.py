@@ -1,13 +1,16 @@
 """Drop a fit's rows, having first computed from them all that the results go on to show."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from .. import storage
-from ..errors import recorded_warnings
+from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit, Retained
 from ..intake.cox_model import CoxModel
+from ..prediction.evidence import Evidence
 from ..scoring.concordance import own_concordance
 from ..scoring.r2 import r_squared
+from .manuscript import entries_of
 from .summary import summarise
 
 USUAL_ALPHAS = (0.1, 0.05, 0.01)
@@ -18,6 +21,9 @@ def without_rows(fit: Fit) -> Fit:
     for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
         with recorded_warnings(silent=True):
             summarise(fit, alpha, conditional=True)
+    if fit.spec.coding.covariates:  # It keeps the counts that a table asks for, too.
+        with recorded_warnings(silent=True), suppress(NPHError):
+            entries_of(Evidence([fit]), None, None, None)
     retained = Retained(
         llnull=fit.llnull,
         r2=r_squared(fit),
@@ -25,6 +31,8 @@ def without_rows(fit: Fit) -> Fit:
         fingerprint=fit.fingerprint,
         distribution=fit.distribution,
         concordance=own_concordance(fit),
+        subjects=fit.subjects,
+        has_recurrences=fit.has_recurrences,
     )
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array, chunks, run_starts
-from ..errors import NPHError
+from ..errors import NPHError, counted, warn
 from ..frames import titled
 from .followup import Followup, Horizon, Measured
 from .measures import Row, level, rows_of
@@ -24,6 +24,7 @@ from .measures import Row, level, rows_of
 Risks = Callable[[Array], Array]  # From sorted times to each row's risk by each, rows by times.
 
 MEASURES = ("auc", "brier", "scaled_brier", "oe_ratio", "integrated_brier")
+FEW_CASES = 5
 RISKS_AT_ONCE = 4_000_000
 
 
@@ -44,9 +45,11 @@ def accuracy_table(
     rows.check_times(times)
     rows.check_continuity(times[-1])
     found: dict[str, list[list[Row]]] = {name: [] for name in MEASURES}
+    doubts: list[str] = []
     integrals = [Measured(0.0, np.zeros(len(rows)))] * len(models)
     for time, width, risks in zip(times, _widths(times), _risks(models, times, rows), strict=True):
         horizon = horizon_at(rows, time)
+        doubts += _too_few(horizon)
         measured = [_measures(horizon, own, fold) for own in risks]
         for name in measured[0]:
             found[name].append(rows_of(name, time, [own[name] for own in measured], rows, alpha))
@@ -70,7 +73,23 @@ def accuracy_table(
             f"trapezoid rule over the {len(times)} times given."
         )
     title = f"Accuracy, {label}, with {level(alpha)} intervals"
-    return titled(pd.DataFrame(table), title, [*legend, *notes])
+    return titled(pd.DataFrame(table), title, [*legend, *doubts, *notes])
+
+
+def _too_few(horizon: Horizon) -> list[str]:
+    """Warn if the errors, which are sums of squares over the subjects, have too few to go on."""
+    rows, known = horizon.rows, horizon.share > 0
+    copies = rows.weights if rows.frequencies else np.ones(len(rows))
+    counts = {"failure": copies @ horizon.case, "control": copies @ (known & ~horizon.case)}
+    noun = min(counts, key=counts.__getitem__)
+    if counts[noun] >= FEW_CASES:
+        return []
+    warn(
+        note := f"At time {horizon.time:g} the AUC rests on only "
+        f"{counted(int(counts[noun]), noun)}. With so few, the errors collapse, and the intervals "
+        "are far too narrow. Choose another time."
+    )
+    return [note]
 
 
 def horizon_at(rows: Followup, time: float) -> Horizon:

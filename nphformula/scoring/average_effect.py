@@ -17,6 +17,7 @@ import pandas as pd
 from ..engine.arrays import Array, deviations, scaled_inverse
 from ..engine.basis import Basis, Design
 from ..engine.likelihood import Likelihood, Point
+from ..engine.newton import FLAT
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, listing, recorded_warnings, warn
 from ..fitting.fit import Fit, fit_model
@@ -24,7 +25,7 @@ from ..formula.timescale import inclusive
 from ..frames import titled
 from ..intake.reshaping import with_constant_effects
 from ..prediction.comparisons import covariates_or_curves
-from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
+from ..prediction.intervals import INFINITE, marks, normal_pvalue, normal_quantile, safe_exp
 from ..prediction.wording import Wording
 from .calibration import one_time
 from .followup import Followup
@@ -32,7 +33,7 @@ from .judged import ROWS_AS_SUBJECTS, judged_rows
 from .measures import level
 
 HEAVY = 0.05  # The share of the weight from which one failure is named.
-MOST_STEPS = 25  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
+MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
 
 
 @one_blas_thread()
@@ -44,18 +45,24 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
         until = one_time(tau, "tau")
         rows.check_times(np.array([until]), "tau")
     rows.check_continuity(until)
-    if fit.cluster is None and data.looks_split:
+    if data.cluster is None and data.id is None and data.looks_split:
         warn(ROWS_AS_SUBJECTS)
     jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
-    point, inverse, prior = _solve(fit, jumps)
+    point, inverse, prior, infinite = _solve(fit, jumps)
     names, contrasts = map(np.array, zip(*covariates_or_curves(fit, None), strict=True))
     influence = _influence_on_score(fit, rows, point, jumps) @ inverse @ contrasts.T
     coef, se = contrasts @ point.params, np.array([rows.error(column) for column in influence.T])
     se = np.hypot(se, deviations(contrasts @ inverse, prior))
+    if (marked := np.asarray(contrasts[:, infinite].any(axis=1))).any():
+        warn(
+            f"The coefficient of {listing(names[marked])} {INFINITE}, as a level has no failures. "
+            "Its average is only where the fit stopped, and has no interval."
+        )
+        se[marked] = np.nan
     limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
     ratios = {"hr": safe_exp(coef)} | {f"hr_{end}": safe_exp(x) for end, x in limits.items()}
     columns = {"coef": coef, "se": se, **limits, **ratios, "pvalue": normal_pvalue(coef, se)}
-    table = pd.DataFrame(columns, pd.Index(names.tolist(), name="covariate"))
+    table = pd.DataFrame(columns | marks(marked), pd.Index(names.tolist(), name="covariate"))
     curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
     notes = [
         f"Each log {Wording.of(fit.spec).ratio} is averaged over the failures up to time "
@@ -93,16 +100,16 @@ def _constant_penalty(fit: Fit) -> Array:
         return np.zeros((count, count))
     if spec.effects.shapes:
         with recorded_warnings(silent=True):
-            fit = fit_model(with_constant_effects(fit.model), fit.cluster, fit.estimate.robust)
+            fit = fit_model(with_constant_effects(fit.model), fit.estimate.robust)
     order = np.argsort(fit.spec.effects.covariate)
     return fit.estimate.penalty[np.ix_(order, order)]
 
 
-def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array]:
+def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
     """Give the solution, by Newton's method, and the inverse of the information there.
 
     A penalty is scaled as the failures' weights are. Its part in the variance of the score is
-    given last.
+    given next. Last are marks on the covariates of levels that have no failures.
     """
     risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
     likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
@@ -124,8 +131,11 @@ def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array]:
         unsettled = np.abs(step) * risk_sets.span > 1e-8
         unsettled |= np.diag(inverse) * np.diag(second) > 1e12
         unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
-        if not unsettled.any():
-            return point, inverse, mean_weight * fit.estimate.design_effect * penalty
+        # Towards infinity the steps stay long, and only the gain shows that the rest have settled.
+        flat = score @ step < FLAT * mean_weight
+        excused = flat and fit.data.without_failures[unsettled].any(axis=1).all()
+        if not unsettled.any() or (excused and not unsettled.all()):
+            return point, inverse, mean_weight * fit.estimate.design_effect * penalty, unsettled
         step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
         reached = objective(point)
         for halvings in range(30):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..errors import NPHError, check_count, counted, warn
+from ..errors import NPHError, check_count, check_fraction, counted, warn
 from ..formula.timescale import as_times
 from ..frames import titled
 from ..prediction.intervals import normal_quantile
@@ -35,12 +35,12 @@ def calibration_table(
 
     With competing failures, that is Aalen and Johansen's cumulative incidence.
     """
-    bins, quantile = check_count("bins", bins), normal_quantile(alpha)
+    bins, alpha = check_count("bins", bins), check_fraction("alpha", alpha)
     rows.check_times(np.array([time]))
     rows.check_continuity(time)
     whole, risks = horizon_at(rows, time), model(np.array([time]))[:, 0]
     groups = [
-        {"group": number, **_group(rows.take(own), risks[own], time, quantile)}
+        {"group": number, **_group(rows.take(own), risks[own], time, alpha)}
         for number, own in enumerate(_groups(risks, rows.weights * rows.opens, bins), start=1)
     ]
     table = pd.DataFrame(groups)
@@ -53,6 +53,11 @@ def calibration_table(
             f"Over all, the observed risk is {observed.value:.3g} and the predicted "
             f"{expected.value:.3g}: a ratio of {ratio['estimate']:.2f} ({ratio['lower']:.2f}, "
             f"{ratio['upper']:.2f})."
+        )
+    if extreme := int((table["observed"].notna() & table["se"].isna()).sum()):
+        own_notes.append(
+            f"In {counted(extreme, 'group')}, no one or everyone failed. Such a group has one "
+            "limit, the exact binomial one for those whose outcome is known."
         )
     if unknown := int(table["observed"].isna().sum()):
         own_notes.append(
@@ -75,7 +80,12 @@ def _groups(risks: Array, weights: Array, bins: int) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
-def _group(rows: Followup, risks: Array, time: float, quantile: float) -> Row:
+def _effective_size(horizon: Horizon) -> float:
+    """Give the number of independent and equal subjects that the known rows are worth (Kish's)."""
+    return 1 / horizon.rows.error(horizon.share / horizon.share.sum()) ** 2
+
+
+def _group(rows: Followup, risks: Array, time: float, alpha: float) -> Row:
     horizon = Horizon(rows, time)
     counts = rows.weights if rows.frequencies else np.ones(len(rows))
     row = {"subjects": int(counts @ rows.opens), "failures": int(counts @ horizon.case)}
@@ -88,16 +98,19 @@ def _group(rows: Followup, risks: Array, time: float, quantile: float) -> Row:
         blank = dict.fromkeys(["observed", "se", "lower", "upper"], np.nan)
         return row | {"predicted": np.average(risks, weights=rows.weights * rows.opens)} | blank
     observed = horizon.mean(1.0 * horizon.case)
-    risk, se, limits = observed.value, rows.error(observed.influence), np.full(2, np.nan)
+    risk, se = observed.value, rows.error(observed.influence)
     if horizon.case.any() and horizon.share[~horizon.case].any():
         hazard = -np.log1p(-risk)  # The limits are on the log-log scale, as a survival curve's are.
         limits = -np.expm1(
-            -hazard * np.exp(np.array([-1, 1]) * quantile * se / (1 - risk) / hazard)
+            -hazard * np.exp(np.array([-1, 1]) * normal_quantile(alpha) * se / (1 - risk) / hazard)
         )
+    else:
+        se, reach = np.nan, (alpha / 2) ** (1 / _effective_size(horizon))
+        limits = np.array([reach, 1] if horizon.case.any() else [0, 1 - reach])
     return row | {
         "predicted": mean_risk(horizon, risks).value,
         "observed": min(risk, 1),
-        "se": se if np.isfinite(limits[0]) else np.nan,
+        "se": se,
         "lower": limits[0],
         "upper": limits[1],
     }

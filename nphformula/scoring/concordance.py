@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, count_up_to, covering, run_starts
+from ..engine.arrays import Array, count_up_to, covering, paired, run_starts
 from ..engine.episodes import Slots
 from ..engine.lingering import Censoring
 from ..engine.threads import one_blas_thread
@@ -167,8 +167,8 @@ def _contests(
 
 def _sums(failures: Side, rivals: Side, beta: Array, exact: bool) -> list[tuple[Array, Array]]:
     """Weigh each one's opponents: those that are in order, by the quickest way; and all."""
-    width = np.int64(len(beta))
-    keys, slot = np.unique(failures.stratum * width + failures.first, return_inverse=True)
+    width = len(beta)
+    keys, slot = np.unique(paired(failures.stratum, failures.first, width), return_inverse=True)
     slots = Slots(keys // width, keys % width, len(beta))
     first, last = (slots.locate(rivals.stratum, end) for end in (rivals.first, rivals.last))
     at_risk = covering(first, last, len(slots))[slot]

@@ -10,14 +10,16 @@ Errors are the infinitesimal jackknife's. A row's influence on an estimate is th
 logarithm of its weight.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..engine.arrays import Array, count_up_to, covering
 from ..errors import NPHError
 from ..formula.timescale import inclusive
+from ..intake.survival_data import SurvivalData
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,7 +27,7 @@ class Followup:
     """Rows at risk from `entry` to `time`, which end as `failed`, as `competing`, or censored.
 
     Weights are `frequencies`, or else sampling weights. Rows are independent unless they share
-    a `cluster`. They are `split` if each that enters late only continues an earlier one.
+    a `cluster` or a `subject`. A row that `continues` an earlier one begins no subject.
     """
 
     time: Array
@@ -34,15 +36,34 @@ class Followup:
     competing: Array | None = None
     entry: Array | None = None
     cluster: Array | None = None
+    subject: Array | None = None
+    continues: Array | None = None
     frequencies: bool = True
-    split: bool = False
+
+    @classmethod
+    def of(
+        cls, data: SurvivalData, frequencies: bool, continues: Array | None = None
+    ) -> "Followup":
+        return cls(
+            time=data.stop,
+            failed=data.failed,
+            weights=data.weights,
+            competing=data.competing,
+            entry=data.entry,
+            cluster=data.cluster,
+            subject=data.id,
+            continues=continues,
+            frequencies=frequencies,
+        )
 
     def __len__(self) -> int:
         return len(self.time)
 
     def take(self, rows: Array) -> "Followup":
-        names = ("time", "failed", "weights", "competing", "entry", "cluster")
-        present = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        own = ((field.name, getattr(self, field.name)) for field in fields(self))
+        present: dict[str, Any] = {
+            name: values for name, values in own if isinstance(values, np.ndarray)
+        }
         return replace(self, **{name: values[rows] for name, values in present.items()})
 
     @cached_property
@@ -53,9 +74,18 @@ class Followup:
     @property
     def opens(self) -> Array:
         """The rows that each begin a subject."""
-        if self.entry is None or not self.split:
-            return np.ones(len(self), dtype=bool)
-        return self.entry == self.entry.min()
+        return np.ones(len(self), dtype=bool) if self.continues is None else ~self.continues
+
+    @property
+    def unit(self) -> Array:
+        """Each row's cluster, or else its subject, or else its own number."""
+        given = self.subject if self.cluster is None else self.cluster
+        return np.arange(len(self)) if given is None else given
+
+    @property
+    def are_copies(self) -> bool:
+        """Whether a weight counts independent subjects, which it cannot do within a cluster."""
+        return self.frequencies and self.cluster is None
 
     @cached_property
     def curve(self) -> "KaplanMeier":
@@ -63,9 +93,8 @@ class Followup:
 
     def error(self, influence: Array) -> float:
         """Give the standard error of an estimate on which the rows have this influence."""
-        if self.cluster is not None:
-            return float(np.linalg.norm(np.bincount(self.cluster, influence)))
-        return float(np.sqrt((influence**2 / (self.weights if self.frequencies else 1)).sum()))
+        scaled = influence / np.sqrt(self.weights) if self.are_copies else influence
+        return float(np.linalg.norm(np.bincount(self.unit, scaled)))
 
     def check_times(self, times: Array, name: str = "time") -> None:
         """Refuse times at which the outcome of these rows cannot be judged."""

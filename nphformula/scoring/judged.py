@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError
 from ..fitting.fit import Fit
+from ..intake.cox_model import CoxModel
 from ..intake.new_rows import read_new_rows
 from ..intake.survival_data import SurvivalData
 from .followup import Followup
@@ -21,13 +21,13 @@ APPARENT = (
     "cross_validate for an honest figure."
 )
 ROWS_AS_SUBJECTS = (
-    "The errors take each row as a subject. If subjects have several, add cluster(id)."
+    "The errors take each row as a subject. If subjects have several, pass id= or add cluster(id)."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Judged:
-    """Rows with their outcomes, coded for one fit, and the clusters of any of the fits.
+    """Rows with their outcomes, coded for one fit, with any fit's clusters and subjects.
 
     New rows number their strata afresh. `label` and `notes` tell a reader what the rows are.
     """
@@ -36,48 +36,28 @@ class Judged:
     frequencies: bool
     label: str
     notes: list[str] = field(default_factory=list)
-    cluster: Array | None = None
 
     @cached_property
     def followup(self) -> Followup:
-        data = self.data
-        return Followup(
-            time=data.stop,
-            failed=data.failed,
-            weights=data.weights,
-            competing=data.competing,
-            entry=data.entry,
-            cluster=self.cluster,
-            frequencies=self.frequencies,
-            split=bool(self.joins[1].all()),
-        )
+        data, (_, same) = self.data, self.joins
+        # Without subjects, one row could match another by chance. They cannot all do so.
+        is_known = data.subject is not None or same[self.enters_late].all()
+        return Followup.of(data, self.frequencies, continues=same & is_known)
 
     @cached_property
     def joins(self) -> tuple[Array, Array]:
-        """Of the rows that enter late, mark those that start where a row of their cluster stops,
-        and those for which that row is censored and has the same covariates.
-        """
-        data = self.data
-        if data.entry is None:
-            return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
-        unit = np.zeros(len(data)) if self.cluster is None else self.cluster
-        late = data.entry > data.entry.min()
-        values = pd.factorize(row_hashes(unit, *data.z.T, data.offset, data.stratum))[0]
-        follows, same = (
-            pd.Index(row_hashes(key, data.entry)[late]).isin(row_hashes(key, data.stop)[earlier])
-            for key, earlier in ((unit, slice(None)), (values, ~data.failed))
-        )
-        return follows, same
+        return self.data.joins()
+
+    @property
+    def enters_late(self) -> Array:
+        entry = self.data.entry
+        return np.zeros(len(self.data), dtype=bool) if entry is None else entry > entry.min()
 
 
-def row_hashes(*columns: Array) -> Array:
-    table = pd.DataFrame({j: column + 0.0 for j, column in enumerate(columns)}, copy=False)
-    return pd.util.hash_pandas_object(table, index=False).to_numpy()
-
-
-def before_fitting(data: SurvivalData, cluster: Array | None) -> Judged:
+def before_fitting(model: CoxModel) -> Judged:
     """Give a model's own rows, to be judged by fits to some of them."""
-    return Judged(data, not data.has_sampling_weights, OUT_OF_FOLD, cluster=cluster)
+    sampled = model.data.has_sampling_weights or (model.is_robust and not model.spec.is_fine_gray)
+    return Judged(model.data, not sampled, OUT_OF_FOLD)
 
 
 def judged_rows(
@@ -103,13 +83,18 @@ def judged_rows(
             if not np.array_equal(getattr(first, name), getattr(other, name)):
                 raise NPHError(f"The models have different {word}, so they cannot be compared.")
     cluster = next((data.cluster for data in tables if data.cluster is not None), None)
-    if errors and cluster is None and first.looks_split:
+    id = next((data.id for data in tables if data.id is not None), None)
+    tables = [
+        data if data.cluster is cluster and data.id is id else replace(data, cluster=cluster, id=id)
+        for data in tables
+    ]
+    if errors and cluster is None and id is None and first.looks_split:
         notes = [*notes, ROWS_AS_SUBJECTS]
     if errors and cluster is not None and not np.ptp(cluster):
         raise NPHError("All the rows to be judged are in one cluster, so there are no errors.")
     # A fit is robust by request if its whole weights are sampling weights.
     sampled = first.has_sampling_weights or any(fit.has_dependent_rows for fit in fits)
-    return [Judged(data, not sampled, label, notes, cluster) for data in tables]
+    return [Judged(data, not sampled, label, notes) for data in tables]
 
 
 def require_newdata(newdata: Any, given: Mapping[str, Any]) -> None:
@@ -141,8 +126,6 @@ def _own_rows(fits: Sequence[Fit]) -> list[SurvivalData]:
     first, tables = fits[0].data, []
     for fit in fits:
         data = fit.data
-        if fit.cluster is not data.cluster:  # They came as the fit's groups.
-            data = replace(data, cluster=fit.cluster)
         if not data.labels.equals(first.labels):
             unique = data.labels.is_unique and len(data) == len(first)
             order = data.labels.get_indexer(first.labels) if unique else np.array([-1])

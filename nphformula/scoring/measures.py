@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..prediction.intervals import normal_pvalue, normal_quantile
+from ..prediction.intervals import normal_pvalue, normal_quantile, safe_exp
 from .followup import Followup, Measured
 
 Row = dict[str, Any]
@@ -16,12 +16,17 @@ _RANGES = {"scaled_brier": (-np.inf, 1), "oe_ratio": (0, np.inf)}
 def rows_of(
     measure: str, time: float, models: Sequence[Measured], rows: Followup, alpha: float
 ) -> list[Row]:
-    """Give Wald's intervals, cut to the values that the measure can take."""
+    """Give Wald's intervals, cut to the values that the measure can take.
+
+    Those of a ratio are symmetric in its logarithm.
+    """
     quantile = normal_quantile(alpha)
 
     def row(own: Measured, limits: tuple[float, float], **label: str) -> Row:
         se = rows.error(own.influence)
         lower, upper = np.clip([own.value - quantile * se, own.value + quantile * se], *limits)
+        if measure == "oe_ratio" and label.get("model") != "difference" and own.value > 0:
+            lower, upper = own.value * safe_exp(np.array([-1, 1]) * quantile * se / own.value)
         estimates = {"estimate": own.value, "se": se, "lower": lower, "upper": upper}
         return {"measure": measure, "time": time, **label, **estimates}
 

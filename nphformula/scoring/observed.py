@@ -1,6 +1,7 @@
 """Kaplan-Meier curves of groups of the fitted rows, beside the curves that the model gives them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -21,7 +22,7 @@ from ..prediction.adjusted import mean_survival
 from ..prediction.curves import INTERVALS, from_hazard
 from ..prediction.intervals import normal_quantile
 from ..prediction.subjects import Subjects, read_landmark, warn_of_early_start
-from ..prediction.wording import percent
+from ..prediction.wording import percent, recurrences
 from .followup import Followup, KaplanMeier
 
 EVERYONE, UNNAMED = "all", "group"
@@ -78,18 +79,37 @@ class Group:
         if self.enters_late:
             values[inside] = np.exp(-self.mean_hazard()[passed(fit.spec.scale, times[inside])])
         elif inside.any():
-            values[inside] = mean_survival(fit, self.subjects(), self.rows.weights, times[inside])
+            values[inside] = mean_survival(
+                fit, self.subjects(), self.rows.weights[self.opens], times[inside]
+            )
         return values
 
-    @property
+    @cached_property
     def enters_late(self) -> bool:
+        """Whether any row starts late, other than one that only continues a row of its group."""
+        data = self.fit.data
+        if data.entry is None or not (late := data.entry > max(self.origin, 0)).any():
+            return False
+        member = np.zeros(len(data))
+        member[self.positions] = 1
+        return not data.joins(member)[1][late].all()
+
+    @property
+    def opens(self) -> Array:
+        """Mark its rows that are followed from the origin."""
         entry = self.fit.data.entry
-        return entry is not None and bool((entry > max(self.origin, 0)).any())
+        late = False if entry is None else entry[self.positions] > max(self.origin, 0)
+        return ~np.broadcast_to(late, len(self.positions))
 
     def subjects(self) -> Subjects:
-        data, own = self.fit.data, self.positions
+        data, own = self.fit.data, self.positions[self.opens]
         subjects = Subjects.fixed(data.z[own], data.offset[own], data.stratum[own])
         return replace(subjects, start=np.full(len(own), self.origin))
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its curves have weights that its numbers at risk have not."""
+        return not self.rows.frequencies and self.fit.spec.description.weights is not None
 
     def mean_hazard(self) -> Array:
         """Add up, over the failure times, the model's mean hazard among the rows then at risk."""
@@ -142,16 +162,9 @@ def groups_of(
     if landmark is not None:
         entry = np.full(len(data), origin) if entry is None else np.maximum(entry, origin)
     # A Cox fit is robust by request if its whole weights are sampling weights.
-    by_request = fit.has_dependent_rows and fit.cluster is None
-    everyone = Followup(
-        time=data.stop,
-        failed=data.failed,
-        weights=data.weights,
-        competing=competing,
-        entry=entry,
-        cluster=fit.cluster,
-        frequencies=not (spec.description.sampling_weights or by_request),
-    )
+    by_request = fit.has_dependent_rows and data.cluster is None
+    everyone = Followup.of(data, not (spec.description.sampling_weights or by_request))
+    everyone = replace(everyone, competing=competing, entry=entry)
     members = [np.flatnonzero((codes == j) & (data.stop > origin)) for j in range(len(names))]
     groups = [
         Group(fit, one, own, everyone.take(own), origin)
@@ -222,8 +235,8 @@ def summed_squares(curve: KaplanMeier, entering: Array, leaving: Array, function
     change only as its rows come and go, and so do the sums of their products.
     """
     rows, count = curve.rows, len(curve.times)
-    weights = np.sqrt(rows.weights) if rows.frequencies and rows.cluster is None else rows.weights
-    unit = np.tile(np.arange(len(rows)) if rows.cluster is None else rows.cluster, 2)
+    weights = np.sqrt(rows.weights) if rows.are_copies else rows.weights
+    unit = np.tile(rows.unit, 2)
     when = np.concatenate([curve.enter, curve.leave - rows.ended])
     order = np.lexsort((when, unit))
     changes = (np.concatenate([entering, leaving]) * np.tile(weights, 2)[:, None])[order]
@@ -250,5 +263,13 @@ def observed_table(groups: list[Group], times: Array, alpha: float, interval: st
         )
         for group in groups
     ]
-    title = f"Kaplan-Meier survival with {percent(alpha)} intervals, and what the model predicts"
-    return titled(pd.concat(tables, ignore_index=True), title)
+    frame, notes = pd.concat(tables, ignore_index=True), recurrences(groups[0].fit)
+    return titled_curves(frame, groups[0], "Kaplan-Meier survival", alpha, notes)
+
+
+def titled_curves(
+    frame: pd.DataFrame, group: Group, what: str, alpha: float, notes: list[str]
+) -> pd.DataFrame:
+    title = f"{what} with {percent(alpha)} intervals, and what the model predicts"
+    weights = ["The curves are weighted. The numbers at risk are unweighted."] * group.is_weighted
+    return titled(frame, "Weighted " * group.is_weighted + title, weights + notes)

@@ -10,14 +10,13 @@ import pandas as pd
 from ..engine.arrays import Array, chunks
 from ..fitting.causes import Causes
 from ..formula.timescale import inclusive
-from ..frames import titled
 from ..prediction.adjusted import NUMBERS_AT_ONCE
 from ..prediction.incidence import Target, values_of
 from ..prediction.incidence_tables import cause_column, incidence_intervals
 from ..prediction.populations import distinct_in_all
-from ..prediction.wording import percent
+from ..prediction.wording import recurrences
 from .followup import KaplanMeier
-from .observed import Group, greenwood_sums, groups_of, summed_squares
+from .observed import Group, greenwood_sums, groups_of, summed_squares, titled_curves
 
 
 @dataclass(frozen=True)
@@ -45,12 +44,13 @@ class CauseGroup:
             replace(group, fit=fit, positions=rows[group.positions])
             for fit, rows in zip(fits, causes.rows, strict=True)
         ]
-        if group.enters_late:
+        if any(own.enters_late for own in each):
             values = _from_mean_hazards(each, causes.times)
             values = values[:, np.searchsorted(causes.times, inclusive(times), side="right")]
         else:
             subjects, (which,) = distinct_in_all([[own.subjects() for own in each]], group.origin)
-            shares = np.bincount(which, group.rows.weights / group.rows.weights.sum())
+            weights = group.rows.weights[group.opens]
+            shares = np.bincount(which, weights / weights.sum())
             values = np.zeros((len(fits), len(times)))
             for part in chunks(len(times), len(shares) * len(fits), NUMBERS_AT_ONCE):
                 targets = [Target(k, time) for k in range(len(fits)) for time in times[part]]
@@ -122,5 +122,5 @@ def incidence_table(
             columns |= {"cause": cause_column([cause], len(times)), "time": times}
             columns |= own.observed(cause, times, alpha)
             tables.append(pd.DataFrame(columns).assign(predicted=predicted[cause], at_risk=at_risk))
-    title = f"Aalen-Johansen incidence with {percent(alpha)} intervals, and what the model predicts"
-    return titled(pd.concat(tables, ignore_index=True), title)
+    frame, notes = pd.concat(tables, ignore_index=True), max(groups[0].causes.each(recurrences))
+    return titled_curves(frame, groups[0].group, "Aalen-Johansen incidence", alpha, notes)

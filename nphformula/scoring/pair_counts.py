@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..engine.arrays import Array, Index, run_starts
+from ..engine.arrays import Array, Index, paired, run_starts
 
 PAIRS_AT_ONCE = 60_000
 
@@ -49,14 +49,14 @@ class Side:
 
 def pair_by_pair(failures: Side, rivals: Side, beta: Array) -> tuple[Array, Array]:
     """Compare every pair, with `beta` as it stands at each failure time."""
-    width = np.int64(len(beta) + 1)
-    own_order = np.argsort(failures.stratum * width + failures.first)
-    order = np.argsort(rivals.stratum * width + rivals.last)
+    width = len(beta) + 1
+    own_order = np.argsort(paired(failures.stratum, failures.first, width))
+    order = np.argsort(paired(rivals.stratum, rivals.last, width))
     failures, rivals = failures.take(own_order), rivals.take(order)
-    at, ends = failures.stratum * width + failures.first, rivals.stratum * width + rivals.last
-    opens = rivals.stratum * width + rivals.first
+    at = paired(failures.stratum, failures.first, width)
+    opens, ends = (paired(rivals.stratum, own, width) for own in (rivals.first, rivals.last))
     starts = np.searchsorted(ends, at, side="right")
-    stops = np.searchsorted(ends, (failures.stratum + 1) * width)
+    stops = np.searchsorted(ends, paired(failures.stratum, width, width))
     own = failures.predictor(beta[failures.first].T)
     wins, losses, done = np.zeros(len(failures)), np.zeros(len(rivals)), 0
     while done < len(failures):
@@ -144,7 +144,7 @@ def _in_time(failures: Side, rivals: Side, beta: Array, start: int) -> tuple[Arr
     time = np.concatenate([2 * failures.first + 1, 2 * rivals.last, 2 * rivals.first[late]])
     weights = np.concatenate([failures.weights, rivals.weights, -rivals.weights[late]])
     rank = np.unique(values, return_inverse=True)[1]
-    order = np.argsort(stratum * np.int64(time.max() + 1) + time)
+    order = np.argsort(paired(stratum, time, int(time.max()) + 1))
     sums = _unsorted(_sweep(stratum[order], rank[order], order < count, weights[order]), order)
     losses = sums[count : count + len(rivals)]
     losses[late] -= sums[count + len(rivals) :]

@@ -12,13 +12,14 @@ from ..errors import NPHError, warn
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive, passed
+from ..intake.histories import overlapping_rows, row_hashes
 from ..intake.survival_data import SurvivalData
 from ..prediction.curves import cumulative_hazard
 from ..prediction.incidence import Target, values_of
 from ..prediction.populations import distinct_in_all
 from ..prediction.subjects import Subjects
 from .accuracy import Risks
-from .judged import Judged, row_hashes
+from .judged import Judged
 
 FEW_TIMES = 100
 MOST_EXTRAPOLATED = 0.02  # The share of failure times. Any random split leaves one or two.
@@ -125,23 +126,23 @@ def notes_on_entry(judged: Judged) -> list[str]:
     data = judged.data
     if data.entry is None:
         return []
-    follows, same = judged.joins
+    follows, same = (own[judged.enters_late] for own in judged.joins)
     if (follows & ~same).any():
-        unit = np.zeros(len(data)) if judged.cluster is None else judged.cluster
-        order = np.lexsort((data.entry, unit))
-        overlaps = (np.diff(unit[order]) == 0) & (data.entry[order][1:] < data.stop[order][:-1])
-        if follows.mean() > SPLIT or not overlaps.any():
-            hint = " If each row is a subject who entered late, say so with cluster(id)."
+        unit = np.zeros(len(data)) if data.independent is None else data.independent
+        overlaps = overlapping_rows(unit, data.entry, data.stop)
+        if data.subject is not None or follows.mean() > SPLIT or not len(overlaps):
+            hint = " If each row is a subject who entered late, say so with id= or cluster(id)."
             raise NPHError(
                 "These rows are histories, in which covariates change or failures recur. A risk "
                 "predicted from them would use the future, so there is no AUC, Brier score or "
                 "calibration. Pass newdata with one row for each subject, as it stood at a "
-                "landmark time, or use concordance." + hint * (judged.cluster is None)
+                "landmark time, or use concordance." + hint * (data.independent is None)
             )
         if follows.mean() > 0.25:
             warn(
                 "Many rows start where another stops. Each is judged as a subject who entered "
-                "late, which is wrong if they are histories. Add cluster(id) to tell them apart."
+                "late, which is wrong if they are histories. Pass id= or add cluster(id) to tell "
+                "them apart."
             )
     notes = ["Entry is taken as independent of the covariates, and those as fixed."] * (
         not same.all()

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
-from ..errors import NPHError, check_count, check_fraction, generator, warn
+from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, generator, warn
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..intake.cox_model import CoxModel
@@ -19,7 +19,10 @@ from .trial_fits import quick_fit
 def r2_interval(
     fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
 ) -> pd.DataFrame:
-    alpha, resamples = check_fraction("alpha", alpha), check_count("resamples", resamples, least=2)
+    alpha, resamples = (
+        check_fraction("alpha", alpha),
+        check_count("resamples", resamples, 2, MOST_DRAWS),
+    )
     estimates, data = [r_squared(fit, kind) for fit in fits], fits[0].data
     for other in fits[1:]:
         require_same_rows(fits[0], other)

@@ -3,8 +3,9 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ import pandas as pd
 from ..diagnostics.process import Process, slope_ratios
 from ..engine.arrays import Array
 from ..errors import NPHError
+from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
 from ..formula.timescale import as_rank, as_times, landmarks
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import read_shapes, reshaped
-from ..intake.term_names import covariate_terms, find_term
+from ..intake.specification import Search
+from ..intake.term_names import covariate_terms, find_term, varying_columns
 from .parallel import Failure, attempt, run_all
 from .ranking import Ranking, Row, constant_r2, describe, ranked
-from .trial_fits import quick_fit
+from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, quick_fit, without_searches
 
 MOST_COMBINATIONS = 10_000
 
@@ -35,9 +38,17 @@ class Candidate:
     read: int = 0
 
 
+@dataclass(frozen=True)
+class Ranked:
+    """A `table` of candidates, and the way to fit the `best` as one that a search chose."""
+
+    table: pd.DataFrame
+    best: Callable[[], Fit]
+
+
 def every_combination(
     model: CoxModel, shapes: Any, context: dict[str, Any], ranking: Ranking
-) -> pd.DataFrame:
+) -> Ranked:
     if not isinstance(shapes, Mapping) or not shapes:
         raise NPHError('Give candidates by covariate, as in {"x": ["1", "log(t)"]}.')
     options = [
@@ -50,14 +61,14 @@ def every_combination(
     combinations = [
         {k: v for one in chosen for k, v in one.items()} for chosen in itertools.product(*options)
     ]
-    return _tabulate(model, list(map(Candidate, combinations)), context, ranking, [])
+    return _tabulate(model, list(map(Candidate, combinations)), context, ranking, [], "candidates")
 
 
 def _as_list(candidates: Any) -> list[Any]:
     return list(candidates) if isinstance(candidates, list | tuple) else [candidates]
 
 
-def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | None) -> pd.DataFrame:
+def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | None) -> Ranked:
     spec, term = model.spec, find_term(model.spec, covariate)
     columns, scale = covariate_terms(spec)[term], spec.scale
     if len(columns) > 1:
@@ -81,8 +92,10 @@ def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | Non
     if not candidates:
         raise NPHError(troubles[0])
     candidates.append(Candidate({term: CONSTANT}))
-    grid = _tabulate(model, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles)
-    grid.attrs["notes"].append(
+    grid = _tabulate(
+        model, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles, "changepoints"
+    )
+    grid.table.attrs["notes"].append(
         "AIC, BIC and df count the ratio as a coefficient, but not the choice among changepoints. "
         "find_changepoints gives a p-value that allows for it."
     )
@@ -95,9 +108,10 @@ def _tabulate(
     context: dict[str, Any],
     ranking: Ranking,
     troubles: list[str],
-) -> pd.DataFrame:
+    kind: str,
+) -> Ranked:
     """Fit each set of shapes, and lead its row with the columns that come with it."""
-    folds = ranking.assign_folds([model], model.data.cluster) if ranking.by == "cv" else None
+    folds = ranking.assign_folds([model], model.data.independent) if ranking.by == "cv" else None
     baseline = constant_r2(model)
     tasks = [(model, own, used_names(own.shapes, context), folds) for own in candidates]
     rows = {}
@@ -112,7 +126,28 @@ def _tabulate(
             rows[number] = lead | outcome | {"gain": outcome["r2"] - baseline}
     if not rows:
         raise NPHError(f"No candidate could be fitted. {troubles[-1]}")
-    return ranked(rows, ranking.by, troubles, model.data.needs_robust)
+    robust = model.is_robust and (model.data.needs_robust or not model.spec.is_fine_gray)
+    table = ranked(rows, ranking.by, troubles, robust)
+    table.attrs["notes"].append(
+        "The table's .results is the best fit, with intervals that allow for the search. A refit "
+        "of its formula would not."
+    )
+    shapes = candidates[table.index[0]].shapes
+    varied = [term for term in shapes if len({one.shapes[term] for one in candidates}) > 1]
+    search = Search(kind, varied, ranking.by)
+    return Ranked(table, partial(_best, model, shapes, used_names(shapes, context), search))
+
+
+def _best(
+    model: CoxModel, shapes: dict[str, Recipe], context: dict[str, Any], search: Search
+) -> Fit:
+    model = without_searches(reshaped(model, shapes, context), shapes)
+    if not search.terms:
+        return fit_model(model)
+    start = attempt(constant_fit, model, search.terms)
+    varying = varying_columns(model.spec, search.terms)
+    doubts = [] if isinstance(start, Failure) else doubts_of_terms(start, search.terms, varying)
+    return chosen_fit(model, [search], doubts)
 
 
 def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict[str, Any]:

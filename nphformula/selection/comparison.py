@@ -11,6 +11,7 @@ from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
+from ..intake.cox_model import CoxModel
 from ..scoring.accuracy import accuracy_table
 from ..scoring.concordance import concordance_table
 from ..scoring.judged import before_fitting, judged_together, require_newdata
@@ -101,11 +102,21 @@ def _accuracy_columns(
         for name, fit in fits.items():
             fold = matched(folds, listed[0].model, fit.model)
             units = None if cluster is None else matched(cluster, listed[0].model, fit.model)
-            own = before_fitting(fit.data, units)
+            model = fit.model
+            if fit.cluster is None and units is not None:
+                model = CoxModel(model.spec, model.data.with_clusters(units))
             try:
                 with recorded_warnings(silent=True) as raised:
                     tables[name] = cross_validation_table(
-                        fit.model, own, fold, times, False, "harrell", None, 0.05, n_jobs
+                        model,
+                        before_fitting(model),
+                        fold,
+                        times,
+                        False,
+                        "harrell",
+                        None,
+                        0.05,
+                        n_jobs,
                     )
             except NPHError as error:
                 raise NPHError(f"Model {name!r} cannot be cross-validated. {error}") from None

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array
+from ..engine.arrays import Array, paired
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
 from ..formula.recipes import CONSTANT, in_words
@@ -88,7 +88,7 @@ def cross_validation_table(
         rows.check_times(times)
         notes += notes_on_entry(judged)
         require_baselines(model, fold)
-    folds = hold_out(model, judged, fold, search, factors, n_jobs)
+    folds = hold_out(model, fold, search, factors, n_jobs)
     pairs = np.empty((2, len(rows)))
     for own in folds:
         pairs[:, own.rows] = own.pairs
@@ -111,14 +111,14 @@ def predictions_out_of_fold(fit: Fit, folds: int, seed: Any, **given: Any) -> Pr
     judged = replace(judged_rows([fit], None, **given)[0], label=OUT_OF_FOLD)
     notes, fold = notes_on_entry(judged), assign_folds([fit.model], fit.cluster, folds, seed)
     require_baselines(fit.model, fold)
-    held = hold_out(fit.model, judged, fold, None, np.zeros(len(fold)), None)
+    held = hold_out(fit.model, fold, None, np.zeros(len(fold)), None)
     notes += notes_on_folds(fit.model, judged, held, None)
     return Predictions(judged.followup, [pooled_risks(held, judged)], judged.label, notes)
 
 
 def require_baselines(model: CoxModel, fold: Array) -> None:
     stratum = model.data.stratum
-    cell = pd.factorize(stratum.astype(np.int64) * (fold.max() + 1) + fold)[0]
+    cell = pd.factorize(paired(stratum, fold, fold.max() + 1))[0]
     whole = np.bincount(cell)[cell] == np.bincount(stratum)[stratum]
     if whole.mean() > MOST_WITHOUT_BASELINE:
         raise NPHError(
@@ -130,14 +130,11 @@ def require_baselines(model: CoxModel, fold: Array) -> None:
 
 def hold_out(
     model: CoxModel,
-    judged: Judged,
     fold: Array,
     search: InnerSearch | None,
     factors: Array,
     n_jobs: int | None,
 ) -> list[HeldOut]:
-    if judged.cluster is not model.data.cluster:  # A search in a fold must know of them too.
-        model = CoxModel(model.spec, replace(model.data, cluster=judged.cluster))
     tasks = [(model, fold == number, search, factors) for number in range(fold.max() + 1)]
     folds = []
     for number, outcome in enumerate(run_all(_hold_out, tasks, n_jobs, "Folds"), start=1):
@@ -151,7 +148,8 @@ def hold_out(
 
 
 def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors: Array) -> HeldOut:
-    training, rows, choices = reweighted(model, 1.0 * ~held), np.flatnonzero(held), None
+    training = reweighted(model, 1.0 * (~held | _whole_empty_levels(model.data, held)))
+    rows, choices = np.flatnonzero(held), None
     if search:
         selection = search.run(training, model.data.frame)
         fit, choices = selection.fit, selection.choices
@@ -160,6 +158,18 @@ def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors:
     data = _coded_for(fit, model.data, rows)
     sums = squares(data, moments_on(fit, data)) if data.failed.any() else np.zeros(2)
     return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums, choices)
+
+
+def _whole_empty_levels(data: SurvivalData, held: Array) -> Array:
+    """Mark the rows of levels that have no failures, if a fold holds all of such a level.
+
+    The fit needs them to have a coefficient there, which is infinite, so they bear on no other.
+    """
+    if not (directions := data.without_failures).size:
+        return np.zeros(len(data), dtype=bool)
+    away = (data.z - data.z[data.failed][0]) @ directions
+    is_covered = np.linalg.matrix_rank(away[~held], tol=1e-6) == directions.shape[1]
+    return (np.abs(away) > 1e-6).any(axis=1) & (not is_covered)
 
 
 def _coded_for(fit: Fit, data: SurvivalData, rows: Array) -> SurvivalData:
@@ -200,7 +210,7 @@ def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
 def notes_on_folds(
     model: CoxModel, judged: Judged, folds: list[HeldOut], search: InnerSearch | None
 ) -> list[str]:
-    units = "subjects" if judged.cluster is None else "clusters"
+    units = "subjects" if judged.data.cluster is None else "clusters"
     notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
     if search:
         what = "Forms and shapes" if search.forms else "Shapes"
@@ -216,8 +226,11 @@ def notes_on_folds(
             "The shapes were chosen on all the rows, so these figures still flatter the model. "
             "cross_validate(select=True) chooses them within each fold."
         )
-    if failed := sum(not own.fit.estimate.converged for own in folds):
-        troubles.append(f"In {counted(failed, 'fold')}, the fit did not converge.")
+    if model.spec.description.repeats and model.data.independent is None:
+        troubles.append(model.spec.description.repeats)
+    if failed := [own.fit.estimate for own in folds if not own.fit.estimate.converged]:
+        troubles.append(f"In {counted(len(failed), 'fold')}, the fit did not converge.")
+        troubles[-1] += f" {failed[0].trouble}" * bool(failed[0].infinite.any())
     for trouble in troubles:
         warn(trouble)
     return notes + troubles

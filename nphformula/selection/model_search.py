@@ -51,7 +51,7 @@ from .shape_search import (
     choose_shapes,
     searched_terms,
 )
-from .trial_fits import chosen_fit, constant_fit, doubts_of_form
+from .trial_fits import chosen_fit, constant_fit, doubts_of_form, searchable
 
 LOGARITHM, SMOOTH = "logarithm", "smooth"
 HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.
@@ -114,6 +114,7 @@ def select_model(
     for name in {"s", "log"} & model.spec.context.keys():
         raise NPHError(f"select_model needs the built-in {name}(...). Give your own another name.")
     start = constant_fit(model, terms)
+    terms = searchable(start, terms)
     search = _FormSearch(
         start, terms, criterion, start.data.frame if all_rows is None else all_rows
     )

@@ -86,12 +86,12 @@ def held_out_loglike(fit: Fit, folds: Array) -> float:
         try:
             maximum = maximise(
                 replace(whole, risk_sets=whole.risk_sets.subset(kept)),
-                estimate.params,
+                estimate.params * estimate.converged,
                 estimate.penalty,
             )
         except SingularError:
             raise NPHError("Without one of the folds the model cannot be estimated.") from None
-        if not maximum.converged:
+        if not maximum.converged and not fit.model.excuses(maximum.diverging):
             raise NPHError("Without one of the folds the fit does not converge.")
         total += whole.at(maximum.params).loglike - maximum.loglike
     return total

@@ -18,8 +18,11 @@ def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:
     first, data = models[0], models[0].data
     if cluster is None:
         cluster = np.arange(len(data))
-        if data.looks_split:
-            warn("Each row is resampled as a subject. If subjects have several, add cluster(id).")
+        if data.id is None and data.looks_split:
+            warn(
+                "Each row is resampled as a subject. If subjects have several, pass id= or add "
+                "cluster(id)."
+            )
     columns: dict[str, Array] = {}
     for model in models:
         other, offsets = model.data, " ".join(part.text for part in model.spec.offsets)

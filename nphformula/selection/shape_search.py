@@ -27,7 +27,7 @@ from ..intake.term_names import (
 from ..progress import progress_bar
 from .candidates import used_names
 from .parallel import Failure, check_jobs, run_all
-from .trial_fits import chosen_fit, constant_fit, doubts_of_terms
+from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, searchable
 from .trials import Candidate, Outcome, Screening, Trial, fitted
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
@@ -98,6 +98,7 @@ def select_shapes(
     if not candidates:
         raise NPHError(NOTHING_TO_CHOOSE)
     start = constant_fit(model, terms)
+    terms = searchable(start, terms)
     catalogues = dict.fromkeys(terms, candidates)
     screen = screen and spec.description.failures >= SCREENED_FROM
     chosen, tried = choose_shapes(

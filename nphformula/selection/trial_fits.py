@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
+
 from ..diagnostics.forms import FormCheck, continuous_columns
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, warn
@@ -11,7 +13,7 @@ from ..formula.recipes import CONSTANT
 from ..intake.cox_model import CoxModel
 from ..intake.reshaping import reshaped
 from ..intake.specification import Search
-from ..intake.term_names import columns_of_terms
+from ..intake.term_names import columns_of_terms, covariate_terms
 from .parallel import Failure, attempt
 
 # The p-values below which a form is doubtful. A search that finds a change has more at stake. With
@@ -23,11 +25,25 @@ def constant_fit(model: CoxModel, terms: list[str]) -> Fit:
     """Fit the model from which a search starts: these terms constant, the others as they are."""
     with recorded_warnings(silent=True):
         fit = fit_model(reshaped(model, dict.fromkeys(terms, CONSTANT)))
-    if not fit.estimate.converged:
-        raise NPHError(
-            f"The search cannot start from constant effects. {fit.estimate.warnings[-1]}"
-        )
+    if not fit.is_settled or (terms and not _finite_terms(fit, terms)):
+        raise NPHError(f"The search cannot start from constant effects. {fit.estimate.trouble}")
     return fit
+
+
+def _finite_terms(fit: Fit, terms: list[str]) -> list[str]:
+    infinite, columns = fit.spec.effects.covariate[fit.estimate.infinite], covariate_terms(fit.spec)
+    return [term for term in terms if not np.isin(columns[term], infinite).any()]
+
+
+def searchable(start: Fit, terms: list[str]) -> list[str]:
+    """Leave out the terms that have a level with no failures, whose effect has no shape."""
+    finite = _finite_terms(start, terms)
+    if left := [term for term in terms if term not in finite]:
+        warn(
+            f"The effect of {', '.join(left)} was kept constant, since a level has no failures and "
+            "its coefficient may be infinite. Merge that level to search this term too."
+        )
+    return finite
 
 
 def chosen_fit(model: CoxModel, searches: list[Search], doubts: list[str]) -> Fit:
@@ -89,6 +105,6 @@ def quick_fit(model: CoxModel, start: Array | None = None) -> Fit:
     """Fit for the estimates alone, and refuse a fit that does not converge."""
     robust = None if model.spec.penalties else False  # It bears on the smoothness.
     fit = fit_model(model, robust=robust, start=start)
-    if not fit.estimate.converged:
-        raise NPHError(fit.estimate.warnings[-1])
+    if not fit.is_settled:
+        raise NPHError(fit.estimate.trouble)
     return fit

@@ -16,7 +16,9 @@ from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.shapes import Computed
 from ..intake.cox_model import CoxModel
+from ..intake.new_values import ranges_of
 from ..intake.specification import Specification
+from .checksum import is_damaged, sealed
 from .migrations import MIGRATIONS
 from .saved_format import FORMAT_VERSION, State, plain, rich
 
@@ -26,7 +28,6 @@ def to_state(fit: Fit) -> State:
         "spec": fit.spec,
         "estimate": fit.estimate,
         "sample": fit.data if fit.model.has_rows else None,
-        "cluster": fit.cluster,
         "digest": fit.retained,
         "bounds": fit.bounds,
     }
@@ -49,12 +50,13 @@ def from_state(state: State) -> Fit:
     spec, data = parts["spec"], parts["sample"]
     if data is not None:
         data = dataclasses.replace(data, coding=spec.coding, efron=spec.ties == "efron")
+        if spec.ranges is None:  # They came with format 3.
+            spec = dataclasses.replace(spec, ranges=ranges_of(spec, data.frame))
 
     def fit_of(model: CoxModel, own: State, flexible: Fit | None = None) -> Fit:
         return Fit(
             model=model,
             estimate=own["estimate"],
-            cluster=parts["cluster"],
             retained=own["digest"],
             bounds=own.get("bounds", []),
             kept_flexible=flexible,
@@ -98,7 +100,7 @@ def causes_from_state(state: State) -> Causes:
 def dumps(results: object, *fits: Fit) -> bytes:
     for fit in fits:
         _check_portable(fit)
-    return pickle.dumps(results, protocol=4)
+    return sealed(pickle.dumps(results, protocol=4))
 
 
 def _check_portable(fit: Fit) -> None:
@@ -138,6 +140,8 @@ def write_whole(path: Any, content: bytes) -> None:
 
 def read_pickle(path: Any) -> Any:
     content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
+    if is_damaged(content):
+        raise NPHError(f"{path} is damaged: it does not match its checksum. Restore it, or refit.")
     try:
         return pickle.loads(content)
     except NPHError:

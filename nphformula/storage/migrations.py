@@ -1,6 +1,9 @@
 """Bring the saved form of an earlier release up to the next format."""
 
+import re
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -66,8 +69,53 @@ def _from_format_1(old: State) -> State:
 
 
 def _from_format_2(old: State) -> State:
-    """Format 3 only adds keys, and a record that lacks one takes its default."""
-    return old
+    """Format 2 kept the arguments of `fit` with the fit, and not with its model.
+
+    The keys that format 3 adds take their defaults.
+    """
+    state: State = _with_scaled_round(old)
+    spec, estimate, rows, cluster = (
+        state["spec"],
+        state["estimate"],
+        state["sample"],
+        state["cluster"],
+    )
+    grouped = bool(rows) and cluster is not None and rows["cluster"] is None
+    robust = {"robust": True, "nonrobust": False}.get(estimate["cov_type"])
+    spec["options"] = {
+        TAG: "fit options",
+        "robust": robust,
+        "direct": estimate["direct"],
+        "grouped": grouped,
+    }
+    if grouped:
+        rows["cluster"] = cluster
+    if distribution := (state["digest"] or {}).get("distribution"):
+        distribution["counts"] = _counts_by_cell(distribution["counts"])
+    return state
+
+
+def _with_scaled_round(value: Any) -> Any:
+    """Copy a state. Its expressions keep NumPy's `round`, with which they were fitted."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_with_scaled_round, value))
+    if type(value) is not dict:
+        return value
+    if value.get(TAG) != "expression" or "round" in value["objects"]:
+        return {key: _with_scaled_round(item) for key, item in value.items()}
+    renamed = partial(re.sub, r"(?<![\w.])round\(", "_scaled_round(")
+    learned = {renamed(code): item for code, item in value["state"].items()}
+    return value | {"code": renamed(value["code"]), "state": learned}
+
+
+def _counts_by_cell(tables: list[tuple[list[str], Any]]) -> dict[Any, Any]:
+    """Format 2 had a table for each term, with the rows and failures along its last axis."""
+    counts = {}
+    for texts, table in tables:
+        for levels in product(*([*range(size), slice(None)] for size in table.shape[:-1])):
+            cell = sorted(one for one in zip(texts, levels, strict=True) if isinstance(one[1], int))
+            counts[tuple(cell)] = table[levels].reshape(-1, 2).sum(axis=0)
+    return counts
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}

@@ -26,7 +26,7 @@ from ..formula.expression import Expression
 from ..formula.shapes import Computed, Spline, Step
 from ..formula.timescale import TimeScale
 from ..intake.distribution import Distribution
-from ..intake.specification import Description, Outcome, Search, Specification, Strata
+from ..intake.specification import Description, FitOptions, Outcome, Search, Specification, Strata
 from ..intake.survival_data import SurvivalData
 
 FORMAT_VERSION = 3
@@ -51,9 +51,10 @@ RECORDS = [
         "specification",
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
-        "ties census=description warnings searches outcome rejected_curves",
+        "ties census=description warnings searches outcome rejected_curves options ranges statuses",
     ),
-    Record("outcome", Outcome, "coding status weights cluster competing computed"),
+    Record("fit options", FitOptions, "robust direct grouped"),
+    Record("outcome", Outcome, "coding status weights cluster competing computed id"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
     Record("coding", Coding, "variables covariates terms"),
@@ -71,13 +72,13 @@ RECORDS = [
         "counts",
         Description,
         "rows failures failure_weight dropped failure_rule weights sampling_weights "
-        "last_followup first_entry mean competing",
+        "last_followup first_entry mean competing repeats",
     ),
     Record("search", Search, "kind terms criterion"),
     Record(
         "rows",
         SurvivalData,
-        "frame labels entry stop failed stratum weights offset cluster positions competing",
+        "frame labels entry stop failed stratum weights offset cluster positions competing id",
     ),
     Record(
         "estimate",
@@ -86,7 +87,11 @@ RECORDS = [
         "n_clusters converged iterations direct warnings infinite conditional_only",
     ),
     Record("bound", Bound, "direction alpha limit pvalue"),
-    Record("digest", Retained, "llnull r2 baseline fingerprint distribution concordance"),
+    Record(
+        "digest",
+        Retained,
+        "llnull r2 baseline fingerprint distribution concordance subjects has_recurrences",
+    ),
     Record("distribution", Distribution, "columns variables pairs counts"),
     Record(
         "baseline",

@@ -40,7 +40,10 @@ def test_the_page_is_self_contained_and_names_stay_text(awkward, source_of):
 
 def test_shapes_are_put_in_words_and_a_misfit_is_a_warning(paper, source_of):
     source = source_of(paper, alpha=0.1, seed=7)
-    assert "leaves its band for size, rec. There are two possible causes" in source.split("<h2>Model</h2>")[0]
+    assert (
+        "leaves its band for size, rec. There are two possible causes"
+        in source.split("<h2>Model</h2>")[0]
+    )
     for expected in [
         "2,982 rows with 1,518 failures by maximum partial likelihood, with Efron's",
         "size was a step function that changes at t = 0.2 to 0.24 times its first value",

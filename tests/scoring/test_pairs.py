@@ -55,3 +55,14 @@ def test_a_large_cohort_is_pooled_within_its_tolerance(covariates, monkeypatch):
     assert calls == [1]
     assert abs(pooled["estimate"] - exact["estimate"]) < 1e-4
     assert pooled["se"] == pytest.approx(exact["se"], rel=1e-3)
+
+
+def test_very_many_strata_overflow_no_integer():
+    """NumPy 1 keeps a product of an int32 array and an int64 scalar in 32 bits."""
+    pairs, random = 50_000, np.random.default_rng(0)
+    x = random.normal(size=(pairs, 2))
+    time = random.exponential(np.exp(-x))
+    data = {"time": time.ravel(), "x": x.ravel(), "pair": np.arange(2 * pairs) // 2}
+    results = TVPHReg.from_formula("time ~ x + strata(pair)", data).fit()
+    expected = np.mean(x.argmax(axis=1) == time.argmin(axis=1))
+    assert results.concordance(data)["estimate"].iloc[0] == pytest.approx(expected)

@@ -1,0 +1,220 @@
+"""Tables and figures say what their numbers are, and say when those rest on too little."""
+
+import html
+import io
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nphformula import NPHError, NPHWarning, Table, TVPHReg, datasets, pool
+
+from ..intake.test_subjects import FROZEN, R, saved, texts_of
+
+GBSG, VETERAN = datasets.load("gbsg"), datasets.load("veteran")
+
+
+def fit(terms, data=GBSG, **options):
+    return TVPHReg.from_formula(f"Surv(rfstime, status) ~ {terms}", data, **options).fit()
+
+
+def notes_of(table):
+    return " ".join(table.attrs["notes"])
+
+
+def report_of(results, **options):
+    results.report(file := io.BytesIO(), **options)
+    return html.unescape(re.sub(r"<img[^>]*>", "", file.getvalue().decode()))
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_counts_are_those_of_the_cell_that_a_ratio_describes(bare):
+    table = saved(fit("C(hormon)*(C(meno) + C(grade))"), bare).regression_table()
+    counts = dict(zip(table["Characteristic"].str.strip(), table["N"], strict=True))
+    assert counts["meno = 0"] == str(len(GBSG.query("meno == 0 and grade == 1")))
+    assert counts["grade = 3"] == str(len(GBSG.query("meno == 0 and grade == 3")))
+
+
+def test_an_effect_kept_constant_shows_the_average_that_is_tested():
+    chosen = fit("hormon + meno").model.select_shapes().results
+    plain, timed = chosen.regression_table(), chosen.regression_table([365, 1000])
+    assert list(timed["HR, average"]) == list(plain.iloc[:, 3])
+    assert list(timed["p"]) == list(plain["p"]) and timed.shape[1] == plain.shape[1] + 2
+    assert "average over time is shown, and p tests that" in notes_of(timed)
+    assert "Wald" not in notes_of(timed)
+
+
+@pytest.mark.filterwarnings("ignore:R2 and AIC disagree")
+def test_ranked_candidates_offer_their_best_fit():
+    model = fit("hormon + meno").model
+    grid = model.changepoint_grid("meno")
+    ranked = model.compare_shapes({"meno": ["1", "t", "log(t)"], "hormon": "1"}, by="aic")
+    for table in (grid, ranked):
+        best, refit = table.results, TVPHReg.from_formula(table["formula"].iloc[0], GBSG).fit()
+        pd.testing.assert_series_equal(best.params, refit.params)
+        assert best._fit.spec.searched == ["meno"]
+        assert (best.effect(1000)["se"] > refit.effect(1000)["se"]).iloc[1]
+        assert type(pickle.loads(pickle.dumps(table))) is Table
+    assert "allow for these choices" in report_of(ranked.results)
+    page = report_of(fit("meno:step(0.3, 0.5)"))
+    assert "not selected" not in page and "If it was chosen from these data" in page
+
+
+def test_summaries_of_curves_say_what_they_assume():
+    a, b = {"hormon": 1, "age": 50}, {"hormon": 0, "age": 50}
+    for terms, words in (("hormon + age", "proportional hazards"), ("hormon*t + age", "over time.")):
+        results = fit(terms)
+        for table in (results.rmst(a, 900), results.median_survival(a), results.contrast(a, b)):
+            assert "follow the fitted shapes" in notes_of(table) and words in notes_of(table)
+    assert table.attrs["title"].startswith("hormon = 1 against hormon = 0")
+    assert "Both settings have age = 50" in notes_of(table)
+
+
+def test_a_contrast_between_strata_says_why_it_has_no_ratio():
+    with pytest.warns(NPHWarning, match="different strata"):
+        table = fit("age + strata(meno)").contrast({"age": 50, "meno": 1}, {"age": 50, "meno": 0})
+    assert "each stratum has a baseline of its own" in notes_of(table)
+
+
+def test_weighted_curves_say_so():
+    weighted = fit("hormon", weights=1 + GBSG["age"] / 100)
+    texts = texts_of(weighted.plot_observed("hormon"))
+    assert "Weighted Kaplan-Meier" in texts and "Number at risk (unweighted)" in texts
+    assert "unweighted" in notes_of(weighted.observed("hormon", 500))
+    assert "eighted" not in texts_of(fit("hormon").plot_observed("hormon"))
+
+
+def test_the_table_counts_dropped_rows():
+    table = fit("age", GBSG.assign(age=GBSG["age"].mask(GBSG.index < 18))).regression_table()
+    assert "left out 18 rows with a missing value in age" in notes_of(table)
+
+
+def in_place(table):
+    table["hr"] = 1 / table["hr"]
+    return table
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: np.log(t[["hr", "lower"]]),
+        lambda t: 1 / t[["hr"]],
+        lambda t: t[["hr"]].apply(np.log).round(2).rename(columns=str.upper),
+        lambda t: t.assign(hr=t["hr"] ** 10),
+        in_place,
+    ],
+)
+def test_a_title_goes_when_the_numbers_change(change):
+    changed = change(fit("hormon + age").hazard_ratios())
+    assert "Hazard ratios" not in changed.as_text() and "title" not in changed.attrs
+    changed.attrs["title"] = "My own"
+    assert changed.as_text().startswith("My own")
+
+
+def test_a_title_stays_when_they_do_not():
+    table = fit("hormon + age").hazard_ratios()
+    picked = table.sort_values("pvalue", ascending=False).iloc[:1][["covariate", "hr"]]
+    for same in (picked, table.round(2), table.replace("age", "Age"), table.assign(n=1)):
+        assert same.as_text().startswith("Hazard ratios")
+
+
+def test_a_report_has_one_set_of_times():
+    results = fit("hormon + nodes*log(t)")
+    for times, expected in ((None, {"430", "650", "1100"}), ([365, 900], {"365", "900"})):
+        page = report_of(results, times=times)
+        assert set(re.findall(r"time = (\d+)", page)) == expected
+        assert set(re.findall(r">auc</t[dh]>\s*<td[^>]*>(\d+)", page)) == expected
+
+
+def test_a_unit_that_overflows_is_named():
+    for call in (fit("nodes").regression_table, fit("nodes").plot_forest):
+        with pytest.warns(NPHWarning, match="nodes, per 1000000.* too far from 1"):
+            call(per={"nodes": 1e6})
+
+
+def test_simulations_have_a_stated_limit():
+    with pytest.raises(NPHError, match="simulations must be at most 1,000,000"):
+        fit("hormon").bands(simulations=10**10)
+
+
+def test_pooled_degrees_of_freedom_are_mices():
+    small, fits = pd.read_csv(FROZEN / "veteran.csv")[:24], []
+    for m in range(1, 6):
+        small.loc[:7, "karno"] = 10 * (2 + np.arange(1, 9) * m % 7)
+        fits.append(TVPHReg.from_formula("Surv(stop, event) ~ karno + age", small).fit())
+    pooled, expected = pool(fits), pd.DataFrame(R["pooled"])
+    found = np.column_stack([pooled.params, pooled.df, pooled.frac_miss_info])
+    np.testing.assert_allclose(found, expected[["estimate", "df", "lambda"]], rtol=1e-6)
+    assert "lambda" in notes_of(pooled.summary_frame())
+
+
+def test_identical_fits_are_no_imputations():
+    with pytest.warns(NPHWarning, match="5 pooled fits are identical"):
+        pooled = pool([fit("hormon")] * 5)
+    assert "imputations are pooled" not in notes_of(pooled.regression_table())
+
+
+def test_weights_may_differ_by_imputation_if_no_term_uses_t():
+    weights = [1 + GBSG["age"] ** power / 1000 for power in (1, 1.5, 2)]
+    fits = [fit("hormon", weights=own) for own in weights]
+    assert pool(fits).params.iloc[0] == pytest.approx(np.mean([one.params for one in fits]))
+    with pytest.raises(NPHError, match="time scales differ"):
+        pool([fit("hormon:t", weights=own) for own in weights])
+
+
+@pytest.mark.parametrize("terms", ["C(ph.ecog)", "C(ph.ecog, Treatment(3))", "age + I(ph.ecog > 2)"])
+@pytest.mark.filterwarnings("ignore:.*has only one row")
+def test_a_level_of_one_patient_collapses_the_sandwich(terms):
+    lung = pd.read_csv(FROZEN / "lung.csv")
+    model = TVPHReg.from_formula(f"Surv(stop, event) ~ {terms}", lung)
+    with pytest.warns(NPHWarning, match=r"is [13], the failures are in no more than 1 subject"):
+        model.fit(cov_type="robust")
+    model.fit()
+    fit("C(grade)*hormon + cluster(pid)")
+
+
+def test_an_auc_that_rests_on_one_death():
+    results = fit("nodes")
+    with pytest.warns(NPHWarning, match="AUC rests on only 1 failure"):
+        results.accuracy(results.time_scale.times[0])
+    results.accuracy(365)
+
+
+def test_observed_over_expected_has_limits_on_the_log_scale():
+    row = fit("nodes").accuracy(200).set_index("measure").loc["oe_ratio"]
+    assert row["lower"] * row["upper"] == pytest.approx(row["estimate"] ** 2)
+    assert np.log(row["upper"] / row["estimate"]) == pytest.approx(
+        1.959964 * row["se"] / row["estimate"]
+    )
+
+
+def test_a_calibration_group_with_no_events_has_an_exact_limit():
+    rows = GBSG[(GBSG["rfstime"] > 250) | (GBSG["status"] == 1)]
+    table = fit("nodes + age").calibration(250, rows, bins=20)
+    empty = table[table["failures"] == 0]
+    assert len(empty) and (empty["lower"] == 0).all()
+    np.testing.assert_allclose(empty["upper"], 1 - 0.025 ** (1 / empty["subjects"]))
+
+
+def test_the_figure_marks_a_group_that_cannot_be_estimated():
+    with pytest.warns(NPHWarning, match="observed risk is unknown"):
+        figure = fit("nodes + age").plot_calibration(2400)
+    assert "cannot be estimated" in texts_of(figure)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("karno + {}", {}), ("trt*{}", {}), ("karno + {}", {"cov_type": "robust"})],
+)
+@pytest.mark.filterwarnings("ignore:The form of")
+def test_intervals_after_a_search_do_not_depend_on_the_reference(terms, options):
+    found = []
+    for level in ("adeno", "large", "squamous"):
+        formula = "Surv(time, status) ~ " + terms.format(f"C(celltype, Treatment('{level}'))")
+        model = TVPHReg.from_formula(formula, VETERAN).fit(**options).model
+        results = model.select_shapes(shapes=[["1", "t"]]).results
+        a, b = ({"karno": 60, "trt": 1, "celltype": one} for one in ("adeno", "large"))
+        found.append(results.contrast(a, b, 100)[["lower", "upper", "pvalue"]].to_numpy())
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-4)
