@@ -81,6 +81,7 @@ def test_ph_test_is_cox_zph(name):
 
 
 @cases()
+@pytest.mark.filterwarnings("ignore:Events are recurrent")  # They are, in cgd.
 def test_curves(name):
     case, data, results = fitted(name)
     times, subjects = case["times"], case["subjects"]
@@ -101,6 +102,7 @@ def test_curves(name):
 
 
 @cases()
+@pytest.mark.filterwarnings("ignore:Events are recurrent")  # They are, in cgd.
 def test_landmark(name):
     case, data, results = fitted(name)
     times, options = case["times"][1:], {"landmark": case["times"][1], "robust": False}
@@ -111,6 +113,7 @@ def test_landmark(name):
 
 
 @cases("history")
+@pytest.mark.filterwarnings("ignore:Events are recurrent")  # They are, in cgd.
 def test_history(name):
     """R's standard error is wrong for a history, so only the estimate is compared."""
     case, data, results = fitted(name)

@@ -14,7 +14,7 @@ from sksurv import metrics
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
-from nphformula import NPHError, TVPHReg, simulate
+from nphformula import NPHError, NPHWarning, TVPHReg, simulate
 from nphformula.sklearn import TVPHEstimator
 
 from .manual import ROOT

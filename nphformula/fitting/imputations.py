@@ -40,7 +40,7 @@ def _difference(a: Specification, b: Specification) -> str | None:
     if ranked and not _same([a.scale.times, a.scale.t], [b.scale.times, b.scale.t]):
         return (
             "their time scales differ, as t is a share of the failures and these are not the same. "
-            'If outcomes or weights differ, use time_scale="time".'
+            'If outcomes were imputed, or weights differ, use time_scale="time".'
         )
     if a.description.rows != b.description.rows:
         return f"they have {a.description.rows:,} and {b.description.rows:,} rows."

@@ -9,8 +9,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 
-# Without subjects, events are taken to recur if nearly every late start has a stop to follow on
-# from, and at least so many starts, and this share of them, can only follow a failure.
+# Without subjects, so many late starts, and this share of them, must have only failures to follow.
 FEWEST_RECURRENCES, LEAST_RECURRING_SHARE = 3, 0.05
 
 
@@ -43,8 +42,9 @@ def follow_on(key: Array, entry: Array, stop: Array, earlier: Array | slice) -> 
 def seem_to_recur(entry: Array, stop: Array, failed: Array) -> bool:
     """Whether rows go on after failures, judged with no knowledge of the subjects.
 
-    With delayed entry, starts can coincide with failures too. But then many starts have no stop to
-    pair off with, above all the early ones.
+    Nearly every late start must pair off with a stop, and some only with failures. On a coarse
+    clock, delayed entry can do that too. So either the stops must be too sparse for chance to
+    explain it, or nearly every failure must be followed.
     """
     times, starts = np.unique(entry[entry > entry.min()], return_counts=True)
     stops, censored = (
@@ -53,4 +53,10 @@ def seem_to_recur(entry: Array, stop: Array, failed: Array) -> bool:
     )
     unpaired, after_failures = (np.maximum(starts - own, 0).sum() for own in (stops, censored))
     enough = max(FEWEST_RECURRENCES, LEAST_RECURRING_SHARE * starts.sum())
-    return bool(unpaired <= 0.05 * starts.sum() and after_failures - unpaired >= enough)
+    if unpaired > 0.05 * starts.sum() or after_failures - unpaired < enough:
+        return False
+    distinct = np.unique(stop)
+    ticks = np.ptp(times) / np.diff(distinct).min() + 1
+    density = ((distinct >= times[0]) & (distinct <= times[-1])).sum() / ticks
+    followed = np.minimum(starts, stops - censored).sum() / failed.sum()
+    return bool((density < 0.5 and density ** len(times) < 1e-4) or followed >= 0.8)

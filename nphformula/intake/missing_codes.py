@@ -81,7 +81,8 @@ def _count_apart(distinct: Array, counts: Array, most: int) -> int:
         # Doses of 1, 3 and 9 are no code, so one digit must be in the minority.
         if rows > counts.sum() * (0.3 if abs(lowest) < 10 else 0.7):
             continue
-        spacing, piled = np.ptp(highest) / (len(highest) - 1), counts[-number:].max() >= 3
+        spacing = np.ptp(highest) / (len(highest) - 1)
+        piled = counts[-number:].max() >= (3 if gap > 0.2 * np.ptp(rest) else 10)
         if gap > 2 * np.ptp(rest) or (piled and gap > 2.5 * spacing):
             return number
     return 0

@@ -63,11 +63,11 @@ def read_new_rows(
     pairs = zip(specs, roles, strict=True)
     tables = [_coded(spec, rows, own, "status" in passed) for spec, own in pairs]
     with recorded_warnings(silent=True) as doubts:  # Several models may have the same.
-        _warn_of_strange_outcomes(tables, roles, rows)
+        competing = _check_outcomes(tables, roles, rows)
         for spec, data in zip(specs, tables, strict=True):
             new_values.warn_of_strange_covariates(spec, rows.frame)
             if "status" not in passed:
-                new_values.warn_of_strange_statuses(spec, rows.frame)
+                new_values.warn_of_strange_statuses(spec, rows.frame, competing)
             if not warn_of_missing_codes(rows.frame, columns_of([spec.stop]), [spec.stop]):
                 new_values.warn_of_strange_times(spec, data)
     for doubt in doubts:
@@ -79,14 +79,16 @@ def read_new_rows(
     return tables, [" ".join([f"{size}.", *lost]), *notes, *doubts]
 
 
-def _warn_of_strange_outcomes(tables: list[SurvivalData], roles: list[Roles], rows: Rows) -> None:
+def _check_outcomes(tables: list[SurvivalData], roles: list[Roles], rows: Rows) -> bool:
+    """Warn of statuses that are blank or left out, and say if there are several causes."""
     ends = [end for data in tables for end in (data.failed, data.competing) if end is not None]
     causes = [part for own in roles for part in own["status"] + own["competing"]]
     ended = np.any(ends, axis=0)
     if causes and rows.dropped:
         warn_of_blank_statuses(causes, rows.whole, ended)
-    if any((end != ends[0]).any() for end in ends):
+    if several := any((end != ends[0]).any() for end in ends):
         warn_of_causes_left_out(causes, rows.frame, ended, "code it as the fit's were")
+    return several
 
 
 def _column(table: pd.DataFrame, role: str, value: Any) -> Expression:

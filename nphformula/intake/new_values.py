@@ -108,11 +108,13 @@ def _is_far(values: Array, fitted: Array) -> bool:
     return bool((outside or shrunken) and len(pd.unique(values)) > SAMPLE)
 
 
-def warn_of_strange_statuses(spec: Specification, frame: pd.DataFrame) -> None:
+def warn_of_strange_statuses(spec: Specification, frame: pd.DataFrame, competing: bool) -> None:
+    """With `competing` risks, a further code may be a further cause. It must replace none."""
     for name, fitted in (spec.statuses or {}).items():
         known = {str(code) for code in fitted}
         found = frame[name].dropna().unique().tolist() if name in frame else []
-        if new := [code for code in map(plain_level, found) if str(code) not in known]:
+        new = [code for code in map(plain_level, found) if str(code) not in known]
+        if new and not (competing and len(found) - len(new) == len(known)):
             warn(
                 f"In the new data {name} holds {listing(sorted(new, key=str))}, but the model was "
                 f"fitted to {listing(fitted)}. Failures are still the rows where "

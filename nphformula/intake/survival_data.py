@@ -103,11 +103,13 @@ class SurvivalData:
         A level with no failures is one, in any coding. Its coefficient is infinite, but the
         likelihood has a limit, in which the other coefficients are finite.
         """
-        z = self.z[self.failed] / np.maximum(self.deviations, 1e-300)
+        scale = np.ptp(self.z, axis=0)
+        scale[scale == 0] = 1
+        z = self.z[self.failed] / scale
         z -= z.mean(axis=0)
         values, vectors = np.linalg.eigh(z.T @ z)
-        found = vectors[:, values < 1e-12 * len(z)]
-        return found * (np.abs(found) > 1e-6) / np.maximum(self.deviations, 1e-300)[:, None]
+        found = vectors[:, values <= 1e-13 * values.max(initial=0)]
+        return found * (np.abs(found) > 1e-6) / scale[:, None]
 
     @cached_property
     def null(self) -> Moments:

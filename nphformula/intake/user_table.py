@@ -37,8 +37,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             mark_unlabelled(data)
     if not isinstance(data, pd.DataFrame):
         raise NPHError(
-            "The data must be a pandas, polars or Arrow table, a dict of arrays or a list of "
-            f"dicts, not {type(data).__name__}."
+            "The data must be a pandas or polars frame, an Arrow table, a dict of arrays or a "
+            f"list of dicts, not {type(data).__name__}."
         )
     frame = data.copy(deep=False)
     frame.columns = [str(name) for name in data.columns]

@@ -105,8 +105,8 @@ def contrast_table(
     ratios, logged = frame["measure"] == measures[0], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
     ratio = Wording.of(spec).ratio
-    subject, notes = compared_in_words(frames[0], frames[1], spec.columns)
-    notes += population.cautions(named[0]) + recurrences(fit) + assumptions([fit])
+    subject, shared = compared_in_words(frames[0], frames[1], spec.columns)
+    notes = population.cautions(named[0]) + recurrences(fit)
     if (first.stratum != second.stratum).any():
         notes.append(
             f"The settings are in different strata, between which there is no {ratio}: each "
@@ -116,7 +116,7 @@ def contrast_table(
         frame.loc[ratios, [*logged, "se", "pvalue"]] = np.nan
     else:
         notes.append(f"The se of a {ratio} is that of its logarithm.")
-    notes += [TIME_LOST] * spec.is_fine_gray
+    notes += [TIME_LOST] * spec.is_fine_gray + shared + assumptions([fit])
     if over is not None:
         notes.append("Differences are means over the rows; the ratio is their geometric mean.")
     if landmark is not None:

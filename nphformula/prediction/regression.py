@@ -76,7 +76,8 @@ def regression_rows(
         table: list[dict[str, Ratio | None]] = [{} for _ in compared]
         # The average of an effect that was kept constant is what its p-value tests.
         if periods is not None and (kept[j] or not varies[j]):
-            ratios = _ratios(evidence, compared, periods, alpha, conditional)
+            at = periods if kept[j] or times is None else Periods(shared.ends[:1], whole=False)
+            ratios = _ratios(evidence, compared, at, alpha, conditional)
             table = [{constant: one[0]} for one in ratios]
         if periods is not None and varies[j]:
             periods = periods if shared.whole else shared

@@ -22,6 +22,7 @@ from .judged import Judged
 from .risks import design_at
 
 KINDS = ("residual", "randomness")
+RUNAWAY = 10  # A log hazard ratio that a level with no failures has only if it is infinite.
 
 
 def r_squared(fit: Fit, kind: str = "residual", beta: Any = None) -> float:
@@ -68,13 +69,27 @@ def squares(data: SurvivalData, moments: Moments, covariates: Array | None = Non
     covariates = np.arange(count) if covariates is None else covariates
     direction = 1.0 * np.isin(np.arange(count), covariates)
     if len(covariates) > 1:
-        direction = moments.beta(risk_sets.failure_time)
+        direction = _finite_part(data, moments.beta(risk_sets.failure_time))
 
     def total(mean: Array) -> float:
         residuals = (risk_sets.failure_z - risk_sets.by_failure(mean)) * direction
         return float(risk_sets.failure_weights @ (residuals @ np.ones(count)) ** 2)
 
     return np.array([total(moments.mean), total(data.null.mean)])
+
+
+def _finite_part(data: SurvivalData, beta: Array) -> Array:
+    """Take out the infinite effects of levels that have no failures, which would drive R2 to 1.
+
+    What is left gives a linear predictor that is uncorrelated with those levels, in any coding.
+    """
+    if np.abs(beta[:1] * data.risk_sets.span).max(initial=0) < RUNAWAY / 4:
+        return beta
+    if not (directions := data.without_failures).size:
+        return beta
+    levels = (data.z - data.mean) @ directions
+    parts = beta @ np.linalg.lstsq(levels, data.z - data.mean, rcond=1e-9)[0].T
+    return beta - parts @ directions.T if np.ptp(levels @ parts[0]) > RUNAWAY else beta
 
 
 def explained(sums: Array) -> float:

@@ -141,7 +141,7 @@ def write_whole(path: Any, content: bytes) -> None:
 def read_pickle(path: Any) -> Any:
     content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
     if is_damaged(content):
-        raise NPHError(f"{path} is damaged: it does not match its checksum. Restore it, or refit.")
+        raise NPHError(f"{path} is not a saved fit, or is damaged: it does not match its checksum.")
     try:
         return pickle.loads(content)
     except NPHError:

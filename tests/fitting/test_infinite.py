@@ -50,6 +50,7 @@ def test_the_limit_is_where_the_profile_has_fallen_enough(results):
     assert results.conf_int().iloc[1, 0] == -np.inf
 
 
+@pytest.mark.filterwarnings("ignore:In the new data")  # Some values are far out on purpose.
 def test_it_is_marked_wherever_it_shows_and_nowhere_else(results, tmp_path):
     assert list(results.summary_frame()["note"]) == ["", MARK, ""]
     assert list(results.hazard_ratios()["note"]) == ["", MARK, ""]

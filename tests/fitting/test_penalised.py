@@ -95,6 +95,7 @@ def test_a_heavy_penalty_leaves_the_line_and_none_leaves_the_natural_spline(gbsg
 
 
 @pytest.mark.parametrize("term", ["s(age)", "pspline(age)"])
+@pytest.mark.filterwarnings("ignore:In the new data")  # Some values are far out on purpose.
 def test_the_curve_is_linear_beyond_the_data(term, gbsg):
     results = fit(term, gbsg)
     for outside in ([0, 7, 14, 21], [80, 100, 120, 140]):
@@ -122,6 +123,7 @@ def test_the_fit_ignores_units_and_the_order_of_rows(shift, scale, seed):
     assert (other.llf, other.df_model) == pytest.approx((one.llf, one.df_model), abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_rows_that_are_split_or_repeated_change_nothing():
     data = datasets.load("gbsg").assign(x=lambda d: d["age"] + d["pid"] % 97 / 97, start=0)
     late = data[data["rfstime"] > 500].assign(start=500)

@@ -273,6 +273,7 @@ def test_strata_and_offsets(strata):
     check(results, data, lambda d, t: [d.x * t], stratum=stratum, offset=offset)
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_clusters_change_only_the_covariance():
     data = cohort().assign(id=np.arange(90) // 3)
     plain, clustered = model_of("x", data).fit(), model_of("x + cluster(id)", data).fit()

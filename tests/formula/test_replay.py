@@ -81,9 +81,9 @@ def test_dependence_that_shows_only_in_the_extreme_rows():
         survival(results, {"x": [0.0, 9.0]})
 
 
-def test_a_value_beyond_a_spline_is_refused():
-    with pytest.raises(NPHError, match=r"bs\(b, df=4\).*bound"):
-        survival(model_of("bs(b, df=4)").fit(), {"b": [30.0]})
+def test_a_value_beyond_a_spline_is_refused_on_request():
+    with pytest.raises(NPHError, match=r"bs\(b, df=4.*bound"):
+        survival(model_of("bs(b, df=4, extrapolation='raise')").fit(), {"b": [3.1]})
 
 
 def test_changing_the_callers_constants_does_not_change_a_fit():

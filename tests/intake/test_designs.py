@@ -103,7 +103,7 @@ def test_matched_sets_give_conditional_logistic_regression():
         model("karno + strata(set)", data, "1, case", ties="exact")
 
 
-@pytest.mark.parametrize("value", [1e9, -99999])
+@pytest.mark.parametrize("value", [1e9, -123456])
 def test_one_value_far_from_the_others(value):
     data = VETERAN.assign(karno=VETERAN.karno.mask(VETERAN.index == 9, value))
     with pytest.warns(NPHWarning, match=f"karno is {value:.0f} in row 9, far beyond"):

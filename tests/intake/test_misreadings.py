@@ -79,7 +79,9 @@ def test_several_codes_at_both_ends():
     assert codes_in(values) == [-9, -8, 997, 999]
 
 
-@pytest.mark.parametrize("scale", [[-1, 0, 1], [-1, 1], [1, 3, 9], range(10), range(-3, 4), [0, 99]])
+@pytest.mark.parametrize(
+    "scale", [[-1, 0, 1], [-1, 1], [1, 3, 9], range(10), range(-3, 4), [0, 99]]
+)
 def test_a_scale_is_no_code(scale):
     assert not codes_in(np.tile(np.array(scale, dtype=float), 50))
 
@@ -92,7 +94,9 @@ def test_measurements_and_counts_are_no_codes(seed, size):
         assert not codes_in(values)
 
 
-@pytest.mark.parametrize("name", ["breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran"])
+@pytest.mark.parametrize(
+    "name", ["breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran"]
+)
 def test_no_bundled_column_has_a_code(name):
     for _, column in datasets.load(name).select_dtypes("number").items():
         assert not codes_in(column.to_numpy(dtype=float))
@@ -192,7 +196,9 @@ def test_measurements_with_a_limit_are_still_no_factor():
         fit("pgr", GBSG.assign(pgr=GBSG["pgr"].astype(str).replace("0", "<1")))
 
 
-@pytest.mark.parametrize(("column", "terms"), [("age", "age"), ("age", "log(age)"), ("rfstime", "age")])
+@pytest.mark.parametrize(
+    ("column", "terms"), [("age", "age"), ("age", "log(age)"), ("rfstime", "age")]
+)
 def test_a_blank_among_numbers_is_named(column, terms):
     text = GBSG[column].astype(str).mask(GBSG.index == 7, " ")
     with pytest.raises(NPHError, match="blank cell ' ' in row 7. Read the file with na_values"):

@@ -64,6 +64,7 @@ def test_strata_as_several_names():
         lambda d: set(d.index[d.dose > 40]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_subset(subset):
     data = rich()
     results = fit(data, subset=subset(data))

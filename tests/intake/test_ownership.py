@@ -26,6 +26,7 @@ def test_the_callers_frame_is_never_changed():
 
 
 @pytest.mark.parametrize("as_dict", [False, True])
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_later_changes_to_the_table_do_not_reach_the_model(as_dict):
     def table():
         return clean().assign(id=np.arange(ROWS) // 3, w=1.0 + np.arange(ROWS) % 2)

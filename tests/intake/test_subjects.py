@@ -136,7 +136,9 @@ def test_a_cohort_average_says_that_it_holds_changing_covariates():
 
 def test_a_cohort_average_that_sets_all_that_changes_is_quiet():
     results = fit("Surv(start, stop, event) ~ transplant + age", HEART, id="id")
-    assert "first row" not in results.predict_survival({"transplant": 0}, 99, over="cohort").as_text()
+    assert (
+        "first row" not in results.predict_survival({"transplant": 0}, 99, over="cohort").as_text()
+    )
 
 
 @pytest.mark.parametrize("subjects", [" + cluster(pid)", ""])

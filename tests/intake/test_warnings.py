@@ -38,6 +38,7 @@ def test_start_equal_to_stop():
 
 
 @pytest.mark.parametrize(("clusters", "right"), [(10, "x"), (22, "x:spline(df=12) + C(dose // 9)")])
+@pytest.mark.filterwarnings("ignore:Where .* the failures are in no more")
 def test_few_clusters(clusters, right):
     data = clean().assign(id=np.arange(ROWS) % clusters)
     with pytest.warns(NPHWarning, match=f"{clusters} clusters.*robust variance is unreliable"):

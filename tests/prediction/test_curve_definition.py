@@ -168,6 +168,7 @@ def test_clusters_of_several_subjects_are_not_taken_for_histories():
     close(cohort["estimate"], results.contrast({"a": 1}, {"a": 0}, 1, over=data)["estimate"])
 
 
+@pytest.mark.filterwarnings("ignore:(Covariates are held|Events are recurrent)")
 def test_a_subject_with_a_gap_in_follow_up_counts_once():
     study = Study(n=90, entry=True, clusters=True)
     first = study.data.assign(unit=np.arange(90))

@@ -64,7 +64,10 @@ def test_ranked_candidates_offer_their_best_fit():
 
 def test_summaries_of_curves_say_what_they_assume():
     a, b = {"hormon": 1, "age": 50}, {"hormon": 0, "age": 50}
-    for terms, words in (("hormon + age", "proportional hazards"), ("hormon*t + age", "over time.")):
+    for terms, words in (
+        ("hormon + age", "proportional hazards"),
+        ("hormon*t + age", "over time."),
+    ):
         results = fit(terms)
         for table in (results.rmst(a, 900), results.median_survival(a), results.contrast(a, b)):
             assert "follow the fitted shapes" in notes_of(table) and words in notes_of(table)
@@ -122,7 +125,7 @@ def test_a_title_stays_when_they_do_not():
 
 def test_a_report_has_one_set_of_times():
     results = fit("hormon + nodes*log(t)")
-    for times, expected in ((None, {"430", "650", "1100"}), ([365, 900], {"365", "900"})):
+    for times, expected in ((None, {"420", "640", "1100"}), ([365, 900], {"365", "900"})):
         page = report_of(results, times=times)
         assert set(re.findall(r"time = (\d+)", page)) == expected
         assert set(re.findall(r">auc</t[dh]>\s*<td[^>]*>(\d+)", page)) == expected
@@ -164,7 +167,9 @@ def test_weights_may_differ_by_imputation_if_no_term_uses_t():
         pool([fit("hormon:t", weights=own) for own in weights])
 
 
-@pytest.mark.parametrize("terms", ["C(ph.ecog)", "C(ph.ecog, Treatment(3))", "age + I(ph.ecog > 2)"])
+@pytest.mark.parametrize(
+    "terms", ["C(ph.ecog)", "C(ph.ecog, Treatment(3))", "age + I(ph.ecog > 2)"]
+)
 @pytest.mark.filterwarnings("ignore:.*has only one row")
 def test_a_level_of_one_patient_collapses_the_sandwich(terms):
     lung = pd.read_csv(FROZEN / "lung.csv")

@@ -33,10 +33,17 @@ def fits(imputed):
     return fits_of(imputed)
 
 
+def barnard_and_rubin(df, share):
+    complete = 128 - 6  # Failures less coefficients.
+    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+    return df * observed / (df + observed)
+
+
 def rubin(estimates, errors):
     within, between = np.mean(np.square(errors), axis=0), np.var(estimates, axis=0, ddof=1)
     mean, se = np.mean(estimates, axis=0), np.sqrt(within + (1 + 1 / M) * between)
     df = (M - 1) * (1 + within / ((1 + 1 / M) * between)) ** 2
+    df = barnard_and_rubin(df, 1 - within / se**2)
     half = stats.t.ppf(0.975, df) * se
     return np.transpose([mean, se, mean - half, mean + half, 2 * stats.t.sf(abs(mean / se), df)])
 
@@ -59,7 +66,8 @@ def test_a_term_of_several_coefficients_gets_the_f_test(fits, imputed):
     estimates = np.array([fit.params[2:5] for fit in fits])
     inverse = np.linalg.inv(np.mean([fit.cov_params().iloc[2:5, 2:5] for fit in fits], axis=0))
     r, mean = (1 + 1 / M) * np.trace(np.cov(estimates.T) @ inverse) / 3, estimates.mean(axis=0)
-    expected = stats.f.sf(mean @ inverse @ mean / (3 * (1 + r)), 3, 4 + 5 * (1 + 7 / 9 / r) ** 2)
+    df = barnard_and_rubin(4 + 5 * (1 + 7 / 9 / r) ** 2, r / (1 + r))
+    expected = stats.f.sf(mean @ inverse @ mean / (3 * (1 + r)), 3, df)
     table = pool(fits).regression_table(covariates="celltype")
     assert table["p"][0] == f"{expected:.3f}"
     assert (
@@ -68,9 +76,9 @@ def test_a_term_of_several_coefficients_gets_the_f_test(fits, imputed):
 
 
 def test_identical_fits_pool_to_that_fit(fits):
-    pooled = pool([fits[0]] * 3)
-    np.testing.assert_allclose(pooled.conf_int(), fits[0].conf_int(), rtol=1e-6)
-    assert pooled.regression_table().equals(fits[0].regression_table())
+    with pytest.warns(NPHWarning, match="identical"):
+        pooled = pool([fits[0]] * 3)
+    np.testing.assert_allclose([pooled.params, pooled.bse], [fits[0].params, fits[0].bse])
 
 
 def test_a_smoothness_that_the_data_chose_is_allowed_for(imputed):

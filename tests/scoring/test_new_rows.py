@@ -163,6 +163,7 @@ def test_a_model_with_no_covariates_is_the_null_model():
         (lambda r: fit("I(age - age.mean())").concordance(NEW), "depends on the other rows"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In the new data")  # Some values are far out on purpose.
 def test_refusals(results, call, message):
     with pytest.raises(NPHError, match=message):
         call(results)
@@ -224,6 +225,7 @@ def test_an_infinite_average_effect_is_refused():
         fit("nodes + late", spared).average_effect(tau=400)
 
 
+@pytest.mark.filterwarnings("ignore:In the new data")  # Some values are far out on purpose.
 def test_a_vector_is_not_taken_silently_for_the_column_that_it_was_made_from():
     old, new = (rows.eval("status = 1 - status") for rows in (OLD, NEW))
     covariates, right = old[["nodes"]], fit("nodes")
@@ -253,6 +255,7 @@ def test_a_vector_is_not_taken_silently_for_the_column_that_it_was_made_from():
     [("offset", np.log(OLD["age"])), ("strata", 1 - OLD["meno"])],
     ids=["offset", "strata"],
 )
+@pytest.mark.filterwarnings("ignore:In the new data")  # Some values are far out on purpose.
 def test_a_prediction_says_which_column_stands_in_for_a_vector(role, vector):
     outcome = OLD["rfstime"], OLD[["nodes"]], OLD["status"]
     results = TVPHReg(*outcome, **{role: vector}).fit()
@@ -301,6 +304,7 @@ def test_compare_and_the_report_take_the_status_that_they_ask_for(results, tmp_p
         compare([results], status="status")
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_calibration_counts_whole_weights_as_subjects():
     weighted = fit("nodes", weights="grade", ties="breslow")
     repeated = fit("nodes", OLD.loc[OLD.index.repeat(OLD["grade"])], ties="breslow")

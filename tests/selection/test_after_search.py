@@ -124,6 +124,7 @@ def test_the_search_is_remembered_until_its_terms_are_given_shapes(chosen):
     assert sorted(chosen.model.find_changepoints("y").results._fit.spec.searched) == ["x", "y"]
 
 
+@pytest.mark.filterwarnings("ignore:The form of y")  # Copies of rows are too sure of it.
 def test_units_row_order_and_repeated_rows_change_nothing():
     data = cohort(150).assign(w=np.arange(150) % 3 + 1)
 
@@ -198,7 +199,7 @@ def test_the_posterior_is_the_mixture_of_its_models():
     random, knots = np.random.default_rng(0), 7
     shares, information, noise = np.linspace(0, 1, knots), np.diag(random.uniform(5, 20, knots)), 2
     estimate = np.where(shares > 0.5, 4.0, 0) + random.normal(0, 0.4, knots)
-    prior = curve_prior.CurvePrior(shares, np.arange(knots)[None], information)
+    prior = curve_prior.CurvePrior(shares, np.arange(knots)[None], information, np.eye(1))
     ours = prior.posterior(information, information @ estimate, noise)
 
     width, middle = np.diff(shares), (shares[1:] + shares[:-1]) / 2
@@ -235,6 +236,7 @@ def test_the_flexible_fit_is_near_its_own_maximum():
     assert ours == pytest.approx([3, -3], abs=0.8)
 
 
+@pytest.mark.filterwarnings("ignore:Where x is 1, the failures are in no more")
 def test_robust_errors_do_not_collapse_where_a_group_has_no_failures():
     rows = np.arange(400)
     status = (rows % 4 == 0) | np.isin(rows, [41, 81, 121])

@@ -28,6 +28,7 @@ def test_the_interval_is_that_of_refits_to_resampled_rows(cluster):
     assert f"8 resamples of {'clusters' if cluster else 'subjects'}" in table.as_text()
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_copies_narrow_the_interval_unless_they_share_a_cluster():
     data = cohort(60).rename_axis("id").reset_index()
 

@@ -90,6 +90,7 @@ def test_two_changes():
     np.testing.assert_array_equal(found.conf_int()[["time_lower", "time_upper"]], times[held])
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_copies_of_a_subject_in_one_cluster_add_no_evidence():
     data = cohort(60).rename_axis("id").reset_index()
     once = model("x + cluster(id)", data, ties="breslow").find_changepoints("x")

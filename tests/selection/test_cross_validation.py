@@ -31,6 +31,7 @@ def test_only_the_seed_changes_the_result():
     assert "out of fold" in table.attrs["title"]
 
 
+@pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
 def test_copies_of_a_subject_stay_in_one_fold():
     copies = pd.concat([DATA.assign(id=DATA.index)] * 2)
     by_groups = model_of("x1*t", copies).cross_validate(TIMES, groups="id")
@@ -71,7 +72,7 @@ def test_strata_that_are_held_out_whole():
 
 
 def test_a_fold_that_cannot_be_fitted_is_named():
-    rare = DATA.assign(rare=DATA.index == DATA["time"].sort_values().index[150])
+    rare = DATA.assign(rare=DATA.index == DATA.query("status == 1")["time"].sort_values().index[99])
     with pytest.raises(NPHError, match=r"without fold \d of 5.*'rare"):
         model_of("x1 + rare", rare).cross_validate()
 

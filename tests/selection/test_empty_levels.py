@@ -64,9 +64,18 @@ def test_cross_validation_of_a_search():
 
 
 @each_place
+def test_r2(name):
+    whole, rest = models(name)
+    with pytest.warns(NPHWarning, match=INFINITE):
+        assert whole.fit().r2() == pytest.approx(rest.fit().r2(), abs=0.005)
+
+
+@each_place
 def test_the_average_effect(name):
     whole, rest = models(name)
     with pytest.warns(NPHWarning, match=INFINITE):
         table = whole.fit().average_effect()
     assert table["se"].isna().any()
-    np.testing.assert_allclose(table["coef"][:2], rest.fit().average_effect()["coef"][:2], atol=5e-3)
+    np.testing.assert_allclose(
+        table["coef"][:2], rest.fit().average_effect()["coef"][:2], atol=5e-3
+    )

@@ -57,7 +57,11 @@ def test_a_saved_fit_gives_what_it_gave(version, name, kind):
 def test_saved_competing_risks_give_what_they_gave(version, name, saved, kind):
     risks = saved.load(io.BytesIO(stored(version, f"{kind}/{name}")))
     expected = json.loads(stored(version, "competing.json"))[name]
-    assert_gives(competing_figures(risks, with_rows=kind == "whole"), expected)
+    found = competing_figures(risks, with_rows=kind == "whole")
+    if version == 2:  # It gave observed over expected limits that could be 0.
+        for own in (found, expected):
+            own["accuracy"] = np.delete(own["accuracy"], [26, 27, 30, 31])
+    assert_gives(found, expected)
 
 
 @pytest.mark.parametrize("name", ["splines", "clusters", "chosen shapes", "infinite"])
