@@ -54,6 +54,17 @@ def search_trial(seed: int) -> dict[str, bool]:
     return {name: float(cell.strip("<>")) < 0.05 for name, cell in cells.items()}
 
 
+def grid_trial(seed: int) -> dict[str, bool]:
+    """Test a covariate that has no effect, in the best model of `changepoint_grid`."""
+    data = with_stage(cohort("plain", EARLY, seed)[0], seed)
+    data["late"] = data["stage"].isin(data["stage"].unique()[:2])
+    grid = TVPHReg.from_formula("Surv(time, status) ~ late", data).changepoint_grid("late")
+    fits = {"its results": grid.results}
+    fits["a refit"] = TVPHReg.from_formula(grid["formula"].iloc[0], data).fit()
+    cells = {name: fit.regression_table()["p"][0] for name, fit in fits.items()}
+    return {name: float(cell.strip("<>")) < 0.05 for name, cell in cells.items()}
+
+
 def main() -> None:
     options = arguments(__doc__, ["levels", "search"])
     if "levels" in options.only:
@@ -64,6 +75,7 @@ def main() -> None:
     if "search" in options.only:
         trials = {"a changepoint in a factor": partial(search_trial)}
         tabulate("Rejections of a true absence of effect at 5%", trials, options.samples)
+        tabulate("The same after a grid", {"binary": partial(grid_trial)}, options.samples)
 
 
 if __name__ == "__main__":
