@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..engine.arrays import Array
-from ..errors import NPHError, listing
+from ..errors import NPHError, listing, recorded_warnings
 from .columns import is_numbers, refuse_numbers_as_text, tidy
 from .functions import FUNCTIONS, UNSPELLED
 from .levels import as_number, as_text, level_codes, plain_level
@@ -84,6 +84,7 @@ class Expression:
             if is_unchanged(self._on_trial(rows), values):
                 self.state[_TRIAL] = {"rows": rows, "values": values}
 
+    @recorded_warnings(silent=True)
     def _on_trial(self, rows: dict[str, Array]) -> Array:
         frame = pd.DataFrame({name: pd.Series(v, dtype=v.dtype) for name, v in rows.items()})
         parts = self.parts(without_coding(self._evaluate(frame, None)), _TRIAL_ROWS).values()
@@ -170,6 +171,7 @@ class Expression:
             raise NPHError(f"{self.text} gives no columns.")
         return {"": columns.popitem()[1]} if len(columns) == 1 else columns
 
+    @recorded_warnings(silent=True)  # They would speak of trial rows.
     def replays(self, frame: pd.DataFrame) -> bool:
         """Whether rows keep their values apart from the others. In `x - x.mean()` they do not."""
         if self.column is not None or _LEARNED_OF_COLUMNS.fullmatch(self.code):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Array, deviations, scaled_inverse
+from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..errors import check_fraction
 from ..fitting.fit import Fit
 from ..fitting.flexible import NAME, linked_covariates
@@ -32,7 +32,27 @@ def sidak(pvalue: Any, tests: float) -> Any:
         return -np.expm1(tests * np.log1p(-pvalue))
 
 
-def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, float]]:
+def joint_period_means(flexible: Fit, gaps: Array, ends: Array) -> list[tuple[Array, float]]:
+    """Do as `period_means` for several comparisons, in a way that depends only on their span.
+
+    They share their weights. They are first recombined into those that are uncorrelated both in
+    their means and at the middle knot, which are the same for any reference level.
+    """
+    weights, effects = _information_by_knot(flexible, gaps), flexible.spec.effects
+    if len(gaps) > 1:
+        values, covariance = effects.table(effects.shapes[NAME].knots), flexible.estimate.covariance
+        mean, middle = (
+            effects.factors(gaps) * own for own in (weights @ values, values[len(values) // 2])
+        )
+        root = np.linalg.pinv(square_root(mean @ covariance @ mean.T), hermitian=True)
+        gaps = np.linalg.eigh(root @ middle @ covariance @ middle.T @ root)[1].T @ root @ gaps
+    by_period = zip(*(period_means(flexible, gap, ends, weights) for gap in gaps), strict=True)
+    return [(np.array([row for row, _ in own]), max(n for _, n in own)) for own in by_period]
+
+
+def period_means(
+    flexible: Fit, gap: Array, ends: Array, weights: Array | None = None
+) -> list[tuple[Array, float]]:
     """Give the gradient of each period's mean, and the number of tests that it is worth.
 
     Each knot counts for its information, as it does in the fit of a constant. The search put each
@@ -44,7 +64,7 @@ def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, fl
     knots = spec.effects.shapes[NAME].knots
     at_knots = spec.effects.table(knots) * spec.effects.factors(gap)
     params, covariance = at_knots @ estimate.params, at_knots @ estimate.covariance @ at_knots.T
-    weights = _information_by_knot(flexible, gap)
+    weights = _information_by_knot(flexible, gap[None]) if weights is None else weights
     shares, numbers = np.append(0, np.cumsum(weights) / weights.sum()), np.arange(len(knots))
     edges = np.append(0, np.searchsorted(knots, inclusive(spec.scale.to_t(ends)), side="right"))
 
@@ -70,31 +90,32 @@ def period_means(flexible: Fit, gap: Array, ends: Array) -> list[tuple[Array, fl
     ]
 
 
-def _information_by_knot(flexible: Fit, gap: Array) -> Array:
-    """Give each knot's share of the information on a comparison, whatever the coding of factors.
+def _information_by_knot(flexible: Fit, gaps: Array) -> Array:
+    """Give each knot's share of the information on comparisons, whatever the coding of factors.
 
     With M[k] a knot's information on some linked effects, and M their sum, the fit of a constant
-    takes the comparison from the score along v = M^-1 gap. So a knot has v' M[k] v.
+    takes the comparisons from the score along V = M^-1 gaps'. So a knot has the trace of
+    (V' M V)^-1 V' M[k] V.
     """
     located = [(block, at) for block, at in flexible.spec.effects.located() if block.shape == NAME]
-    covariates, lines = (
-        [block.covariate for block, _ in located],
-        np.array([at for _, at in located]),
-    )
+    covariates = [block.covariate for block, _ in located]
+    lines = np.array([at for _, at in located])
     # The rougher parts of a curve have no broken line of their own, and take the others' weights.
-    own_gap = gap[covariates] if gap[covariates].any() else np.ones(len(covariates))
-    precision, weights = (
-        scaled_inverse(flexible.estimate.model_covariance),
-        np.zeros(lines.shape[1]),
-    )
+    gaps = gaps[:, covariates] if gaps[:, covariates].any() else np.eye(len(covariates))
+    precision = scaled_inverse(flexible.estimate.model_covariance)
+    weights = np.zeros(lines.shape[1])
     for group in linked_covariates(flexible.spec, covariates):
-        if own_gap[group].any():
-            # The prior is indifferent to the levels, so these sums are the information alone.
-            block = precision[np.ix_(*[lines[group].ravel()] * 2)]
-            by_knot = block.reshape(lines[group].shape * 2).sum(axis=3).swapaxes(0, 1)
-            along = scaled_inverse(by_knot.sum(axis=0)) @ own_gap[group] if len(group) > 1 else [1]
-            own = np.maximum(by_knot @ along @ along, 1e-200)
-            weights += own / own.sum()
+        if not gaps[:, group].any():
+            continue
+        # The prior is indifferent to the levels, so these sums are the information alone.
+        block = precision[np.ix_(*[lines[group].ravel()] * 2)]
+        by_knot = block.reshape(lines[group].shape * 2).sum(axis=3).swapaxes(0, 1)
+        metric = np.ones((1, 1))
+        if len(group) > 1:
+            along = scaled_inverse(by_knot.sum(axis=0)) @ gaps[:, group].T
+            metric = along @ np.linalg.pinv(gaps[:, group] @ along, 1e-13) @ along.T
+        own = np.maximum((by_knot * metric).sum(axis=(1, 2)), 1e-200)
+        weights += own / own.sum()
     return weights
 
 

@@ -28,7 +28,7 @@ from scipy import stats
 from ..engine.arrays import Array, scaled_inverse
 from ..fitting.fit import Fit
 from ..intake.distribution import Cell
-from .averages import period_means, sidak
+from .averages import joint_period_means, sidak
 from .hazard_ratios import (
     Periods,
     functions_at,
@@ -231,8 +231,7 @@ def _in_each(flexible: Sequence[Fit], gaps: Array, periods: Periods, df: float) 
         if not periods.whole:
             factors = fit.spec.effects.factors(gaps)
             return [(factors * functions, 1) for functions in functions_at(fit.spec, periods.ends)]
-        by_period = zip(*(period_means(fit, gap, periods.ends) for gap in gaps), strict=True)
-        return [(np.array([g for g, _ in own]), max(n for _, n in own)) for own in by_period]
+        return joint_period_means(fit, gaps, periods.ends)
 
     return [
         float(sidak(_wald(flexible, [rows for rows, _ in own], df), max(n for _, n in own)))

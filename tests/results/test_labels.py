@@ -221,5 +221,7 @@ def test_intervals_after_a_search_do_not_depend_on_the_reference(terms, options)
         model = TVPHReg.from_formula(formula, VETERAN).fit(**options).model
         results = model.select_shapes(shapes=[["1", "t"]]).results
         a, b = ({"karno": 60, "trt": 1, "celltype": one} for one in ("adeno", "large"))
-        found.append(results.contrast(a, b, 100)[["lower", "upper", "pvalue"]].to_numpy())
+        found.append(results.contrast(a, b, 100)[["lower", "upper", "pvalue"]].to_numpy().ravel())
+        if "karno" in terms:
+            found[-1] = np.append(found[-1], results._evidence.pvalue(np.eye(4)[1:], False))
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-4)
