@@ -201,9 +201,9 @@ def _warn_of_likely_mistakes(
         doubts.warn_of_causes_left_out(causes, rows.frame, data.ended, "add it to competing=")
     doubts.warn_of_lone_levels(data)
     doubts.warn_of_tied_sets(data)
-    times = roles["stop"] + roles["entry"]
-    numbers = dict.fromkeys([*new_values.numeric_columns(spec), *columns_of(times)])
-    if not warn_of_missing_codes(rows.frame, numbers, [*spec.predictors, *times]):
+    parts = roles["stop"] + roles["entry"] + roles["status"] * (data.competing is None)
+    numbers = dict.fromkeys([*new_values.numeric_columns(spec), *columns_of(parts)])
+    if not warn_of_missing_codes(rows.frame, numbers, [*spec.predictors, *parts]):
         for cause in doubts.extremes(data):
             warn(cause)
     for part in roles["id"]:

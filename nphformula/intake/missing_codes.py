@@ -37,7 +37,7 @@ def warn_of_missing_codes(
                 f"{name} is {shown} in {counted(int(coded.sum()), 'row')}, apart from its other "
                 f"values, which run from {np.nanmin(values[~coded]):.4g} to "
                 f"{np.nanmax(values[~coded]):.4g}. If that is a code for an unknown value, make it "
-                "missing, as with na_values= when the file is read. It is now taken as a number."
+                "missing, as with na_values= when the file is read. It is now taken as it stands."
             )
             found = True
     return found

@@ -97,13 +97,13 @@ def _is_far(values: Array, fitted: Array) -> bool:
     width = (high - low) * (1 + 1e-6)
     below, above = values < low - 1e-6 * width, values > high + 1e-6 * width
     far = (values < low - width) | (values > high + width) | ((values > 0) & (values < low / 3))
-    # A covariate is often set to 0 on purpose, as a reference.
+    # A covariate that is measured is often set to 0 on purpose, as a reference.
     if (far & (values != 0)).mean() >= OUTLIERS:
         return True
     if steps == 2 or (steps and len(values) >= SAMPLE):  # Codes that are shifted lose one end.
         up = above.mean() >= OUTLIERS and values.min() > low + 1e-2 * width
         down = below.mean() >= OUTLIERS and values.max() < high - 1e-2 * width
-        return bool(up or (down and values.any()))
+        return bool(up or down)
     outside, shrunken = (below | above).mean() > 0.5, low >= 0 and values.max() < mean / 30
     return bool((outside or shrunken) and len(pd.unique(values)) > SAMPLE)
 

@@ -8,6 +8,7 @@ from ..errors import counted, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import MEANINGS
 from ..intake.specification import Specification, columns_of
+from ..intake.survival_data import SurvivalData
 from .subjects import starts_late
 
 FOLLOW_UP = "follow-up time"
@@ -64,9 +65,9 @@ def cause_label(spec: Specification, cause: object, labels: Mapping[str, str]) -
     return next((labels[name] for name in cause_columns(spec) if name in labels), str(cause))
 
 
-def recurrences(fit: Fit) -> list[str]:
+def recurrences(holder: Fit | SurvivalData) -> list[str]:
     """Warn, and give a note, if what is called survival counts a subject's every failure."""
-    if not fit.has_recurrences:
+    if not holder.has_recurrences:
         return []
     warn(
         note := f"{RECURRENT}. Subjects fail more than once, and a curve counts each recurrence: "

@@ -134,7 +134,7 @@ def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
         # Towards infinity the steps stay long, and only the gain shows that the rest have settled.
         flat = score @ step < FLAT * mean_weight
         excused = flat and fit.data.without_failures[unsettled].any(axis=1).all()
-        if not unsettled.any() or (excused and not unsettled.all()):
+        if not unsettled.any() or excused:
             return point, inverse, mean_weight * fit.estimate.design_effect * penalty, unsettled
         step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
         reached = objective(point)

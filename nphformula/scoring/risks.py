@@ -18,6 +18,7 @@ from ..prediction.curves import cumulative_hazard
 from ..prediction.incidence import Target, values_of
 from ..prediction.populations import distinct_in_all
 from ..prediction.subjects import Subjects
+from ..prediction.wording import recurrences
 from .accuracy import Risks
 from .judged import Judged
 
@@ -125,7 +126,7 @@ def notes_on_entry(judged: Judged) -> list[str]:
     """Refuse histories, for which no risk is predicted at the start. Say how late entry is read."""
     data = judged.data
     if data.entry is None:
-        return []
+        return recurrences(data)
     follows, same = (own[judged.enters_late] for own in judged.joins)
     if (follows & ~same).any():
         unit = np.zeros(len(data)) if data.independent is None else data.independent
@@ -149,4 +150,4 @@ def notes_on_entry(judged: Judged) -> list[str]:
     )
     if origin := data.entry.min():
         notes.append(f"Risks run from the first entry, at {origin:g}.")
-    return notes
+    return notes + recurrences(data)

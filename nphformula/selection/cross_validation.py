@@ -210,7 +210,9 @@ def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
 def notes_on_folds(
     model: CoxModel, judged: Judged, folds: list[HeldOut], search: InnerSearch | None
 ) -> list[str]:
-    units = "subjects" if judged.data.cluster is None else "clusters"
+    data = judged.data
+    units = "rows" if data.id is None and data.looks_split else "subjects"
+    units = units if data.cluster is None else "clusters"
     notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
     if search:
         what = "Forms and shapes" if search.forms else "Shapes"

@@ -68,6 +68,12 @@ def test_a_code_for_unknown(column, code, terms):
     fit(terms, data, subset=~EVERY_20TH)
 
 
+def test_a_code_for_an_unknown_status():
+    data = GBSG.assign(status=GBSG["status"].mask(EVERY_20TH, 9))
+    with pytest.warns(NPHWarning, match="status is 9 in 35 rows"):
+        fit("hormon", data, "Surv(rfstime, status == 1)")
+
+
 def test_a_code_that_the_formula_deals_with_is_no_mistake():
     data = GBSG.assign(grade=GBSG["grade"].mask(EVERY_20TH, 9))
     fit("C(grade)", data)
