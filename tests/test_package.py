@@ -5,12 +5,15 @@ import dataclasses
 import inspect
 import re
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytest
 
 import nphformula
+from nphformula.sklearn import TVPHEstimator
 
 PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
@@ -36,8 +39,8 @@ LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 def public_members():
     """Give each public name that the package itself defines, with its object."""
     yield "datasets.load", nphformula.datasets.load
-    for name in nphformula.__all__:
-        value = getattr(nphformula, name)
+    exported = {name: getattr(nphformula, name) for name in nphformula.__all__}
+    for name, value in (exported | {"TVPHEstimator": TVPHEstimator}).items():
         yield name, value
         if inspect.isclass(value):
             own = [base for base in value.__mro__ if base.__module__.startswith("nphformula")]
@@ -45,24 +48,32 @@ def public_members():
             if dataclasses.is_dataclass(value):
                 members |= {field.name for field in dataclasses.fields(value)}
             for member in sorted(members):
-                if not member.startswith("_") or member == "__call__":
+                # scikit-learn adds the methods set_*_request.
+                if member == "__call__" or not re.match(r"_|set_\w+_request", member):
                     yield f"{name}.{member}", getattr(value, member, None)
 
 
 def spelled(name, value):
-    if not (inspect.isroutine(value) or value is nphformula.TVPHReg):
+    if not (inspect.isroutine(value) or value in (nphformula.TVPHReg, TVPHEstimator)):
         return name
     parameters = inspect.signature(value).parameters.values()
     bare = [one.replace(annotation=one.empty) for one in parameters if one.name != "self"]
     return f"{name}{inspect.Signature(bare)}"
 
 
+@cache
 def public_attributes():
     """Give the attributes that objects get when they are made, which their classes do not show."""
     model = nphformula.TVPHReg.from_formula("Surv(time, status) ~ x1", nphformula.simulate(50, 1))
-    for made in (model, model.fit(), model.fit().summary()):
-        names = sorted(name for name in vars(made) if not name.startswith("_"))
-        yield from (f"{type(made).__name__}.{name}" for name in names)
+    data = nphformula.simulate(50, 1)
+    y = np.rec.fromarrays([data["status"] == 1, data["time"]], names=["event", "time"])
+    other = nphformula.TVPHReg.from_formula(model.formula, data.assign(x1=data["x1"].round(1)))
+    pooled = nphformula.pool([model.fit(), other.fit()])
+    estimator = TVPHEstimator().fit(data[["x1"]], y)
+    names = []
+    for made in (model, model.fit(), model.fit().summary(), pooled, estimator):
+        names += [f"{type(made).__name__}.{n}" for n in sorted(vars(made)) if not n.startswith("_")]
+    return names
 
 
 def test_the_public_surface_is_deliberate():
@@ -98,11 +109,23 @@ def test_public_parameters_have_real_types():
                 assert one.annotation is not Any or "VAR" in one.kind.name, f"{name}: {one.name}"
 
 
-def test_every_public_name_is_documented():
+def documented_under(owner):
+    """Give the text on one class: its own section, and any row of a table that it heads."""
     reference = (TESTS.parent / "docs/api.md").read_text(encoding="utf-8")
+    if not owner or owner == "datasets":
+        return reference
+    section = re.search(
+        rf"^## `(sklearn\.)?{owner}`$(.*?)^## ", reference, re.MULTILINE | re.DOTALL
+    )
+    rows = re.findall(rf"^\| [^|]*`{owner}`[^|]* \|(.*)$", reference, re.MULTILINE)
+    return section[2] if section else "".join(rows)
+
+
+def test_every_public_name_is_documented():
     for name, value in public_members():
+        owner, _, member = name.rpartition(".")
         if "__" not in name:
-            assert re.search(rf"[`.]{name.split('.')[-1]}\b", reference), name
+            assert re.search(rf"[`.]{member}\b", documented_under(owner)), name
         if callable(value):
             assert inspect.getdoc(value), name
 

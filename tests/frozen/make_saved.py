@@ -4,7 +4,7 @@ Each format's archive is written by the release that brought that format. From t
 
     python -m tests.frozen.make_saved 3
 
-For an earlier release, copy this file into a checkout of it.
+For an earlier release, copy this file into a checkout of it. A second argument names the archive.
 """
 
 import io
@@ -103,7 +103,7 @@ def fits_from_format_3():
     data = cohort()
     return {
         **{name: model(terms, data).fit() for name, terms in PENALISED_TERMS.items()},
-        "chosen forms": model("karno + age + diagtime", data).select_model("aic").results,
+        "chosen forms": model("diagtime + karno", data).select_model(covariates="diagtime").results,
     }
 
 
@@ -168,9 +168,26 @@ def others():
     }
 
 
-def write(version):
+def later_others():
+    """Give those that came with format 2."""
+    from nphformula.sklearn import TVPHEstimator
+
+    data = cohort()
+    y = np.rec.fromarrays([data["status"] == 1, data["time"]], names=["event", "time"])
+    fits = [
+        model("karno + word", data.assign(karno=data["karno"] + data["site"] % k)).fit()
+        for k in (2, 9)
+    ]
+    return {
+        "estimator": TVPHEstimator("karno*t + age").fit(data[["karno", "age"]], y),
+        "pooled": nphformula.pool(fits),
+        "process": model("karno", data).fit(groups="site").score_process("fitted"),
+    }
+
+
+def write(version, archive_name):
     expected = {}
-    with zipfile.ZipFile(HERE / f"format{version}.zip", "w", zipfile.ZIP_LZMA) as archive:
+    with zipfile.ZipFile(HERE / f"{archive_name}.zip", "w", zipfile.ZIP_LZMA) as archive:
         for name, results in (fits() | (fits_from_format_3() if version > 2 else {})).items():
             for kind in ("whole", "bare"):
                 results.save(file := io.BytesIO(), remove_data=kind == "bare")
@@ -187,7 +204,7 @@ def write(version):
                 expected[name] = competing_figures(risks, with_rows=True)
             archive.writestr("competing.json", json.dumps(expected))
         with pd.option_context("future.infer_string", False):  # Arrow text would need pyarrow.
-            for name, value in others().items():
+            for name, value in (others() | (later_others() if version > 1 else {})).items():
                 archive.writestr(f"pickled/{name}", pickle.dumps(value, protocol=4))
 
 
@@ -195,4 +212,4 @@ if __name__ == "__main__":
     from tests.frozen import make_saved  # A saved function must be importable by its name.
 
     warnings.simplefilter("ignore", NPHWarning)
-    make_saved.write(int(sys.argv[1]))
+    make_saved.write(int(sys.argv[1]), sys.argv[2] if sys.argv[2:] else f"format{sys.argv[1]}")

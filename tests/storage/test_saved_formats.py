@@ -10,13 +10,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import CompetingRisks, TVPHRegResults
+from nphformula import CompetingRisks, TVPHReg, TVPHRegResults
+from nphformula.storage import from_state
 from nphformula.storage.saved_format import FORMAT_VERSION, RECORDS
 
-from ..frozen.make_saved import HERE, competing_figures, figures, others
+from ..frozen.make_saved import HERE, competing_figures, figures, later_others, others
 
 # A search and an infinite coefficient are rightly warned of, and tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::nphformula.NPHWarning")
+
+X = np.array([0.15, 0.3, 0.35, 0.1, 0.2, 0.5, 0.15, 0.4, 0.6])
+
+# Each archive is named by its format. Format 2 also has one from its release, 99fb71c.
+VERSIONS = [*range(1, FORMAT_VERSION + 1), "2_99fb71c"]
 
 
 def stored(version, name):
@@ -30,7 +36,7 @@ def loaded(version, name):
 
 EXPECTED = {
     (version, name): expected
-    for version in range(1, FORMAT_VERSION + 1)
+    for version in VERSIONS
     for name, expected in json.loads(stored(version, "expected.json")).items()
 }
 
@@ -49,7 +55,7 @@ def test_a_saved_fit_gives_what_it_gave(version, name, kind):
     assert f"{results.nevents}, where status" in results.summary().as_text()
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", VERSIONS[1:])
 @pytest.mark.parametrize(
     ("name", "saved"), [("causes", CompetingRisks), ("Fine-Gray", TVPHRegResults)]
 )
@@ -58,7 +64,7 @@ def test_saved_competing_risks_give_what_they_gave(version, name, saved, kind):
     risks = saved.load(io.BytesIO(stored(version, f"{kind}/{name}")))
     expected = json.loads(stored(version, "competing.json"))[name]
     found = competing_figures(risks, with_rows=kind == "whole")
-    if version == 2:  # It gave observed over expected limits that could be 0.
+    if str(version).startswith("2"):  # It gave observed over expected limits that could be 0.
         for own in (found, expected):
             own["accuracy"] = np.delete(own["accuracy"], [26, 27, 30, 31])
     assert_gives(found, expected)
@@ -95,9 +101,10 @@ def test_a_fit_with_many_parts_at_once(kind):
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="These pickles hold pandas 3's own objects.")
-def test_other_objects_that_the_first_release_pickled_still_open():
+@pytest.mark.parametrize("version", [1, "2_99fb71c"])
+def test_other_objects_that_a_release_pickled_still_open(version):
     now = others()
-    then = {name: pickle.loads(stored(1, f"pickled/{name}")) for name in now}
+    then = {name: pickle.loads(stored(version, f"pickled/{name}")) for name in now}
     assert all(type(then[name]) is type(now[name]) for name in now)
     pd.testing.assert_series_equal(then["model"].fit().params, now["model"].fit().params)
     assert then["changepoints"].conf_int().equals(now["changepoints"].conf_int())
@@ -107,6 +114,37 @@ def test_other_objects_that_the_first_release_pickled_still_open():
     assert "Coefficients" in then["summary"].as_text()
     assert then["table"].as_text() == now["table"].as_text()
     assert then["time scale"].to_t(100) == now["time scale"].to_t(100)
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="These pickles hold pandas 3's own objects.")
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_so_do_those_that_came_with_format_2():
+    now, rows = later_others(), {"karno": [40, 80], "age": [60, 70]}
+    then = {name: pickle.loads(stored("2_99fb71c", f"pickled/{name}")) for name in now}
+    np.testing.assert_allclose(then["estimator"].predict(rows), now["estimator"].predict(rows))
+    np.testing.assert_allclose(then["estimator"].coef_, now["estimator"].coef_)
+    assert then["pooled"].regression_table().equals(now["pooled"].regression_table())
+    np.testing.assert_allclose(then["process"].test(), now["process"].test())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_groups_of_an_earlier_fit_move_to_its_model(version):
+    results = loaded(version, "whole/groups")
+    np.testing.assert_allclose(results.model.fit().bse, results.bse)
+
+
+@pytest.mark.parametrize("name", ["factors", "contrasts"])
+def test_a_fit_of_format_2_keeps_its_counts_without_its_rows(name):
+    bare, whole = (loaded(2, f"{kind}/{name}").regression_table() for kind in ("bare", "whole"))
+    assert bare.equals(whole)
+
+
+def test_an_earlier_fit_keeps_the_round_that_it_was_fitted_with():
+    model = TVPHReg.from_formula("time ~ scale(round(x, 1))", {"time": range(9), "x": X})
+    state = model.fit().__getstate__() | {"format_version": 2, "cluster": None}
+    exog = from_state(state).data.z[:, 0]
+    assert np.corrcoef(exog, np.round(X, 1))[0, 1] == pytest.approx(1)
+    assert np.corrcoef(exog, model.exog[:, 0])[0, 1] < 0.999
 
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.tag)
