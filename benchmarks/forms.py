@@ -65,6 +65,7 @@ TRUTHS = {
         True,
         "x + I(x**2)",
     ),
+    "straight, stopping": Truth(lambda z, x, s: z * np.where(s < 0.4, 1.1, 0), False, False, True),
 }
 # Each design's rows, the correlation of w with z, the size of its clusters, and its distinct times.
 DESIGNS = {

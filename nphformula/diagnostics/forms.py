@@ -39,7 +39,10 @@ NONE_CONTINUOUS = f"No numeric covariate has more than {MOST_DISCRETE_VALUES} di
 TEST_DF = 3
 OUTER_KNOT, FARTHEST = 1.9, 2.33  # Normal scores: the 97th and the 99th percentile.
 CLEAR = 0.01  # The p-value below which a trend or a curve is adjusted for in every test.
-MOST_REFITS = 3
+# The score statistics from which a jump is fitted: the first in an effect that clearly changes, and
+# any other. In a large cohort a jump must also be large enough to matter.
+LIKELY_JUMP, CLEAR_JUMP, JUMP_PER_ROOT_EVENT = 5.0, 12.0, 0.3
+MOST_REFITS = 4
 MOST_POINTS, FEWER_POINTS, MANY_ROWS = 50, 25, 20_000  # At which residuals are summed.
 
 
@@ -124,7 +127,8 @@ class SummedResiduals:
 class FormCheck:
     """For each of a fit's continuous `columns`, the tests for missing `curves` and `trends`.
 
-    Each of those allows for the other. `either` tests the two together.
+    Each of those allows for the other. `either` tests the two together. `jumps` has the places of
+    any jumps in a column's effect, which are part of its trend.
     """
 
     @one_blas_thread()
@@ -141,7 +145,8 @@ class FormCheck:
         self._events = fit.spec.description.events
         ties = Ties.of(fit.data.risk_sets, self._frequencies)
         self._has_heavy_ties = ties.is_biased or bool(ties.grouped.any())
-        self._adjusted = self._refitted(Augmented.of_fit(fit), [], [])
+        self.jumps: dict[str, list[int]] = {}
+        self._adjusted = self._refitted(Augmented.of_fit(fit, {}), [], [])
         for refits in range(MOST_REFITS + 1 if self.columns else 0):
             self._test_all()
             trends, curves = (
@@ -151,9 +156,32 @@ class FormCheck:
                     (self.curves, self._adjusted.curves),
                 )
             )
-            if refits == MOST_REFITS or not (trends or curves):
+            if refits == MOST_REFITS:
                 break
-            self._adjusted = self._refitted(self._adjusted, trends, curves)
+            model, jumped = self._adjusted, self._find_jumps([*trends, *curves])
+            if jumped:  # Their trends have new functions, so all are added afresh.
+                trends, curves = [*model.trends, *trends, *jumped], [*model.curves, *curves]
+                model = Augmented.of_fit(fit, dict(self.jumps))
+            if not (trends or curves):
+                break
+            self._adjusted = self._refitted(model, trends, curves)
+
+    def _find_jumps(self, unsettled: Sequence[str]) -> list[str]:
+        """Note any jump that a column's trend misses, and give the columns that have one.
+
+        A smooth trend averages the effects on both sides of a jump, and a mixture of two
+        proportional hazards is curved. That shifts the test's standardised score by about the
+        jump's statistic over the square root of the number of events.
+        """
+        found = []
+        for name in (name for name in self.columns if name not in unsettled):
+            statistic, cut = self._adjusted.sharpest_jump(name, self.columns[name])
+            is_first = self.trends[name].pvalue < CLEAR and name not in self.jumps
+            least = LIKELY_JUMP if is_first else CLEAR_JUMP
+            if statistic > max(least, JUMP_PER_ROOT_EVENT * np.sqrt(self._events)):
+                self.jumps[name] = [*self.jumps.get(name, []), cut]
+                found.append(name)
+        return found
 
     def _with(self, model: Augmented, trends: Sequence[str], curves: Sequence[str]) -> Augmented:
         return model.extended(
@@ -260,7 +288,9 @@ class FormCheck:
         fit, adjusted, alpha = self._fit, self._adjusted, check_fraction("alpha", alpha)
         if name in adjusted.curves:
             curves = [other for other in adjusted.curves if other != name]
-            adjusted = self._refitted(Augmented.of_fit(fit), list(adjusted.trends), curves)
+            adjusted = self._refitted(
+                Augmented.of_fit(fit, self.jumps), list(adjusted.trends), curves
+            )
         values = _values(fit.model, name)
         count = MOST_POINTS if len(values) <= MANY_ROWS else FEWER_POINTS
         x = np.unique(np.nanquantile(values, np.linspace(0, 1, count + 1), method="inverted_cdf"))

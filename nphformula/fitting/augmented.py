@@ -2,14 +2,14 @@
 
 A curve in a covariate and a change of its effect with time each look like the other. So a check of
 either must leave the other free. A *trend* lets an effect change by any mixture of t, t^2 and
-log t. A *curve* adds columns with constant effects.
+log t, and by any jumps that were found in it. A *curve* adds columns with constant effects.
 
 Both have a weak normal prior, with a standard deviation of 1 in the log hazard ratio for one
 standard deviation of the covariate. It keeps a small sample's estimates finite, and lets a trend
 overlap the shape that the model has already. With a few dozen events it hardly matters.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -28,13 +28,18 @@ from .estimate import MAXITER
 from .fit import Fit
 
 LOG_SHIFT = 0.01  # Without it, the first few events would decide the coefficient of log t.
+LEAST_JUMP_VARIANCE = 0.004  # As a share of all the information on the effect.
 TOLERANCE = 1e-3  # Tests allow for the Newton step that is left.
 
 
-def trend_functions(scale: TimeScale) -> list[Array]:
-    """Give t, t^2 and log t on the rank scale, made orthonormal over the events and centred."""
+def trend_functions(scale: TimeScale, cuts: Sequence[int] = ()) -> list[Array]:
+    """Give t, t^2 and log t on the rank scale, and a jump after each number of times in `cuts`.
+
+    They are made orthonormal over the events, and centred.
+    """
     t, shares = as_rank(scale).t, scale.counts / scale.counts.sum()
-    functions = np.column_stack([t, t * t, np.log(t + LOG_SHIFT)])
+    jumps = [np.arange(len(t)) >= cut for cut in cuts]
+    functions = np.column_stack([t, t * t, np.log(t + LOG_SHIFT), *jumps])
     functions -= shares @ functions
     variances, axes = np.linalg.eigh((functions.T * shares) @ functions)
     kept = variances > 1e-10  # Few distinct times leave fewer functions.
@@ -45,7 +50,8 @@ def trend_functions(scale: TimeScale) -> list[Array]:
 class Augmented:
     """A likelihood at `params`, with the positions of its `trends` and `curves` by name.
 
-    `penalty` is the sum of the penalties of `terms`, and `noise` the fit's design effect.
+    `penalty` is the sum of the penalties of `terms`, and `noise` the fit's design effect. A
+    trend has the `jumps` that are listed under its name.
     """
 
     likelihood: Likelihood
@@ -54,26 +60,59 @@ class Augmented:
     penalty: Array
     terms: list[PenalisedTerm]
     noise: float
+    jumps: Mapping[str, list[int]]
     trends: dict[str, Array] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def of_fit(cls, fit: Fit) -> "Augmented":
+    def of_fit(cls, fit: Fit, jumps: Mapping[str, list[int]]) -> "Augmented":
         estimate = fit.estimate
         likelihood, scale, terms = fit.likelihood, fit.spec.scale, fit.spec.penalties
         return cls(
-            likelihood, scale, estimate.params, estimate.penalty, terms, estimate.design_effect
+            likelihood,
+            scale,
+            estimate.params,
+            estimate.penalty,
+            terms,
+            estimate.design_effect,
+            jumps,
         )
 
     @classmethod
-    def of_model(cls, model: CoxModel, noise: float) -> "Augmented":
+    def of_model(cls, model: CoxModel, noise: float, jumps: Mapping[str, list[int]]) -> "Augmented":
         size, spec = len(model.design), model.spec
         zeros = np.zeros(size), np.zeros((size, size))
-        return cls(model.likelihood(), spec.scale, *zeros, spec.penalties, noise)
+        return cls(model.likelihood(), spec.scale, *zeros, spec.penalties, noise, jumps)
 
     @cached_property
     def point(self) -> Point:
         return self.likelihood.at(self.params)
+
+    def sharpest_jump(self, name: str, covariates: list[int]) -> tuple[float, int]:
+        """Give the largest score statistic for a further jump in a trend, and its place.
+
+        With r each time's summed residuals, v their variance and F the trend's functions, a jump
+        at c has the score sum(r[c:]) - a' (F' v F)^-1 F' r, where a = sum((v F)[c:]). Its variance
+        is sum(v[c:]) - a' (F' v F)^-1 a.
+        """
+        risk_sets, count = self.likelihood.risk_sets, len(self.scale.t)
+        trend = trend_functions(self.scale, self.jumps.get(name, ()))
+        functions, best = np.column_stack([np.ones(count), *trend]), np.zeros(count)
+        for j in covariates:
+            residuals = risk_sets.failure_z[:, j] - self.point.failure_mean[:, j]
+            r, v = (
+                np.bincount(risk_sets.failure_time, risk_sets.failure_weights * one, count)
+                for one in (residuals, residuals**2)
+            )
+            later = np.cumsum(np.column_stack([r, functions * v[:, None]])[::-1], axis=0)[::-1]
+            score, a, total = later[:, 0], later[:, 1:], v.sum()
+            slopes = a @ scaled_inverse((functions.T * v) @ functions + 1e-12 * np.eye(a.shape[1]))
+            variance = a[:, 0] - (slopes * a).sum(axis=1)
+            # Near the ends, and beside another jump, a few events would decide.
+            clear = variance > LEAST_JUMP_VARIANCE * total
+            squares = (score - slopes @ (r @ functions)) ** 2 / np.where(clear, variance, np.inf)
+            best = np.maximum(best, squares / self.noise)
+        return float(best.max()), int(best.argmax())
 
     def extended(self, trends: Mapping[str, list[int]], curves: Mapping[str, Array]) -> "Augmented":
         """Add a trend to some covariates, and new columns, all with coefficients of 0.
@@ -85,7 +124,8 @@ class Augmented:
             self.likelihood.design,
             len(self.params),
         )
-        functions, constant = trend_functions(self.scale), np.ones(len(self.scale.t))
+        functions = {name: trend_functions(self.scale, self.jumps.get(name, ())) for name in trends}
+        constant = np.ones(len(self.scale.t))
         columns: list[Array] = []
         covariates: list[int] = []
 
@@ -95,7 +135,7 @@ class Augmented:
             covariates.extend(j for j in own for _ in of_time)
             return np.arange(first, size + len(columns))
 
-        new_trends = {name: append(own, functions) for name, own in trends.items()}
+        new_trends = {name: append(own, functions[name]) for name, own in trends.items()}
         new_curves, count = {}, design.n_covariates
         for name, values in curves.items():
             new_curves[name] = append(list(range(count, count + values.shape[1])), [constant])
@@ -107,7 +147,8 @@ class Augmented:
         design = design.extended(columns, np.array(covariates))
         # Scaled by the covariates' own covariance, the prior does not depend on their coding.
         priors = [
-            np.kron(_covariance(risk_sets, own), np.eye(len(functions))) for own in trends.values()
+            np.kron(_covariance(risk_sets, own), np.eye(len(functions[name])))
+            for name, own in trends.items()
         ]
         priors.append(
             np.diag(risk_sets.episodes.spread[self.likelihood.design.n_covariates :] ** 2)

@@ -231,7 +231,9 @@ class _FormSearch:
             n: [j for j in own if not curved[j]] for n, own in continuous_columns(model).items()
         }
         clear = [n for n, test in self.check.trends.items() if test.pvalue < CLEAR and n != name]
-        constant = Augmented.of_model(model, noise).extended({n: lines[n] for n in clear}, {})
+        constant = Augmented.of_model(model, noise, self.check.jumps).extended(
+            {n: lines[n] for n in clear}, {}
+        )
         for_trend = self._per_coefficient + SPARE_TREND_PENALTY
 
         def trial_of(fit: Augmented, loglike: float, edf: Array) -> _Trial:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nphformula import NPHError, TVPHReg, datasets
+from nphformula import NPHError, TVPHReg, datasets, simulate
 from nphformula.diagnostics import forms
 from nphformula.diagnostics.forms import FormCheck
 
@@ -171,3 +171,13 @@ def test_the_report_shows_both_and_names_both_causes_of_a_failed_band(tmp_path):
         "two possible causes",
     ):
         assert text in page
+
+
+def test_a_sharp_change_is_no_curve():
+    """With a smooth trend alone, the mean statistic here is 11. Under a right form it is 3."""
+    statistics = []
+    for seed in range(12):
+        data = simulate(5000, [lambda t: np.where(t <= 0.2, 2, 0.5)], censoring=0.5, seed=seed)
+        results = TVPHReg.from_formula("Surv(time, status) ~ x1", data).fit()
+        statistics.append(results.form_test()["statistic"].item())
+    assert np.mean(statistics) < 3 + 3 * np.sqrt(6 / 12)
