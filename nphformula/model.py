@@ -153,6 +153,14 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         ------
         NPHError
             If the formula, the data or an option is at fault.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> heart = datasets.load("heart")
+        >>> model = TVPHReg.from_formula("Surv(start, stop, event) ~ transplant", heart, id="id")
+        >>> model.fit().regression_table()["N"].tolist()
+        ['103']
         """
         for name in unknown_options:
             if name == "drop_cols":

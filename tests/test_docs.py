@@ -1,3 +1,5 @@
+import doctest
+import importlib
 import re
 import subprocess
 import sys
@@ -42,3 +44,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.+)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
+
+
+@pytest.mark.parametrize("module", ["model", "model_searches", "results.checks"])
+def test_the_examples_in_docstrings(module):
+    found = doctest.testmod(importlib.import_module(f"nphformula.{module}"))
+    assert found.attempted and not found.failed

@@ -15,9 +15,10 @@ FROZEN = json.loads(gzip.decompress(FILE.read_bytes()))
 @pytest.mark.parametrize("name", FITS)
 def test_no_number_has_changed(name):
     results = FITS[name]()
-    # A smoothness is found only to the tolerance of its search.
-    tolerance = 1e-3 if name in ("penalised", "chosen forms") else 1e-6
     for output, expected in FROZEN[name].items():
+        # A smoothness, and the fits behind a test of form, stop at a tolerance of their own.
+        is_approximate = name in ("penalised", "chosen forms") or output == "form_test"
+        tolerance = 1e-3 if is_approximate else 1e-6
         found = columns_of(OUTPUTS[output](results))
         assert list(found) == list(expected), output
         for column, values in expected.items():

@@ -96,6 +96,8 @@ def test_t_counts_the_failures_of_interest():
     close(fit("x1:t", data).time_scale.to_t(times), np.arange(1, len(times) + 1) / len(times))
 
 
+# An effect that is straight on the cause-specific hazards is curved on the subdistribution hazard.
+@pytest.mark.filterwarnings("ignore:The form of x2")
 def test_the_bands_and_the_searches_find_a_change():
     model = TVPHReg.from_formula(f"{OUTCOME} ~ x1 + x2", cohort(1500, (0.3, lambda t: t <= 0.4)))
     assert model.fit().bands().table.loc["x2", "outside"]

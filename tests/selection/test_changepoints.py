@@ -91,6 +91,7 @@ def test_two_changes():
 
 
 @pytest.mark.filterwarnings("ignore:.* in several rows that start")  # Its ids do repeat.
+@pytest.mark.filterwarnings("ignore:The form of x")  # Unclustered copies are too sure of it.
 def test_copies_of_a_subject_in_one_cluster_add_no_evidence():
     data = cohort(60).rename_axis("id").reset_index()
     once = model("x + cluster(id)", data, ties="breslow").find_changepoints("x")
