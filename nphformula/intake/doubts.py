@@ -75,9 +75,10 @@ def warn_of_blank_statuses(outcome: list[Expression], given: pd.DataFrame, ended
 
 
 def blank_statuses(name: str, count: int, none_censored: bool) -> str:
+    subject = "The status" if name == "status" else f"The status {name}"
     sign = "no other row is censored" if none_censored else "none of its values says censored"
     return (
-        f"The status {name} is missing in {counted(count, 'row')}, which are dropped, and {sign}. "
+        f"{subject} is missing in {counted(count, 'row')}, which are dropped, and {sign}. "
         f"If a blank means censored, fill it in, as with data[{name!r}].fillna(0). A fit to the "
         "failures alone is biased."
     )

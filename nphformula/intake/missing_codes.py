@@ -83,7 +83,7 @@ def _count_apart(distinct: Array, counts: Array, most: int) -> int:
             continue
         spacing = np.ptp(highest) / (len(highest) - 1)
         piled = counts[-number:].max() >= (3 if gap > 0.2 * np.ptp(rest) else 10)
-        if gap > 2 * np.ptp(rest) or (piled and gap > 2.5 * spacing):
+        if gap >= 2 * np.ptp(rest) or (piled and gap > 2.5 * spacing):
             return number
     return 0
 

@@ -40,7 +40,8 @@ def r2_interval(
     outcomes = run_all(_resample, [(refits, kind, sizes, s) for s in seeds], n_jobs, "Bootstrap")
     failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, Failure)])
-    notes = [f"From {len(draws):,} resamples of {'clusters' if clustered else 'subjects'}."]
+    of_clusters = clustered and any(fit.data.cluster is not None for fit in fits)
+    notes = [f"From {len(draws):,} resamples of {'clusters' if of_clusters else 'subjects'}."]
     if failures:
         notes.append(
             f"{len(failures):,} resamples could not be fitted. The first: {failures[0].reason}"

@@ -85,6 +85,10 @@ def test_several_codes_at_both_ends():
     assert codes_in(values) == [-9, -8, 997, 999]
 
 
+def test_one_code_on_a_short_scale():
+    assert codes_in(np.append(np.tile([0.0, 1, 2, 3], 20), 9)) == [9]
+
+
 @pytest.mark.parametrize(
     "scale", [[-1, 0, 1], [-1, 1], [1, 3, 9], range(10), range(-3, 4), [0, 99]]
 )
