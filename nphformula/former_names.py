@@ -1,4 +1,4 @@
-"""The paths under which the first release pickled things, so that those pickles go on opening.
+"""The paths under which earlier releases pickled things, so that those pickles go on opening.
 
 A saved fit names only `nphformula.results.TVPHRegResults`. But a model, a search or a band that
 was passed to `pickle` or `joblib` names its classes, and some of those have moved.
@@ -8,11 +8,15 @@ import sys
 import types
 from dataclasses import replace
 
+from .data.cox_model import CoxModel
+from .data.distribution import Distribution
+from .data.specification import Description, Outcome, Search, Specification, Strata
+from .data.subjects import Subjects
+from .data.survival_data import SurvivalData
+from .data.term_names import TermNames
 from .formula.effects import Coding
 from .formula.timescale import TimeScale
-from .intake.cox_model import CoxModel
-from .intake.specification import Description, Specification, Strata
-from .intake.survival_data import SurvivalData
+from .reporting.formats.markup import Facts, Heading
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection
 
@@ -29,7 +33,7 @@ def _former_study(data: SurvivalData, coding: Coding, efron: bool) -> SurvivalDa
 
 
 _FORMER: dict[str, dict[str, object]] = {
-    "data": {},
+    # The paths of the first release.
     "data.sample": {"Sample": SurvivalData},
     "data.timescale": {"TimeScale": TimeScale},
     "diagnostics.bands": {"Bands": Bands},
@@ -42,6 +46,20 @@ _FORMER: dict[str, dict[str, object]] = {
     },
     "selection.changepoints": {"Changepoints": Changepoints},
     "selection.shapes": {"ShapeSelection": ShapeSelection},
+    # The paths of the second release.
+    "intake.cox_model": {"CoxModel": CoxModel},
+    "intake.distribution": {"Distribution": Distribution},
+    "intake.specification": {
+        "Description": Description,
+        "Outcome": Outcome,
+        "Search": Search,
+        "Specification": Specification,
+        "Strata": Strata,
+    },
+    "intake.survival_data": {"SurvivalData": SurvivalData},
+    "intake.term_names": {"TermNames": TermNames},
+    "prediction.subjects": {"Subjects": Subjects},
+    "reporting.markup": {"Facts": Facts, "Heading": Heading},
 }
 
 

@@ -12,6 +12,13 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
 from .arguments import Beta, Column, Data, Params, ShapeLike
+from .data.array_form import as_formula
+from .data.cox_model import CoxModel
+from .data.model_frame import read_model
+from .data.options import read_params, with_computed_noted, with_options
+from .data.reshaping import read_shapes, reshaped
+from .data.specification import Specification
+from .data.user_table import own_frame
 from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
@@ -20,13 +27,6 @@ from .errors import NPHError, check_count, unknown
 from .fitting.estimate import MAXITER
 from .fitting.fit import Fit, fit_model
 from .formula.timescale import TimeScale, transformed_times
-from .intake.array_form import as_formula
-from .intake.cox_model import CoxModel
-from .intake.door import read_model
-from .intake.options import read_params, with_computed_noted, with_options
-from .intake.reshaping import read_shapes, reshaped
-from .intake.specification import Specification
-from .intake.user_table import own_frame
 from .model_searches import SearchMethods
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess

@@ -8,14 +8,13 @@ from formulaic.utils.context import capture_context
 from numpy.typing import ArrayLike
 
 from .arguments import Column, Names, Seed, ShapeLike, Times
+from .data.cox_model import CoxModel
+from .data.options import with_options
 from .fitting.fit import Fit
-from .intake.cox_model import CoxModel
-from .intake.options import with_options
 from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
 from .results.ranked import with_best
 from .results.searches import Changepoints, ShapeSelection
-from .scoring.judged import before_fitting
 from .selection import candidates
 from .selection.changepoints import find_changepoints
 from .selection.cross_validation import cross_validation_table
@@ -23,6 +22,7 @@ from .selection.model_search import select_model
 from .selection.ranking import Ranking
 from .selection.resampling import assign_folds
 from .selection.shape_search import select_shapes
+from .validation.evaluation_data import before_fitting
 
 
 class SearchMethods(ABC):

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from .arguments import Beta, Data, Names, Seed
+from .data.user_table import as_frame
 from .diagnostics.given_effects import call_on_times, tabulate
 from .engine.arrays import Array
 from .errors import NPHError, check_count, check_option, generator
 from .formula.columns import as_numbers, tidy_columns
-from .intake.user_table import as_frame
 
 
 def simulate(

@@ -17,20 +17,20 @@ except ImportError as error:
     ) from error
 
 from .arguments import Data, Times
+from .data.array_form import add_outcome, covariate_table, outcome_fields, warn_of_censoring_field
+from .data.rows import FILL_OR_DROP
+from .data.subjects import Subjects, read_subjects
+from .data.term_names import columns_in
 from .engine.arrays import Array
 from .errors import NPHError, recorded_warnings, warn
 from .formula.columns import refuse_rows
 from .formula.text import quote
 from .formula.timescale import as_times
-from .intake.array_form import add_outcome, covariate_table, outcome_fields, warn_of_censoring_field
-from .intake.rows import FILL_OR_DROP
-from .intake.term_names import columns_in
 from .model import TVPHReg
-from .prediction.subjects import Subjects, read_subjects
 from .results.step_functions import StepFunctions
-from .scoring.concordance import concordance_of, failure_factors, pair_sums
-from .scoring.judged import judged_together
 from .selection.cross_validation import InnerSearch
+from .validation.concordance import concordance_of, failure_factors, pair_sums
+from .validation.evaluation_data import judged_together
 
 __all__ = ["TVPHEstimator"]
 

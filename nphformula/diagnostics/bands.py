@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
 from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
-from ..intake.cox_model import CoxModel
 from .process import Process
 from .residual_sums import ResidualSum, even_cuts
 from .term_tests import TermTests, calibrated_tests, kolmogorov_tests

@@ -19,6 +19,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..data.cox_model import CoxModel
+from ..data.term_names import as_names, columns_in, columns_of_terms, find_terms
 from ..engine.arrays import Array, square_root
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_fraction, generator, listing, warn
@@ -27,8 +29,6 @@ from ..fitting.fit import Fit
 from ..formula.columns import as_numbers
 from ..formula.splines import natural_basis
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.term_names import as_names, columns_in, columns_of_terms, find_terms
 from .bands import SIMULATIONS, simulations_for
 from .cluster_sums import unit_scores
 from .increments import Increments, Ties, refitted_increments

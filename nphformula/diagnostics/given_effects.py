@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.term_names import TermNames
 from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.moments import Moments
 from ..errors import NPHError, listing, unknown
 from ..fitting.fit import Fit
-from ..intake.cox_model import CoxModel
-from ..intake.term_names import TermNames
 
 
 def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from patsy import DesignInfo, PatsyError
 
+from ..data.specification import Specification
+from ..data.term_names import find_term, shapes_in_use
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.bounds import may_be_infinite
 from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT
-from ..intake.specification import Specification
-from ..intake.term_names import find_term, shapes_in_use
 
 Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.survival_data import SurvivalData
+from ..data.term_names import covariate_terms
 from ..engine.arrays import Array
 from ..engine.likelihood import Point
 from ..errors import NPHError, check_option
 from ..fitting.fit import Fit
 from ..frames import titled
-from ..intake.survival_data import SurvivalData
-from ..intake.term_names import covariate_terms
 from .significance import Score
 
 TRANSFORMS = ("km", "rank", "identity", "log")

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Times
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
 from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale, as_rank, as_times, inclusive
-from ..intake.cox_model import CoxModel
 from .given_effects import moments_at
 
 

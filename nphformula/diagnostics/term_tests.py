@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.specification import Specification
+from ..data.term_names import covariate_terms
 from ..engine.arrays import Array, Index, scaled_inverse
 from ..engine.standardise import inverse_root
 from ..engine.threads import one_blas_thread
@@ -23,8 +25,6 @@ from ..errors import generator, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_rank
 from ..frames import titled
-from ..intake.specification import Specification
-from ..intake.term_names import covariate_terms
 from .process import Process
 from .residual_sums import ResidualSum, even_cuts
 

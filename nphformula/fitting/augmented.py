@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import Maximum, SingularError, maximise
@@ -23,7 +24,6 @@ from ..engine.risk_sets import RiskSets
 from ..engine.smoothing import PenalisedTerm, Penalty, maximise_smoothly
 from ..errors import NPHError
 from ..formula.timescale import TimeScale, as_rank
-from ..intake.cox_model import CoxModel
 from .estimate import MAXITER
 from .fit import Fit
 

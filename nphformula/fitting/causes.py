@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..data.checks import blank_statuses, warn_of_causes_left_out
+from ..data.specification import columns_of
+from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, recorded_warnings, unknown, warn
-from ..intake.doubts import blank_statuses, warn_of_causes_left_out
-from ..intake.specification import columns_of
-from ..intake.survival_data import SurvivalData
 from .fit import Fit
 
 T = TypeVar("T")

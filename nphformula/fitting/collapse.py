@@ -7,12 +7,12 @@ at the estimate, so if one subject or cluster is the whole group, its part is 0 
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.histories import row_hashes
+from ..data.term_names import covariate_terms, term_factors
 from ..engine.arrays import Array
 from ..errors import counted, listing, warn
 from ..formula.levels import plain_level
-from ..intake.cox_model import CoxModel
-from ..intake.histories import row_hashes
-from ..intake.term_names import covariate_terms, term_factors
 
 FEW_UNITS = 5  # With failures, in one group.
 SHRUNKEN = 0.6  # The ratio of robust to model-based variance below which the first is distrusted.

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.checks import extremes
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
@@ -13,8 +15,6 @@ from ..engine.newton import TOLERANCE, Maximum, SingularError, maximise
 from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
-from ..intake.cox_model import CoxModel
-from ..intake.doubts import extremes
 from ..progress import progress_bar
 from .collapse import warn_of_collapse
 

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
+from ..data.distribution import Cell, Distribution
+from ..data.specification import Specification
+from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
-from ..intake.cox_model import CoxModel
-from ..intake.distribution import Cell, Distribution
-from ..intake.specification import Specification
-from ..intake.survival_data import SurvivalData
 from .bounds import Bound, profile_bound
 from .estimate import MAXITER, Estimate, Units, estimate_of
 from .flexible import NAME, fit_flexibly, flexible_covariates

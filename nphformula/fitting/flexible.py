@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
+from ..data.cox_model import CoxModel
+from ..data.specification import Specification
+from ..data.term_names import covariate_terms
 from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior, information_on_levels
@@ -25,9 +28,6 @@ from ..engine.threads import one_blas_thread
 from ..formula.effects import Block, Effects
 from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
-from ..intake.cox_model import CoxModel
-from ..intake.specification import Specification
-from ..intake.term_names import covariate_terms
 from .estimate import Estimate, Units, design_effect, score_variance
 
 NAME = "flexible"

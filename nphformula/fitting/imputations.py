@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.specification import Specification, columns_of
+from ..data.term_names import term_factors
 from ..errors import NPHError, listing
 from ..formula.text import as_call
-from ..intake.specification import Specification, columns_of
-from ..intake.term_names import term_factors
 from .fit import Fit
 
 

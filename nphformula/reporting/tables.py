@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..frames import titled
-from . import latex, markup
-from .cells import grid_of
-from .markup import Facts, Heading, Part
+from .formats import latex, markup
+from .formats.cells import grid_of
+from .formats.markup import Facts, Heading, Part
 
 MOST_PRINTED = 200  # A longer table is shown as pandas shows it.
 

@@ -11,22 +11,22 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
 from ..arguments import Column, Data, File, Labels, Seed, Times, Units
+from ..effects.evidence import Evidence
 from ..errors import NPHError
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale
-from ..prediction.evidence import Evidence
 from ..reporting.tables import Summary, Table
-from .accuracy import AccuracyMethods
-from .checks import CheckMethods
 from .coefficient_tests import TestMethods
-from .effects import EffectMethods
+from .curve_methods import PredictionMethods
+from .diagnostic_methods import CheckMethods
+from .effect_methods import EffectMethods
 from .incidence import IncidenceMethods
 from .manuscript import ManuscriptMethods
-from .predictions import PredictionMethods
 from .report import Options, report_page
 from .strength import StrengthMethods
 from .summary import coefficient_table, summarise
+from .validation_methods import AccuracyMethods
 from .without_rows import without_rows
 
 if TYPE_CHECKING:

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..data.wording import Wording
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
-from ..prediction.wording import Wording
-from ..reporting import page
-from ..reporting.accuracy_plots import calibration_figure
-from ..reporting.subplots import detached_axes
+from ..reporting.drawing.accuracy_plots import calibration_figure
+from ..reporting.drawing.subplots import detached_axes
+from ..reporting.formats import page
 from ..reporting.tables import as_table
-from ..scoring.concordance import concordance_table, is_cheap
-from ..scoring.followup import Followup
-from ..scoring.judged import Judged, judged_together, require_newdata
-from ..scoring.measures import level
-from ..scoring.predictions import accuracy_of, calibration_of, predictions_on
+from ..validation.concordance import concordance_table, is_cheap
+from ..validation.evaluation_data import Judged, judged_together, require_newdata
+from ..validation.followup import Followup
+from ..validation.measures import level
+from ..validation.predictions import accuracy_of, calibration_of, predictions_on
 
 MOST_CALIBRATIONS = 3
 FAILURES_PER_GROUP = 25

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from ..curves.incidence_tables import Question, quartiles
+from ..curves.observed_incidence import cause_groups, incidence_table
+from ..data.subjects import starts_late
+from ..data.wording import joined, percent
+from ..effects.hazard_ratios import step_cuts
+from ..effects.predictors import read_labels
 from ..engine.arrays import Array
 from ..errors import recorded_warnings, warn
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
-from ..prediction.hazard_ratios import step_cuts
-from ..prediction.incidence_tables import Question, quartiles
-from ..prediction.predictors import read_labels
-from ..prediction.subjects import starts_late
-from ..prediction.wording import joined, percent
-from ..reporting import page
-from ..reporting.markup import Heading, Part
-from ..reporting.subplots import detached_axes
+from ..reporting.drawing.subplots import detached_axes
+from ..reporting.formats import page
+from ..reporting.formats.markup import Heading, Part
 from ..reporting.tables import Summary, Table, as_table, facts
-from ..scoring.observed_incidence import cause_groups, incidence_table
 from .incidence import incidence_figure
 from .methods_paragraph import SOFTWARE, methods
 from .observed import cause_groups_figure

@@ -17,12 +17,12 @@ from ..arguments import (
     Times,
     Units,
 )
+from ..curves.incidence_tables import Question, contrast_table
 from ..errors import NPHError, listing
 from ..fitting.causes import Causes
-from ..prediction.incidence_tables import Question, contrast_table
 from ..reporting.tables import Summary, Table, as_table
-from ..scoring.calibration import one_time
-from ..scoring.predictions import Predictions, accuracy_of, calibration_of, predictions_of_cause
+from ..validation.calibration import one_time
+from ..validation.predictions import Predictions, accuracy_of, calibration_of, predictions_of_cause
 from . import TVPHRegResults
 from .base import fit_of
 from .competing_report import report_of_causes, summary_of_causes

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..curves.adjusted import adjusted_table, spread_times
+from ..curves.survival import curve_times, survival_table
+from ..data.subjects import new_frame, read_landmark, read_subjects, warn_of_early_start
+from ..data.wording import Wording, aside_of, capital, clock_label, percent, recurrences
 from ..diagnostics import residuals
 from ..diagnostics.forms import FormCheck
+from ..effects.hazard_ratios import effects_at
+from ..effects.predictors import read_labels
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive
-from ..prediction.adjusted import adjusted_table, spread_times
-from ..prediction.curves import curve_times, survival_table
-from ..prediction.hazard_ratios import effects_at
-from ..prediction.intervals import Request, caveat, flexible_fit
-from ..prediction.predictors import read_labels
-from ..prediction.subjects import new_frame, read_landmark, read_subjects, warn_of_early_start
-from ..prediction.wording import Wording, aside_of, capital, clock_label, percent, recurrences
-from ..reporting import effect_plots, plots
-from ..reporting.subplots import Clock
+from ..inference.intervals import Request, caveat, flexible_fit
+from ..reporting.drawing import effect_plots, plots
+from ..reporting.drawing.subplots import Clock
 from .subplot_terms import Shown, Terms
 
 if TYPE_CHECKING:

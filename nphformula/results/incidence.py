@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import AxesLike, CauseLabels, Labels, NewData, Times
+from ..curves.incidence_tables import Question, curve_table, default_times, settings_of
+from ..data.wording import aside_of, cause_label, clock_label
+from ..effects.predictors import read_labels
 from ..errors import NPHError
 from ..fitting.causes import Causes
 from ..formula.timescale import as_times
-from ..prediction.incidence_tables import Question, curve_table, default_times, settings_of
-from ..prediction.predictors import read_labels
-from ..prediction.wording import aside_of, cause_label, clock_label
-from ..reporting import incidence_plots
+from ..reporting.drawing import incidence_plots
 from ..reporting.tables import Table, as_table
 from .figures import check_curves, curve_names
 

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import AxesLike, Labels, Names, Times, Units
+from ..data.term_names import as_names
+from ..data.wording import Wording, capital, counts_rows, joined, percent
+from ..effects.evidence import Evidence
+from ..effects.hazard_ratios import rigid_notes
+from ..effects.predictors import read_labels
+from ..effects.regression import Ratio, Row, regression_rows
+from ..effects.term_contrasts import Comparisons, Entry
 from ..errors import NPHError, check_count, check_fraction, counted, listing, warn
-from ..intake.term_names import as_names
-from ..prediction.comparisons import Comparisons, Entry
-from ..prediction.evidence import Evidence
-from ..prediction.hazard_ratios import rigid_notes
-from ..prediction.intervals import INFINITE, caveat, marks
-from ..prediction.predictors import read_labels
-from ..prediction.regression import Ratio, Row, regression_rows
-from ..prediction.wording import Wording, capital, counts_rows, joined, percent
-from ..reporting.cells import INDENT, typeset
-from ..reporting.forest import Tree, forest_figure
-from ..reporting.ratios import pvalue_cell, ratio_cell
+from ..inference.intervals import INFINITE, caveat, marks
+from ..reporting.drawing.forest import Tree, forest_figure
+from ..reporting.formats.cells import INDENT, typeset
+from ..reporting.formats.ratios import pvalue_cell, ratio_cell
 from ..reporting.tables import Table, table
 from .term_figure import term_figure
 

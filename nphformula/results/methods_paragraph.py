@@ -4,18 +4,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._version import __version__
+from ..data.specification import Search
+from ..data.term_names import covariate_terms, shapes_in_use, term_factors
+from ..data.wording import Wording, capital, errors_in_words, joined, percent
 from ..diagnostics.bands import SIMULATIONS, simulations_for
+from ..effects.predictors import Predictor, spelled
+from ..effects.term_contrasts import Entry, uncounted
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
-from ..intake.specification import Search
-from ..intake.term_names import covariate_terms, shapes_in_use, term_factors
-from ..prediction.comparisons import Entry, uncounted
-from ..prediction.predictors import Predictor, spelled
-from ..prediction.wording import Wording, capital, errors_in_words, joined, percent
 from .summary import changepoints_in_words, model_in_words
 
 BASES = {

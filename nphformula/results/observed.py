@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..curves.adjusted import spread_times
+from ..curves.incidence_tables import default_times
+from ..curves.observed import UNNAMED, Group, read_grouping
+from ..curves.observed_incidence import CauseGroup, cause_groups, incidence_table
+from ..data.wording import aside_of, cause_label, clock_label, percent, recurrences
+from ..effects.predictors import read_labels
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
 from ..fitting.causes import Causes
 from ..formula.timescale import as_times
-from ..prediction.adjusted import spread_times
-from ..prediction.incidence_tables import default_times
-from ..prediction.predictors import read_labels
-from ..prediction.wording import aside_of, cause_label, clock_label, percent, recurrences
-from ..reporting.observed_plot import GroupCurves, observed_figure
+from ..reporting.drawing.observed_plot import GroupCurves, observed_figure
 from ..reporting.tables import Table, as_table
-from ..scoring.observed import UNNAMED, Group, read_grouping
-from ..scoring.observed_incidence import CauseGroup, cause_groups, incidence_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Names, Times
+from ..data.wording import percent
 from ..diagnostics.significance import CONDITIONAL
+from ..effects import hazard_ratios
+from ..effects.evidence import Evidence, complete_df, rubin
+from ..effects.term_contrasts import covariates_or_curves
 from ..errors import NPHError, check_fraction, listing, warn
 from ..fitting.imputations import require_one_model
 from ..formula.timescale import as_times
-from ..prediction import hazard_ratios
-from ..prediction.comparisons import covariates_or_curves
-from ..prediction.evidence import Evidence, complete_df, rubin
-from ..prediction.intervals import INFINITE, Intervals, linear, marks
-from ..prediction.wording import percent
+from ..inference.intervals import INFINITE, Intervals, linear, marks
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from . import TVPHRegResults
 from .base import fit_of

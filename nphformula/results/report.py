@@ -11,24 +11,25 @@ from typing import Any
 
 import pandas as pd
 
+from ..curves.observed import groups_of
+from ..curves.observed_incidence import cause_groups
+from ..data.subjects import starts_late
+from ..data.wording import Wording, capital, joined
 from ..diagnostics.bands import make_bands
 from ..diagnostics.forms import FormCheck, continuous_columns
+from ..effects.evidence import Evidence
+from ..effects.predictors import read_labels
+from ..effects.regression import shown_times
+from ..effects.term_contrasts import uncounted
 from ..engine.arrays import Array
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
-from ..prediction.comparisons import uncounted
-from ..prediction.evidence import Evidence
-from ..prediction.predictors import read_labels
-from ..prediction.regression import shown_times
-from ..prediction.subjects import starts_late
-from ..prediction.wording import Wording, capital, joined
-from ..reporting import page, plots
-from ..reporting.subplots import Clock, detached_axes
+from ..reporting.drawing import plots
+from ..reporting.drawing.subplots import Clock, detached_axes
+from ..reporting.formats import page
 from ..reporting.tables import as_table
-from ..scoring.observed import groups_of
-from ..scoring.observed_incidence import cause_groups
 from . import manuscript, methods_paragraph
 from .accuracy_report import accuracy_parts
 from .figures import EffectStyle, effect_figure, form_figure

@@ -10,21 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Names
+from ..data.wording import percent
 from ..diagnostics.bands import Band
-from ..diagnostics.process import (
-    Process,
-    fitted_lines,
-    interpolated,
-    slope_ratios,
-)
+from ..diagnostics.process import Process, fitted_lines, interpolated, slope_ratios
 from ..diagnostics.process_tests import process_tests
 from ..diagnostics.term_tests import TermTests
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, warn
 from ..formula.timescale import TimeScale
-from ..prediction.wording import percent
-from ..reporting import plots
-from ..reporting.subplots import Clock
+from ..reporting.drawing import plots
+from ..reporting.drawing.subplots import Clock
 from ..reporting.tables import Table, as_table
 from .subplot_terms import Shown, Terms
 

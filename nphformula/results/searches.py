@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import AxesLike, Column, Data, Seed, Times
+from ..data.wording import Wording, clock_label
+from ..effects.evidence import Evidence
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
-from ..prediction.evidence import Evidence
-from ..prediction.intervals import INFINITE
-from ..prediction.wording import Wording, clock_label
-from ..reporting import plots
-from ..reporting.cells import p_equals
-from ..reporting.markup import Part
-from ..reporting.subplots import Clock
+from ..inference.intervals import INFINITE
+from ..reporting.drawing import plots
+from ..reporting.drawing.subplots import Clock
+from ..reporting.formats.cells import p_equals
+from ..reporting.formats.markup import Part
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
 from ..selection.comparison import compare_fits

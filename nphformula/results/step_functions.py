@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.subjects import Subjects
 from ..engine.arrays import Array
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive
-from ..prediction.subjects import Subjects
-from ..scoring.risks import hazards_by
+from ..validation.risks import hazards_by
 
 SHARED_VALUES = 2_000_000
 

@@ -6,10 +6,10 @@ from typing import Self
 from ..arguments import Beta, Column, Data, Seed, Times
 from ..errors import NPHError
 from ..reporting.tables import Table, as_table
-from ..scoring.average_effect import average_effect_table
-from ..scoring.judged import judged_together
-from ..scoring.r2 import r2_by_term, r_squared, r_squared_on
 from ..selection.bootstrap import r2_interval
+from ..validation.average_effect import average_effect_table
+from ..validation.evaluation_data import judged_together
+from ..validation.r2 import r2_by_term, r_squared, r_squared_on
 from .base import HoldsFit, fits_of
 
 

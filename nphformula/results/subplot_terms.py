@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
+from ..data.term_names import TermNames, as_names, term_factors
+from ..data.wording import FOLLOW_UP, capital, clock_label
+from ..effects.predictors import variable_label
+from ..effects.term_contrasts import in_words, uncounted
 from ..engine.arrays import Array
 from ..fitting.fit import Fit
-from ..intake.cox_model import CoxModel
-from ..intake.term_names import TermNames, as_names, term_factors
-from ..prediction.comparisons import in_words, uncounted
-from ..prediction.predictors import variable_label
-from ..prediction.wording import FOLLOW_UP, capital, clock_label
-from ..reporting.plots import DASHES
-from ..reporting.subplots import OwnAxes
+from ..reporting.drawing.plots import DASHES
+from ..reporting.drawing.subplots import OwnAxes
 
 
 @dataclass(frozen=True)

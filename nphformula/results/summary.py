@@ -4,22 +4,22 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..data.specification import Search
+from ..data.wording import Wording, errors_in_words
 from ..diagnostics.significance import CONDITIONAL, wald, wald_by_term
+from ..effects.equations import is_basis, terms_in_words
+from ..effects.evidence import Evidence
+from ..effects.term_contrasts import in_comparisons
 from ..engine.arrays import Array
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..formula.shapes import Step
-from ..intake.specification import Search
-from ..prediction.comparisons import in_comparisons
-from ..prediction.evidence import Evidence
-from ..prediction.intervals import infinite_notes, linear, marks
-from ..prediction.wording import Wording, errors_in_words
-from ..prediction.words import is_basis, terms_in_words
-from ..reporting.cells import p_equals
-from ..reporting.markup import Heading, Part
+from ..inference.intervals import infinite_notes, linear, marks
+from ..reporting.formats.cells import p_equals
+from ..reporting.formats.markup import Heading, Part
 from ..reporting.tables import Summary, Table, as_table, facts, table
-from ..scoring.concordance import is_cheap, own_concordance
-from ..scoring.r2 import r_squared
+from ..validation.concordance import is_cheap, own_concordance
+from ..validation.r2 import r_squared
 
 
 def model_in_words(fit: Fit) -> str:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.wording import Wording, capital, percent
+from ..effects.evidence import Evidence
+from ..effects.hazard_ratios import Periods
+from ..effects.predictors import Predictor, spelled
+from ..effects.regression import shared_periods
+from ..effects.term_contrasts import Comparisons, in_words
 from ..errors import NPHError, check_fraction, warn
-from ..prediction.comparisons import Comparisons, in_words
-from ..prediction.evidence import Evidence
-from ..prediction.hazard_ratios import Periods
-from ..prediction.intervals import caveat
-from ..prediction.predictors import Predictor, spelled
-from ..prediction.regression import shared_periods
-from ..prediction.wording import Wording, capital, percent
-from ..reporting import effect_plots
-from ..reporting.cells import typeset
+from ..inference.intervals import caveat
+from ..reporting.drawing import effect_plots
+from ..reporting.formats.cells import typeset
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

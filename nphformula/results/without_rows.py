@@ -4,12 +4,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from .. import storage
+from ..data.cox_model import CoxModel
+from ..effects.evidence import Evidence
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit, Retained
-from ..intake.cox_model import CoxModel
-from ..prediction.evidence import Evidence
-from ..scoring.concordance import own_concordance
-from ..scoring.r2 import r_squared
+from ..validation.concordance import own_concordance
+from ..validation.r2 import r_squared
 from .manuscript import entries_of
 from .summary import summarise
 

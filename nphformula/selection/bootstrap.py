@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reweighted
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, generator, warn
 from ..fitting.fit import Fit
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reweighted
-from ..scoring.r2 import r_squared
+from ..validation.r2 import r_squared
 from .parallel import Failure, run_all
 from .resampling import canonical_units, matched, shared_cluster
 from .trial_fits import quick_fit

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import read_shapes, reshaped
+from ..data.specification import Search
+from ..data.term_names import covariate_terms, find_term, varying_columns
 from ..diagnostics.process import Process, slope_ratios
 from ..engine.arrays import Array
 from ..errors import NPHError
 from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
 from ..formula.timescale import as_rank, as_times, landmarks
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import read_shapes, reshaped
-from ..intake.specification import Search
-from ..intake.term_names import covariate_terms, find_term, varying_columns
 from .parallel import Failure, attempt, run_all
 from .ranking import Ranking, Row, constant_r2, describe, ranked
 from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, quick_fit, without_searches

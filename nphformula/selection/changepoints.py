@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reshaped
+from ..data.specification import Search, Specification
+from ..data.term_names import columns_of_terms, covariate_terms, find_term
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.newton import Maximum
 from ..engine.threads import one_blas_thread
@@ -15,10 +19,6 @@ from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe
 from ..formula.timescale import TimeScale, inclusive
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reshaped
-from ..intake.specification import Search, Specification
-from ..intake.term_names import columns_of_terms, covariate_terms, find_term
 from .profile import Profile, Stepped
 from .scan import Scan
 from .trial_fits import chosen_fit, constant_fit, doubts_of_terms

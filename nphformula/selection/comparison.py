@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
-from ..intake.cox_model import CoxModel
-from ..scoring.accuracy import accuracy_table
-from ..scoring.concordance import concordance_table
-from ..scoring.judged import before_fitting, judged_together, require_newdata
-from ..scoring.measures import Row
-from ..scoring.risks import notes_on_entry, risks_of
+from ..validation.accuracy import accuracy_table
+from ..validation.concordance import concordance_table
+from ..validation.evaluation_data import before_fitting, judged_together, require_newdata
+from ..validation.measures import Row
+from ..validation.risks import notes_on_entry, risks_of
 from .cross_validation import cross_validation_table
 from .parallel import Failure, run_all
 from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reweighted
+from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, paired
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
 from ..formula.recipes import CONSTANT, in_words
 from ..formula.timescale import as_times
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reweighted
-from ..intake.survival_data import SurvivalData
-from ..scoring.accuracy import Risks, accuracy_table
-from ..scoring.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
-from ..scoring.judged import OUT_OF_FOLD, Judged, judged_rows
-from ..scoring.measures import level, rows_of
-from ..scoring.predictions import Predictions
-from ..scoring.r2 import explained, moments_on, squares
-from ..scoring.risks import notes_on_entry, risks_of
+from ..validation.accuracy import Risks, accuracy_table
+from ..validation.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
+from ..validation.evaluation_data import OUT_OF_FOLD, Judged, judged_rows
+from ..validation.measures import level, rows_of
+from ..validation.predictions import Predictions
+from ..validation.r2 import explained, moments_on, squares
+from ..validation.risks import notes_on_entry, risks_of
 from .model_search import select_model
 from .parallel import Failure, run_all
 from .resampling import assign_folds

@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.survival_data import SurvivalData
 from ..diagnostics.residual_sums import even_cuts
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.basis import Design
 from ..engine.likelihood import Point
-from ..intake.survival_data import SurvivalData
 from .scan import BINS_FOR_SEVERAL, holds_enough
 
 PLACES = 2000  # At which a change is tried.

@@ -16,6 +16,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import variable_of, with_terms
+from ..data.specification import Search
+from ..data.term_names import (
+    columns_in,
+    columns_of_terms,
+    shapes_in_use,
+    term_factors,
+    varying_columns,
+)
 from ..diagnostics.forms import CLEAR, FormCheck, continuous_columns
 from ..diagnostics.significance import Score
 from ..engine.arrays import Array
@@ -29,16 +39,6 @@ from ..formula.covariates import Variable
 from ..formula.recipes import CONSTANT, Recipe
 from ..formula.text import quote
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import variable_of, with_terms
-from ..intake.specification import Search
-from ..intake.term_names import (
-    columns_in,
-    columns_of_terms,
-    shapes_in_use,
-    term_factors,
-    varying_columns,
-)
 from ..progress import progress_bar
 from .parallel import Failure, attempt
 from .shape_search import (

@@ -18,12 +18,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, chunks
 from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
 from ..fitting.fit import Fit
-from ..intake.cox_model import CoxModel
 from .parallel import Failure, attempt, run_all
 from .scan import holds_enough
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import with_constant_effects
+from ..effects.equations import effects_in_words, whole_terms_in_words
 from ..engine.arrays import Array
 from ..engine.newton import SingularError, maximise
 from ..errors import NPHError, check_count, check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import with_constant_effects
-from ..prediction.words import effects_in_words, whole_terms_in_words
-from ..scoring.r2 import r_squared
+from ..validation.r2 import r_squared
 from .parallel import Failure, attempt
 from .resampling import assign_folds
 from .trial_fits import quick_fit

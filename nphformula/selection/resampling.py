@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, generator, warn
 from ..fitting.fit import Fit
-from ..intake.cox_model import CoxModel
 
 
 def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:

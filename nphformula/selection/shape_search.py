@@ -7,16 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.threads import one_blas_thread
-from ..errors import NPHError, check_option, counted, warn
-from ..fitting.fit import Fit
-from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape, shaped_terms
-from ..formula.timescale import TimeScale
-from ..frames import titled
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reshaped
-from ..intake.specification import Search, Specification
-from ..intake.term_names import (
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reshaped
+from ..data.specification import Search, Specification
+from ..data.term_names import (
     columns_of_terms,
     covariate_terms,
     find_terms,
@@ -24,6 +18,12 @@ from ..intake.term_names import (
     term_factors,
     varying_columns,
 )
+from ..engine.threads import one_blas_thread
+from ..errors import NPHError, check_option, counted, warn
+from ..fitting.fit import Fit
+from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape, shaped_terms
+from ..formula.timescale import TimeScale
+from ..frames import titled
 from ..progress import progress_bar
 from .candidates import used_names
 from .parallel import Failure, check_jobs, run_all

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reshaped
+from ..data.specification import Search
+from ..data.term_names import columns_of_terms, covariate_terms
 from ..diagnostics.forms import FormCheck, continuous_columns
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, warn
 from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reshaped
-from ..intake.specification import Search
-from ..intake.term_names import columns_of_terms, covariate_terms
 from .parallel import Failure, attempt
 
 # The p-values below which a form is doubtful. A search that finds a change has more at stake. With

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.cox_model import CoxModel
+from ..data.reshaping import reshaped
+from ..data.term_names import covariate_terms, shapes_in_use
 from ..engine.arrays import Array, scaled_inverse
 from ..engine.likelihood import Likelihood
 from ..engine.newton import approach
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe
-from ..intake.cox_model import CoxModel
-from ..intake.reshaping import reshaped
-from ..intake.term_names import covariate_terms, shapes_in_use
-from ..scoring.r2 import explained, squares
+from ..validation.r2 import explained, squares
 from .changepoints import TRIM, best_cuts, with_steps
 from .expansion import Expansion, Forecast
 from .parallel import Failure, attempt

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
+from ..data.cox_model import CoxModel
+from ..data.new_values import ranges_of
+from ..data.specification import Specification
 from ..errors import NPHError
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.shapes import Computed
-from ..intake.cox_model import CoxModel
-from ..intake.new_values import ranges_of
-from ..intake.specification import Specification
 from .checksum import is_damaged, sealed
 from .migrations import MIGRATIONS
 from .saved_format import FORMAT_VERSION, State, plain, rich

@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.distribution import Distribution
+from ..data.specification import Description, FitOptions, Outcome, Search, Specification, Strata
+from ..data.survival_data import SurvivalData
 from ..engine.baseline import Baseline
 from ..engine.episodes import Slots
 from ..engine.smoothing import Penalty
@@ -25,9 +28,6 @@ from ..formula.effects import Block, Coding, Effects
 from ..formula.expression import Expression
 from ..formula.shapes import Computed, Spline, Step
 from ..formula.timescale import TimeScale
-from ..intake.distribution import Distribution
-from ..intake.specification import Description, FitOptions, Outcome, Search, Specification, Strata
-from ..intake.survival_data import SurvivalData
 
 FORMAT_VERSION = 3
 TAG = "__kind__"

@@ -7,7 +7,7 @@ import pytest
 from nphformula import NPHError, NPHWarning, TVPHReg
 from nphformula.formula.scope import Scope
 
-from ..intake.test_subjects import FROZEN, R
+from ..data.test_subjects import FROZEN, R
 
 VETERAN = pd.read_csv(FROZEN / "veteran.csv")
 

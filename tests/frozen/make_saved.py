@@ -180,6 +180,10 @@ def later_others():
     ]
     return {
         "estimator": TVPHEstimator("karno*t + age").fit(data[["karno", "age"]], y),
+        "curves": TVPHEstimator("karno*t", select=True)
+        .fit(data[["karno"]], y)
+        .predict_survival_function(data[["karno"]][:2]),
+        "term tests": fits[0].wald_test_terms(),
         "pooled": nphformula.pool(fits),
         "process": model("karno", data).fit(groups="site").score_process("fitted"),
     }

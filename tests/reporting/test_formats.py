@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from nphformula import Table, compare
-from nphformula.reporting.wrapping import display_width, wrap
+from nphformula.reporting.formats.wrapping import display_width, wrap
 
 from ..names import LEVELS, NAMES, Page
 

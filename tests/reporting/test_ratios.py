@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nphformula.reporting.ratios import pvalue_cell, ratio_cell
+from nphformula.reporting.formats.ratios import pvalue_cell, ratio_cell
 
 
 @pytest.mark.parametrize(

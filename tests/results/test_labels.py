@@ -11,7 +11,7 @@ import pytest
 
 from nphformula import NPHError, NPHWarning, Table, TVPHReg, datasets, pool
 
-from ..intake.test_subjects import FROZEN, R, saved, texts_of
+from ..data.test_subjects import FROZEN, R, saved, texts_of
 
 GBSG, VETERAN = datasets.load("gbsg"), datasets.load("veteran")
 

@@ -123,6 +123,8 @@ def test_so_do_those_that_came_with_format_2():
     then = {name: pickle.loads(stored("2_99fb71c", f"pickled/{name}")) for name in now}
     np.testing.assert_allclose(then["estimator"].predict(rows), now["estimator"].predict(rows))
     np.testing.assert_allclose(then["estimator"].coef_, now["estimator"].coef_)
+    np.testing.assert_allclose(then["curves"][1]([30, 200]), now["curves"][1]([30, 200]))
+    np.testing.assert_allclose(then["term tests"].table, now["term tests"].table)
     assert then["pooled"].regression_table().equals(now["pooled"].regression_table())
     np.testing.assert_allclose(then["process"].test(), now["process"].test())
 

@@ -1,0 +1,351 @@
+"""Cumulative incidence from cause-specific fits, and the time lost to a cause.
+
+With A[c, u] a subject's hazard of cause c at failure time u, and A[u] its sum over the causes,
+
+    rise[k, u] = S(u-) A[k, u] share[u],    share = (1 - exp(-A)) / A,    S = exp(-(A so far)),
+
+so that the incidences and S add up to 1. The incidence of k by time T is the sum of its rises up to
+T, and the time lost to k by then is the sum of (T - u) rise[k, u]. For any such sum V of weight[u]
+rise[k, u], the derivative in the logarithm of cause c's step at u is
+
+    y[c, u] = weight[u] direct[c, u] + A[c, u] (V so far, up to and with u) - A[c, u] V,
+    direct[c, u] = A[c, u] S(u-) A[k, u] share'[u],  plus rise[k, u] if c is k.
+
+Only the last term depends on T for the weights 1 and u, so those two serve every time at once.
+
+From y, each fit gives its part of the error as it does for a survival curve. The fits are
+independent under the model; with clusters, each unit's influences on them are added first.
+
+A large cohort's times are pooled into windows that all causes share. The formula takes causes
+within one window as simultaneous, and is corrected to first order for which tends to come first.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from ..data.subjects import Subjects
+from ..engine.arrays import Array, chunks, deviations, run_starts
+from ..engine.threads import one_blas_thread
+from ..fitting.fit import Fit
+from ..formula.timescale import inclusive, passed
+from ..progress import progress_bar
+from .influence import Influence, products_of
+from .survival_kernel import (
+    FEW_ESTIMATES,
+    NUMBERS_AT_ONCE,
+    Curves,
+    Uncertainty,
+    summed_gradient,
+    uncertainty,
+)
+from .windows import MOST_CUTS, Windows, pooled_edges, reach_of
+
+FEW_PAIRS = 10_000_000  # Subjects times failure times that are summed exactly in a moment.
+
+
+@dataclass(frozen=True)
+class Target:
+    """The incidence of cause number `cause` by `time`, or the time `lost` to it by then."""
+
+    cause: int
+    time: float
+    lost: bool = False
+
+
+class SharedWindows:
+    """Each cause's windows, for subjects who share their strata, and one grid for them all.
+
+    `opens` is the follow-up time at which each cell of the grid starts, and `cells` gives, for
+    each cause, the cell of each of its windows.
+    """
+
+    def __init__(self, fits: list[Fit], subjects: list[Subjects], times: Array, pool: bool) -> None:
+        slots, reaches = [], [reach_of(f, own) for f, own in zip(fits, subjects, strict=True)]
+        for fit, own in zip(fits, subjects, strict=True):
+            ends = passed(fit.spec.scale, np.array([max(own.start[0], -1), times.max()]))
+            slots.append(np.arange(*fit.baseline.slots.locate(own.stratum[:1], ends)))
+        at = [
+            f.spec.scale.times[f.baseline.slots.time[s]] for f, s in zip(fits, slots, strict=True)
+        ]
+        self.opens = every = np.unique(np.concatenate(at))
+        if pool and len(every) > MOST_CUTS >= len(times):
+            starts = [
+                own[pooled_edges(fit, chosen, reach, robust=False)[:-1]]
+                for fit, chosen, reach, own in zip(fits, slots, reaches, at, strict=True)
+                if len(chosen)
+            ]
+            after = np.minimum(
+                np.searchsorted(every, inclusive(times), side="right"), len(every) - 1
+            )
+            self.opens = np.unique(np.concatenate([*starts, every[after]]))
+        self.pooled = len(self.opens) < len(every)
+        slot_cells = [np.searchsorted(self.opens, own, side="right") - 1 for own in at]
+        self.cells = [own[run_starts(own)] for own in slot_cells]
+        self.windows = [
+            Windows(fit, chosen, np.append(np.flatnonzero(run_starts(own)), len(own)), reach)
+            for fit, chosen, own, reach in zip(fits, slots, slot_cells, reaches, strict=True)
+        ]
+
+        # Each cause's share of its hazard in a cell, at each time in that cell.
+        shares, cell = (
+            np.zeros((len(fits), len(every))),
+            np.searchsorted(self.opens, every, "right") - 1,
+        )
+        for row, its_times, windows in zip(shares, at, self.windows, strict=True):
+            row[np.searchsorted(every, its_times)] = windows.share
+        count = len(self.opens)
+        self.centres = np.array([np.bincount(cell, row * every, count) for row in shares])
+        earlier = np.cumsum(shares, axis=1) - shares
+        earlier += shares / 2 - earlier[:, np.searchsorted(every, self.opens)][:, cell]
+        # lead[k, c] is the chance that c's hazard comes before k's in a cell, less one half.
+        self.lead = np.array(
+            [[np.bincount(cell, own * (other - 0.5), count) for other in earlier] for own in shares]
+        )
+
+
+class Incidences:
+    """Some subjects' incidence curves. `hazards` is causes by subjects by cells."""
+
+    def __init__(self, shared: SharedWindows, subjects: list[Subjects]) -> None:
+        self.shared = shared
+        self.curves = [
+            Curves(w, own, False) for w, own in zip(shared.windows, subjects, strict=True)
+        ]
+        self.hazards = np.zeros((len(subjects), len(subjects[0]), len(shared.opens)))
+        for hazards, curves, cells in zip(self.hazards, self.curves, shared.cells, strict=True):
+            hazards[:, cells] = curves.hazards
+        self._total = np.maximum(self.hazards.sum(axis=0), 1e-300)
+        self._before = np.ones_like(self._total)
+        np.exp(-np.cumsum(self._total[:, :-1], axis=1), out=self._before[:, 1:])
+        self._share = -np.expm1(-self._total) / self._total
+
+    def rises(self, cause: int) -> Array:
+        rises = self._before * self.hazards[cause] * self._share
+        if self.shared.pooled:
+            capped = np.minimum(self.hazards, 3)  # By then survival is nil.
+            rises *= np.exp(-np.einsum("cw,ciw->iw", self.shared.lead[cause], capped))
+        return rises
+
+    def through_total(self, cause: int) -> Array:
+        """Give S(u-) A[k, u] share'[u]."""
+        total = self._total
+        # For a small hazard the derivative of the share cancels, so its series is used.
+        slope = np.where(total < 1e-4, total / 3 - 0.5, (1 - self._share) / total - self._share)
+        return self._before * self.hazards[cause] * slope
+
+
+class OneCause:
+    """The targets of one `cause`, for some subjects: their `values`, and the terms of their y.
+
+    Each target is a combination, given by its row of `mix`, of the sums with weights 1 and u.
+    `ends` counts the windows up to each target's time, for every cause.
+    """
+
+    def __init__(self, incidences: Incidences, cause: int, targets: list[Target]) -> None:
+        self._incidences, self._cause, shared = incidences, cause, incidences.shared
+        self.numbers = np.flatnonzero([target.cause == cause for target in targets])
+        times, lost = np.array([(targets[j].time, targets[j].lost) for j in self.numbers]).T
+        self._weights = np.array([np.ones(len(shared.opens)), shared.centres[cause]])
+        self._weights = self._weights[: 1 + int(lost.any()), None]
+        self.mix = np.column_stack([np.where(lost, times, 1), -lost])[:, : len(self._weights)]
+        self._rises = incidences.rises(cause)
+        self._so_far = np.cumsum(self._weights * self._rises, axis=2)
+        cells = np.searchsorted(shared.opens, inclusive(times), side="right")
+        self.ends = [np.searchsorted(own, cells) for own in shared.cells]
+        self.values = np.zeros((len(times), len(self._rises)))
+        begun = cells > 0
+        sums = self._so_far[:, :, cells[begun] - 1]
+        self.values[begun] = np.maximum(np.einsum("jm,mij->ji", self.mix[begun], sums), 0)
+
+    @cached_property
+    def terms(self) -> list[Array]:
+        """For every cause, y less its last term, as weights by subjects by that cause's windows."""
+        incidences, terms = self._incidences, []
+        common = self._weights * incidences.through_total(self._cause) + self._so_far
+        for cause, cells in enumerate(incidences.shared.cells):
+            own = common[:, :, cells] * incidences.curves[cause].hazards
+            if cause == self._cause:
+                own += self._weights[:, :, cells] * self._rises[:, cells]
+            terms.append(own)
+        return terms
+
+    def y(self, j: int) -> list[Array]:
+        """Give target j's y for every cause, as subjects by the windows so far."""
+        return [
+            np.einsum("m,miw->iw", self.mix[j], terms[:, :, : ends[j]])
+            - curves.hazards[:, : ends[j]] * self.values[j, :, None]
+            for terms, curves, ends in zip(
+                self.terms, self._incidences.curves, self.ends, strict=True
+            )
+        ]
+
+    def summed_y(self, cause: int, columns: Array) -> Array:
+        """Give `columns` times y, for the steps of `cause`: targets by columns by windows."""
+        hazards = self._incidences.curves[cause].hazards
+        sums = np.einsum("jm,mcw->jcw", self.mix, columns @ self.terms[cause])
+        weighted = (self.values[:, None] * columns).reshape(-1, len(hazards))
+        sums -= (weighted @ hazards).reshape(sums.shape)
+        return sums * (np.arange(hazards.shape[1]) < self.ends[cause][:, None, None])
+
+
+def _by_cause(incidences: Incidences, targets: list[Target]) -> Iterator[OneCause]:
+    for cause in sorted({target.cause for target in targets}):
+        yield OneCause(incidences, cause, targets)
+
+
+def _batches(
+    fits: list[Fit], subjects: list[Subjects], targets: list[Target], pool: bool = False
+) -> Iterator[tuple[SharedWindows, Iterator[tuple[Array, Incidences]]]]:
+    """Group the subjects by their strata, and go through each group a few at a time."""
+    times = np.unique([target.time for target in targets])
+    strata = pd.DataFrame({j: own.stratum for j, own in enumerate(subjects)})
+    direct = any(fit.estimate.direct for fit in fits)
+    work = sum(len(fit.baseline.step) for fit in fits)
+    for rows in strata.groupby(list(strata)).indices.values():
+        members = subjects[0].subject[rows]
+        group = [own.take(members) for own in subjects]
+        large = pool or len(members) * work > FEW_PAIRS
+        shared = SharedWindows(fits, group, times, large and not direct)
+
+        def parts(members: Array, shared: SharedWindows) -> Iterator[tuple[Array, Incidences]]:
+            pieces = list(chunks(len(members), len(shared.opens), NUMBERS_AT_ONCE))
+            for part in progress_bar("Curves", pieces) if len(pieces) > 100 else pieces:
+                yield members[part], Incidences(shared, [s.take(members[part]) for s in subjects])
+
+        yield shared, parts(members, shared)
+
+
+def complete_in_all(subjects: list[Subjects]) -> list[Subjects]:
+    """Keep the rows of the subjects, one each, that no cause's model finds incomplete."""
+    counts = np.bincount(
+        np.concatenate([own.subject for own in subjects]), minlength=len(subjects[0])
+    )
+    kept = np.flatnonzero(counts == len(subjects))
+    return [replace(own.take(kept), labels=own.labels, subject=kept) for own in subjects]
+
+
+@one_blas_thread()
+def values_of(fits: list[Fit], subjects: list[Subjects], targets: list[Target]) -> Array:
+    """Give each subject's values, subjects by targets, with no errors."""
+    values = np.zeros((len(subjects[0]), len(targets)))
+    for _, batches in _batches(fits, subjects, targets):
+        for batch, incidences in batches:
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(batch, own.numbers)] = own.values.T
+    return values
+
+
+@one_blas_thread()
+def each_subject(
+    fits: list[Fit], subjects: list[Subjects], targets: list[Target], units: list[Array] | None
+) -> tuple[Array, Array]:
+    """Give each subject's values and their errors, which are robust if there are `units`."""
+    values, errors = np.zeros((2, len(subjects[0]), len(targets)))
+    few = values.size <= FEW_ESTIMATES
+    # Many targets, or a table of units by windows, cost as much as many subjects do.
+    count = max(values.size, 0 if units is None or few else len(units[0]))
+    large = not few and count * len(fits[0].baseline.step) > FEW_PAIRS
+    for shared, batches in _batches(fits, subjects, targets, pool=large):
+        products = None if units is None or few else _products(shared, units)
+        for batch, incidences in batches:
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(batch, own.numbers)] = own.values.T
+                for part in chunks(len(own.numbers), incidences.hazards.size, 5 * NUMBERS_AT_ONCE):
+                    ys = [own.y(j) for j in range(part.start, part.stop)]
+                    pairs = [
+                        _stacked(curves, [y[cause] for y in ys])
+                        for cause, curves in enumerate(incidences.curves)
+                    ]
+                    if products is None:
+                        found = _errors(shared.windows, pairs, units)
+                    else:
+                        found = deviations(np.hstack([a for pair in pairs for a in pair]), products)
+                    errors[np.ix_(batch, own.numbers[part])] = found.reshape(len(ys), -1).T
+    return values, errors
+
+
+def _stacked(curves: Curves, ys: list[Array]) -> tuple[Array, Array]:
+    """Give y over all the windows, and g, with a row for each subject of each target in turn."""
+    padded = np.zeros((len(ys), *curves.hazards.shape))
+    for room, y in zip(padded, ys, strict=True):
+        room[:, : y.shape[1]] = y
+    return np.concatenate(padded), np.concatenate([curves.gradient(y) for y in ys])
+
+
+def _products(shared: SharedWindows, units: list[Array]) -> Array:
+    """Give the robust covariance of every cause's windows and coefficients, in turn."""
+    tables, priors = [], []
+    for windows, own in zip(shared.windows, units, strict=True):
+        tables += [Influence(windows.fit).table(windows)[own], windows.fit.dfbeta[own]]
+        priors += [np.zeros((len(windows),) * 2), windows.fit.estimate.prior_covariance]
+    return products_of(tables) + block_diag(*priors)
+
+
+def _errors(
+    causes: list[Windows], pairs: list[tuple[Array, Array]], units: list[Array] | None
+) -> Array:
+    """Turn each cause's y and g into errors."""
+    if units is None:
+        variances = [
+            y**2 @ windows.relative_variance + deviations(g, windows.fit.estimate.covariance) ** 2
+            for windows, (y, g) in zip(causes, pairs, strict=True)
+        ]
+        return np.sqrt(np.sum(variances, axis=0))
+    derivatives = [(g, w.by_log_step(y)) for w, (y, g) in zip(causes, pairs, strict=True)]
+    return _joined([windows.fit for windows in causes], derivatives, units).error
+
+
+def _joined(
+    fits: list[Fit], derivatives: list[tuple[Array, Array]], units: list[Array] | None
+) -> Uncertainty:
+    parts = [
+        uncertainty(f, units is not None, *own) for f, own in zip(fits, derivatives, strict=True)
+    ]
+    influences = [
+        p.influence if units is None else p.influence[units[j]] for j, p in enumerate(parts)
+    ]
+    return Uncertainty(
+        np.sum([part.variance for part in parts], axis=0), np.sum(influences, axis=0)
+    )
+
+
+@one_blas_thread()
+def mixture(
+    fits: list[Fit],
+    subjects: list[Subjects],
+    weights: Array,
+    targets: list[Target],
+    units: list[Array] | None,
+) -> tuple[Array, Uncertainty]:
+    """Give the values, targets by subjects, and the uncertainty of `weights` times those."""
+    values = np.zeros((len(targets), len(weights)))
+    derivatives = [
+        (
+            np.zeros((len(targets), len(fit.design))),
+            np.zeros((len(targets), len(fit.baseline.step))),
+        )
+        for fit in fits
+    ]
+    for shared, batches in _batches(fits, subjects, targets):
+        # For each cause, target and window, the weighted sums of y and of y z.
+        sums = [
+            np.zeros((len(targets), 1 + fit.design.n_covariates, len(windows)))
+            for fit, windows in zip(fits, shared.windows, strict=True)
+        ]
+        for batch, incidences in batches:
+            for own in _by_cause(incidences, targets):
+                values[np.ix_(own.numbers, batch)] = own.values
+                for cause, curves in enumerate(incidences.curves):
+                    columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
+                    sums[cause][own.numbers] += own.summed_y(cause, columns)
+        for (gradient, by_log_step), windows, its in zip(
+            derivatives, shared.windows, sums, strict=True
+        ):
+            windows.by_log_step(its[:, 0], add_to=by_log_step)
+            gradient += summed_gradient(windows, its)
+    return values, _joined(fits, derivatives, units)

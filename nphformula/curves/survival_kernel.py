@@ -1,0 +1,372 @@
+"""Cumulative hazards, survival and restricted means, with their errors by the delta method.
+
+Each is a smooth function F of a subject's hazards A[w] in the windows. With
+
+    y[w] = A[w] dF/dA[w],   the derivative in the logarithm of window w's baseline hazard,
+    g = sum over w of y[w] B[w] (z - E[w]),   the derivative in the coefficients,
+
+where B holds the functions of time and E is the risk set's mean, its model-based variance is
+
+    sum over w of y[w]^2 * relative_variance[w] + g' covariance g.
+
+For the cumulative hazard y is A, up to the time asked for. For survival it is -S A. For a
+restricted mean it is -A times the area under the curve that comes after the window's steps.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg.blas import dtrmm
+
+from ..data.subjects import Subjects
+from ..engine.arrays import Array, Index, chunks, deviations, matvec, run_starts, sum_by
+from ..engine.threads import one_blas_thread
+from ..fitting.fit import Fit
+from ..progress import progress_bar
+from .influence import Influence
+from .windows import FEW_PAIRS, Windows, in_windows
+
+NUMBERS_AT_ONCE = 100_000
+FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
+FEW_TIMES = 20  # Beyond them, the subjects' curves are mixtures of fewer curves than times.
+NO_SURVIVORS = 50  # A hazard in one window after which y is 0, and only its rounding could grow.
+STRETCHES = 16  # Of time, in each of which a flexible fit has few coefficients at work.
+LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
+
+
+class Curves:
+    """Some subjects' curves. `hazards` is rows by windows; the rest are subjects by windows."""
+
+    def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
+        self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
+        self.z = subjects.covariates(windows.fit) - baseline.centre[subjects.stratum]
+        self._offset = subjects.offset - baseline.offset_centre[subjects.stratum]
+        self.hazards, self._averages = windows.hazards(self.z, self._offset, with_areas)
+        self._at_risk = windows.at_risk(subjects)
+        if self._at_risk is not None:
+            self.hazards, self._averages = (
+                a * self._at_risk for a in (self.hazards, self._averages)
+            )
+
+    def by_subject(self, by_row: Array) -> Array:
+        count = len(self.subjects)
+        return by_row if len(by_row) == count else sum_by(self.subjects.subject, by_row, count)
+
+    def by_row(self, by_subject: Array) -> Array:
+        one_each = len(self.z) == len(self.subjects)
+        return by_subject if one_each else by_subject[self.subjects.subject]
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """The cumulative hazard before each window, and after the last."""
+        out = np.zeros((len(self.subjects), len(self.windows) + 1))
+        np.cumsum(self.by_subject(self.hazards), axis=1, out=out[:, 1:])
+        return out
+
+    @cached_property
+    def _heights(self) -> Array:
+        """The mean of survival over each window, and 0 outside the subject's own.
+
+        With H the cumulative hazard as it rises through the window, that is
+        exp(-mean(H) + variance(H) / 2 - third moment(H) / 6), to within A^4 / 2880.
+        """
+        exponents = np.negative(self.by_subject(self._averages))
+        exponents -= self.cumulative[:, :-1]
+        if self.windows.pooled:
+            _, variance, third = self.windows.accrual
+            hazards = np.minimum(self.by_subject(self.hazards), 3)  # By then survival is nil.
+            correction = hazards * (-third / 6)
+            correction += variance / 2
+            correction *= np.square(hazards, out=hazards)
+            exponents += correction
+        heights = np.exp(exponents, out=exponents)
+        return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
+
+    def gradient(self, y: Array) -> Array:
+        """Give g for each subject, from y for each row in the first so many windows."""
+        design, count = self.windows.fit.design, y.shape[1]
+        functions, mean = self.windows.functions[:count], self.windows.risk_set_mean[:count]
+        by_row = (y @ functions)[:, design.function] * self.z[:, design.covariate]
+        for j in range(design.n_covariates):
+            own = design.covariate == j
+            by_row[:, own] -= y @ (functions[:, design.function[own]] * mean[:, j, None])
+        return self.by_subject(by_row)
+
+    def accruing(self, subjects: Array, window: Array) -> Callable[[Array], Array]:
+        """Give `Windows.accruing` for some subjects, each by the row that it has in its window."""
+        rows = subjects
+        if len(self.z) > len(self.subjects):
+            own = np.full(len(self.subjects), -1)
+            own[subjects] = window
+            own = own[self.subjects.subject]
+            rows = np.flatnonzero((own >= 0) & (self.hazards[np.arange(len(own)), own] != 0))
+        return self.windows.accruing(self.z[rows], self._offset[rows], window)
+
+    def summed(self, kind: str, times: Array, columns: Array, sums: Array) -> Array:
+        """Give "survival" or "rmst", times by subjects, and add `columns` times y to `sums`.
+
+        Each y is A times (earlier - total), with a total for each time and `earlier` the same for
+        all, so that one product serves many times. The caller must clear what it adds in the
+        windows after each time. Subjects have one row each.
+        """
+        windows, ends = self.windows, self.windows.before(times)
+        hazards = np.minimum(self.hazards, NO_SURVIVORS)
+        if kind == "survival":
+            values = totals = np.exp(-self.cumulative.T[ends])
+        else:
+            widths = np.minimum(windows.width, times[:, None] - windows.start)
+            widths *= np.arange(len(windows)) < ends[:, None]
+            totals, areas = widths @ self._heights.T, self._heights * windows.width
+            covered = (
+                widths.sum(axis=1, keepdims=True)
+                if self._at_risk is None
+                else widths @ self._at_risk.T
+            )
+            values = np.maximum(times[:, None] - self.subjects.origin, 0) - covered + totals
+            earlier = np.cumsum(areas, axis=1)
+            areas *= windows.accrual[0] if windows.pooled else 1
+            earlier -= areas
+            earlier *= hazards
+            sums += columns @ earlier
+        mix, totals = (
+            _factors(totals) if windows.pooled and len(times) > FEW_TIMES else (None, totals)
+        )
+        products = (totals[:, None] * columns).reshape(-1, len(hazards)) @ hazards
+        products = products.reshape(len(totals), sums[0].size)
+        sums -= (products if mix is None else mix @ products).reshape(sums.shape)
+        return values
+
+    def rmst(self, time: float) -> tuple[Array, Array]:
+        """Give the area under the curve from its origin to `time`, and y for each row so far."""
+        windows, (end,) = self.windows, self.windows.before(np.array([time]))
+        widths = np.minimum(windows.width[:end], time - windows.start[:end])
+        areas = self._heights[:, :end] * widths
+        later = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1]
+        # Until a subject's first window, survival is 1.
+        covered = (
+            widths.sum()
+            if self._at_risk is None
+            else self.by_subject(self._at_risk[:, :end] @ widths)
+        )
+        values = np.maximum(time - self.subjects.origin, 0) - covered + later[:, :1].sum(axis=1)
+        if windows.pooled:
+            later -= areas * (1 - windows.accrual[0][:end])
+        return values, -self.hazards[:, :end] * self.by_row(later)
+
+
+def _factors(rows: Array) -> tuple[Array, Array]:
+    """Write `rows` as mixtures of a few, each to within a millionth of its length."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-150)
+    units = rows / lengths
+    values, vectors = np.linalg.eigh(units @ units.T)
+    kept = vectors[:, values > 1e-12]
+    return lengths * kept, kept.T @ units
+
+
+def _batches(
+    windows: Windows, subjects: Subjects, members: Array, with_areas: bool, numbers: int
+) -> Iterator[tuple[Array, Curves]]:
+    parts = list(chunks(len(members), len(windows), numbers))
+    for part in progress_bar("Curves", parts) if len(parts) > 100 else parts:
+        yield members[part], Curves(windows, subjects.take(members[part]), with_areas)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each unit's `influence` on some estimates, and the rest of their `variance`.
+
+    There are no units unless the errors are robust.
+    """
+
+    variance: Array
+    influence: Array
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.variance + (self.influence**2).sum(axis=0))
+
+
+def uncertainty(
+    fit: Fit, robust: bool, gradient: Array, by_log_step: Array | None = None
+) -> Uncertainty:
+    """Turn a few estimates' derivatives in the coefficients, and in any steps, into errors."""
+    if not robust:
+        variance = deviations(gradient, fit.estimate.covariance) ** 2
+        if by_log_step is not None:
+            variance += by_log_step**2 @ fit.baseline.relative_variance
+        return Uncertainty(variance, np.zeros((0, len(gradient))))
+    prior = deviations(gradient, fit.estimate.prior_covariance) ** 2
+    if by_log_step is None:
+        return Uncertainty(prior, fit.dfbeta @ gradient.T)
+    return Uncertainty(prior, Influence(fit).of(by_log_step, gradient))
+
+
+@one_blas_thread()
+def mixture(
+    fit: Fit, subjects: Subjects, weights: Array, times: Array, kinds: list[str], robust: bool
+) -> tuple[Array, Uncertainty]:
+    """Give each subject's "survival" or "rmst", and the uncertainty of `weights` times those.
+
+    Estimates run through the times of one kind and then of the next. Subjects have one row each.
+    """
+    design, count = fit.design, len(kinds) * len(times)
+    values, gradient = np.zeros((count, len(subjects))), np.zeros((count, len(design)))
+    by_log_step = np.zeros((count, len(fit.baseline.step)))
+    for members, windows in in_windows(fit, subjects, times, robust):
+        # For each estimate and window, the weighted sums of y and of y z.
+        sums = np.zeros((count, 1 + design.n_covariates, len(windows)))
+        numbers = NUMBERS_AT_ONCE * (10 if len(times) > FEW_TIMES else 1)
+        for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, numbers):
+            columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
+            for kind, own in zip(kinds, chunks(count, 1, len(times)), strict=True):
+                values[own, batch] = curves.summed(kind, times, columns, sums[own])
+        sums *= np.arange(len(windows)) < np.tile(windows.before(times), len(kinds))[:, None, None]
+        windows.by_log_step(sums[:, 0], add_to=by_log_step)
+        gradient += summed_gradient(windows, sums)
+    return values, uncertainty(fit, robust, gradient, by_log_step)
+
+
+def summed_gradient(windows: Windows, sums: Array) -> Array:
+    """Give g from the sums over subjects of y and of y z, as estimates by those by windows."""
+    design = windows.fit.design
+    residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
+    return (residuals @ windows.functions)[:, design.covariate, design.function]
+
+
+@one_blas_thread()
+def each_subject(
+    fit: Fit, subjects: Subjects, times: Array, kind: str, robust: bool
+) -> tuple[Array, Array]:
+    """Give each subject's cumulative "hazard" or its "rmst", and the error, subjects by times."""
+    estimate, variance = np.zeros((2, len(subjects), len(times)))
+    few = estimate.size <= FEW_ESTIMATES
+    rows = fit.spec.description.rows if robust and not few else 0
+    for members, windows in in_windows(fit, subjects, times, robust, rows):
+        errors = Errors(windows, robust, few)
+        for batch, curves in _batches(windows, subjects, members, kind == "rmst", errors.at_once):
+            if kind == "hazard":
+                ends, place = np.unique(windows.before(times), return_inverse=True)
+                estimate[batch] = curves.cumulative[:, ends[place]]
+                variance[batch] = errors.variance(curves, curves.hazards, ends)[:, place]
+                continue
+            for j, time in enumerate(times):
+                estimate[batch, j], y = curves.rmst(time)
+                variance[batch, j] = errors.variance(curves, y, np.array([y.shape[1]]))[:, 0]
+    return estimate, np.sqrt(np.maximum(variance, 0))
+
+
+class Errors:
+    """The variances of estimates that share some windows, by the way that suits their number."""
+
+    def __init__(self, windows: Windows, robust: bool, few: bool) -> None:
+        self._windows, self._fit, self._robust, self._few = windows, windows.fit, robust, few
+        small = len(windows) * self._fit.spec.description.rows <= FEW_PAIRS
+        self._by_gram = (
+            robust and not few and (small or windows.pooled or len(windows) <= LARGEST_GRAM)
+        )
+        # A pass over the rows should serve as many curves as memory allows.
+        self.at_once = NUMBERS_AT_ONCE * (80 if robust and not self._by_gram else 1)
+
+    @cached_property
+    def _gram(self) -> tuple[Array, Array]:
+        """U'U, folded into its upper triangle so that y' U'U y can be accumulated; U' dfbeta."""
+        squares, cross = Influence(self._fit).gram(self._windows)
+        return np.triu(squares) + np.triu(squares, 1), cross
+
+    def variance(self, curves: Curves, y: Array, ends: Array) -> Array:
+        """Give the variance of the estimate whose derivatives are y up to each of `ends`."""
+        fit, windows, count = self._fit, self._windows, y.shape[1]
+        own, out = curves.by_subject(y), np.zeros((len(curves.subjects), len(ends)))
+        if not count:
+            return out
+        if self._robust and self._few:
+            gradients = np.concatenate([g for _, g in self._gradients(curves, y, ends)], axis=1)
+            by_log_step = np.stack([windows.by_log_step(own[:, :end]) for end in ends], axis=1)
+            flat = (values.reshape(out.size, -1) for values in (gradients, by_log_step))
+            return uncertainty(fit, True, *flat).error.reshape(out.shape) ** 2
+
+        covariance = fit.robust_covariance if self._robust else fit.estimate.covariance
+        out = self._through_coefficients(curves, y, ends, covariance)
+        if not self._robust:
+            steps = windows.relative_variance[:, None]
+            return out + np.hstack(
+                [s[:, :, 0] for _, s in _running(own**2, steps.__getitem__, ends, len(own))]
+            )
+        if self._by_gram:
+            cross = self._gram[1]
+            terms = dtrmm(1.0, self._gram[0][:count, :count].T, own.T, lower=True).T
+            terms *= own
+            squares = np.cumsum(terms, axis=1, out=terms)
+        else:
+            padded = np.pad(own, ((0, 0), (0, len(windows) - count)))
+            squares, cross = Influence(fit).running_squares(windows, padded)
+        out += np.where(ends > 0, squares[:, ends - 1], 0)
+        covariances = _running(own, cross.__getitem__, ends, len(y) * len(covariance))
+        pairs = zip(self._gradients(curves, y, ends), covariances, strict=True)
+        for (part, gradients), (_, with_steps) in pairs:
+            out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
+        return out
+
+    def _through_coefficients(
+        self, curves: Curves, y: Array, ends: Array, covariance: Array
+    ) -> Array:
+        """Give g' covariance g at each of `ends`.
+
+        A flexible fit has many coefficients, of which few bear on any one stretch of time. There
+        g grows by d in those alone, and the variance by 2 d' covariance g + d' covariance d.
+        """
+        windows, design, count = self._windows, self._fit.design, len(curves.subjects)
+        stretch = ends * (STRETCHES if self._fit.is_flexible else 0) // len(windows)
+        out, pulled, start = np.zeros((count, 1 + len(ends))), np.zeros((count, len(design))), 0
+        for first, last in pairwise([*np.flatnonzero(run_starts(stretch)), len(ends)]):
+            used = np.flatnonzero(windows.functions[start : ends[last - 1]].any(axis=0))
+            active = np.flatnonzero(np.isin(design.function, used))
+            own, rises = covariance[np.ix_(active, active)], out[:, 1 + first : 1 + last]
+            for part, d in self._gradients(curves, y, ends[first:last], start, active):
+                rises[:, part] = deviations(d, own) ** 2 + 2 * matvec(d, pulled[:, active])
+            rises += out[:, first, None]
+            pulled += d[:, -1] @ covariance[active]
+            start = ends[last - 1]
+        return out[:, 1:]
+
+    def _gradients(
+        self, curves: Curves, y: Array, ends: Array, start: int = 0, active: Index = slice(None)
+    ) -> Iterator[tuple[slice, Array]]:
+        """Give g from `start` up to each of `ends`: subjects by some ends by the `active`."""
+        windows, design = self._windows, self._fit.design
+        function, covariate = design.function[active], design.covariate[active]
+        used, place = np.unique(function, return_inverse=True)
+
+        def table(part: slice) -> Array:
+            functions, mean = windows.functions[start:][part], windows.risk_set_mean[start:][part]
+            return np.hstack([functions[:, used], functions[:, function] * mean[:, covariate]])
+
+        for part, sums in _running(y[:, start:], table, ends - start, len(y) * len(function)):
+            gradients = sums.take(place, axis=2) * curves.z[:, None, covariate]
+            yield part, curves.by_subject(gradients - sums[:, :, len(used) :])
+
+
+def _running(
+    y: Array, table: Callable[[slice], Array], ends: Array, numbers_per_end: int
+) -> Iterator[tuple[slice, Array]]:
+    """Give y[:, :end] @ table(:end) for each of the sorted `ends`, some of them at a time."""
+    total, done = y[:, :0] @ table(slice(0)), 0
+    for part in chunks(len(ends), numbers_per_end, 5 * NUMBERS_AT_ONCE):
+        stops = ends[part]
+        if stops[-1] - done <= 2 * len(stops):  # Too many ends for a product each.
+            terms = y[:, done : stops[-1], None] * table(slice(done, stops[-1]))
+            sums = np.cumsum(np.concatenate([total[:, None], terms], axis=1), axis=1)[
+                :, stops - done
+            ]
+        else:
+            sums = np.empty((len(y), len(stops), total.shape[1]))
+            for j, (start, stop) in enumerate(zip([done, *stops], stops, strict=False)):
+                for piece in chunks(stop - start, total.shape[1], NUMBERS_AT_ONCE):
+                    windows = slice(start + piece.start, start + piece.stop)
+                    total = total + y[:, windows] @ table(windows)
+                sums[:, j] = total
+        total, done = sums[:, -1], stops[-1]
+        yield part, sums

@@ -1,0 +1,1 @@
+"""The model frame, new data, and the checks of both."""

@@ -1,0 +1,273 @@
+"""New data as subjects: one row each, or a history of start-stop rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, ranges, run_starts
+from ..engine.episodes import Episodes
+from ..errors import NPHError, counted, listing, warn
+from ..fitting.fit import Fit
+from ..formula.columns import refuse_rows, tidy_columns
+from ..formula.expression import Expression
+from ..formula.gaps import causes_of_gaps, incomplete_rows
+from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
+from .new_values import warn_of_strange_covariates
+from .specification import Specification, columns_of, finite_numbers, total_offset, warn_of_stand_in
+from .user_table import aligned, as_frame
+
+MOMENT = 0.02  # Of the median failure time.
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Subjects named by `labels`, and the rows of those with no missing value.
+
+    Rows are in order of `subject`, and hold their values from `start` to `stop`. After a search
+    for forms, `z` goes on with the further covariates of the fit behind the intervals.
+    """
+
+    labels: pd.Index
+    subject: Array
+    z: Array
+    offset: Array
+    stratum: Array
+    start: Array
+    stop: Array
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @classmethod
+    def fixed(cls, z: Array, offset: Array, stratum: Array) -> "Subjects":
+        """Make a subject of each row, with covariates that never change."""
+        return cls(
+            labels=pd.RangeIndex(len(z)),
+            subject=np.arange(len(z)),
+            z=z,
+            offset=offset,
+            stratum=stratum,
+            start=np.full(len(z), -np.inf),
+            stop=np.full(len(z), np.inf),
+        )
+
+    def take(self, chosen: Array) -> "Subjects":
+        first, last = np.searchsorted(self.subject, [chosen, chosen + 1])
+        rows = ranges(first, last - first)
+        subject = np.repeat(np.arange(len(chosen)), last - first)
+        own = {
+            name: getattr(self, name)[rows] for name in ("z", "offset", "stratum", "start", "stop")
+        }
+        return Subjects(labels=self.labels[chosen], subject=subject, **own)
+
+    @property
+    def origin(self) -> Array:
+        """The follow-up time at which each subject's curve starts."""
+        origin = np.full(len(self), np.inf)
+        np.minimum.at(origin, self.subject, np.maximum(self.start, 0))
+        return origin
+
+    def passed(self, scale: TimeScale, until: float = np.inf) -> tuple[Array, Array]:
+        """Count the failure times up to each row's start, and up to its stop."""
+        return passed(scale, np.maximum(self.start, -1)), passed(
+            scale, np.minimum(self.stop, until)
+        )
+
+    def covariates(self, fit: Fit) -> Array:
+        """Give those columns of `z` that this fit has."""
+        return self.z[:, : len(fit.spec.coding.covariates)]
+
+    def episodes(self, fit: Fit, until: float) -> Episodes:
+        span = self.passed(fit.spec.scale, until)
+        return fit.baseline.episodes(self.covariates(fit), self.offset, self.stratum, *span)
+
+    def warn_of_empty_strata(self, fit: Fit) -> None:
+        if len(empty := np.setdiff1d(self.stratum, fit.baseline.slots.stratum)):
+            labels = fit.spec.strata.labels()
+            warn(
+                f"There is no failure in the stratum {listing(labels[j] for j in empty)}. Its "
+                "hazard is estimated as 0 with no error, which is not to say that it is known."
+            )
+
+    def known(self, fit: Fit, times: Array, quiet: bool = False) -> Array:
+        """Mark, subjects by times, where a prediction can be made, and say where it cannot."""
+        spec = fit.spec
+        self.warn_of_empty_strata(fit)
+        horizon, stratum_end = np.full(len(self), -np.inf), np.full(len(self), np.inf)
+        np.maximum.at(horizon, self.subject, self.stop)
+        stratum_end[self.subject] = spec.description.last_followup[self.stratum]
+        end = spec.description.last_followup.max()
+        within = times <= inclusive(end)
+        known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
+        if quiet:
+            return known
+        if (times < spec.description.first_entry).any():
+            warn_of_early_start(spec, self.start.min(initial=np.inf), always=True)
+        if not within.all():
+            warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
+        if not known[self.subject][:, within].all():
+            warn("Some times are after the end of a subject's history: those rows are NaN.")
+        if (known & (times > inclusive(np.minimum(stratum_end, end))[:, None])).any():
+            warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
+        return known
+
+
+def starts_late(spec: Specification) -> bool:
+    """Whether no one is followed from time 0, or within a moment of it, as when time is age."""
+    first = spec.description.first_entry
+    return bool(first > 0 and first > MOMENT * landmarks(spec.scale, [0.5])[0])
+
+
+def warn_of_early_start(spec: Specification, origin: float, always: bool = False) -> None:
+    """Warn if a curve from `origin` covers time in which no one was followed."""
+    first = spec.description.first_entry
+    if first > origin and (always or starts_late(spec)):
+        warn(
+            f"No one was at risk before {first:g}, so survival is taken to be 1 until then, and a "
+            f"restricted mean counts that time too. Pass landmark= to start at {first:g} or "
+            "later, best where many were at risk."
+        )
+
+
+def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
+    """Read a table, or an array with the model's columns in order."""
+    if newdata is None and not spec.columns:  # Everyone has the same curve.
+        newdata = {}
+    by_name = not isinstance(newdata, np.ndarray | list | tuple) or (
+        len(newdata) > 0 and all(isinstance(row, Mapping) for row in newdata)
+    )
+    if not by_name:
+        values = np.array(
+            newdata, dtype=None if isinstance(newdata, np.ndarray) else object, ndmin=2
+        )
+        values = values.T if len(spec.columns) == 1 and len(values) == 1 else values
+        if values.ndim != 2 or values.shape[1] != len(spec.columns):
+            raise NPHError(f"New data as an array needs the columns {listing(spec.columns, 50)}.")
+        newdata = pd.DataFrame(values, columns=spec.columns)
+    frame = as_frame(newdata)
+    for role, part in spec.last_given.items() if by_name else ():
+        if role in spec.computed and part.column in frame:
+            warn_of_stand_in(role, part.text)
+    if not len(frame):
+        raise NPHError("The new data has no rows.")
+    return frame
+
+
+def read_subjects(
+    spec: Specification, newdata: Any, id: Any = None, landmark: Any = None, strata: bool = True
+) -> Subjects:
+    """Code new rows as the fitted ones were. With `id`, rows that share one make a history."""
+    return subjects_of(spec, new_frame(spec, newdata), id, landmark, strata)
+
+
+def subjects_of(
+    spec: Specification,
+    table: pd.DataFrame,
+    id: Any = None,
+    landmark: Any = None,
+    strata: bool = True,
+) -> Subjects:
+    """Do the same for a table that has been read, or that holds the fit's own rows."""
+    spec.require_replayable()
+    interval = [] if id is None else _interval_of(spec, table)
+    needed = [
+        part
+        for part in spec.predictors
+        if strata or not any(part is s for s in spec.strata.expressions)
+    ]
+    names = columns_of(needed + interval)
+    if absent := [name for name in names if name not in table.columns]:
+        raise NPHError(f"The new data lacks the columns {listing(absent)}, which the model uses.")
+    frame = tidy_columns(table, names)
+    subject, labels = (np.arange(len(table)), table.index) if id is None else _identify(table, id)
+
+    incomplete = np.unique(subject[incomplete_rows(needed + interval, frame)])
+    if len(incomplete):
+        gaps = ", ".join(causes_of_gaps(needed + interval, frame))
+        warn(
+            f"A missing value in {gaps} makes the prediction NaN for "
+            f"{counted(len(incomplete), 'subject')}."
+        )
+    rows = np.flatnonzero(~np.isin(subject, incomplete))
+    frame, row_labels = frame.iloc[rows].reset_index(drop=True), table.index[rows]
+    z, stratum = np.empty((0, len(spec.wider_coding.names))), np.zeros(len(rows), dtype=int)
+    offset = np.empty(0)
+    if len(rows):
+        warn_of_strange_covariates(spec, frame)
+        z, offset = (
+            spec.wider_coding.matrix(frame, row_labels),
+            total_offset(spec.offsets, frame, row_labels),
+        )
+        stratum = spec.strata.codes(frame, row_labels) if strata else stratum
+    subjects = replace(Subjects.fixed(z, offset, stratum), labels=labels, subject=subject[rows])
+    origin = read_landmark(spec, landmark)
+    if interval and len(rows):
+        start, stop = (finite_numbers(part, frame, row_labels, "time") for part in interval)
+        subjects = _as_histories(replace(subjects, start=start, stop=stop), row_labels, origin)
+    return replace(subjects, start=np.maximum(subjects.start, origin))
+
+
+def read_landmark(spec: Specification, landmark: Any) -> float:
+    if landmark is None:
+        return -np.inf
+    if spec.is_fine_gray:
+        raise NPHError(
+            "A Fine-Gray fit does not say who is still free of every cause, so it has no landmark. "
+            "Fit it again to the rows that were at risk then, or use CompetingRisks."
+        )
+    values, end = as_times(landmark, "landmark"), spec.description.last_followup.max()
+    if len(values) > 1 or values[0] > end:
+        raise NPHError(f"landmark must be one time, no later than the last follow-up at {end:g}.")
+    return float(values[0])
+
+
+def within_followup(spec: Specification, times: Any, name: str) -> Array:
+    values, end = as_times(times, name), spec.description.last_followup.max()
+    if (values > inclusive(end)).any():
+        raise NPHError(f"{name} must not pass the last follow-up at {end:g}; got {values.max():g}.")
+    return values
+
+
+def _interval_of(spec: Specification, table: pd.DataFrame) -> list[Expression]:
+    """Read a history's intervals as the model did, or else from `start` and `stop`."""
+    plain = [Expression.of_column("start"), Expression.of_column("stop")]
+    choices = [[spec.entry, spec.stop], plain] if spec.entry else [plain]
+    return next((c for c in choices if set(columns_of(c)) <= set(table.columns)), choices[0])
+
+
+def _identify(table: pd.DataFrame, id: Any) -> tuple[Array, pd.Index]:
+    if isinstance(id, str):
+        tidy_columns(table, [id])
+    values = table[id] if isinstance(id, str) else pd.Series(aligned(id, table.index, "id"))
+    refuse_rows(values.isna().to_numpy(), table.index, "The id is missing", "Give every row one.")
+    subject, labels = pd.factorize(values)
+    return subject, pd.Index(labels, name=id if isinstance(id, str) else None)
+
+
+def _as_histories(rows: Subjects, labels: pd.Index, origin: float) -> Subjects:
+    order = np.lexsort((rows.start, rows.subject))
+    columns = (rows.subject, rows.z, rows.offset, rows.stratum, rows.start, rows.stop)
+    subject, z, offset, stratum, start, stop = (column[order] for column in columns)
+    opens, labels = run_starts(subject), labels[order]
+    refuse_rows(stop <= start, labels, "A history stops no later than it starts", "Correct them.")
+    joins = np.isclose(start, np.roll(stop, 1), rtol=1e-9, atol=0)
+    cure = "Each row must start where the subject's last one stopped."
+    refuse_rows(~opens & ~joins, labels, "A history has a gap or an overlap", cure)
+    cure = "A subject stays in one stratum."
+    refuse_rows(~opens & run_starts(stratum), labels, "A history changes stratum", cure)
+    # A history from 0 covers a failure at 0, as a subject with no history does.
+    start = np.where(opens, np.where(start > 0, start, -np.inf), np.roll(stop, 1))
+    if (start[opens] > max(origin, 0)).any():
+        warn("A history starts late, so its curve is conditional on surviving to that start.")
+    return Subjects(
+        labels=rows.labels,
+        subject=subject,
+        z=z,
+        offset=offset,
+        stratum=stratum,
+        start=start,
+        stop=stop,
+    )

@@ -1,0 +1,1 @@
+"""Hazard ratios and contrasts of terms, with their intervals and tests."""

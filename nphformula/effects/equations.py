@@ -1,0 +1,116 @@
+"""Each covariate's beta(t) written out, with its estimates."""
+
+import numpy as np
+
+from ..data.specification import Specification
+from ..data.term_names import covariate_terms, shapes_in_use
+from ..engine.arrays import Array
+from ..fitting.fit import Fit
+from ..formula.effects import linear_part
+from ..formula.shapes import Step, interval_names
+from ..formula.text import as_call, split
+from ..inference.intervals import INFINITE
+from .hazard_ratios import step_cuts
+
+
+def effects_in_words(fit: Fit) -> dict[str, str]:
+    """Write out each covariate's beta(t) with its estimates."""
+    spec, words = fit.spec, {}
+    for j, name in enumerate(spec.coding.names):
+        cuts, own = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
+        if cuts is not None and len(cuts):
+            values = spec.effects.table(np.append(cuts, spec.scale.t[-1])) @ own
+            pieces = zip(values + 0.0, interval_names(cuts, digits=4), strict=True)
+            words[name] = ", ".join(f"{value:.3g} for {interval}" for value, interval in pieces)
+            continue
+        blocks = [(b.shape, at) for b, at in spec.effects.located() if b.covariate == j]
+        words[name] = _added(
+            [_block_in_words(fit, shape, positions) for shape, positions in blocks]
+        )
+    for j in np.unique(spec.effects.covariate[fit.estimate.infinite]):
+        words[spec.coding.names[j]] += f" ({INFINITE})"
+    return words
+
+
+def _added(parts: list[str]) -> str:
+    return parts[0] + "".join(
+        f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts[1:]
+    )
+
+
+def _straight_parts(spec: Specification) -> set[str | None]:
+    """Give each variable x that the model has beside s(x)."""
+    return {linear_part(spec.coding.variables, text) for text in spec.coding.variables}
+
+
+def terms_in_words(fit: Fit) -> dict[str, str]:
+    """Give `effects_in_words`, with one line for all the columns of a basis."""
+    spec, words, lines = fit.spec, effects_in_words(fit), dict[str, str]()
+    straight = _straight_parts(spec)
+    for term, own in covariate_terms(spec).items():
+        if term in straight:  # Its constant part is the curve's.
+            blocks = [(b, at) for b, at in spec.effects.located() if b.covariate == own[0]]
+            parts = [
+                _block_in_words(fit, b.shape, at) for b, at in blocks if term in b.term and b.shape
+            ]
+            lines |= {term: f"{_added(parts)}, added to the slope of the curve"} if parts else {}
+            continue
+        if not spec.coding.in_basis[own].any():
+            lines |= {spec.coding.names[j]: words[spec.coding.names[j]] for j in own}
+            continue
+        recipe = shapes_in_use(spec)[term]
+        shapes = ["constant over time" if part == "1" else f"times {part}" for part in recipe]
+        shape = ", plus another, ".join(shapes)
+        infinite = fit.estimate.infinite[np.isin(spec.effects.covariate, own)].any()
+        lines[term] = f"a curve, {shape}" + f" ({INFINITE})" * bool(infinite)
+    return lines
+
+
+def whole_terms_in_words(fit: Fit) -> dict[str, str]:
+    """Give `terms_in_words`, with one line for all the levels of a factor too."""
+    lines, names, joined = terms_in_words(fit), fit.spec.coding.names, dict[str, str]()
+    for term, own in covariate_terms(fit.spec).items():
+        if term in lines:
+            joined[term] = lines[term]
+        elif term in _straight_parts(fit.spec):
+            continue
+        elif len(own) == 1:
+            joined[names[own[0]]] = lines[names[own[0]]]
+        else:
+            joined[term] = "; ".join(
+                f"{names[j].removeprefix(term)} {lines[names[j]]}" for j in own
+            )
+    return joined
+
+
+def is_basis(spec: Specification) -> Array:
+    """Mark the coefficients of splines and the like, in a covariate or in t."""
+    marks, straight = [], _straight_parts(spec)
+    for block in spec.effects.blocks:
+        parts = spec.coding.covariates[block.covariate].parts
+        shape = spec.effects.shapes.get(block.shape or "")
+        in_t = shape is not None and len(shape.labels) > 1 and not isinstance(shape, Step)
+        in_covariate = spec.coding.in_basis[block.covariate] or any(
+            spec.coding.variables[text].is_basis for text in block.term if text != block.shape
+        )
+        # Beside s(x), the constant slope of x is one more coefficient of the curve.
+        in_covariate |= shape is None and ":".join(parts) in straight
+        marks += [in_t or in_covariate] * len(block.names)
+    return np.array(marks, dtype=bool)
+
+
+def _block_in_words(fit: Fit, shape: str | None, positions: Array) -> str:
+    first = f"{fit.estimate.params[positions[0]]:.3g}"
+    if shape is None:
+        return first
+    if fit.spec.effects.shapes[shape].penalty:
+        return f"{shape} with {fit.estimate.edf[positions].sum():.1f} effective df"
+    if len(fit.spec.effects.shapes[shape].labels) > 1:
+        values = ", ".join(f"{value:.3g}" for value in fit.estimate.params[positions])
+        return f"{shape} with coefficients {values}"
+    name, arguments = as_call(shape)
+    if name == "I" or shape.startswith("{"):
+        inner = arguments[0] if name else shape[1:-1]
+        is_power = len(split(inner, "+")) == len(split(inner, "-")) == 1 and "**" in inner
+        return f"{first} {inner}" if is_power and inner[0] in "(t" else f"{first} ({inner})"
+    return f"{first} {shape}"

@@ -1,0 +1,1 @@
+"""From an estimate and its derivatives to intervals and p-values."""

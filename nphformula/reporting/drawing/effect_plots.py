@@ -1,0 +1,172 @@
+"""Log hazard ratios with their intervals: against time, or along a covariate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...engine.arrays import Array
+from ...inference.intervals import Intervals
+from .plots import BLUE, INK, RED, pen, thinned
+from .subplots import (
+    GREY,
+    Clock,
+    axes_for,
+    families,
+    finish,
+    headed,
+    key,
+    literal,
+    ratio_axis,
+    style,
+    time_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LARGEST_LOG = 200  # Limits of 0 and infinity cannot be held by a log axis.
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Residuals at `x`, and their `smooth` at the x of the curve that they belong to."""
+
+    x: Array
+    y: Array
+    smooth: Array
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A log ratio along `x`, with its limits, and marks where it may be `infinite`."""
+
+    name: str
+    x: Array
+    value: Array
+    lower: Array
+    upper: Array
+    infinite: Array
+    residuals: Scatter | None = None
+
+    @classmethod
+    def of(cls, name: str, x: Array, found: Intervals, part: slice) -> "Curve":
+        own = (a[part] for a in (found.estimate, found.lower, found.upper, found.infinite))
+        value, lower, upper, infinite = own
+        return cls(name, x, value, lower, upper, infinite)
+
+
+def effect_figure(
+    subplots: Sequence[tuple[str, Sequence[Curve]]],
+    clock: Clock,
+    ylabel: str,
+    band: str,
+    ratios: bool,
+    ax: Any,
+) -> "Figure":
+    axes = axes_for(len(subplots), ax)
+    for own, (title, curves) in zip(axes, subplots, strict=True):
+        style(own, title, _aside(curves), RED)
+        time_axes(own, clock)
+        lines = _draw(own, curves, band, ratios)
+        if curves[0].name:
+            key(own, lines, [curve.name for curve in curves])
+    return finish(axes, ylabel, fewest=1)
+
+
+def term_figure(
+    curves: Sequence[Curve],
+    xlabel: str,
+    ylabel: str,
+    band: str,
+    reference: float,
+    rug: Array,
+    ax: Any,
+) -> "Figure":
+    (own,) = axes = axes_for(1, ax)
+    style(own, "", _aside(curves), RED)
+    title, names = headed([curve.name or "Estimate" for curve in curves])
+    for line, name in zip(_draw(own, curves, band, ratios=True), names, strict=True):
+        line.set_label(literal(name, 40))
+    own.plot(reference, 1, "o", color=INK, markersize=4, mfc="white", zorder=4)
+    feet = {"transform": own.get_xaxis_transform(), "color": INK, "linewidth": 0.5, "alpha": 0.5}
+    places, ties = np.unique(rug, return_counts=True)
+    own.vlines(places, 0, ties * min(0.02, 0.07 / ties.max()), **feet)
+    own.set_xlabel(literal(xlabel, 40), family=families(xlabel))
+    own.margins(x=0)
+    return finish(axes, ylabel, title=title)
+
+
+def _aside(curves: Sequence[Curve]) -> str:
+    return "may be infinite" * any(curve.infinite.any() for curve in curves)
+
+
+def _draw(ax: Any, curves: Sequence[Curve], band: str, ratios: bool) -> list[Any]:
+    """Draw curves in one subplot, and give their lines."""
+
+    def shown(logs: Any) -> Array:
+        return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG)) if ratios else np.asarray(logs)
+
+    edges, lines, alone = _edges(curves), [], len(curves) == 1
+    ax.axhline(shown(0), color=GREY, linewidth=0.6)
+    for number, curve in enumerate(curves):
+        last = number == len(curves) - 1  # The legend explains each kind of mark once.
+        kept = thinned(curve.value, curve.lower, curve.upper)
+        x, value, infinite = curve.x[kept], curve.value[kept], curve.infinite[kept]
+        look = {"color": INK, "label": "Estimate"} if alone else pen(number)
+        lines += ax.plot(x, shown(np.where(infinite, np.nan, value)), lw=1.4, zorder=3, **look)
+        limits = np.array([curve.lower[kept], curve.upper[kept]])
+        if edges is not None and infinite.any():
+            places = np.where(value > 0, *(edges[::-1] + np.array([-0.04, 0.04]) * np.ptp(edges)))
+            marked = {"color": RED, "linestyle": ":", "linewidth": 1.8, "label": "May be infinite"}
+            ax.plot(x, shown(np.where(infinite, places, np.nan)), **marked)
+            limits = np.clip(limits, *edges)
+        shade = {"color": BLUE, "alpha": 0.18} if alone else {"color": look["color"], "alpha": 0.12}
+        ax.fill_between(x, *shown(limits), linewidth=0, label=band * last, **shade)
+        if not alone:  # Where bands overlap, their edges say whose each is.
+            ax.plot(x, shown(limits).T, linewidth=0.4, **look)
+        if curve.residuals and edges is not None:
+            _draw_residuals(ax, curve.residuals, edges, shown, None if alone else look, last)
+            smooth = {"color": RED, "ls": "--", "lw": 1.3} if alone else {**look, "lw": 0.8}
+            name = "Smoothed residuals" * last
+            ax.plot(curve.x, shown(curve.residuals.smooth), label=name, zorder=3, **smooth)
+    if edges is not None:
+        ax.set_ylim(*shown(edges))
+    if ratios:
+        ratio_axis(ax)
+    return lines
+
+
+def _draw_residuals(
+    ax: Any, scatter: Scatter, edges: Array, shown: Callable[[Any], Array], look: Any, named: bool
+) -> None:
+    colour, name = look["color"] if look else GREY, "Scaled Schoenfeld residuals" * named
+    dots = {"s": 5, "linewidths": 0, "alpha": 0.6, "color": colour, "zorder": 1.5}
+    ax.scatter(scatter.x, shown(scatter.y), label=name, **dots)
+    # Outliers pull on the smooth, so the reader must see where they are.
+    sides = zip(edges, [scatter.y < edges[0], scatter.y > edges[1]], "v^", strict=True)
+    for edge, beyond, arrow in sides:
+        if beyond.any():
+            marks = {"ms": 3.5, "color": colour, "clip_on": False, "label": "Off the scale" * named}
+            ax.plot(scatter.x[beyond], np.full(beyond.sum(), shown(edge)), arrow, **marks)
+
+
+def _edges(curves: Sequence[Curve]) -> Array | None:
+    """Fit the axis to what is finite, and to all but the farthest residuals, if need be."""
+    scatters = [curve.residuals for curve in curves if curve.residuals]
+    infinite = any(curve.infinite.any() for curve in curves)
+    if not scatters and not infinite:
+        return None
+    parts = [np.zeros(1), *(limits for curve in curves for limits in (curve.lower, curve.upper))]
+    parts += [part for one in scatters for part in (one.smooth, _without_outliers(one.y))]
+    values = np.concatenate(parts)
+    values = values[np.abs(values) < (LARGEST_LOG if infinite else np.inf)]
+    margin = (0.3 if infinite else 0.08) * (np.ptp(values) or 1)
+    return np.array([values.min() - margin, values.max() + margin])
+
+
+def _without_outliers(values: Array) -> Array:
+    """Keep the middle 80%, and whatever is within half its width of that."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    return values[np.abs(values - (low + high) / 2) <= high - low]

@@ -1,0 +1,275 @@
+"""The methods of the results that ask whether the model fits."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..arguments import AxesLike, Beta, Column, FunctionOfTime, Labels, Names, Seed, Times
+from ..curves.adjusted import spread_times
+from ..curves.observed import UNNAMED, groups_of, observed_table, read_grouping
+from ..diagnostics import residuals
+from ..diagnostics.bands import SIMULATIONS, make_bands
+from ..diagnostics.forms import FormCheck
+from ..diagnostics.ph_test import ph_test
+from ..diagnostics.process import Process
+from ..effects.predictors import read_labels
+from ..errors import NPHError
+from ..fitting.causes import Causes
+from ..formula.timescale import as_times
+from ..reporting.tables import Table, as_table
+from .base import HoldsFit
+from .figures import form_figure
+from .observed import groups_figure, observed_incidence, observed_incidence_figure
+from .score_process import Bands, ScoreProcess
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class CheckMethods(HoldsFit):
+    model: Any
+
+    def score_process(self, beta0: Beta = 0) -> ScoreProcess:
+        """Compute the standardized score process, whose slopes show the shapes of the effects.
+
+        Parameters
+        ----------
+        beta0 : float, vector, function of t, or "fitted"
+            Where to evaluate it. At 0 it shows beta(t) itself.
+
+        Returns
+        -------
+        ScoreProcess
+        """
+        return ScoreProcess._of(Process(self._fit.model, beta0, self._fit))
+
+    def bands(
+        self,
+        alpha: float = 0.05,
+        method: str = "calibrated",
+        beta0: Beta = 0,
+        seed: Seed = 0,
+        *,
+        simulations: int = SIMULATIONS,
+    ) -> Bands:
+        """Put a confidence band round each covariate's score process.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that a path leaves its band although the model is right.
+        method : {"calibrated", "kolmogorov"}
+            The calibrated band is centred on what the fitted shapes predict. The Kolmogorov
+            band is the paper's test of a constant effect, and holds only near the true beta0.
+        beta0
+            As for `score_process`.
+        seed : int or None
+        simulations : int
+            Draws for the calibrated band; raised if `alpha` needs more.
+
+        Returns
+        -------
+        Bands
+        """
+        fit = self._fit
+        return Bands._of(make_bands(fit.model, fit, alpha, method, beta0, seed, simulations))
+
+    def ph_test(
+        self, transform: str | FunctionOfTime = "km", *, robust: bool | None = None
+    ) -> Table:
+        """Test each term for a trend in time beyond its fitted shape, as R's ``cox.zph`` does.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"} or function of follow-up time
+            The trend to look for.
+        robust : bool, optional
+            Allow for clusters and sampling weights. By default, if the fit did. False gives R's
+            numbers.
+
+        Returns
+        -------
+        Table
+            ``chisq, df, pvalue`` for each term, and for all in the row ``GLOBAL``.
+        """
+        return as_table(ph_test(self._fit, transform, robust))
+
+    def form_test(self) -> Table:
+        """Test whether each continuous covariate has the right functional form.
+
+        A spline with 3 degrees of freedom is added to the covariate as the formula codes it, in a
+        model where its effect may also change with time. So an effect that changes, but was fitted
+        as constant, is not taken for a curve. The tests are robust if the fit has clusters or
+        sampling weights.
+
+        Returns
+        -------
+        Table
+            ``statistic, df, pvalue``, with a row for each numeric data column of the covariates
+            that has over ten distinct values. A small p-value says that its form is wrong.
+
+        See Also
+        --------
+        plot_form : Show where a form goes wrong.
+        TVPHReg.select_model : Choose the forms and the shapes in time.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> results = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data).fit()
+        >>> bool(results.form_test().loc["age", "pvalue"] < 0.001)
+        True
+        """
+        return as_table(FormCheck(self._fit).table)
+
+    def plot_form(
+        self,
+        name: Names | None = None,
+        alpha: float = 0.05,
+        *,
+        seed: Seed = 0,
+        labels: Labels | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw the martingale residuals summed along a covariate, in a simultaneous band.
+
+        The path rises over values with more events than the model expects, and falls over those
+        with fewer. As in `form_test`, the covariate's effect may change with time.
+
+        Parameters
+        ----------
+        name : str or list of str, optional
+            Continuous data columns. By default all, each in a subplot.
+        alpha : float
+            The chance that the path leaves its band although the form is right.
+        seed : int or None
+            For the simulation of the band.
+        labels : dict, optional
+            Names to print for the data's columns.
+        ax : Axes or sequence of Axes, optional
+            One for each subplot.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> results = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data).fit()
+        >>> figure = results.plot_form("age")
+        """
+        check, known = FormCheck(self._fit), read_labels(self._fit.spec, labels)
+        return form_figure(check, check.find(name), alpha, seed, known, ax)
+
+    def observed(
+        self,
+        by: Column | None = None,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        *,
+        landmark: float | None = None,
+        interval: str = "log-log",
+    ) -> Table:
+        """Set each group's Kaplan-Meier curve beside the mean of the model's curves for its rows.
+
+        With delayed entry or start-stop rows, the model's curve comes from the mean hazard of
+        the group's rows that are at risk, as Kaplan and Meier's does.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column of the data, which need not be in the model; a term; or a value for each
+            row. A number with over ten values is cut at its quartiles. By default all rows
+            are one group.
+        times : array_like, optional
+            Follow-up times. By default the failure times, or at most 100 of them.
+        alpha, landmark, interval
+            As for `predict_survival`. The errors are Greenwood's, or robust if the fit's are.
+
+        Returns
+        -------
+        Table
+            ``group, time, survival, lower, upper, predicted, at_risk``. ``survival`` is NaN
+            after a group's last follow-up. A Fine-Gray fit has Aalen and Johansen's ``incidence``
+            and its ``se`` in place of that.
+        """
+        if self._fit.spec.is_fine_gray:
+            if interval != "log-log":
+                raise NPHError('The intervals of an incidence are always "log-log".')
+            alone, table = Causes.alone(self._fit), self.model._table
+            found = observed_incidence(alone, table, by, times, alpha, None, landmark)
+            return found.drop(columns="cause")
+        groups = groups_of(self._fit, *read_grouping(self._fit, self.model._table, by), landmark)
+        at = spread_times(self._fit, groups[0].origin) if times is None else as_times(times)
+        return as_table(observed_table(groups, at, alpha, interval))
+
+    def plot_observed(
+        self,
+        by: Column | None = None,
+        times: Times | None = None,
+        alpha: float | None = 0.05,
+        *,
+        landmark: float | None = None,
+        labels: Labels | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw `observed`: Kaplan-Meier curves and the model's, over the numbers at risk.
+
+        Parameters
+        ----------
+        by, landmark
+            As for `observed`.
+        times : array_like, optional
+            Where to give the numbers at risk. The curves end at the last.
+        alpha : float or None
+            None leaves out the intervals.
+        labels : dict, optional
+            As for `plot_effect`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        if self._fit.spec.is_fine_gray:
+            alone, table = Causes.alone(self._fit), self.model._table
+            options = (times, alpha, None, landmark, labels, ax)
+            return observed_incidence_figure(alone, table, by, *options)
+        values, name = read_grouping(self._fit, self.model._table, by)
+        known = read_labels(self._fit.spec, labels, [name])
+        groups = groups_of(self._fit, values, name, landmark)
+        title = "" if name == UNNAMED else known.get(name, name)
+        return groups_figure(groups, title, times, alpha, known, ax)
+
+    @property
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """A row for each failure and a column for each coefficient."""
+        return residuals.schoenfeld(self._fit)
+
+    @property
+    def scaled_schoenfeld_residuals(self) -> pd.DataFrame:
+        """A row for each failure and a column for each covariate, scattered round beta(t)."""
+        return residuals.scaled_schoenfeld(self._fit)
+
+    @property
+    def martingale_residuals(self) -> pd.Series:
+        """Each row's observed less its expected failures."""
+        return residuals.martingale(self._fit)
+
+    @property
+    def deviance_residuals(self) -> pd.Series:
+        """Martingale residuals, transformed to be more symmetric."""
+        return residuals.deviance(self._fit)
+
+    @property
+    def score_residuals(self) -> pd.DataFrame:
+        """Each row's share of the score, per unit of weight."""
+        return residuals.score(self._fit)
+
+    @property
+    def dfbeta(self) -> pd.DataFrame:
+        """About how much each coefficient would fall if the row were left out."""
+        return residuals.dfbeta(self._fit)

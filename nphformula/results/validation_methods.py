@@ -1,0 +1,235 @@
+"""The methods of the results that judge its predictions."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ..arguments import AxesLike, Column, Data, Names, Seed, Times
+from ..errors import NPHError, check_option
+from ..formula.timescale import as_times
+from ..reporting.drawing.accuracy_plots import CURVES, accuracy_figure, calibration_figure
+from ..reporting.tables import Table, as_table
+from ..selection.cross_validation import predictions_out_of_fold
+from ..validation.calibration import one_time
+from ..validation.concordance import concordance_table
+from ..validation.evaluation_data import judged_together
+from ..validation.measures import level
+from ..validation.predictions import Predictions, accuracy_of, calibration_of, predictions_for
+from .base import HoldsFit, fits_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOTTED_TIMES = 40
+
+
+class AccuracyMethods(HoldsFit):
+    def concordance(
+        self,
+        newdata: Data | None = None,
+        *,
+        against: Self | None = None,
+        weighting: str = "harrell",
+        tau: Times | None = None,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Give the chance that a failure's hazard was above that of a row which outlasted it.
+
+        The hazards are those at the time of the failure, so the order of two rows can change.
+        Rows are compared within strata. With varying effects and over 20,000 rows the estimate is
+        within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
+
+        Parameters
+        ----------
+        newdata, against, alpha, status, weights, groups
+            As for `accuracy`.
+        weighting : {"harrell", "uno"}
+            Uno's weighs each failure so that censoring does not move the result. Late failures
+            then weigh heavily, so give it a `tau`.
+        tau : float, optional
+            Count only the failures up to this follow-up time.
+
+        Returns
+        -------
+        Table
+            ``estimate, se, lower, upper`` in the row ``concordance``. With `against` there are
+            also rows ``against`` and ``difference``, and the last has a ``pvalue``.
+        """
+        fits = fits_of(self, against)
+        judged = judged_together(fits, newdata, status=status, weights=weights, groups=groups)
+        return as_table(concordance_table(fits, judged, weighting, tau, alpha))
+
+    def accuracy(
+        self,
+        times: Times,
+        newdata: Data | None = None,
+        *,
+        against: Self | None = None,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Judge the predicted risk of failing by each of `times`.
+
+        Censoring is allowed for by the Kaplan-Meier curve of the judged rows. The errors allow for
+        that curve, and take the model as given.
+
+        Parameters
+        ----------
+        times : array_like
+            Follow-up times.
+        newdata : DataFrame, optional
+            Rows with the model's columns and the outcome's. Incomplete ones are dropped and
+            counted. By default the rows that were fitted, whose figures are only apparent.
+        against : TVPHRegResults, optional
+            Another model, to be judged on the same rows.
+        alpha : float
+        status, weights, groups : str or array_like, optional
+            Those of `newdata`, if it does not have them in the columns that the fit used.
+
+        Returns
+        -------
+        Table
+            ``measure, time, estimate, se, lower, upper``. The measures are ``auc``; ``brier``;
+            ``scaled_brier``, the share of the null model's Brier score that this one removes;
+            ``oe_ratio``, observed over predicted risk; and, for several times,
+            ``integrated_brier``, the mean Brier score from the first to the last, by the trapezoid
+            rule. With `against`, ``model`` is "this", "against" or their "difference", which has
+            a ``pvalue``.
+        """
+        fits, given = (
+            fits_of(self, against),
+            {"status": status, "weights": weights, "groups": groups},
+        )
+        return as_table(accuracy_of(predictions_for(fits, newdata, **given), times, alpha))
+
+    def calibration(
+        self,
+        time: Times,
+        newdata: Data | None = None,
+        *,
+        bins: int = 10,
+        folds: int | None = None,
+        seed: Seed = 0,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Set the predicted risk of failing by `time` beside the observed, in groups of like risk.
+
+        Parameters
+        ----------
+        time : float
+            A follow-up time.
+        newdata, alpha, status, weights, groups
+            As for `accuracy`.
+        bins : int
+            The number of groups. Equal predictions stay together, so there may be fewer.
+        folds, seed : int, optional
+            In place of `newdata`, predict each fitted row out of fold, as `TVPHReg.cross_validate`
+            does. The shapes stay as they are.
+
+        Returns
+        -------
+        Table
+            ``group, subjects, failures``, the mean ``predicted`` risk, and the ``observed`` risk
+            with its ``se, lower, upper``. That is Kaplan-Meier's, or for a Fine-Gray fit
+            Aalen-Johansen's. It has no interval if it is 0 or 1.
+        """
+        found = self._predictions(
+            newdata, folds, seed, status=status, weights=weights, groups=groups
+        )
+        return as_table(calibration_of(found, one_time(time), bins, alpha))
+
+    def _predictions(self, newdata: Any, folds: int | None, seed: Any, **given: Any) -> Predictions:
+        if folds is None:
+            return predictions_for([self._fit], newdata, **given)
+        if newdata is not None:
+            raise NPHError(
+                "New rows have not been fitted, so they need no folds. Give one of them."
+            )
+        return predictions_out_of_fold(self._fit, folds, seed, **given)
+
+    def plot_calibration(
+        self,
+        time: Times,
+        newdata: Data | None = None,
+        *,
+        bins: int = 10,
+        folds: int | None = None,
+        seed: Seed = 0,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw `calibration`: the observed risk against the predicted.
+
+        Parameters
+        ----------
+        time : float or array_like
+            Each follow-up time has a subplot.
+        newdata, bins, folds, seed, alpha, status, weights, groups
+            As for `calibration`.
+        ax : Axes or a sequence of them, optional
+
+        Returns
+        -------
+        Figure
+        """
+        found = self._predictions(
+            newdata, folds, seed, status=status, weights=weights, groups=groups
+        )
+        tables = [(at, calibration_of(found, at, bins, alpha)) for at in as_times(time, "time")]
+        return calibration_figure(tables, found.label, level(alpha), ax)
+
+    def plot_accuracy(
+        self,
+        times: Times | None = None,
+        newdata: Data | None = None,
+        *,
+        measures: Names | None = None,
+        against: Self | None = None,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw `accuracy` against time.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default 40 times, over the period in which there are enough failures and survivors.
+        newdata, against, alpha, status, weights, groups
+            As for `accuracy`.
+        measures : str or list of str, optional
+            Of "auc", "brier", "scaled_brier" and "oe_ratio", a subplot for each. By default the
+            AUC and the scaled Brier score, or the AUC alone if `ax` is one Axes.
+        ax : Axes or a sequence of them, optional
+
+        Returns
+        -------
+        Figure
+        """
+        if measures is None:
+            measures = ["auc", "scaled_brier"] if ax is None or np.iterable(ax) else ["auc"]
+        names = [check_option("measure", name, CURVES) for name in np.atleast_1d(measures).tolist()]
+        fits, given = (
+            fits_of(self, against),
+            {"status": status, "weights": weights, "groups": groups},
+        )
+        found = predictions_for(fits, newdata, **given)
+        if times is None:
+            end = min(fit.spec.description.last_followup.max() for fit in fits)
+            times = np.linspace(*found.rows.well_observed(end), PLOTTED_TIMES)
+        return accuracy_figure(
+            accuracy_of(found, times, alpha), names, found.label, level(alpha), ax
+        )

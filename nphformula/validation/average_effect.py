@@ -1,0 +1,158 @@
+"""Xu and O'Quigley's average effect (Biostatistics 1, 423-439, 2000).
+
+It is the constant beta that solves
+
+    the sum over failures of a(T) w (z - E(beta, T)) = 0,    a(T) = S(T-) / Y(T),
+
+so that each failure counts by the Kaplan-Meier jump that it causes. The plain constant fit has
+a = 1, and counts a period by the failures that censoring leaves in it.
+
+A row's influence is the inverse of the weighted information, times its share of that sum and its
+influence on the sum through a.
+"""
+
+import numpy as np
+import pandas as pd
+
+from ..data.reshaping import with_constant_effects
+from ..data.wording import Wording
+from ..effects.term_contrasts import covariates_or_curves
+from ..engine.arrays import Array, deviations, scaled_inverse
+from ..engine.basis import Basis, Design
+from ..engine.likelihood import Likelihood, Point
+from ..engine.newton import FLAT
+from ..engine.threads import one_blas_thread
+from ..errors import NPHError, listing, recorded_warnings, warn
+from ..fitting.fit import Fit, fit_model
+from ..formula.timescale import inclusive
+from ..frames import titled
+from ..inference.intervals import INFINITE, marks, normal_pvalue, normal_quantile, safe_exp
+from .calibration import one_time
+from .evaluation_data import ROWS_AS_SUBJECTS, judged_rows
+from .followup import Followup
+from .measures import level
+
+HEAVY = 0.05  # The share of the weight from which one failure is named.
+MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
+
+
+@one_blas_thread()
+def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
+    fit.spec.require_covariates("effect to average")
+    data, quantile = fit.data, normal_quantile(alpha)
+    rows, until = judged_rows([fit])[0].followup, data.times[-1]
+    if tau is not None:
+        until = one_time(tau, "tau")
+        rows.check_times(np.array([until]), "tau")
+    rows.check_continuity(until)
+    if data.cluster is None and data.id is None and data.looks_split:
+        warn(ROWS_AS_SUBJECTS)
+    jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
+    point, inverse, prior, infinite = _solve(fit, jumps)
+    names, contrasts = map(np.array, zip(*covariates_or_curves(fit, None), strict=True))
+    influence = _influence_on_score(fit, rows, point, jumps) @ inverse @ contrasts.T
+    coef, se = contrasts @ point.params, np.array([rows.error(column) for column in influence.T])
+    se = np.hypot(se, deviations(contrasts @ inverse, prior))
+    if (marked := np.asarray(contrasts[:, infinite].any(axis=1))).any():
+        warn(
+            f"The coefficient of {listing(names[marked])} {INFINITE}, as a level has no failures. "
+            "Its average is only where the fit stopped, and has no interval."
+        )
+        se[marked] = np.nan
+    limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
+    ratios = {"hr": safe_exp(coef)} | {f"hr_{end}": safe_exp(x) for end, x in limits.items()}
+    columns = {"coef": coef, "se": se, **limits, **ratios, "pvalue": normal_pvalue(coef, se)}
+    table = pd.DataFrame(columns | marks(marked), pd.Index(names.tolist(), name="covariate"))
+    curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
+    notes = [
+        f"Each log {Wording.of(fit.spec).ratio} is averaged over the failures up to time "
+        f"{until:g}, as the {curve} weighs them. It does not use the fitted shapes. The errors "
+        "are robust."
+    ]
+    notes += _heavy_failures(rows, jumps[np.searchsorted(data.times, data.stop[data.failed])])
+    return titled(table, f"Average effects, with {level(alpha)} intervals", notes)
+
+
+def _heavy_failures(rows: Followup, weights: Array) -> list[str]:
+    """Say so if a failure in a small risk set stands for much of the cohort."""
+    own = rows.weights[rows.failed]
+    shares = weights * (1 if rows.frequencies else own) / (weights @ own)
+    if shares.max() < max(HEAVY, 10 / np.count_nonzero(shares)):
+        return []
+    return [
+        f"One failure, at time {rows.time[rows.failed][shares.argmax()]:g}, has "
+        f"{shares.max():.0%} of the weight, so the averages and their errors are unsteady. If it "
+        "is late, give an earlier tau."
+    ]
+
+
+def _constant_design(fit: Fit, function: Array) -> Design:
+    """Give every covariate the one `function` of time."""
+    count = len(fit.spec.coding.names)
+    basis = Basis(fit.data.times, function[:, None])
+    return Design(basis, np.zeros(count, dtype=int), np.arange(count), count)
+
+
+def _constant_penalty(fit: Fit) -> Array:
+    """Give the penalty that terms such as s(x) have when all effects are constant."""
+    spec, count = fit.spec, len(fit.spec.coding.names)
+    if not spec.coding.is_penalised.any():
+        return np.zeros((count, count))
+    if spec.effects.shapes:
+        with recorded_warnings(silent=True):
+            fit = fit_model(with_constant_effects(fit.model), fit.estimate.robust)
+    order = np.argsort(fit.spec.effects.covariate)
+    return fit.estimate.penalty[np.ix_(order, order)]
+
+
+def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
+    """Give the solution, by Newton's method, and the inverse of the information there.
+
+    A penalty is scaled as the failures' weights are. Its part in the variance of the score is
+    given next. Last are marks on the covariates of levels that have no failures.
+    """
+    risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
+    likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
+    weights, point = jumps[risk_sets.failure_time], likelihood.at(np.zeros(len(design)))
+    mean_weight = np.average(weights, weights=risk_sets.failure_weights)
+    penalty = mean_weight * _constant_penalty(fit)
+
+    def objective(point: Point) -> float:
+        return weights @ point.failure_loglikes() - point.params @ penalty @ point.params / 2
+
+    for _ in range(MOST_STEPS):
+        mean, z = point.failure_mean, risk_sets.z
+        second = z.T @ (z * point.expected(weights[:, None]))
+        information = second - (mean.T * (weights * point.failure_share)) @ mean
+        information, second = information + penalty, second + penalty
+        inverse = scaled_inverse(information)
+        score = (weights * risk_sets.failure_weights) @ point.schoenfeld()
+        step = inverse @ (score - penalty @ point.params)
+        unsettled = np.abs(step) * risk_sets.span > 1e-8
+        unsettled |= np.diag(inverse) * np.diag(second) > 1e12
+        unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
+        # Towards infinity the steps stay long, and only the gain shows that the rest have settled.
+        flat = score @ step < FLAT * mean_weight
+        excused = flat and fit.data.without_failures[unsettled].any(axis=1).all()
+        if not unsettled.any() or excused:
+            return point, inverse, mean_weight * fit.estimate.design_effect * penalty, unsettled
+        step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
+        reached = objective(point)
+        for halvings in range(30):
+            trial = likelihood.at(point.params + step / 2**halvings)
+            if objective(trial) >= reached - 1e-10 * abs(reached):
+                break
+        point = trial
+    raise NPHError(
+        f"The average effect of {listing(np.array(fit.spec.coding.names)[unsettled])} cannot be "
+        "estimated. It may be infinite, as when one group has no failures in the period."
+    )
+
+
+def _influence_on_score(fit: Fit, rows: Followup, point: Point, jumps: Array) -> Array:
+    risk_sets, curve = fit.data.risk_sets, rows.curve
+    influence = risk_sets.in_input_order(point.score_residuals(_constant_design(fit, jumps)))
+    terms = np.zeros((len(curve.times), influence.shape[1]))
+    at = np.searchsorted(curve.times, fit.data.times)
+    terms[at] = fit.data.by_time(point.slot_residuals()) * jumps[:, None]
+    return influence + np.column_stack([curve.through_shares(own) for own in terms.T])

@@ -1,0 +1,134 @@
+"""Chauvel and O'Quigley's R2, on the fitted rows or on others, and what each term adds to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.survival_data import SurvivalData
+from ..data.term_names import TermNames
+from ..diagnostics.given_effects import moments_at, tabulate
+from ..engine.arrays import Array, scaled_inverse
+from ..engine.basis import Design
+from ..engine.likelihood import Likelihood
+from ..engine.moments import Moments
+from ..engine.newton import maximise
+from ..engine.threads import one_blas_thread
+from ..errors import check_option, warn
+from ..fitting.fit import Fit
+from ..frames import titled
+from .evaluation_data import Judged
+from .risks import design_at
+
+KINDS = ("residual", "randomness")
+RUNAWAY = 10  # A log hazard ratio that a level with no failures has only if it is infinite.
+
+
+def r_squared(fit: Fit, kind: str = "residual", beta: Any = None) -> float:
+    kind = check_option("kind", kind, KINDS)
+    if kind == "randomness":
+        loglike = fit.estimate.loglike if beta is None else moments_at(fit.model, beta, fit).loglike
+        return _randomness(loglike - fit.llnull, fit.spec.description.failure_weight)
+    if beta is None and fit.retained:
+        return fit.retained.r2
+    data = fit.data
+    return explained(squares(data, fit.point if beta is None else moments_at(fit.model, beta, fit)))
+
+
+def r_squared_on(fit: Fit, data: SurvivalData, kind: str, beta: Any = None) -> float:
+    """Judge the fit's beta(t), or a given one, by other rows' own risk sets."""
+    kind, moments = check_option("kind", kind, KINDS), moments_on(fit, data, beta)
+    if kind == "randomness":
+        return _randomness(moments.loglike - data.null.loglike, data.weights[data.failed].sum())
+    return explained(squares(data, moments))
+
+
+def moments_on(fit: Fit, data: SurvivalData, beta: Any = None) -> Moments:
+    """t is the fit's at each follow-up time, whatever share of these rows has failed by then."""
+    if beta is None or (isinstance(beta, str) and beta == "fitted"):
+        design, params = design_at(fit, data.times), fit.estimate.params
+    else:
+        t = fit.spec.scale.to_t(data.times)
+        values = tabulate(beta, t, fit.spec.coding.names, TermNames.of(fit.spec))
+        design = Design.of_columns(t, list(values.T), np.arange(values.shape[1]))
+        params = np.ones(values.shape[1])
+    return Likelihood(data.risk_sets, design, data.efron, fit.estimate.direct).at(params)
+
+
+def _randomness(gain: float, failures: float) -> float:
+    return float(-np.expm1(-2 * gain / failures))
+
+
+def squares(data: SurvivalData, moments: Moments, covariates: Array | None = None) -> Array:
+    """Give the sums of squared residuals at the `moments`' beta(t), and at 0.
+
+    With several `covariates`, by default all, each residual is first multiplied by beta(t).
+    """
+    risk_sets, count = data.risk_sets, data.risk_sets.z.shape[1]
+    covariates = np.arange(count) if covariates is None else covariates
+    direction = 1.0 * np.isin(np.arange(count), covariates)
+    if len(covariates) > 1:
+        direction = _finite_part(data, moments.beta(risk_sets.failure_time))
+
+    def total(mean: Array) -> float:
+        residuals = (risk_sets.failure_z - risk_sets.by_failure(mean)) * direction
+        return float(risk_sets.failure_weights @ (residuals @ np.ones(count)) ** 2)
+
+    return np.array([total(moments.mean), total(data.null.mean)])
+
+
+def _finite_part(data: SurvivalData, beta: Array) -> Array:
+    """Take out the infinite effects of levels that have no failures, which would drive R2 to 1.
+
+    What is left gives a linear predictor that is uncorrelated with those levels, in any coding.
+    """
+    if np.abs(beta[:1] * data.risk_sets.span).max(initial=0) < RUNAWAY / 4:
+        return beta
+    if not (directions := data.without_failures).size:
+        return beta
+    levels = (data.z - data.mean) @ directions
+    parts = beta @ np.linalg.lstsq(levels, data.z - data.mean, rcond=1e-9)[0].T
+    return beta - parts @ directions.T if np.ptp(levels @ parts[0]) > RUNAWAY else beta
+
+
+def explained(sums: Array) -> float:
+    return float(1 - sums[0] / sums[1]) if sums[1] else 0.0
+
+
+@one_blas_thread()
+def r2_by_term(fit: Fit, judged: Judged) -> pd.DataFrame:
+    """Fit again without each term's coefficients, and judge every fit on the same rows."""
+    fit.spec.require_covariates("term to leave out")
+    estimate, data = fit.estimate, judged.data
+    design = design_at(fit, data.times)
+    likelihood = Likelihood(data.risk_sets, design, data.efron, estimate.direct)
+    whole, rows, notes = explained(squares(data, likelihood.at(estimate.params))), {}, []
+    for term, own in fit.spec.effects.by_term().items():
+        kept = np.setdiff1d(np.arange(len(design)), own)
+        params, loglike, df = np.zeros(len(design)), fit.llnull, 0.0
+        if len(kept):
+            smaller = replace(
+                fit.design, function=fit.design.function[kept], covariate=design.covariate[kept]
+            )
+            penalty = estimate.penalty[np.ix_(kept, kept)]
+            maximum = maximise(replace(fit.likelihood, design=smaller), None, penalty)
+            params[kept], loglike = maximum.params, maximum.loglike
+            df = len(kept) - (scaled_inverse(maximum.information + penalty) * penalty).sum()
+            if not maximum.converged:
+                notes.append(f"Without {term} the fit does not converge, so its row is in doubt.")
+                warn(notes[-1])
+        without = explained(squares(data, likelihood.at(params), np.unique(design.covariate[kept])))
+        rows[term] = {
+            "df": estimate.df - df,
+            "r2_without": without,
+            "gain": whole - without,
+            "aic_gain": 2 * (df - loglike) - fit.criterion("aic"),
+        }
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="term"))
+    legend = (
+        f"With every term, R2 is {whole:.3f}. gain: how far it falls when the model is fitted "
+        "again without that term. aic_gain: how far AIC then rises, on the rows that were fitted."
+    )
+    title = f"What each term adds to R2, {judged.label}"
+    return titled(table, title, [legend, *notes, *judged.notes])
