@@ -17,6 +17,8 @@ from .data.term_names import TermNames
 from .formula.effects import Coding
 from .formula.timescale import TimeScale
 from .reporting.formats.markup import Facts, Heading
+from .reporting.subplot_terms import FigureTerms, Subplot
+from .results.coefficient_tests import WaldTests
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection
 
@@ -59,6 +61,8 @@ _FORMER: dict[str, dict[str, object]] = {
     "intake.survival_data": {"SurvivalData": SurvivalData},
     "intake.term_names": {"TermNames": TermNames},
     "prediction.subjects": {"Subjects": Subjects},
+    "results.coefficient_tests": {"TermTests": WaldTests},
+    "results.subplot_terms": {"Shown": Subplot, "Terms": FigureTerms},
     "reporting.markup": {"Facts": Facts, "Heading": Heading},
 }
 

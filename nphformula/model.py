@@ -1,7 +1,7 @@
 """The model class: statsmodels' face on a `CoxModel`."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from .arguments import Beta, Column, Data, Params, ShapeLike
+from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike, Times
 from .data.array_form import as_formula
 from .data.cox_model import CoxModel
 from .data.model_frame import read_model
@@ -27,10 +27,19 @@ from .errors import NPHError, check_count, unknown
 from .fitting.estimate import MAXITER
 from .fitting.fit import Fit, fit_model
 from .formula.timescale import TimeScale, transformed_times
-from .model_searches import SearchMethods
+from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
+from .results.searches import Changepoints, ShapeSelection, with_best
+from .selection.candidates import Ranked, changepoint_grid, every_combination
+from .selection.changepoints import find_changepoints
+from .selection.cross_validation import cross_validation_table
+from .selection.model_search import select_model
+from .selection.ranking import Ranking
+from .selection.resampling import assign_folds
+from .selection.shape_search import select_shapes
 from .selection.trial_fits import without_searches
+from .validation.evaluation_data import before_fitting
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")
 _NOT_NEEDED = {
@@ -42,7 +51,7 @@ _NOT_NEEDED = {
 }
 
 
-class TVPHReg(SearchMethods, LikelihoodModel):
+class TVPHReg(LikelihoodModel):
     """A Cox model whose effects may change over time. Most users start at `from_formula`.
 
     Parameters
@@ -173,9 +182,9 @@ class TVPHReg(SearchMethods, LikelihoodModel):
 
     @classmethod
     def _around(cls, model: CoxModel, table: pd.DataFrame | None = None) -> "TVPHReg":
-        made = cls.__new__(cls)
-        made._hold(model, table)
-        return made
+        instance = cls.__new__(cls)
+        instance._hold(model, table)
+        return instance
 
     @classmethod
     def _of(cls, spec: Specification, model: CoxModel | None) -> "TVPHReg":
@@ -279,7 +288,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
     ) -> NoReturn:
         """Refuse: an effect that changes needs times too, which `TVPHRegResults.predict` takes."""
         raise NPHError(
-            "Predictions come from the results: use model.fit().predict(newdata), or "
+            "PredictedRisks come from the results: use model.fit().predict(newdata), or "
             "model.fit(start_params=params, maxiter=0) for coefficients of your own."
         )
 
@@ -307,6 +316,227 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         recipes = read_shapes(self._model.spec, shapes, context)
         model = without_searches(reshaped(self._model, recipes, context), recipes)
         return self._around(model, self._table)
+
+    def compare_shapes(
+        self,
+        shapes: Mapping[str, ShapeLike | Sequence[ShapeLike]],
+        by: str = "r2",
+        *,
+        folds: int = 5,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Table:
+        """Fit every combination of candidate shapes, and rank them as `compare` does.
+
+        Parameters
+        ----------
+        shapes : dict
+            A list of candidates for each covariate, each written as for `basis`:
+            ``{"x": ["1", "1 - t", ["1", "log(t)"]]}``. Other covariates keep their shapes.
+        by, folds, seed, n_jobs
+            As for `compare`.
+
+        Returns
+        -------
+        Table
+            As from `compare`. A candidate that cannot be fitted is named in the notes. The table's
+            ``results`` is the best fit, with intervals that allow for the search.
+        """
+        context = dict(capture_context(1) or {})
+        ranking = Ranking.checked(by, folds, seed, n_jobs)
+        return self._with_best(every_combination(self._model, shapes, context, ranking))
+
+    def changepoint_grid(
+        self, covariate: str, at: ArrayLike | None = None, *, n_jobs: int | None = None
+    ) -> Table:
+        """Follow the paper's recipe: at each changepoint, take the slopes' ratio, fit, and give R2.
+
+        Parameters
+        ----------
+        covariate : str
+        at : array_like, optional
+            Changepoints in t. By default every 5% of the failures from 10% to 90%.
+        n_jobs : int, optional
+            As in joblib.
+
+        Returns
+        -------
+        Table
+            ``t, time, ratio`` and the columns of `compare`, best R2 first. The row with no
+            changepoint is the constant effect. The table's ``results`` is the best fit, with
+            intervals that allow for the search.
+        """
+        return self._with_best(changepoint_grid(self._model, covariate, at, n_jobs))
+
+    def _with_best(self, ranked: Ranked) -> Table:
+        return with_best(ranked.table, lambda: self._results(ranked.best()))
+
+    def find_changepoints(
+        self,
+        covariate: str,
+        n: int = 1,
+        *,
+        trim: float = 0.1,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Changepoints:
+        """Find where an effect changes, by profile partial likelihood.
+
+        If the covariate's form is doubtful, a warning says so: a curve can pass for a change.
+
+        Parameters
+        ----------
+        covariate : str
+            Its present shape is set aside. The other terms keep theirs.
+        n : int
+            The number of changes.
+        trim : float
+            The least share of the failures in each interval.
+        seed : int or None
+            For the simulated p-value.
+        n_jobs : int, optional
+            As in joblib. It does not change the result.
+
+        Returns
+        -------
+        Changepoints
+        """
+        changes = find_changepoints(self._model, covariate, n, trim, seed, n_jobs)
+        return Changepoints._of(changes, self._results(changes.fit))
+
+    def select_shapes(
+        self,
+        criterion: str = "bic",
+        *,
+        covariates: Names | None = None,
+        shapes: ShapeLike | Sequence[ShapeLike] | None = None,
+        n_jobs: int | None = None,
+        screen: bool = True,
+    ) -> ShapeSelection:
+        """Choose each covariate's shape, one covariate at a time, until none changes.
+
+        The forms of the covariates are kept. If one is doubtful, a warning says so: a curve can
+        pass for a change with time, and `select_model` tells them apart.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            Any shape but the constant is also penalised for having been picked from many, and a
+            step for each changepoint that was searched for.
+        covariates : str or list of str, optional
+            Which to choose for; all by default. The others keep their shapes.
+        shapes : list, optional
+            Candidates to try instead of the catalogue, each written as for `basis`.
+        n_jobs : int, optional
+            As in joblib. It does not change the result, and a screened search needs none.
+        screen : bool
+            From 2,500 failures, screen candidates by score tests, and fit only those that might be
+            best. With False, or beside a penalised term, every candidate is fitted.
+
+        Returns
+        -------
+        ShapeSelection
+        """
+        context = dict(capture_context(1) or {})
+        selection = select_shapes(
+            self._model, criterion, covariates, shapes, context, n_jobs, screen
+        )
+        return ShapeSelection._of(selection, self._results(selection.fit))
+
+    def select_model(
+        self,
+        criterion: str = "bic",
+        *,
+        covariates: Names | None = None,
+        n_jobs: int | None = None,
+        screen: bool = True,
+    ) -> ShapeSelection:
+        """Choose each covariate's form and its shape in time, so that neither passes for the other.
+
+        A continuous covariate that is written as a plain column may be kept, or replaced by its
+        logarithm or by the penalised spline ``s(x)``. A form that is written out, such as
+        ``log(x)`` or ``ns(x, df=4)``, is kept. Every term gets a shape, as in `select_shapes`.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            The information criterion. Any other form, and any shape but the constant, also bears
+            a penalty for having been picked from several.
+        covariates : str or list of str, optional
+            The terms or data columns to choose for; all by default. The others stay as they are.
+        n_jobs : int, optional
+            The number of workers, as in joblib. It does not change the result.
+        screen : bool
+            Fit only the shapes that a score test says might be best. With False, fit them all.
+
+        Returns
+        -------
+        ShapeSelection
+            Its ``choices`` give each column's form and shape. The intervals of its ``results``
+            allow for both choices.
+
+        See Also
+        --------
+        select_shapes : Choose shapes for the forms as they are written.
+        TVPHRegResults.form_test : Test the forms of a fit.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("rotterdam")
+        >>> model = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data)
+        >>> model.select_model().choices["form"].to_dict()
+        {'age': 'smooth', 'grade': 'as written'}
+        """
+        selection = select_model(self._model, criterion, covariates, n_jobs, screen)
+        return ShapeSelection._of(selection, self._results(selection.fit))
+
+    def cross_validate(
+        self,
+        times: Times | None = None,
+        select: bool | str = False,
+        *,
+        folds: int = 5,
+        groups: Column | None = None,
+        weighting: str = "harrell",
+        tau: Times | None = None,
+        alpha: float = 0.05,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Table:
+        """Evaluate the predictions for each row by a fit that has not seen it.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times for the measures of `TVPHRegResults.accuracy`. Without them there are
+            only the concordance and R2.
+        select : bool or {"bic", "aic", "model", "model-aic"}
+            Run a search within each fold, so that it is evaluated too. True, "bic" and "aic" run
+            `select_shapes`. "model" and "model-aic" run `select_model`, by BIC and by AIC.
+        folds : int
+        groups : str or array_like, optional
+            Clusters, as for `fit`. Folds keep them whole, and subjects too.
+        weighting, tau, alpha
+            As for `TVPHRegResults.concordance`.
+        seed : int or None
+            For the folds, which do not depend on the order of the rows.
+        n_jobs : int, optional
+            As in joblib. It does not change the result.
+
+        Returns
+        -------
+        Table
+            As from `TVPHRegResults.accuracy`, after rows for ``concordance`` and ``r2``.
+        """
+        model = with_options(self._model, self._table, groups)
+        rows, fold = (
+            before_fitting(model),
+            assign_folds([model], model.data.independent, folds, seed),
+        )
+        return as_table(
+            cross_validation_table(model, rows, fold, times, select, weighting, tau, alpha, n_jobs)
+        )
 
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._around(fit.model, self._table), fit)

@@ -19,7 +19,7 @@ except ImportError as error:
 from .arguments import Data, Times
 from .data.array_form import add_outcome, covariate_table, outcome_fields, warn_of_censoring_field
 from .data.rows import FILL_OR_DROP
-from .data.subjects import Subjects, read_subjects
+from .data.subjects import Subjects, new_frame, read_subjects
 from .data.term_names import columns_in
 from .engine.arrays import Array
 from .errors import NPHError, recorded_warnings, warn
@@ -30,7 +30,7 @@ from .model import TVPHReg
 from .results.step_functions import StepFunctions
 from .selection.cross_validation import InnerSearch
 from .validation.concordance import concordance_of, failure_factors, pair_sums
-from .validation.evaluation_data import judged_together
+from .validation.evaluation_data import shared_evaluation_data
 
 __all__ = ["TVPHEstimator"]
 
@@ -183,9 +183,9 @@ class TVPHEstimator(BaseEstimator):
         return table
 
     def _subjects(self, X: Any) -> Subjects:
-        table = self._table(X)
+        table, spec = self._table(X), self.results_._fit.spec
         with recorded_warnings(silent=True) as doubts:
-            subjects = read_subjects(self.results_._fit.spec, table)
+            subjects = read_subjects(spec, new_frame([spec], table))
         lost = ~np.isin(np.arange(len(table)), subjects.subject)
         refuse_rows(lost, table.index, "A value is missing", _FILL)
         for doubt in doubts:
@@ -208,7 +208,7 @@ class TVPHEstimator(BaseEstimator):
         """
         subjects, fit = self._subjects(X), self.results_._fit
         beta = np.average(fit.design.beta(fit.estimate.params), 0, fit.spec.scale.counts)
-        return (subjects.covariates(fit) * beta).sum(axis=1) + subjects.offset
+        return (subjects.covariates(fit.spec) * beta).sum(axis=1) + subjects.offset
 
     def predict_survival_function(
         self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None
@@ -267,5 +267,8 @@ class TVPHEstimator(BaseEstimator):
         if pd.isna(y[time]).any() or pd.isna(weights).any():
             raise NPHError("A time or a weight is missing. Leave its row out.")
         fit = self.results_._fit
-        (judged,) = judged_together([fit], table, errors=False, status=y[failed], weights=weights)
-        return concordance_of(pair_sums(fit, judged.data, failure_factors(judged.followup))).value
+        (judged,) = shared_evaluation_data(
+            [fit], table, errors=False, status=y[failed], weights=weights
+        )
+        rows = judged.followup
+        return float(concordance_of(rows, pair_sums(fit, judged.data, failure_factors(rows))).value)

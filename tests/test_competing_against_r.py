@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from nphformula import CompetingRisks, TVPHReg, datasets
+from nphformula.curves.nonparametric import Followup
 from nphformula.validation.accuracy import accuracy_table
-from nphformula.validation.followup import Followup
 
 VALUES = json.loads((Path(__file__).parent / "frozen/competing.json").read_text())
 NEW, TIMES = pd.DataFrame(VALUES["new"]), VALUES["times"]

@@ -46,7 +46,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
 
 
-@pytest.mark.parametrize("module", ["model", "model_searches", "results.diagnostic_methods"])
+@pytest.mark.parametrize(
+    "module", ["model", *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect"))]
+)
 def test_the_examples_in_docstrings(module):
     found = doctest.testmod(importlib.import_module(f"nphformula.{module}"))
     assert found.attempted and not found.failed

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import re
 import sys
+from collections import Counter
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,18 @@ from nphformula.sklearn import TVPHEstimator
 PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
-    ["_version", "arguments", "errors", "frames", "progress"],
+    ["_version", "arguments", "errors", "frames", "phrases", "progress"],
     ["engine", "datasets"],
     ["formula"],
-    ["intake"],
+    ["data", "simulation"],
     ["fitting"],
-    ["diagnostics"],
-    ["prediction", "simulation"],
-    ["scoring"],
+    ["inference"],
+    ["effects"],
+    ["curves", "diagnostics"],
+    ["validation"],
     ["selection"],
     ["reporting", "storage"],
     ["results"],
-    ["model_searches"],
     ["model", "former_names"],
     ["__init__", "sklearn"],
 ]
@@ -131,15 +132,23 @@ def test_every_public_name_is_documented():
 
 
 def imports_of(layer):
-    """Give each import in a layer's files, also those inside functions, as its file and target."""
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
-        outward = len(path.relative_to(PACKAGE).parts)
+    """Give each import in a layer's files, also in subpackages and inside functions.
+
+    A relative import is given by its path from the package, after a dot.
+    """
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        parts = path.relative_to(PACKAGE).parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from ((path, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.level in (0, outward):
+            elif isinstance(node, ast.ImportFrom):
+                start = ["", *parts[: -node.level]] if node.level else []
                 targets = [node.module] if node.module else [alias.name for alias in node.names]
-                yield from ((path, "." * bool(node.level) + target) for target in targets)
+                yield from ((path, ".".join([*start, target])) for target in targets)
+
+
+def test_imports_in_subpackages_are_seen():
+    assert (PACKAGE / "reporting/drawing/forest.py", ".errors") in set(imports_of("reporting"))
 
 
 @pytest.mark.parametrize("layer", LEVEL)
@@ -148,7 +157,30 @@ def test_imports_run_one_way(layer):
         assert not target.startswith("nphformula"), f"{path.name} hides an import of {target}"
         # As in statsmodels, a model and its results know each other.
         if target[0] == "." and (path, target) != (PACKAGE / "results/__init__.py", ".model"):
-            assert LEVEL[target.split(".")[1]] < LEVEL[layer], f"{path.name} imports {target}"
+            other = target.split(".")[1]
+            assert other == layer or LEVEL[other] < LEVEL[layer], f"{path.name} imports {target}"
+
+
+@pytest.mark.parametrize("subpackage", ["drawing", "formats"])
+def test_drawing_and_formats_do_not_import_the_tables_and_figures_built_on_them(subpackage):
+    targets = {target for _, target in imports_of(f"reporting/{subpackage}")}
+    allowed = (".reporting.formats", f".reporting.{subpackage}")
+    assert not [t for t in targets if t.startswith(".reporting") and not t.startswith(allowed)]
+
+
+def test_only_the_fit_reads_its_covariance_matrices():
+    reads = re.compile(r"estimate\.(model_|prior_)?covariance")
+    readers = [path for path in PACKAGE.rglob("*.py") if reads.search(path.read_text("utf-8"))]
+    assert {path.parent.name for path in readers} == {"fitting"}
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    paths = list(PACKAGE.rglob("*.py"))
+    modules = [path.parent.name if path.stem == "__init__" else path.stem for path in paths]
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in paths]
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    for names in (modules, [name.lstrip("_") for name in classes]):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_only_reporting_draws_and_the_engine_knows_only_arrays():

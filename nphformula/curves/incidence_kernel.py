@@ -33,23 +33,17 @@ from ..engine.arrays import Array, chunks, deviations, run_starts
 from ..engine.threads import one_blas_thread
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive, passed
+from ..inference.estimand import Estimand
 from ..progress import progress_bar
-from .influence import Influence, products_of
-from .survival_kernel import (
-    FEW_ESTIMATES,
-    NUMBERS_AT_ONCE,
-    Curves,
-    Uncertainty,
-    summed_gradient,
-    uncertainty,
-)
+from .influence import Influence, delta_method, products_of
+from .survival_kernel import FEW_ESTIMATES, NUMBERS_AT_ONCE, WindowCurves, summed_gradient
 from .windows import MOST_CUTS, Windows, pooled_edges, reach_of
 
 FEW_PAIRS = 10_000_000  # Subjects times failure times that are summed exactly in a moment.
 
 
 @dataclass(frozen=True)
-class Target:
+class IncidenceTarget:
     """The incidence of cause number `cause` by `time`, or the time `lost` to it by then."""
 
     cause: int
@@ -114,7 +108,7 @@ class Incidences:
     def __init__(self, shared: SharedWindows, subjects: list[Subjects]) -> None:
         self.shared = shared
         self.curves = [
-            Curves(w, own, False) for w, own in zip(shared.windows, subjects, strict=True)
+            WindowCurves(w, own, False) for w, own in zip(shared.windows, subjects, strict=True)
         ]
         self.hazards = np.zeros((len(subjects), len(subjects[0]), len(shared.opens)))
         for hazards, curves, cells in zip(self.hazards, self.curves, shared.cells, strict=True):
@@ -146,7 +140,7 @@ class OneCause:
     `ends` counts the windows up to each target's time, for every cause.
     """
 
-    def __init__(self, incidences: Incidences, cause: int, targets: list[Target]) -> None:
+    def __init__(self, incidences: Incidences, cause: int, targets: list[IncidenceTarget]) -> None:
         self._incidences, self._cause, shared = incidences, cause, incidences.shared
         self.numbers = np.flatnonzero([target.cause == cause for target in targets])
         times, lost = np.array([(targets[j].time, targets[j].lost) for j in self.numbers]).T
@@ -193,13 +187,13 @@ class OneCause:
         return sums * (np.arange(hazards.shape[1]) < self.ends[cause][:, None, None])
 
 
-def _by_cause(incidences: Incidences, targets: list[Target]) -> Iterator[OneCause]:
+def _by_cause(incidences: Incidences, targets: list[IncidenceTarget]) -> Iterator[OneCause]:
     for cause in sorted({target.cause for target in targets}):
         yield OneCause(incidences, cause, targets)
 
 
 def _batches(
-    fits: list[Fit], subjects: list[Subjects], targets: list[Target], pool: bool = False
+    fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget], pool: bool = False
 ) -> Iterator[tuple[SharedWindows, Iterator[tuple[Array, Incidences]]]]:
     """Group the subjects by their strata, and go through each group a few at a time."""
     times = np.unique([target.time for target in targets])
@@ -220,17 +214,10 @@ def _batches(
         yield shared, parts(members, shared)
 
 
-def complete_in_all(subjects: list[Subjects]) -> list[Subjects]:
-    """Keep the rows of the subjects, one each, that no cause's model finds incomplete."""
-    counts = np.bincount(
-        np.concatenate([own.subject for own in subjects]), minlength=len(subjects[0])
-    )
-    kept = np.flatnonzero(counts == len(subjects))
-    return [replace(own.take(kept), labels=own.labels, subject=kept) for own in subjects]
-
-
 @one_blas_thread()
-def values_of(fits: list[Fit], subjects: list[Subjects], targets: list[Target]) -> Array:
+def incidence_values(
+    fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget]
+) -> Array:
     """Give each subject's values, subjects by targets, with no errors."""
     values = np.zeros((len(subjects[0]), len(targets)))
     for _, batches in _batches(fits, subjects, targets):
@@ -241,8 +228,11 @@ def values_of(fits: list[Fit], subjects: list[Subjects], targets: list[Target]) 
 
 
 @one_blas_thread()
-def each_subject(
-    fits: list[Fit], subjects: list[Subjects], targets: list[Target], units: list[Array] | None
+def incidence_of_each(
+    fits: list[Fit],
+    subjects: list[Subjects],
+    targets: list[IncidenceTarget],
+    units: list[Array] | None,
 ) -> tuple[Array, Array]:
     """Give each subject's values and their errors, which are robust if there are `units`."""
     values, errors = np.zeros((2, len(subjects[0]), len(targets)))
@@ -269,7 +259,7 @@ def each_subject(
     return values, errors
 
 
-def _stacked(curves: Curves, ys: list[Array]) -> tuple[Array, Array]:
+def _stacked(curves: WindowCurves, ys: list[Array]) -> tuple[Array, Array]:
     """Give y over all the windows, and g, with a row for each subject of each target in turn."""
     padded = np.zeros((len(ys), *curves.hazards.shape))
     for room, y in zip(padded, ys, strict=True):
@@ -282,7 +272,7 @@ def _products(shared: SharedWindows, units: list[Array]) -> Array:
     tables, priors = [], []
     for windows, own in zip(shared.windows, units, strict=True):
         tables += [Influence(windows.fit).table(windows)[own], windows.fit.dfbeta[own]]
-        priors += [np.zeros((len(windows),) * 2), windows.fit.estimate.prior_covariance]
+        priors += [np.zeros((len(windows),) * 2), windows.fit.prior_covariance.dense()]
     return products_of(tables) + block_diag(*priors)
 
 
@@ -292,37 +282,23 @@ def _errors(
     """Turn each cause's y and g into errors."""
     if units is None:
         variances = [
-            y**2 @ windows.relative_variance + deviations(g, windows.fit.estimate.covariance) ** 2
+            y**2 @ windows.relative_variance + windows.fit.covariance.standard_errors(g) ** 2
             for windows, (y, g) in zip(causes, pairs, strict=True)
         ]
         return np.sqrt(np.sum(variances, axis=0))
     derivatives = [(g, w.by_log_step(y)) for w, (y, g) in zip(causes, pairs, strict=True)]
-    return _joined([windows.fit for windows in causes], derivatives, units).error
-
-
-def _joined(
-    fits: list[Fit], derivatives: list[tuple[Array, Array]], units: list[Array] | None
-) -> Uncertainty:
-    parts = [
-        uncertainty(f, units is not None, *own) for f, own in zip(fits, derivatives, strict=True)
-    ]
-    influences = [
-        p.influence if units is None else p.influence[units[j]] for j, p in enumerate(parts)
-    ]
-    return Uncertainty(
-        np.sum([part.variance for part in parts], axis=0), np.sum(influences, axis=0)
-    )
+    return _summed_over_causes([windows.fit for windows in causes], derivatives, units).se
 
 
 @one_blas_thread()
-def mixture(
+def incidence_mixture(
     fits: list[Fit],
     subjects: list[Subjects],
     weights: Array,
-    targets: list[Target],
+    targets: list[IncidenceTarget],
     units: list[Array] | None,
-) -> tuple[Array, Uncertainty]:
-    """Give the values, targets by subjects, and the uncertainty of `weights` times those."""
+) -> tuple[Array, Estimand]:
+    """Give the values, targets by subjects, and the estimand `weights` times those."""
     values = np.zeros((len(targets), len(weights)))
     derivatives = [
         (
@@ -348,4 +324,17 @@ def mixture(
         ):
             windows.by_log_step(its[:, 0], add_to=by_log_step)
             gradient += summed_gradient(windows, its)
-    return values, _joined(fits, derivatives, units)
+    return values, replace(_summed_over_causes(fits, derivatives, units), value=values @ weights)
+
+
+def _summed_over_causes(
+    fits: list[Fit], derivatives: list[tuple[Array, Array]], units: list[Array] | None
+) -> Estimand:
+    """Add up the causes' parts of the sampling error. The value is left at zero."""
+    parts = []
+    for j, (fit, (gradient, by_log_step)) in enumerate(zip(fits, derivatives, strict=True)):
+        part = delta_method(fit, units is not None, np.zeros(len(gradient)), gradient, by_log_step)
+        if units is not None and part.influence is not None:
+            part = replace(part, influence=part.influence[units[j]])
+        parts.append(part)
+    return sum(parts[1:], parts[0])

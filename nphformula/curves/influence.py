@@ -20,11 +20,27 @@ from scipy.linalg.blas import dger
 from ..engine.arrays import Array, chunks, run_starts, running_sums, sum_by, take
 from ..engine.moments import COLUMNS_AT_ONCE
 from ..fitting.fit import Fit
+from ..inference.estimand import Estimand
 from .windows import Windows, pooled_edges
 
 NUMBERS_AT_ONCE = 1_000_000
 LARGEST_IN_DOUBLES = 20_000_000  # A larger table is kept to seven digits, which errors can spare.
 TYPICAL_REACH = 4  # In spreads. Rows further out are too few to matter in a sum over all.
+
+
+def delta_method(
+    fit: Fit, robust: bool, value: Array, gradient: Array, by_log_step: Array | None = None
+) -> Estimand:
+    """Make an estimand from its derivatives in the coefficients and in the log baseline steps."""
+    if not robust:
+        variance = fit.covariance.standard_errors(gradient) ** 2
+        if by_log_step is not None:
+            variance += by_log_step**2 @ fit.baseline.relative_variance
+        return Estimand(value, np.sqrt(variance))
+    from_penalty = fit.prior_covariance.standard_errors(gradient)
+    if by_log_step is None:
+        return Estimand(value, from_penalty, fit.dfbeta @ gradient.T)
+    return Estimand(value, from_penalty, Influence(fit).of(by_log_step, gradient))
 
 
 class Influence:
@@ -64,7 +80,7 @@ class Influence:
 
     def gram(self, windows: Windows) -> tuple[Array, Array]:
         """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
-        if self._fit.spec.is_fine_gray:  # Through G, every row has a part in every other's.
+        if self._risk_sets.lingering:  # Through G, every row has a part in every other's.
             both = products_of([self.table(windows), self._fit.dfbeta])[: len(windows)]
             return both[:, : len(windows)], both[:, len(windows) :]
         fit, risk_sets, exposure = self._fit, self._risk_sets, _Exposure(windows)
@@ -113,7 +129,7 @@ class Influence:
         reach = TYPICAL_REACH * risk_sets.episodes.spread
         edges = pooled_edges(fit, slots.slots, reach, robust=False)
         windows = Windows(fit, slots.slots, edges, reach)
-        if fit.spec.is_fine_gray:
+        if risk_sets.lingering:
             return self._between_windows(slots, windows, y)
         exposure, rate = _Exposure(windows), self._rate[slots.slots, None]
 

@@ -1,27 +1,31 @@
-"""Median survival: the first failure time at which a curve, or a limit of it, is at most one half.
+"""Median survival: the first event time at which a curve is at most one half.
 
-For a few subjects, the whole curves are drawn. For many, each crossing is first bracketed between
-the ends of a window, and then found by bisection among that window's slots. The hazard there is
-exact. Its variance is interpolated, as a ratio to the hazard: that is linear in the hazard both
-for the steps' own variances, which grow with it, and for the coefficients', which grow as its
-square.
+Its limits are the times at which the curve's limits reach one half. For a few subjects the whole
+curves are computed. A standardized curve is computed on a grid of times, which is refined round
+each crossing.
+
+For many subjects, each crossing is first bracketed between the ends of a window, and then found by
+bisection among that window's event times. The hazard there is exact. Its variance is interpolated,
+as a ratio to the hazard. That ratio is linear in the hazard, both for the variances of the
+baseline's steps, which grow with it, and for those of the coefficients, which grow as its square.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import reduce
 
 import numpy as np
-import pandas as pd
 
 from ..data.subjects import Subjects
 from ..engine.arrays import Array, chunks, run_starts
 from ..engine.threads import one_blas_thread
-from ..errors import check_option, recorded_warnings
 from ..fitting.fit import Fit
-from ..inference.intervals import Request, flexible_fit, normal_quantile
+from ..inference import Inference
+from ..inference.intervals import Intervals, Scale, normal_quantile
 from ..progress import progress_bar
-from .survival import INTERVALS, from_hazard, survival_curves, titled_summary
-from .survival_kernel import Curves, Errors
+from .cautions import warn_of_empty_strata
+from .predictions import Individuals, Settings
+from .state_models import Targets, evenly_thinned
+from .survival_kernel import Variances, WindowCurves
 from .windows import FEW_PAIRS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 400_000
@@ -33,44 +37,63 @@ NEARBY = np.array([-32, -8, -3, -2, -1, 0, 1, 2, 3, 4])
 Limits = Callable[[Array, Array], Array]
 
 
-def median_table(fit: Fit, subjects: Subjects, request: Request, interval: str) -> pd.DataFrame:
-    interval = check_option("interval", interval, INTERVALS)
-    medians = np.full((len(subjects), 3), np.nan)
-    complete = subjects.subject[run_starts(subjects.subject)]
-    subjects.warn_of_empty_strata(fit)
-    few = len(complete) * len(fit.spec.scale.times) <= FEW_PAIRS / 4
-    if len(complete):
-        find = _from_whole_curves if few or fit.estimate.direct else _from_windows
-        medians[complete] = find(fit, subjects.take(complete), request, interval)
-    frame = pd.DataFrame(medians, subjects.labels, ["median", "lower", "upper"])
-    return titled_summary(frame, "Predicted median survival", fit, request)
-
-
-def _from_whole_curves(fit: Fit, subjects: Subjects, request: Request, interval: str) -> Array:
-    times, medians = fit.spec.scale.times, np.empty((len(subjects), 3))
-    for part in chunks(len(subjects), len(times), FEW_PAIRS // 8):
-        batch = subjects.take(np.arange(part.start, part.stop))
-        curves = survival_curves(fit, batch, times, request, interval)
-        below = np.array([curves.estimate, curves.lower, curves.upper]) <= 0.5
-        medians[part] = np.where(below.any(axis=2), times[below.argmax(axis=2)], np.inf).T
+def median_times(settings: Settings, inference: Inference, interval: str) -> Array:
+    """Return the median and its two limits for each setting. They are infinite if not reached."""
+    fit, medians = settings.model.fits[0], np.full((len(settings.frame), 3), np.nan)
+    if not isinstance(settings, Individuals):
+        for row in range(len(medians)):
+            medians[row] = _by_refinement(settings.take(np.array([row])), inference, interval)
+        return medians
+    subjects, times = settings.subjects[0][0], fit.spec.scale.times
+    complete, scale = subjects.subject[run_starts(subjects.subject)], settings.model.scale(interval)
+    warn_of_empty_strata(fit, subjects)
+    many = len(complete) * len(times) > FEW_PAIRS / 4
+    if many and len(settings.models) == 1 and not fit.estimate.direct:
+        medians[complete] = _from_windows(fit, subjects.take(complete), inference, scale)
+        return medians
+    for part in chunks(len(complete), len(times), FEW_PAIRS // 8):
+        below = _at_most_half(settings.take(complete[part]), times, inference, interval)
+        medians[complete[part]] = np.where(below.any(axis=2), times[below.argmax(axis=2)], np.inf).T
     return medians
+
+
+def _at_most_half(settings: Settings, times: Array, inference: Inference, interval: str) -> Array:
+    """Mark where the curves, their lower limits and their upper limits are at most one half."""
+    curves = settings.predict(Targets([0], [False], times), inference, interval, quiet=True)
+    return np.array([curves.estimate, curves.lower, curves.upper]) <= 0.5
+
+
+def _by_refinement(setting: Settings, inference: Inference, interval: str) -> Array:
+    """Find one curve's three crossings, when each time costs work for a whole population."""
+    times = setting.model.spec.scale.times
+    # Each crossing is after `low`, and no later than `high`, which starts past the last time.
+    low, high = np.full(3, -1), np.full(3, len(times))
+    points = max(len(setting.default_times()) // 3, 8)
+    while (high - low > 1).any():
+        between = (np.arange(first + 1, last) for first, last in zip(low, high, strict=True))
+        grid = reduce(np.union1d, [evenly_thinned(part, points) for part in between if len(part)])
+        below = _at_most_half(setting, times[grid], inference, interval)[:, 0]
+        inside = (grid > low[:, None]) & (grid < high[:, None])
+        high = np.where(inside & below, grid, high[:, None]).min(axis=1)
+        low = np.where(inside & (grid < high[:, None]), grid, low[:, None]).max(axis=1)
+    return np.append(times, np.inf)[high]
 
 
 @one_blas_thread()
-def _from_windows(fit: Fit, subjects: Subjects, request: Request, interval: str) -> Array:
-    band = partial(from_hazard, quantile=normal_quantile(request.alpha), interval=interval)
+def _from_windows(fit: Fit, subjects: Subjects, inference: Inference, scale: Scale) -> Array:
+    quantile = normal_quantile(inference.alpha)
 
-    def limits(hazard: Array, error: Array) -> Array:
-        found = band(hazard, error)
-        return np.array([found.estimate, found.lower, found.upper]) <= 0.5
+    def limits(hazard: Array, se: Array) -> Array:
+        survival = np.exp(-hazard)
+        curve = scale.intervals(survival, survival * np.where(survival > 0, se, 0), quantile)
+        return np.array([curve.estimate, curve.lower, curve.upper]) <= 0.5
 
-    medians = _crossings(fit, subjects, request.robust, limits)
-    if flexible := flexible_fit(fit, request.conditional):  # The band holds both fits' bands.
-        with recorded_warnings(silent=True):
-            other = _crossings(flexible, subjects, request.robust, limits)
-        medians[:, 1] = np.minimum(medians[:, 1], other[:, 1])
-        medians[:, 2] = np.maximum(medians[:, 2], other[:, 2])
-    return medians
+    def intervals_of(fit: Fit) -> Intervals:
+        median, lower, upper = _crossings(fit, subjects, inference.robust, limits).T
+        return Intervals.between(median, np.full(len(median), np.nan), lower, upper)
+
+    medians = inference.post_selection(fit, intervals_of, cumulative=True)
+    return np.column_stack([medians.estimate, medians.lower, medians.upper])
 
 
 def _crossings(fit: Fit, subjects: Subjects, robust: bool, limits: Limits) -> Array:
@@ -80,23 +103,23 @@ def _crossings(fit: Fit, subjects: Subjects, robust: bool, limits: Limits) -> Ar
         if not len(windows):
             continue
         windows = windows.cut_at_panels()
-        errors = Errors(windows, robust, few=False)
+        errors = Variances(windows, robust, few=False)
         parts = list(chunks(len(members), len(windows), max(errors.at_once, NUMBERS_AT_ONCE)))
         if len(parts) > 1:  # Subjects whose medians are close need errors at the same few ends.
-            curves = (Curves(windows, subjects.take(members[part]), False) for part in parts)
+            curves = (WindowCurves(windows, subjects.take(members[part]), False) for part in parts)
             members = members[np.argsort(np.concatenate([_median_window(c) for c in curves]))]
         for part in progress_bar("Medians", parts) if len(parts) > 100 else parts:
-            batch = Curves(windows, subjects.take(members[part]), False)
+            batch = WindowCurves(windows, subjects.take(members[part]), False)
             ends = np.unique(_median_window(batch))[:, None] + NEARBY
             times[members[part]] = _of_batch(batch, errors, limits, ends.ravel())
     return times
 
 
-def _median_window(curves: Curves) -> Array:
+def _median_window(curves: WindowCurves) -> Array:
     return (curves.cumulative[:, 1:] < HALF).sum(axis=1)
 
 
-def _of_batch(curves: Curves, errors: Errors, limits: Limits, ends: Array) -> Array:
+def _of_batch(curves: WindowCurves, errors: Variances, limits: Limits, ends: Array) -> Array:
     """Find the crossings from the errors at these `ends`, and at more for those who need them."""
     windows, count = curves.windows, len(curves.windows)
     ends = np.union1d(np.clip(ends, 0, count), 0)
@@ -117,13 +140,13 @@ def _of_batch(curves: Curves, errors: Errors, limits: Limits, ends: Array) -> Ar
             np.column_stack([low[:, doubtful].ravel(), high[:, doubtful].ravel()]), axis=0
         )
         more = [np.linspace(first, last, 10).round().astype(int) for first, last in gaps]
-        rest = Curves(windows, curves.subjects.take(np.flatnonzero(doubtful)), False)
+        rest = WindowCurves(windows, curves.subjects.take(np.flatnonzero(doubtful)), False)
         times[:, doubtful] = _of_batch(rest, errors, limits, np.concatenate(more)).T
     return times.T
 
 
 def _bisect(
-    curves: Curves,
+    curves: WindowCurves,
     subjects: Array,
     window: Array,
     hazard: Array,

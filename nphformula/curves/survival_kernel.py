@@ -14,35 +14,43 @@ restricted mean it is -A times the area under the curve that comes after the win
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
+from ..data.histories import row_hashes
 from ..data.subjects import Subjects
-from ..engine.arrays import Array, Index, chunks, deviations, matvec, run_starts, sum_by
+from ..engine.arrays import Array, Index, chunks, matvec, run_starts, sum_by
+from ..engine.basis import Design
+from ..engine.episodes import Episodes, split_episodes
+from ..engine.risk_matrix import RiskMatrix
 from ..engine.threads import one_blas_thread
+from ..fitting.covariance import Covariance
 from ..fitting.fit import Fit
+from ..formula.timescale import passed
+from ..inference.estimand import Estimand
 from ..progress import progress_bar
-from .influence import Influence
-from .windows import FEW_PAIRS, Windows, in_windows
+from .influence import Influence, delta_method
+from .windows import FEW_PAIRS, FEW_SLOTS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 100_000
 FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
 FEW_TIMES = 20  # Beyond them, the subjects' curves are mixtures of fewer curves than times.
 NO_SURVIVORS = 50  # A hazard in one window after which y is 0, and only its rounding could grow.
 STRETCHES = 16  # Of time, in each of which a flexible fit has few coefficients at work.
+TIMES_IN_ONE_PASS = 100
+MANY_COEFFICIENTS = 30
 LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
 
 
-class Curves:
+class WindowCurves:
     """Some subjects' curves. `hazards` is rows by windows; the rest are subjects by windows."""
 
     def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
         self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
-        self.z = subjects.covariates(windows.fit) - baseline.centre[subjects.stratum]
+        self.z = subjects.covariates(windows.fit.spec) - baseline.centre[subjects.stratum]
         self._offset = subjects.offset - baseline.offset_centre[subjects.stratum]
         self.hazards, self._averages = windows.hazards(self.z, self._offset, with_areas)
         self._at_risk = windows.at_risk(subjects)
@@ -168,47 +176,17 @@ def _factors(rows: Array) -> tuple[Array, Array]:
 
 def _batches(
     windows: Windows, subjects: Subjects, members: Array, with_areas: bool, numbers: int
-) -> Iterator[tuple[Array, Curves]]:
+) -> Iterator[tuple[Array, WindowCurves]]:
     parts = list(chunks(len(members), len(windows), numbers))
     for part in progress_bar("Curves", parts) if len(parts) > 100 else parts:
-        yield members[part], Curves(windows, subjects.take(members[part]), with_areas)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """Each unit's `influence` on some estimates, and the rest of their `variance`.
-
-    There are no units unless the errors are robust.
-    """
-
-    variance: Array
-    influence: Array
-
-    @property
-    def error(self) -> Array:
-        return np.sqrt(self.variance + (self.influence**2).sum(axis=0))
-
-
-def uncertainty(
-    fit: Fit, robust: bool, gradient: Array, by_log_step: Array | None = None
-) -> Uncertainty:
-    """Turn a few estimates' derivatives in the coefficients, and in any steps, into errors."""
-    if not robust:
-        variance = deviations(gradient, fit.estimate.covariance) ** 2
-        if by_log_step is not None:
-            variance += by_log_step**2 @ fit.baseline.relative_variance
-        return Uncertainty(variance, np.zeros((0, len(gradient))))
-    prior = deviations(gradient, fit.estimate.prior_covariance) ** 2
-    if by_log_step is None:
-        return Uncertainty(prior, fit.dfbeta @ gradient.T)
-    return Uncertainty(prior, Influence(fit).of(by_log_step, gradient))
+        yield members[part], WindowCurves(windows, subjects.take(members[part]), with_areas)
 
 
 @one_blas_thread()
-def mixture(
+def survival_mixture(
     fit: Fit, subjects: Subjects, weights: Array, times: Array, kinds: list[str], robust: bool
-) -> tuple[Array, Uncertainty]:
-    """Give each subject's "survival" or "rmst", and the uncertainty of `weights` times those.
+) -> tuple[Array, Estimand]:
+    """Give each subject's "survival" or "rmst", and the estimand `weights` times those.
 
     Estimates run through the times of one kind and then of the next. Subjects have one row each.
     """
@@ -226,7 +204,7 @@ def mixture(
         sums *= np.arange(len(windows)) < np.tile(windows.before(times), len(kinds))[:, None, None]
         windows.by_log_step(sums[:, 0], add_to=by_log_step)
         gradient += summed_gradient(windows, sums)
-    return values, uncertainty(fit, robust, gradient, by_log_step)
+    return values, delta_method(fit, robust, values @ weights, gradient, by_log_step)
 
 
 def summed_gradient(windows: Windows, sums: Array) -> Array:
@@ -237,15 +215,19 @@ def summed_gradient(windows: Windows, sums: Array) -> Array:
 
 
 @one_blas_thread()
-def each_subject(
+def survival_of_each(
     fit: Fit, subjects: Subjects, times: Array, kind: str, robust: bool
 ) -> tuple[Array, Array]:
     """Give each subject's cumulative "hazard" or its "rmst", and the error, subjects by times."""
+    # A flexible fit has too many coefficients to carry each through the engine.
+    wide = len(fit.design) > MANY_COEFFICIENTS and len(fit.baseline.step) > FEW_SLOTS
+    if kind == "hazard" and not (robust or wide):
+        return cumulative_hazard(fit, subjects, times)
     estimate, variance = np.zeros((2, len(subjects), len(times)))
     few = estimate.size <= FEW_ESTIMATES
     rows = fit.spec.description.rows if robust and not few else 0
     for members, windows in in_windows(fit, subjects, times, robust, rows):
-        errors = Errors(windows, robust, few)
+        errors = Variances(windows, robust, few)
         for batch, curves in _batches(windows, subjects, members, kind == "rmst", errors.at_once):
             if kind == "hazard":
                 ends, place = np.unique(windows.before(times), return_inverse=True)
@@ -258,7 +240,7 @@ def each_subject(
     return estimate, np.sqrt(np.maximum(variance, 0))
 
 
-class Errors:
+class Variances:
     """The variances of estimates that share some windows, by the way that suits their number."""
 
     def __init__(self, windows: Windows, robust: bool, few: bool) -> None:
@@ -276,7 +258,7 @@ class Errors:
         squares, cross = Influence(self._fit).gram(self._windows)
         return np.triu(squares) + np.triu(squares, 1), cross
 
-    def variance(self, curves: Curves, y: Array, ends: Array) -> Array:
+    def variance(self, curves: WindowCurves, y: Array, ends: Array) -> Array:
         """Give the variance of the estimate whose derivatives are y up to each of `ends`."""
         fit, windows, count = self._fit, self._windows, y.shape[1]
         own, out = curves.by_subject(y), np.zeros((len(curves.subjects), len(ends)))
@@ -286,9 +268,9 @@ class Errors:
             gradients = np.concatenate([g for _, g in self._gradients(curves, y, ends)], axis=1)
             by_log_step = np.stack([windows.by_log_step(own[:, :end]) for end in ends], axis=1)
             flat = (values.reshape(out.size, -1) for values in (gradients, by_log_step))
-            return uncertainty(fit, True, *flat).error.reshape(out.shape) ** 2
+            return delta_method(fit, True, np.zeros(out.size), *flat).se.reshape(out.shape) ** 2
 
-        covariance = fit.robust_covariance if self._robust else fit.estimate.covariance
+        covariance = fit.robust_covariance if self._robust else fit.covariance
         out = self._through_coefficients(curves, y, ends, covariance)
         if not self._robust:
             steps = windows.relative_variance[:, None]
@@ -304,14 +286,14 @@ class Errors:
             padded = np.pad(own, ((0, 0), (0, len(windows) - count)))
             squares, cross = Influence(fit).running_squares(windows, padded)
         out += np.where(ends > 0, squares[:, ends - 1], 0)
-        covariances = _running(own, cross.__getitem__, ends, len(y) * len(covariance))
+        covariances = _running(own, cross.__getitem__, ends, len(y) * len(fit.design))
         pairs = zip(self._gradients(curves, y, ends), covariances, strict=True)
         for (part, gradients), (_, with_steps) in pairs:
             out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
         return out
 
     def _through_coefficients(
-        self, curves: Curves, y: Array, ends: Array, covariance: Array
+        self, curves: WindowCurves, y: Array, ends: Array, covariance: Covariance
     ) -> Array:
         """Give g' covariance g at each of `ends`.
 
@@ -324,16 +306,21 @@ class Errors:
         for first, last in pairwise([*np.flatnonzero(run_starts(stretch)), len(ends)]):
             used = np.flatnonzero(windows.functions[start : ends[last - 1]].any(axis=0))
             active = np.flatnonzero(np.isin(design.function, used))
-            own, rises = covariance[np.ix_(active, active)], out[:, 1 + first : 1 + last]
+            own, rises = covariance.of(active), out[:, 1 + first : 1 + last]
             for part, d in self._gradients(curves, y, ends[first:last], start, active):
-                rises[:, part] = deviations(d, own) ** 2 + 2 * matvec(d, pulled[:, active])
+                rises[:, part] = own.standard_errors(d) ** 2 + 2 * matvec(d, pulled[:, active])
             rises += out[:, first, None]
-            pulled += d[:, -1] @ covariance[active]
+            pulled += d[:, -1] @ covariance.rows(active)
             start = ends[last - 1]
         return out[:, 1:]
 
     def _gradients(
-        self, curves: Curves, y: Array, ends: Array, start: int = 0, active: Index = slice(None)
+        self,
+        curves: WindowCurves,
+        y: Array,
+        ends: Array,
+        start: int = 0,
+        active: Index = slice(None),
     ) -> Iterator[tuple[slice, Array]]:
         """Give g from `start` up to each of `ends`: subjects by some ends by the `active`."""
         windows, design = self._windows, self._fit.design
@@ -370,3 +357,84 @@ def _running(
                 sums[:, j] = total
         total, done = sums[:, -1], stops[-1]
         yield part, sums
+
+
+def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array, Array]:
+    """Give the cumulative hazard and its model-based error, subjects by times.
+
+    The engine sums each subject's hazard between one requested time and the next, so the
+    cost does not grow as subjects times failures.
+    """
+    baseline, design = fit.baseline, fit.design
+    cuts, position = np.unique(passed(fit.spec.scale, times), return_inverse=True)
+    functions = design.basis.values[baseline.slots.time]
+    means = functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
+    steps = np.column_stack([baseline.step, functions * baseline.step[:, None], means])
+    hazard, error = np.empty((2, len(subjects), len(times)))
+    # Each batch passes over all the steps, so batches must grow with them.
+    numbers = max(40 * NUMBERS_AT_ONCE, 25 * len(steps))
+    for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), numbers):
+        batch = subjects.take(np.arange(part.start, part.stop))
+        episodes = _episodes(fit, batch, times.max())
+        pieces, row, window = split_episodes(episodes, np.arange(len(episodes.z)), cuts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = _piece_sums(fit, design, pieces, steps)
+            totals = sum_by(batch.subject[row] * len(cuts) + window, sums, len(batch) * len(cuts))
+            totals = np.cumsum(totals.reshape(len(batch), len(cuts), -1), axis=1)[:, position]
+            from_params = fit.covariance.standard_errors(totals[:, :, 2:])
+            hazard[part], error[part] = totals[:, :, 0], np.sqrt(totals[:, :, 1] + from_params**2)
+    return hazard, error
+
+
+def _piece_sums(fit: Fit, design: Design, pieces: Episodes, steps: Array) -> Array:
+    """Give each piece's hazard, the variance of its own steps, and its gradient."""
+    baseline, coefficients = fit.baseline, design.coefficients(fit.estimate.params)
+    direct = fit.estimate.direct
+    sums = RiskMatrix(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
+    gradient = (
+        sums[:, 1 + design.function] * pieces.z[:, design.covariate]
+        - sums[:, steps.shape[1] - len(design) :]
+    )
+    twice = Episodes(
+        slots=pieces.slots,
+        z=pieces.z,
+        offset=2 * pieces.offset,
+        first=pieces.first,
+        last=pieces.last,
+        spread=pieces.spread,
+    )
+    shift = None if baseline.shift is None else 2 * baseline.shift
+    squares = RiskMatrix(twice, design.basis, 2 * coefficients, direct, shift)
+    return np.column_stack([sums[:, 0], squares.spread(baseline.variance[:, None]), gradient])
+
+
+def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
+    """Give the cumulative hazards, rows by times, of subjects with one row and one origin.
+
+    Equal rows are computed once. They must agree to the last digit to be seen as tied.
+    """
+    hashes = row_hashes(*subjects.z.T, subjects.offset, subjects.stratum)
+    if run_starts(np.sort(hashes)).all():
+        return _hazards(fit, subjects, times)
+    _, rows, which = np.unique(hashes, return_index=True, return_inverse=True)
+    return _hazards(fit, subjects.take(rows), times).take(which, axis=0)
+
+
+def _hazards(fit: Fit, subjects: Subjects, times: Array) -> Array:
+    baseline = fit.baseline
+    if len(times) > TIMES_IN_ONE_PASS:
+        hazards = cumulative_hazard(fit, subjects, times)[0]
+    else:  # One pass over the rows serves every time, and no errors are wanted.
+        episodes = _episodes(fit, subjects, times.max())
+        coefficients, direct = fit.design.coefficients(fit.estimate.params), fit.estimate.direct
+        matrix = RiskMatrix(episodes, fit.design.basis, coefficients, direct, baseline.shift)
+        counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
+        with np.errstate(over="ignore", invalid="ignore"):
+            hazards = matrix.spread(baseline.step[:, None] * counted)
+    # Only a risk that overflows, times a step of 0, is NaN.
+    return np.nan_to_num(hazards, nan=np.inf)
+
+
+def _episodes(fit: Fit, subjects: Subjects, until: float) -> Episodes:
+    span, z = subjects.passed(fit.spec.scale, until), subjects.covariates(fit.spec)
+    return fit.baseline.episodes(z, subjects.offset, subjects.stratum, *span)

@@ -244,7 +244,7 @@ def _radii(fit: Fit, rows: Subjects) -> Array:
 def _squared_distances(fit: Fit, rows: Subjects) -> Array:
     """From each row's stratum's centre, covariate by covariate, in spreads."""
     distances = take(fit.baseline.centre, rows.stratum)
-    distances -= rows.covariates(fit)
+    distances -= rows.covariates(fit.spec)
     distances /= fit.baseline.spread
     return np.square(distances, out=distances)
 
@@ -254,7 +254,7 @@ def _highest_level(fit: Fit, rows: Subjects) -> float:
     baseline, design = fit.baseline, fit.design
     beta = design.basis.values[0] @ design.coefficients(fit.estimate.params) * ~_varies(fit)
     centre = baseline.centre @ beta + baseline.offset_centre
-    return float((rows.covariates(fit) @ beta + rows.offset - centre[rows.stratum]).max())
+    return float((rows.covariates(fit.spec) @ beta + rows.offset - centre[rows.stratum]).max())
 
 
 def pooled_edges(

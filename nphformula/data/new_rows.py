@@ -72,7 +72,7 @@ def read_new_rows(
                 new_values.warn_of_strange_times(spec, data)
     for doubt in doubts:
         warn(doubt)
-    size = f"Judged on {counted(len(rows.frame), 'new row')}"
+    size = f"EvaluationData on {counted(len(rows.frame), 'new row')}"
     if len({int(data.failed.sum()) for data in tables}) == 1:
         size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
     lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]

@@ -1,16 +1,14 @@
 """New data as subjects: one row each, or a history of start-stop rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Column, NewData, Times
 from ..engine.arrays import Array, ranges, run_starts
-from ..engine.episodes import Episodes
 from ..errors import NPHError, counted, listing, warn
-from ..fitting.fit import Fit
 from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.expression import Expression
 from ..formula.gaps import causes_of_gaps, incomplete_rows
@@ -24,10 +22,10 @@ MOMENT = 0.02  # Of the median failure time.
 
 @dataclass(frozen=True)
 class Subjects:
-    """Subjects named by `labels`, and the rows of those with no missing value.
+    """New subjects, named by `labels`, with the coded rows of those that have no missing value.
 
-    Rows are in order of `subject`, and hold their values from `start` to `stop`. After a search
-    for forms, `z` goes on with the further covariates of the fit behind the intervals.
+    The rows are in order of `subject`, and each holds its values from `start` to `stop`. After a
+    search for forms, `z` has further columns at its end, for the covariates of the flexible fit.
     """
 
     labels: pd.Index
@@ -58,10 +56,8 @@ class Subjects:
         first, last = np.searchsorted(self.subject, [chosen, chosen + 1])
         rows = ranges(first, last - first)
         subject = np.repeat(np.arange(len(chosen)), last - first)
-        own = {
-            name: getattr(self, name)[rows] for name in ("z", "offset", "stratum", "start", "stop")
-        }
-        return Subjects(labels=self.labels[chosen], subject=subject, **own)
+        columns = (self.z, self.offset, self.stratum, self.start, self.stop)
+        return Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
 
     @property
     def origin(self) -> Array:
@@ -76,43 +72,9 @@ class Subjects:
             scale, np.minimum(self.stop, until)
         )
 
-    def covariates(self, fit: Fit) -> Array:
-        """Give those columns of `z` that this fit has."""
-        return self.z[:, : len(fit.spec.coding.covariates)]
-
-    def episodes(self, fit: Fit, until: float) -> Episodes:
-        span = self.passed(fit.spec.scale, until)
-        return fit.baseline.episodes(self.covariates(fit), self.offset, self.stratum, *span)
-
-    def warn_of_empty_strata(self, fit: Fit) -> None:
-        if len(empty := np.setdiff1d(self.stratum, fit.baseline.slots.stratum)):
-            labels = fit.spec.strata.labels()
-            warn(
-                f"There is no failure in the stratum {listing(labels[j] for j in empty)}. Its "
-                "hazard is estimated as 0 with no error, which is not to say that it is known."
-            )
-
-    def known(self, fit: Fit, times: Array, quiet: bool = False) -> Array:
-        """Mark, subjects by times, where a prediction can be made, and say where it cannot."""
-        spec = fit.spec
-        self.warn_of_empty_strata(fit)
-        horizon, stratum_end = np.full(len(self), -np.inf), np.full(len(self), np.inf)
-        np.maximum.at(horizon, self.subject, self.stop)
-        stratum_end[self.subject] = spec.description.last_followup[self.stratum]
-        end = spec.description.last_followup.max()
-        within = times <= inclusive(end)
-        known = times <= inclusive(np.clip(horizon, -1, end))[:, None]
-        if quiet:
-            return known
-        if (times < spec.description.first_entry).any():
-            warn_of_early_start(spec, self.start.min(initial=np.inf), always=True)
-        if not within.all():
-            warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
-        if not known[self.subject][:, within].all():
-            warn("Some times are after the end of a subject's history: those rows are NaN.")
-        if (known & (times > inclusive(np.minimum(stratum_end, end))[:, None])).any():
-            warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
-        return known
+    def covariates(self, spec: Specification) -> Array:
+        """Return the columns of `z` that this model has coefficients for."""
+        return self.z[:, : len(spec.coding.covariates)]
 
 
 def starts_late(spec: Specification) -> bool:
@@ -132,45 +94,43 @@ def warn_of_early_start(spec: Specification, origin: float, always: bool = False
         )
 
 
-def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
-    """Read a table, or an array with the model's columns in order."""
-    if newdata is None and not spec.columns:  # Everyone has the same curve.
+def new_frame(specs: Sequence[Specification], newdata: NewData | None) -> pd.DataFrame:
+    """Read new data for some models: a table, or an array with the widest model's columns."""
+    columns = max((spec.columns for spec in specs), key=len)
+    if newdata is None and not columns:  # With no covariates, everyone has the same curve.
         newdata = {}
-    by_name = not isinstance(newdata, np.ndarray | list | tuple) or (
-        len(newdata) > 0 and all(isinstance(row, Mapping) for row in newdata)
+    is_array = isinstance(newdata, np.ndarray | list | tuple) and not (
+        len(newdata) and all(isinstance(row, Mapping) for row in newdata)
     )
-    if not by_name:
-        values = np.array(
-            newdata, dtype=None if isinstance(newdata, np.ndarray) else object, ndmin=2
-        )
-        values = values.T if len(spec.columns) == 1 and len(values) == 1 else values
-        if values.ndim != 2 or values.shape[1] != len(spec.columns):
-            raise NPHError(f"New data as an array needs the columns {listing(spec.columns, 50)}.")
-        newdata = pd.DataFrame(values, columns=spec.columns)
+    if is_array:
+        dtype = None if isinstance(newdata, np.ndarray) else object
+        values = np.array(newdata, dtype=dtype, ndmin=2)
+        values = values.T if len(columns) == 1 and len(values) == 1 else values
+        if values.ndim != 2 or values.shape[1] != len(columns):
+            raise NPHError(f"New data as an array needs the columns {listing(columns, 50)}.")
+        newdata = pd.DataFrame(values, columns=columns)
     frame = as_frame(newdata)
-    for role, part in spec.last_given.items() if by_name else ():
-        if role in spec.computed and part.column in frame:
-            warn_of_stand_in(role, part.text)
+    for spec in [] if is_array else specs:
+        for role, part in spec.last_given.items():
+            if role in spec.computed and part.column in frame:
+                warn_of_stand_in(role, part.text)
     if not len(frame):
         raise NPHError("The new data has no rows.")
     return frame
 
 
 def read_subjects(
-    spec: Specification, newdata: Any, id: Any = None, landmark: Any = None, strata: bool = True
-) -> Subjects:
-    """Code new rows as the fitted ones were. With `id`, rows that share one make a history."""
-    return subjects_of(spec, new_frame(spec, newdata), id, landmark, strata)
-
-
-def subjects_of(
     spec: Specification,
     table: pd.DataFrame,
-    id: Any = None,
-    landmark: Any = None,
+    id: Column | None = None,
+    landmark: float | None = None,
     strata: bool = True,
 ) -> Subjects:
-    """Do the same for a table that has been read, or that holds the fit's own rows."""
+    """Code the rows of a table as the fitted rows were coded.
+
+    With `id`, the rows that share one are a subject's history. Without `strata`, the table needs
+    no column for them.
+    """
     spec.require_replayable()
     interval = [] if id is None else _interval_of(spec, table)
     needed = [
@@ -186,9 +146,9 @@ def subjects_of(
 
     incomplete = np.unique(subject[incomplete_rows(needed + interval, frame)])
     if len(incomplete):
-        gaps = ", ".join(causes_of_gaps(needed + interval, frame))
+        causes = ", ".join(causes_of_gaps(needed + interval, frame))
         warn(
-            f"A missing value in {gaps} makes the prediction NaN for "
+            f"A missing value in {causes} makes the prediction NaN for "
             f"{counted(len(incomplete), 'subject')}."
         )
     rows = np.flatnonzero(~np.isin(subject, incomplete))
@@ -210,7 +170,8 @@ def subjects_of(
     return replace(subjects, start=np.maximum(subjects.start, origin))
 
 
-def read_landmark(spec: Specification, landmark: Any) -> float:
+def read_landmark(spec: Specification, landmark: float | None) -> float:
+    """Return the time from which curves start, which is minus infinity with no landmark."""
     if landmark is None:
         return -np.inf
     if spec.is_fine_gray:
@@ -224,7 +185,7 @@ def read_landmark(spec: Specification, landmark: Any) -> float:
     return float(values[0])
 
 
-def within_followup(spec: Specification, times: Any, name: str) -> Array:
+def within_followup(spec: Specification, times: Times | None, name: str) -> Array:
     values, end = as_times(times, name), spec.description.last_followup.max()
     if (values > inclusive(end)).any():
         raise NPHError(f"{name} must not pass the last follow-up at {end:g}; got {values.max():g}.")
@@ -238,7 +199,7 @@ def _interval_of(spec: Specification, table: pd.DataFrame) -> list[Expression]:
     return next((c for c in choices if set(columns_of(c)) <= set(table.columns)), choices[0])
 
 
-def _identify(table: pd.DataFrame, id: Any) -> tuple[Array, pd.Index]:
+def _identify(table: pd.DataFrame, id: Column) -> tuple[Array, pd.Index]:
     if isinstance(id, str):
         tidy_columns(table, [id])
     values = table[id] if isinstance(id, str) else pd.Series(aligned(id, table.index, "id"))
@@ -271,3 +232,26 @@ def _as_histories(rows: Subjects, labels: pd.Index, origin: float) -> Subjects:
         start=start,
         stop=stop,
     )
+
+
+def distinct_subjects(
+    settings: list[list[Subjects]], origin: float
+) -> tuple[list[Subjects], Array]:
+    """Find the distinct subjects in some settings, since equal subjects need only one curve.
+
+    Each setting holds the same subjects, with one row each, coded for each of several models.
+    Return the distinct subjects for each model, and each setting's positions among them.
+    """
+    tables = [
+        np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in coded])
+        for coded in zip(*settings, strict=True)
+    ]
+    rows = pd.DataFrame(np.hstack(tables) + 0.0, copy=False)  # Or -0.0 would not hash as 0.0.
+    first = inverse = np.arange(len(rows))
+    # Grouping is slowest when all rows differ, which their hashes can prove quickly.
+    if not run_starts(np.sort(pd.util.hash_pandas_object(rows, index=False))).all():
+        inverse = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
+        first = np.unique(inverse, return_index=True)[1]
+    distinct = [Subjects.fixed(t[first, 2:], t[first, 1], t[first, 0].astype(int)) for t in tables]
+    start = np.full(len(first), origin)
+    return [replace(part, start=start) for part in distinct], inverse.reshape(len(settings), -1)

@@ -30,7 +30,7 @@ def score(fit: Fit) -> pd.DataFrame:
 
 
 def dfbeta(fit: Fit) -> pd.DataFrame:
-    return _by_row(fit, fit.point.score_residuals() @ fit.estimate.model_covariance)
+    return _by_row(fit, fit.model_covariance.times(fit.point.score_residuals()))
 
 
 def schoenfeld(fit: Fit) -> pd.DataFrame:
@@ -42,12 +42,12 @@ def schoenfeld(fit: Fit) -> pd.DataFrame:
 def scaled_schoenfeld(fit: Fit) -> pd.DataFrame:
     """Scale as R does, by the number of failing rows whatever their weights."""
     return _by_failure(
-        fit, round_beta(fit, len(fit.point.risk_sets.failures)), fit.spec.coding.names
+        fit, scaled_residuals(fit, len(fit.point.risk_sets.failures)), fit.spec.coding.names
     )
 
 
-def round_beta(fit: Fit, failures: float) -> Array:
-    """Give beta(t) plus each failure's residual over the information of one in so many."""
+def scaled_residuals(fit: Fit, failures: float) -> Array:
+    """Return the scaled Schoenfeld residuals: beta(t) + residual * failures / information."""
     point, count, risk_sets = fit.point, len(fit.design), fit.point.risk_sets
     information = point_with_trend(fit, np.ones(risk_sets.slots.n_times)).information
     values = point.schoenfeld() @ scaled_inverse(information[count:, count:]) * failures

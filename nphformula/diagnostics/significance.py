@@ -1,5 +1,6 @@
 """Wald, score and likelihood-ratio tests of the coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,30 +13,19 @@ from ..engine.likelihood import Point
 from ..errors import NPHError, warn
 from ..fitting.estimate import Units, score_variance
 from ..fitting.fit import Fit
+from ..inference.wald import WaldTest, wald_test_of_coefficients
 
 CONDITIONAL = (
     "This is conditional on the shapes that were chosen: the p-values ignore that selection."
 )
 
 
-def wald(fit: Fit, positions: Array) -> tuple[float, float, float]:
-    """Test that these coefficients are zero; a penalised term counts its effective df."""
-    estimate = fit.estimate
-    params, df = estimate.params[positions], float(fit.test_df[positions].sum())
-    statistic = float(
-        params @ scaled_inverse(estimate.covariance[np.ix_(positions, positions)]) @ params
-    )
-    return statistic, df, float(stats.chi2.sf(statistic, df))
-
-
-def wald_by_term(fit: Fit) -> pd.DataFrame:
-    return wald_by_group(fit, list(fit.spec.effects.by_term().items()))
-
-
-def wald_by_group(fit: Fit, groups: list[tuple[str, Array]]) -> pd.DataFrame:
-    rows, names = [wald(fit, own) for _, own in groups], [name for name, _ in groups]
-    frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "pvalue"], float)
-    return frame if fit.estimate.penalised else frame.astype({"df": int})
+def wald_by_group(fits: Sequence[Fit], groups: list[tuple[str, Array]]) -> pd.DataFrame:
+    """Test each named group of coefficients, in one fit or across imputations."""
+    rows = [wald_test_of_coefficients(fits, positions) for _, positions in groups]
+    names = pd.Index([name for name, _ in groups], name="term")
+    frame = pd.DataFrame(rows, names, WaldTest._fields, float)
+    return frame if fits[0].estimate.penalised else frame.astype({"df": int})
 
 
 @dataclass(frozen=True)

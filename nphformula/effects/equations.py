@@ -1,4 +1,4 @@
-"""Each covariate's beta(t) written out, with its estimates."""
+"""Write out each fitted effect beta(t) as an equation, with its estimates."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from ..fitting.fit import Fit
 from ..formula.effects import linear_part
 from ..formula.shapes import Step, interval_names
 from ..formula.text import as_call, split
-from ..inference.intervals import INFINITE
-from .hazard_ratios import step_cuts
+from ..inference.profile_limits import INFINITE
+from .periods import step_cuts
 
 
 def effects_in_words(fit: Fit) -> dict[str, str]:
     """Write out each covariate's beta(t) with its estimates."""
     spec, words = fit.spec, {}
     for j, name in enumerate(spec.coding.names):
-        cuts, own = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
+        cuts, params = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
         if cuts is not None and len(cuts):
-            values = spec.effects.table(np.append(cuts, spec.scale.t[-1])) @ own
+            values = spec.effects.table(np.append(cuts, spec.scale.t[-1])) @ params
             pieces = zip(values + 0.0, interval_names(cuts, digits=4), strict=True)
             words[name] = ", ".join(f"{value:.3g} for {interval}" for value, interval in pieces)
             continue
@@ -39,48 +39,48 @@ def _added(parts: list[str]) -> str:
 
 
 def _straight_parts(spec: Specification) -> set[str | None]:
-    """Give each variable x that the model has beside s(x)."""
+    """Return each variable x that the model has beside s(x)."""
     return {linear_part(spec.coding.variables, text) for text in spec.coding.variables}
 
 
 def terms_in_words(fit: Fit) -> dict[str, str]:
-    """Give `effects_in_words`, with one line for all the columns of a basis."""
+    """Return `effects_in_words`, with one line for all the columns of a basis."""
     spec, words, lines = fit.spec, effects_in_words(fit), dict[str, str]()
     straight = _straight_parts(spec)
-    for term, own in covariate_terms(spec).items():
+    for term, covariates in covariate_terms(spec).items():
         if term in straight:  # Its constant part is the curve's.
-            blocks = [(b, at) for b, at in spec.effects.located() if b.covariate == own[0]]
+            blocks = [(b, at) for b, at in spec.effects.located() if b.covariate == covariates[0]]
             parts = [
                 _block_in_words(fit, b.shape, at) for b, at in blocks if term in b.term and b.shape
             ]
             lines |= {term: f"{_added(parts)}, added to the slope of the curve"} if parts else {}
             continue
-        if not spec.coding.in_basis[own].any():
-            lines |= {spec.coding.names[j]: words[spec.coding.names[j]] for j in own}
+        if not spec.coding.in_basis[covariates].any():
+            lines |= {spec.coding.names[j]: words[spec.coding.names[j]] for j in covariates}
             continue
         recipe = shapes_in_use(spec)[term]
         shapes = ["constant over time" if part == "1" else f"times {part}" for part in recipe]
         shape = ", plus another, ".join(shapes)
-        infinite = fit.estimate.infinite[np.isin(spec.effects.covariate, own)].any()
+        infinite = fit.estimate.infinite[np.isin(spec.effects.covariate, covariates)].any()
         lines[term] = f"a curve, {shape}" + f" ({INFINITE})" * bool(infinite)
     return lines
 
 
 def whole_terms_in_words(fit: Fit) -> dict[str, str]:
-    """Give `terms_in_words`, with one line for all the levels of a factor too."""
-    lines, names, joined = terms_in_words(fit), fit.spec.coding.names, dict[str, str]()
-    for term, own in covariate_terms(fit.spec).items():
+    """Return `terms_in_words`, with one line for all the levels of a factor too."""
+    lines, names, whole = terms_in_words(fit), fit.spec.coding.names, dict[str, str]()
+    for term, covariates in covariate_terms(fit.spec).items():
         if term in lines:
-            joined[term] = lines[term]
+            whole[term] = lines[term]
         elif term in _straight_parts(fit.spec):
             continue
-        elif len(own) == 1:
-            joined[names[own[0]]] = lines[names[own[0]]]
+        elif len(covariates) == 1:
+            whole[names[covariates[0]]] = lines[names[covariates[0]]]
         else:
-            joined[term] = "; ".join(
-                f"{names[j].removeprefix(term)} {lines[names[j]]}" for j in own
+            whole[term] = "; ".join(
+                f"{names[j].removeprefix(term)} {lines[names[j]]}" for j in covariates
             )
-    return joined
+    return whole
 
 
 def is_basis(spec: Specification) -> Array:

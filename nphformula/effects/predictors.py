@@ -7,23 +7,26 @@ A predictor is one variable of the formula, or all those that are made from one 
 import numbers
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import UnitSizes
 from ..data.distribution import Distribution
-from ..data.specification import Specification, columns_of
+from ..data.labels import PrintedNames, level_label
+from ..data.specification import Specification
 from ..data.term_names import columns_in
-from ..data.wording import cause_columns, joined
 from ..engine.arrays import Array
 from ..errors import NPHError, unknown
 from ..formula.covariates import Variable
 from ..formula.text import as_call
+from ..phrases import joined, spelled
 
-Setting = dict[str, list[Array]]  # For each variable, its columns or its level's number.
+VariableValues = dict[str, list[Array]]  # For each variable, its columns or its level's number.
+Level = Any  # A factor's level, which may be of any type, or a number.
 Kind = Literal["linear", "binary", "factor", "curved", "ridge", "opaque"]
 
 RIDGE = "Shrunk by a ridge penalty"
@@ -32,30 +35,53 @@ MOST_PIECES = 10  # A variable with more values than this is a curve, and not a 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The `values` to show are levels, or numbers, and comparisons are with the `reference`.
+    """One thing that an analyst would set, with the values at which its effect is shown.
 
-    The numbers are those of the data `column` if there is one, and else of the variable itself. A
-    "linear" or "binary" predictor's effect is for a `step` in its variable, which is `per` units
-    of what the label names. A "ridge" has several covariates, each with its label and its step in
-    `members`. An "opaque" one has several columns that cannot be set.
+    Attributes
+    ----------
+    label
+        The name to print.
+    variables
+        The variables of the formula that it determines.
+    kind
+        A "linear" or "binary" predictor has one hazard ratio, for a `step` in its variable, which
+        is `per` units of what the label names. A "factor" or a "curved" one compares each of its
+        `values` with the `reference`. A "ridge" has several covariates, each with its label and its
+        step in `members`. An "opaque" one has several columns that cannot be set.
+    column
+        The data column of which `values` and `percentiles` are values. If it is None, they are
+        values of the variable itself.
+    level_labels
+        The user's names for its values.
     """
 
     spec: Specification
     label: str
     variables: tuple[str, ...]
     kind: Kind
-    values: Sequence[Any] = (0.0,)
-    reference: Any = 0.0
+    values: Sequence[Level] = (0.0,)
+    reference: Level = 0.0
     column: str | None = None
     percentiles: Array | None = None
     step: float = 1.0
     per: float | None = None
     column_label: str | None = None
     members: Sequence[tuple[str, float]] = ()
+    level_labels: Mapping[Hashable, str] = field(default_factory=dict)
+
+    def level(self, value: Level) -> str:
+        """Return the label of one of its values, or else the value itself."""
+        return level_label(self.level_labels, value) or spelled(value)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether it is shown level by level, as a binary predictor is if its levels are named."""
+        named = self.kind == "binary" and bool(self.level_labels) and not self.per
+        return named or self.kind == "factor"
 
     @property
     def measure(self) -> str:
-        """What `values` are values of."""
+        """The label of what `values` are values of."""
         return self.column_label or self.label
 
     @property
@@ -64,24 +90,24 @@ class Predictor:
 
     @property
     def caution(self) -> str | None:
-        """Say if it has no comparisons, or its column is in variables that they leave alone."""
+        """A note for the table, if its effect cannot be shown, or can be shown only in part."""
         if self.kind == "opaque":
             return f"{self.label} has only a test, as the fit has no values at which to show it."
-        own = columns_in(self.spec, self.variables[0])
+        columns = columns_in(self.spec, self.variables[0])
         others = [
             text
             for text in self.spec.coding.variables
             if text not in self.variables
-            and len(own) == 1
-            and own[0] in columns_in(self.spec, text)
+            and len(columns) == 1
+            and columns[0] in columns_in(self.spec, text)
         ]
         if not others or self.kind not in ("linear", "curved"):
             return None
         return f"The effect of {self.label} leaves out its part in {joined(others)}."
 
     @property
-    def spanning(self) -> Setting:
-        """Settings whose differences span all that it can do to the covariates."""
+    def spanning(self) -> VariableValues:
+        """Values whose differences span every change that it can make to the covariates."""
         if self.kind == "factor":
             return self.setting(self.values)
         if self.kind == "curved" and self.percentiles is not None:
@@ -90,7 +116,7 @@ class Predictor:
         count = len(self.spec.coding.variables[text].labels)
         return {text: list(np.eye(count, count + 1, 1))}
 
-    def setting(self, values: Sequence[Any]) -> Setting:
+    def setting(self, values: Sequence[Level]) -> VariableValues:
         known, text = self.spec.coding.variables, self.variables[0]
         if self.kind == "factor":
             return {text: [np.array([self.values.index(value) for value in values])]}
@@ -101,58 +127,65 @@ class Predictor:
         return {text: known[text].values(frame, pd.Index(column)) for text in self.variables}
 
 
-def spelled(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def covariates_at(spec: Specification, own: Setting, others: Setting) -> Array:
-    """Give the covariates that involve the variables of `own`, and zero for the rest."""
-    setting, count = others | own, len(next(iter(own.values()))[0])
+def covariates_at(spec: Specification, varied: VariableValues, others: VariableValues) -> Array:
+    """Return the covariates that involve the `varied` variables, with zero for the rest."""
+    setting, count = others | varied, len(next(iter(varied.values()))[0])
     z = np.zeros((count, len(spec.coding.covariates)))
     for column, covariate in zip(z.T, spec.coding.covariates, strict=True):
-        if own.keys() & covariate.parts.keys():
+        if varied.keys() & covariate.parts.keys():
             column += 1
             for text, part in covariate.parts.items():
                 column *= setting[text][part] if isinstance(part, int) else part[setting[text][0]]
     return z
 
 
-def read_labels(spec: Specification, labels: Any, others: Sequence[str] = ()) -> dict[str, str]:
-    """Check labels for the data's columns, the formula's variables, and any `others`."""
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping):
-        raise NPHError('Give labels by column, as in {"age": "Age in years"}.')
-    outcome = columns_of([spec.stop]) + cause_columns(spec)
-    known = dict.fromkeys([*spec.columns, *spec.coding.variables, *outcome, *others])
-    for name, label in labels.items():
-        if name not in known:
-            raise unknown("column in labels", name, known)
-        if not isinstance(label, str):
-            raise NPHError(f"The label of {name} must be text, not {label!r}.")
-    return dict(labels)
-
-
 def predictors_of(
-    spec: Specification, distribution: Distribution, labels: dict[str, str], per: Any = None
+    spec: Specification,
+    distribution: Distribution,
+    labels: PrintedNames,
+    per: UnitSizes | None = None,
 ) -> dict[str, Predictor]:
-    """Give the predictor that each variable belongs to."""
-    variables, groups = spec.coding.variables, dict[Any, list[str]]()
+    """Return the predictor that each variable belongs to."""
+    variables, groups = spec.coding.variables, dict[str | tuple[str], list[str]]()
     for text in variables:
         column = _settable_column(spec, distribution, text)
         groups.setdefault(column or (text,), []).append(text)
-    made = []
+    predictors = []
     for key, texts in groups.items():
         first, column = variables[texts[0]], key if isinstance(key, str) else None
         if column and (len(texts) > 1 or len(first.labels) > 1):
-            made.append(_curved(spec, distribution, column, tuple(texts), labels))
+            predictors.append(_curved(spec, distribution, column, tuple(texts), labels))
         else:
-            made.append(_single(spec, distribution, column, texts[0], labels))
+            predictors.append(_single(spec, distribution, column, texts[0], labels))
     # Two factors of one column of text would both take its name.
-    uses = Counter(one.label for one in made if one.label not in labels.values())
-    made = [replace(one, label=one.variables[0]) if uses[one.label] > 1 else one for one in made]
-    made = [_with_every_piece(one) for one in _with_units(made, per)]
-    return {text: one for one in made for text in one.variables}
+    uses = Counter(
+        predictor.label for predictor in predictors if predictor.label not in labels.values()
+    )
+    predictors = [
+        replace(predictor, label=predictor.variables[0]) if uses[predictor.label] > 1 else predictor
+        for predictor in predictors
+    ]
+    predictors = [
+        _with_level_labels(_with_every_piece(predictor), labels)
+        for predictor in _with_units(predictors, per)
+    ]
+    return {text: predictor for predictor in predictors for text in predictor.variables}
+
+
+def _with_level_labels(predictor: Predictor, labels: PrintedNames) -> Predictor:
+    """Attach the user's names for the levels, given under its variable or its one data column."""
+    text = predictor.variables[0]
+    columns = columns_in(predictor.spec, text)
+    # The two values of a variable such as log(x) are not those of its column.
+    is_plain = predictor.spec.coding.variables[text].expression.column is not None
+    by_column = len(columns) == 1 and (predictor.kind != "binary" or is_plain)
+    named = labels.levels.get(text) or (labels.levels.get(columns[0]) if by_column else None)
+    if not named:
+        return predictor
+    for level, label in named.items() if predictor.is_counted else ():
+        if not any(level_label({level: label}, value) for value in predictor.values):
+            raise unknown(f"level of {text} in labels", level, map(spelled, predictor.values))
+    return replace(predictor, level_labels=named)
 
 
 def _settable_column(spec: Specification, distribution: Distribution, text: str) -> str | None:
@@ -166,28 +199,28 @@ def _curved(
     distribution: Distribution,
     column: str,
     texts: tuple[str, ...],
-    labels: dict[str, str],
+    labels: PrintedNames,
 ) -> Predictor:
     label = next((labels[name] for name in (column, *texts) if name in labels), column)
     percentiles = distribution.columns[column]
     return Predictor(spec, label, texts, "curved", *_typical(percentiles), column, percentiles)
 
 
-def _with_every_piece(one: Predictor) -> Predictor:
-    """Show a curve also in any group or stretch that its values miss, such as I(nodes >= 10)."""
-    if one.kind != "curved" or one.percentiles is None or len(one.variables) == 1:
-        return one
-    values, percentiles = list(one.values), one.percentiles
-    for text in one.variables:
-        columns = one.setting([*percentiles.tolist(), *values])[text]
+def _with_every_piece(predictor: Predictor) -> Predictor:
+    """Add a value to show in each piece of a curve that has none, such as I(nodes >= 10)."""
+    if predictor.kind != "curved" or predictor.percentiles is None or len(predictor.variables) == 1:
+        return predictor
+    values, percentiles = list(predictor.values), predictor.percentiles
+    for text in predictor.variables:
+        columns = predictor.setting([*percentiles.tolist(), *values])[text]
         codes = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
         codes, shown = np.split(codes, [len(percentiles)])
         if len(np.unique(codes)) <= MOST_PIECES:
             missed = [codes == code for code in np.setdiff1d(codes, shown)]
         else:
             missed = [codes != shown[0]] if not np.ptp(shown) else []
-        values += [float(percentiles[own][own.sum() // 2]) for own in missed]
-    return replace(one, values=sorted(set(values)))
+        values += [float(percentiles[piece][piece.sum() // 2]) for piece in missed]
+    return replace(predictor, values=sorted(set(values)))
 
 
 def _single(
@@ -195,7 +228,7 @@ def _single(
     distribution: Distribution,
     column: str | None,
     text: str,
-    labels: dict[str, str],
+    labels: PrintedNames,
 ) -> Predictor:
     variable, label = spec.coding.variables[text], variable_label(spec, text, labels)
     if variable.levels is not None:
@@ -211,16 +244,22 @@ def _single(
     percentiles = distribution.columns[column] if column else distribution.variables.get(text)
     if percentiles is None:
         return Predictor(spec, label, (text,), "linear")
-    made = Predictor(spec, label, (text,), "linear", *_typical(percentiles), column, percentiles)
-    return replace(made, column_label=column and labels.get(column, column))
+    predictor = Predictor(
+        spec, label, (text,), "linear", *_typical(percentiles), column, percentiles
+    )
+    return replace(predictor, column_label=column and labels.get(column, column))
 
 
 def _ridge_columns(variable: Variable) -> list[str]:
     return [label[1:-1].replace("`", "") for label in variable.labels]
 
 
-def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> str:
-    """Call a column, or a factor or basis of one, by its name or label, and the rest as written."""
+def variable_label(spec: Specification, text: str, labels: PrintedNames) -> str:
+    """Return the name to print for a variable of the formula.
+
+    A column, and a factor or a basis made from one column, take that column's label or name. Any
+    other variable is printed as written, with the labels in place of its columns.
+    """
     if text in labels:
         return labels[text]
     variable, names = spec.coding.variables[text], columns_in(spec, text)
@@ -237,8 +276,8 @@ def variable_label(spec: Specification, text: str, labels: dict[str, str]) -> st
     return re.sub(pattern, lambda match: labels[match[1]], text)
 
 
-def _reference(spec: Specification, text: str) -> Any:
-    """Give the level that the coding leaves out, or the first if it leaves out none."""
+def _reference(spec: Specification, text: str) -> Level:
+    """Return the level that the coding leaves out, or the first if it leaves out none."""
     levels = spec.coding.variables[text].levels or []
     for alone in (True, False):
         parts = [
@@ -252,7 +291,7 @@ def _reference(spec: Specification, text: str) -> Any:
 
 
 def _typical(percentiles: Array) -> tuple[list[float], float]:
-    """Give round numbers near the quartiles, or farther out if those are tied; and the median."""
+    """Return round numbers near the quartiles, or farther out if those tie, and the median."""
     for tail in (25, 10, 5, 1, 0):
         values = percentiles[[tail, 50, 100 - tail]]
         if len(set(values)) == 3:
@@ -263,14 +302,18 @@ def _typical(percentiles: Array) -> tuple[list[float], float]:
     return np.unique(values).tolist(), float(values[1])
 
 
-def _with_units(made: list[Predictor], per: Any) -> list[Predictor]:
+def _with_units(predictors: list[Predictor], per: UnitSizes | None) -> list[Predictor]:
     if per is None:
-        return made
+        return predictors
     if not isinstance(per, Mapping):
         raise NPHError('Give per by column, as in {"age": 10}.')
-    names = {name: one for one in made for name in columns_in(one.spec, one.variables[0])}
-    names |= {one.column: one for one in made if one.column}
-    names |= {text: one for one in made for text in one.variables}
+    names = {
+        name: predictor
+        for predictor in predictors
+        for name in columns_in(predictor.spec, predictor.variables[0])
+    }
+    names |= {predictor.column: predictor for predictor in predictors if predictor.column}
+    names |= {text: predictor for predictor in predictors for text in predictor.variables}
     changed: dict[Predictor, Predictor] = {}
     for name, size in per.items():
         if name not in names:
@@ -278,34 +321,37 @@ def _with_units(made: list[Predictor], per: Any) -> list[Predictor]:
         if not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:
             raise NPHError(f"per must give {name} a positive number, not {size!r}.")
         changed[names[name]] = _per(changed.get(names[name], names[name]), name, float(size))
-    return [changed.get(one, one) for one in made]
+    return [changed.get(predictor, predictor) for predictor in predictors]
 
 
-def _per(one: Predictor, name: str, size: float) -> Predictor:
-    """Make `size` the unit. Where that effect depends on the start, it starts at the median."""
-    columns = _ridge_columns(one.spec.coding.variables[one.variables[0]])
-    if one.kind == "ridge" and name in columns:
-        members, j = list(one.members), columns.index(name)
+def _per(predictor: Predictor, name: str, size: float) -> Predictor:
+    """Make `size` the unit. If the effect is not linear, the step is taken from the median."""
+    columns = _ridge_columns(predictor.spec.coding.variables[predictor.variables[0]])
+    if predictor.kind == "ridge" and name in columns:
+        members, j = list(predictor.members), columns.index(name)
         members[j] = f"{members[j][0]}, per {size:.10g}", size
-        return replace(one, members=members)
-    if one.kind in ("factor", "ridge", "opaque"):
+        return replace(predictor, members=members)
+    if predictor.kind in ("factor", "ridge", "opaque"):
         raise NPHError(f"{name} is not one number, so it has no unit. Leave it out of per.")
-    text = one.variables[0]
-    if one.kind != "curved" and name in (text, one.spec.coding.variables[text].expression.column):
-        return replace(one, step=size, per=size)
-    if one.column is None or one.percentiles is None:
+    text = predictor.variables[0]
+    if predictor.kind != "curved" and name in (
+        text,
+        predictor.spec.coding.variables[text].expression.column,
+    ):
+        return replace(predictor, step=size, per=size)
+    if predictor.column is None or predictor.percentiles is None:
         raise NPHError(f"The model has {text}, and no unit of {name} itself. Name that in per.")
-    percentiles, one = one.percentiles, replace(one, label=one.measure)
-    if one.kind == "linear":
+    percentiles, predictor = predictor.percentiles, replace(predictor, label=predictor.measure)
+    if predictor.kind == "linear":
         grid = np.unique(percentiles)
-        slopes = np.diff(one.setting(grid.tolist())[text][0]) / np.diff(grid)
+        slopes = np.diff(predictor.setting(grid.tolist())[text][0]) / np.diff(grid)
         if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
-            return replace(one, step=size * slopes[0], per=size)
-    around = (one.reference + size * np.array([-1, 0, 1])).tolist()
+            return replace(predictor, step=size * slopes[0], per=size)
+    around = (predictor.reference + size * np.array([-1, 0, 1])).tolist()
     values = [value for value in around if percentiles[0] <= value <= percentiles[-1]]
     if len(values) < 2:
         raise NPHError(
             f"The effect of {name} is curved, and a step of {size:g} from its median, "
-            f"{one.reference:g}, leaves the data. Give per a smaller one."
+            f"{predictor.reference:g}, leaves the data. Give per a smaller one."
         )
-    return replace(one, kind="curved", values=values)
+    return replace(predictor, kind="curved", values=values)

@@ -1,4 +1,4 @@
-"""A fit: an estimate with its model and its rows, and what is derived from them on demand."""
+"""A fitted model: the estimate with its model, and what is derived from them on demand."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,13 +14,14 @@ from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
 from .bounds import Bound, profile_bound
+from .covariance import Covariance
 from .estimate import MAXITER, Estimate, Units, estimate_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
 
 
 @dataclass(frozen=True)
 class Retained:
-    """What is computed from the rows and kept when they are removed."""
+    """The quantities that need the data, and are kept when `remove_data` removes it."""
 
     llnull: float
     r2: float
@@ -34,10 +35,10 @@ class Retained:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """An estimate of a model. If the model's rows are gone, it has what was `retained` of them.
+    """An estimate of a model. After `remove_data`, `retained` stands in for the data.
 
-    `bounds` grows as profile limits are asked for. `kept_flexible` is the flexible fit of one
-    that was saved, which stays as it was then.
+    `bounds` holds the profile-likelihood limits that have been computed so far. A fit that was
+    loaded from a file keeps the flexible fit that it was saved with in `kept_flexible`.
     """
 
     model: CoxModel
@@ -88,7 +89,7 @@ class Fit:
         return self.model.distribution
 
     def count(self, cell: Cell) -> Array | None:
-        """Count a cell's subjects, or its rows if those are unknown, and its failures."""
+        """Count the subjects and events at some levels. Unknown subjects are counted as rows."""
         if not cell:
             counts = self.spec.description
             return np.array([self.subjects or counts.rows, counts.failures])
@@ -127,13 +128,29 @@ class Fit:
         return self.estimate.robust
 
     @cached_property
-    def dfbeta(self) -> Array:
-        """Each unit's influence on the coefficients."""
-        return self.units.sum(self.point.score_residuals()) @ self.estimate.model_covariance
+    def covariance(self) -> Covariance:
+        """The covariance that the fit reports, which is the sandwich if the fit is robust."""
+        return Covariance(self.estimate.covariance)
 
     @cached_property
-    def robust_covariance(self) -> Array:
-        return self.dfbeta.T @ self.dfbeta + self.estimate.prior_covariance
+    def model_covariance(self) -> Covariance:
+        """The inverse of the penalised information."""
+        return Covariance(self.estimate.model_covariance)
+
+    @cached_property
+    def prior_covariance(self) -> Covariance:
+        """The part of the sandwich that comes from the penalty, and not from the units."""
+        return Covariance(self.estimate.prior_covariance)
+
+    @cached_property
+    def robust_covariance(self) -> Covariance:
+        """The sandwich covariance, whether or not the fit reports it."""
+        return Covariance(self.dfbeta.T @ self.dfbeta + self.estimate.prior_covariance)
+
+    @cached_property
+    def dfbeta(self) -> Array:
+        """Each independent unit's influence on the coefficients."""
+        return self.model_covariance.times(self.units.sum(self.point.score_residuals()))
 
     @cached_property
     def test_df(self) -> Array:
@@ -162,7 +179,10 @@ class Fit:
 
     @cached_property
     def flexible(self) -> "Fit | None":
-        """The fit that assumes no shape where the data chose one; None if they chose none."""
+        """The refit that assumes no shape where the data chose one, or None if nothing was chosen.
+
+        Post-selection intervals come from it.
+        """
         if self.kept_flexible or self.estimate.conditional_only:
             return self.kept_flexible
         if not flexible_covariates(self.spec):

@@ -4,16 +4,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array
 from ..frames import titled
 from .formats import latex, markup
 from .formats.cells import grid_of
 from .formats.markup import Facts, Heading, Part
-
-MOST_PRINTED = 200  # A longer table is shown as pandas shows it.
+from .table_source import MOST_PRINTED, RowSettings, TableSource
 
 
 class _Printable:
@@ -46,17 +43,18 @@ class Table(_Printable, pd.DataFrame):
 
     It adds `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`. Its title and notes
     are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out. They stay when rows or
-    columns are picked out, or rounded, and go when any number is changed.
+    columns are picked out, or rounded, and go when any number is changed. A table of predictions
+    is indexed by the rows of the new data, and prints the covariate values that each row is for.
     """
 
-    _metadata: ClassVar[list[str]] = ["_numbers"]
-    _numbers: dict[Hashable, Array] | None = None  # What the title was given to, by column.
+    _metadata: ClassVar[list[str]] = ["_source"]
+    _source: TableSource | None = None
 
     @property
     def attrs(self) -> dict[Hashable, Any]:
         attrs = super().attrs
-        if self._numbers is not None and not self._holds(self._numbers):
-            self._numbers = None
+        if self._source is not None and not self._source.holds(pd.DataFrame(self)):
+            self._source = None
             for key in ("title", "notes", "titles"):
                 attrs.pop(key, None)
         return attrs
@@ -65,20 +63,17 @@ class Table(_Printable, pd.DataFrame):
     def attrs(self, value: Mapping[Hashable, Any]) -> None:
         self._attrs = dict(value)
 
-    def _holds(self, numbers: dict[Hashable, Array]) -> bool:
-        """Whether each of its first numbers is one that its column had."""
-        for name, column in _numbers_of(pd.DataFrame(self).iloc[:MOST_PRINTED]).items():
-            old = numbers.get(name, column)
-            in_place = np.array_equal(column, old[: len(column)], equal_nan=True)
-            if not (in_place or np.isin(column[~np.isnan(column)], old).all()):
-                return False
-        return True
-
     def round(self, *args: Any, **options: Any) -> "Table":
         """Round as a DataFrame does, and keep the title and notes."""
         rounded = pd.DataFrame(self).round(*args, **options)
         rounded.attrs = self.attrs
-        return as_table(rounded)
+        return as_table(rounded, settings=self._settings())
+
+    def _settings(self) -> RowSettings | None:
+        """Return the covariate values behind each row, while the rows are as they were made."""
+        if "title" not in self.attrs or self._source is None:
+            return None
+        return self._source.settings_of(pd.DataFrame(self))
 
     @property
     def _constructor(self) -> type["Table"]:
@@ -89,10 +84,16 @@ class Table(_Printable, pd.DataFrame):
         # Whoever picks out some columns wants to see them all.
         if rounded and set(self.attrs.get("columns", [])) <= set(self.columns):
             shown = shown.drop(columns=self.attrs.get("hidden", []))
-        grid = grid_of(shown, index=not self._is_numbered(), rounded=rounded)
+        if rounded and len(self) == self.attrs.get("rows"):
+            shown = shown.drop(index=self.attrs.get("hidden rows", []), errors="ignore")
+        index, notes = not self._is_numbered(), list(self.attrs.get("notes", []))
+        if settings := self._settings():
+            shown, index, notes[:0] = settings.printed(shown)
+        grid = grid_of(shown, index=index, rounded=rounded)
         figures = self.attrs.get("figures", [])  # Text that is to be aligned as numbers are.
         numeric = [
-            own or name in figures for own, name in zip(grid.numeric, grid.header, strict=True)
+            is_number or name in figures
+            for is_number, name in zip(grid.numeric, grid.header, strict=True)
         ]
         grid = replace(
             grid, numeric=numeric, whole=bool(figures), titles=self.attrs.get("titles", {})
@@ -100,7 +101,8 @@ class Table(_Printable, pd.DataFrame):
         if not rounded:
             return [grid] if grid.columns else []
         title = [Heading(self.attrs["title"])] if "title" in self.attrs else []
-        return [*title, *[grid] * bool(grid.columns), *self.attrs.get("notes", [])]
+        is_hidden = len(self) > 0 == len(shown)
+        return [*title, *[grid] * (bool(grid.columns) and not is_hidden), *notes]
 
     def _is_numbered(self) -> bool:
         """Whether the index only counts the rows, or those of the table that they came from."""
@@ -155,21 +157,23 @@ class Summary(_Printable):
         return self.as_html()
 
 
-def table(frame: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> Table:
-    return as_table(titled(frame, title, notes))
+def table(
+    frame: pd.DataFrame, title: str, notes: Sequence[str] = (), settings: RowSettings | None = None
+) -> Table:
+    """Make a table with a title and notes. With `settings`, its index labels the user's rows."""
+    frame = titled(frame, title, list(dict.fromkeys(notes)), labelled=settings is not None)
+    return as_table(frame, settings=settings)
 
 
-def as_table(frame: pd.DataFrame, kind: type[Table] = Table) -> Table:
-    """Make a titled frame printable."""
-    made = kind(frame)
-    made.attrs = frame.attrs
-    made._numbers = _numbers_of(pd.DataFrame(frame)) if "title" in frame.attrs else None
-    return made
-
-
-def _numbers_of(frame: pd.DataFrame) -> dict[Hashable, Array]:
-    numeric = frame.select_dtypes("number", exclude="timedelta").items()
-    return {name: own.to_numpy(dtype=float, na_value=np.nan, copy=True) for name, own in numeric}
+def as_table(
+    frame: pd.DataFrame, kind: type[Table] = Table, settings: RowSettings | None = None
+) -> Table:
+    """Make a table of a frame that has its title and notes already."""
+    printable = kind(frame)
+    printable.attrs = frame.attrs
+    if "title" in printable.attrs:
+        printable._source = TableSource(pd.DataFrame(frame), settings)
+    return printable
 
 
 def facts(title: str, pairs: Sequence[tuple[str, str]]) -> list[Part]:

@@ -1,6 +1,7 @@
-"""Every object that a user is handed. Each joins computing to drawing, and does neither.
+"""The objects that a user is handed: thin public methods, with their docstrings.
 
-`TVPHRegResults` is assembled here, as saved fits name it by this path.
+Methods that several kinds of results share are written once, as mixins. `TVPHRegResults` is
+assembled here, because saved fits name it by this path.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -10,24 +11,35 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .. import storage
-from ..arguments import Column, Data, File, Labels, Seed, Times, Units
-from ..effects.evidence import Evidence
+from ..arguments import Column as Column
+from ..arguments import Data as Data
+from ..arguments import File
+from ..arguments import Labels as Labels
+from ..arguments import Seed as Seed
+from ..arguments import Times as Times
+from ..arguments import UnitSizes as UnitSizes
 from ..errors import NPHError
-from ..fitting.causes import Causes
 from ..fitting.fit import Fit
+from ..fitting.joined import JoinedFits as JoinedFits
 from ..formula.timescale import TimeScale
-from ..reporting.tables import Summary, Table
+from ..reporting.effect_tables import coefficient_table as coefficient_table
+from ..reporting.effect_tables import printed_coefficients
+from ..reporting.tables import Summary as Summary
+from ..reporting.tables import Table
 from .coefficient_tests import TestMethods
-from .curve_methods import PredictionMethods
+from .curve_methods import (
+    ContrastMethods,
+    HazardMethods,
+    IncidenceMethods,
+    ObservedMethods,
+    SurvivalMethods,
+)
 from .diagnostic_methods import CheckMethods
-from .effect_methods import EffectMethods
-from .incidence import IncidenceMethods
-from .manuscript import ManuscriptMethods
-from .report import Options, report_page
+from .effect_methods import EffectFigures, EffectTables
+from .report_methods import ReportMethods
+from .saving import without_rows
 from .strength import StrengthMethods
-from .summary import coefficient_table, summarise
-from .validation_methods import AccuracyMethods
-from .without_rows import without_rows
+from .validation_methods import ValidationMethods
 
 if TYPE_CHECKING:
     from ..model import TVPHReg
@@ -36,12 +48,16 @@ if TYPE_CHECKING:
 class TVPHRegResults(
     TestMethods,
     CheckMethods,
-    IncidenceMethods,
     StrengthMethods,
-    AccuracyMethods,
-    EffectMethods,
-    PredictionMethods,
-    ManuscriptMethods,
+    HazardMethods,
+    EffectTables,
+    EffectFigures,
+    SurvivalMethods,
+    IncidenceMethods,
+    ContrastMethods,
+    ObservedMethods,
+    ValidationMethods,
+    ReportMethods,
     LikelihoodModelResults,
 ):
     """The results of `TVPHReg.fit`.
@@ -69,7 +85,9 @@ class TVPHRegResults(
 
     def __init__(self, model: "TVPHReg", fit: Fit) -> None:
         estimate, names = fit.estimate, fit.spec.effects.names
-        super().__init__(model, pd.Series(estimate.params, names, copy=True), estimate.covariance)
+        super().__init__(
+            model, pd.Series(estimate.params, names, copy=True), fit.covariance.dense()
+        )
         self._fit = fit
         self.cov_type, self.converged = estimate.cov_type, estimate.converged
         self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
@@ -83,23 +101,13 @@ class TVPHRegResults(
         return f"<TVPHRegResults: {self.formula}>"
 
     @property
-    def _evidence(self) -> Evidence:
-        return Evidence([self._fit])
-
-    @property
     def _results(self) -> LikelihoodModelResults:
         """What statsmodels' MICE reads: results with plain arrays for estimates."""
         return self._unlabelled()
 
     @property
-    def _causes(self) -> Causes:
-        if not self._fit.spec.is_fine_gray:
-            raise NPHError(
-                "One cause's hazard does not give its incidence. Join a fit for each cause in "
-                "CompetingRisks, or fit a FineGray(...) outcome. If there is only one cause, the "
-                "incidence is 1 less predict_survival."
-            )
-        return Causes.alone(self._fit)
+    def _table(self) -> pd.DataFrame | None:
+        return self.model._table
 
     @property
     def llf(self) -> float:
@@ -111,7 +119,7 @@ class TVPHRegResults(
 
     @property
     def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self._fit.estimate.covariance)), self.params.index)
+        return pd.Series(np.sqrt(np.diag(self._fit.covariance.dense())), self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -124,9 +132,7 @@ class TVPHRegResults(
     @property
     def edf(self) -> pd.Series:
         estimate, terms = self._fit.estimate, self._fit.spec.effects.by_term()
-        edf = [
-            estimate.edf[own].sum() if estimate.penalised else len(own) for own in terms.values()
-        ]
+        edf = [estimate.edf[at].sum() if estimate.penalised else len(at) for at in terms.values()]
         kind = float if estimate.penalised else int
         return pd.Series(edf, pd.Index(list(terms), name="term"), kind, name="edf")
 
@@ -139,64 +145,12 @@ class TVPHRegResults(
         limits = self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
         return pd.DataFrame(limits, self.params.index)
 
-    def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
-        """Summarise the data, the coefficients, the hazard ratios and the fit.
-
-        Parameters
-        ----------
-        alpha : float
-            Intervals have level 1 - alpha.
-        conditional : bool
-            As for `effect`. The table of coefficients is always conditional.
-
-        Returns
-        -------
-        Summary
-        """
-        return summarise(self._fit, alpha, conditional)
-
     def summary_frame(self, alpha: float = 0.05) -> Table:
-        """Give the coefficient table: ``coef, se, z, pvalue, lower, upper``."""
-        return coefficient_table(self._fit, alpha)
+        """Give the coefficient table: ``coef, se, z, pvalue, lower, upper``, on the log scale.
 
-    def report(
-        self,
-        path: File,
-        *,
-        title: str | None = None,
-        alpha: float = 0.05,
-        seed: Seed = 0,
-        conditional: bool = False,
-        labels: Labels | None = None,
-        per: Units | None = None,
-        times: Times | None = None,
-        newdata: Data | None = None,
-        status: Column | None = None,
-        weights: Column | None = None,
-        groups: Column | None = None,
-    ) -> None:
-        """Write one self-contained HTML page: tables, figures, warnings and methods.
-
-        Parameters
-        ----------
-        path : str or Path
-        title : str, optional
-        alpha : float
-            Intervals and bands have level 1 - alpha.
-        seed : int
-            For the bands.
-        conditional : bool
-            As for `effect`.
-        labels, per, times
-            As for `regression_table`. Accuracy is judged at the same times.
-        newdata : DataFrame, optional
-            Rows on which to judge accuracy, in place of those that were fitted.
-        status, weights, groups
-            Those of `newdata`, as for `accuracy`.
+        It has a row for each of `params`, but does not print the basis of a penalised spline.
         """
-        given = {"status": status, "weights": weights, "groups": groups}
-        options = Options(alpha, seed, conditional, labels, per, times, newdata, given)
-        storage.write_whole(path, report_page(self._fit, title, options).encode())
+        return printed_coefficients([self._fit], alpha)
 
     def remove_data(self) -> None:
         """Drop every row of the data. The summary, effects and predictions go on working.
@@ -243,9 +197,9 @@ class TVPHRegResults(
 
     @classmethod
     def _of(cls, fit: Fit) -> "TVPHRegResults":
-        made = cls.__new__(cls)
-        made._adopt(fit)
-        return made
+        results = cls.__new__(cls)
+        results._adopt(fit)
+        return results
 
     def _adopt(self, fit: Fit) -> None:
         from ..model import TVPHReg  # A model makes its results, so it imports this module.

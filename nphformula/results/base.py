@@ -1,11 +1,44 @@
-"""What all the parts of the results share: the fit that they present."""
+"""What the groups of public methods are built on: a state model, or a single fit."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
+from ..arguments import Labels
+from ..curves.state_models import StateModel, state_model_of
+from ..data.labels import PrintedNames, read_labels
 from ..errors import NPHError
 from ..fitting.fit import Fit
+from ..inference import Inference
 
 
-class HoldsFit:
+class HoldsModels:
+    """Results that are a state model, or one for each imputed data set."""
+
+    @property
+    def _models(self) -> Sequence[StateModel]:
+        raise NotImplementedError
+
+    @property
+    def _model(self) -> StateModel:
+        return self._models[0]
+
+    def _inference(self, alpha: float, conditional: bool) -> Inference:
+        return Inference.of(
+            [fit for model in self._models for fit in model.fits], alpha, conditional
+        )
+
+    def _labels(self, labels: Labels | None, *others: str) -> PrintedNames:
+        return read_labels(self._model.spec, labels, [*others, *self._model.joined.names])
+
+
+class HoldsFit(HoldsModels):
+    """Results that are a single fit."""
+
     _fit: Fit
+
+    @cached_property
+    def _models(self) -> Sequence[StateModel]:
+        return [state_model_of(self._fit)]
 
 
 def fit_of(results: object) -> Fit:
@@ -14,6 +47,13 @@ def fit_of(results: object) -> Fit:
     return results._fit
 
 
-def fits_of(results: HoldsFit, against: object) -> list[Fit]:
-    """Give a fit, and any that it is to be judged against."""
-    return [results._fit] if against is None else [results._fit, fit_of(against)]
+def rivals_of(results: HoldsModels, against: object) -> list[StateModel]:
+    """Return the results' model, and then any that it is to be compared with."""
+    if against is None:
+        return [results._model]
+    if not isinstance(against, HoldsModels) or len(against._models) > 1:
+        raise NPHError(
+            "Expected the results of TVPHReg.fit() or a CompetingRisks, not "
+            f"{type(against).__name__}."
+        )
+    return [results._model, against._model]

@@ -22,14 +22,14 @@ from ..reporting.tables import Summary, table
 from .base import HoldsFit, fit_of
 
 
-class TermTests(Summary, WaldTestResults):
+class WaldTests(Summary, WaldTestResults):
     """statsmodels' results for several Wald tests, which also print as a `Summary` does."""
 
     def __init__(self, frame: pd.DataFrame, notes: list[str]) -> None:
         title, names = "Wald tests of whole terms", {"df": "df_constraint"}
         Summary.__init__(self, [table(frame, title, notes)])
-        own = table(frame[["statistic", "pvalue", "df"]].rename(columns=names), title, notes)
-        WaldTestResults.__init__(self, None, "chi2", None, table=own)
+        renamed = table(frame[["statistic", "pvalue", "df"]].rename(columns=names), title, notes)
+        WaldTestResults.__init__(self, None, "chi2", None, table=renamed)
 
     __str__ = Summary.__repr__
 
@@ -49,8 +49,8 @@ class TestMethods(HoldsFit):
             warn("A Cox model has no t distribution, so use_t changes nothing. t_test takes it.")
 
     def _unlabelled(self) -> LikelihoodModelResults:
-        estimate = self._fit.estimate
-        plain = LikelihoodModelResults(self.model, estimate.params, estimate.covariance)
+        fit = self._fit
+        plain = LikelihoodModelResults(self.model, fit.estimate.params, fit.covariance.dense())
         plain.df_resid = self.df_resid
         return plain
 
@@ -81,8 +81,8 @@ class TestMethods(HoldsFit):
         covariance = np.array(self._unlabelled().cov_params(scale=scale, cov_p=cov_p))
         if r_matrix is not None:
             left, right = (
-                read_hypotheses(self._fit, own)[0]
-                for own in (r_matrix, r_matrix if other is None else other)
+                read_hypotheses(self._fit, side)[0]
+                for side in (r_matrix, r_matrix if other is None else other)
             )
             product = left @ covariance @ right.T
             return (
@@ -122,7 +122,7 @@ class TestMethods(HoldsFit):
             if np.linalg.matrix_rank(both[:, :-1]) < min(np.linalg.matrix_rank(both), len(matrix)):
                 raise NPHError("These hypotheses contradict one another.")
         # In standard errors, so that statsmodels' pseudo-inverse drops nothing for its units.
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", matrix, self._fit.estimate.covariance, matrix))
+        errors = self._fit.covariance.standard_errors(matrix)
         errors = np.ones(len(matrix)) if len(args) > 1 or "invcov" in kwargs else errors
         scaled = (matrix / errors[:, None], values / errors)
         return self._unlabelled().wald_test(scaled, *args, scalar=scalar, **kwargs)
@@ -140,7 +140,7 @@ class TestMethods(HoldsFit):
         extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> TermTests:
+    ) -> WaldTests:
         """Test each term's coefficients jointly.
 
         Parameters
@@ -160,20 +160,24 @@ class TestMethods(HoldsFit):
             Its ``table`` has a row for each test. It prints, and is written, as a `Summary` is.
         """
         fit, terms = self._fit, self._fit.spec.effects.by_term()
-        tested = {name: own for name, own in terms.items() if len(own) > 1 or not skip_single}
+        tested = {
+            name: positions
+            for name, positions in terms.items()
+            if len(positions) > 1 or not skip_single
+        }
         groups = list(tested.items())
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
-            if not (found := [own for name, own in terms.items() if part in name]):
+            if not (matches := [positions for name, positions in terms.items() if part in name]):
                 raise unknown("term", part, terms)
-            groups.append((part, np.concatenate(found)))
+            groups.append((part, np.concatenate(matches)))
         if groups:
             read_hypotheses(fit, np.eye(len(fit.design))[np.concatenate([g for _, g in groups])])
-        frame = significance.wald_by_group(fit, groups)
+        frame = significance.wald_by_group([fit], groups)
         for name, hypotheses in extra_constraints or []:
             test = self.wald_test(hypotheses)
             row = {"statistic": test.statistic, "df": int(test.df_denom), "pvalue": test.pvalue}
             frame = pd.concat([frame, pd.DataFrame(row, pd.Index([name], name="term"))])
-        return TermTests(frame, [significance.CONDITIONAL] * bool(fit.spec.searches))
+        return WaldTests(frame, [significance.CONDITIONAL] * bool(fit.spec.searches))
 
     def t_test_pairwise(
         self,

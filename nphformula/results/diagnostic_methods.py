@@ -1,25 +1,18 @@
 """The methods of the results that ask whether the model fits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..arguments import AxesLike, Beta, Column, FunctionOfTime, Labels, Names, Seed, Times
-from ..curves.adjusted import spread_times
-from ..curves.observed import UNNAMED, groups_of, observed_table, read_grouping
+from ..arguments import AxesLike, Beta, FunctionOfTime, Labels, Names, Seed
 from ..diagnostics import residuals
 from ..diagnostics.bands import SIMULATIONS, make_bands
 from ..diagnostics.forms import FormCheck
 from ..diagnostics.ph_test import ph_test
 from ..diagnostics.process import Process
-from ..effects.predictors import read_labels
-from ..errors import NPHError
-from ..fitting.causes import Causes
-from ..formula.timescale import as_times
+from ..reporting.diagnostic_figures import form_figure
 from ..reporting.tables import Table, as_table
 from .base import HoldsFit
-from .figures import form_figure
-from .observed import groups_figure, observed_incidence, observed_incidence_figure
 from .score_process import Bands, ScoreProcess
 
 if TYPE_CHECKING:
@@ -27,8 +20,6 @@ if TYPE_CHECKING:
 
 
 class CheckMethods(HoldsFit):
-    model: Any
-
     def score_process(self, beta0: Beta = 0) -> ScoreProcess:
         """Compute the standardized score process, whose slopes show the shapes of the effects.
 
@@ -161,88 +152,8 @@ class CheckMethods(HoldsFit):
         >>> results = TVPHReg.from_formula("Surv(dtime, death) ~ age + grade", data).fit()
         >>> figure = results.plot_form("age")
         """
-        check, known = FormCheck(self._fit), read_labels(self._fit.spec, labels)
+        check, known = FormCheck(self._fit), self._labels(labels)
         return form_figure(check, check.find(name), alpha, seed, known, ax)
-
-    def observed(
-        self,
-        by: Column | None = None,
-        times: Times | None = None,
-        alpha: float = 0.05,
-        *,
-        landmark: float | None = None,
-        interval: str = "log-log",
-    ) -> Table:
-        """Set each group's Kaplan-Meier curve beside the mean of the model's curves for its rows.
-
-        With delayed entry or start-stop rows, the model's curve comes from the mean hazard of
-        the group's rows that are at risk, as Kaplan and Meier's does.
-
-        Parameters
-        ----------
-        by : str or array_like, optional
-            A column of the data, which need not be in the model; a term; or a value for each
-            row. A number with over ten values is cut at its quartiles. By default all rows
-            are one group.
-        times : array_like, optional
-            Follow-up times. By default the failure times, or at most 100 of them.
-        alpha, landmark, interval
-            As for `predict_survival`. The errors are Greenwood's, or robust if the fit's are.
-
-        Returns
-        -------
-        Table
-            ``group, time, survival, lower, upper, predicted, at_risk``. ``survival`` is NaN
-            after a group's last follow-up. A Fine-Gray fit has Aalen and Johansen's ``incidence``
-            and its ``se`` in place of that.
-        """
-        if self._fit.spec.is_fine_gray:
-            if interval != "log-log":
-                raise NPHError('The intervals of an incidence are always "log-log".')
-            alone, table = Causes.alone(self._fit), self.model._table
-            found = observed_incidence(alone, table, by, times, alpha, None, landmark)
-            return found.drop(columns="cause")
-        groups = groups_of(self._fit, *read_grouping(self._fit, self.model._table, by), landmark)
-        at = spread_times(self._fit, groups[0].origin) if times is None else as_times(times)
-        return as_table(observed_table(groups, at, alpha, interval))
-
-    def plot_observed(
-        self,
-        by: Column | None = None,
-        times: Times | None = None,
-        alpha: float | None = 0.05,
-        *,
-        landmark: float | None = None,
-        labels: Labels | None = None,
-        ax: AxesLike | None = None,
-    ) -> "Figure":
-        """Draw `observed`: Kaplan-Meier curves and the model's, over the numbers at risk.
-
-        Parameters
-        ----------
-        by, landmark
-            As for `observed`.
-        times : array_like, optional
-            Where to give the numbers at risk. The curves end at the last.
-        alpha : float or None
-            None leaves out the intervals.
-        labels : dict, optional
-            As for `plot_effect`.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        if self._fit.spec.is_fine_gray:
-            alone, table = Causes.alone(self._fit), self.model._table
-            options = (times, alpha, None, landmark, labels, ax)
-            return observed_incidence_figure(alone, table, by, *options)
-        values, name = read_grouping(self._fit, self.model._table, by)
-        known = read_labels(self._fit.spec, labels, [name])
-        groups = groups_of(self._fit, values, name, landmark)
-        title = "" if name == UNNAMED else known.get(name, name)
-        return groups_figure(groups, title, times, alpha, known, ax)
 
     @property
     def schoenfeld_residuals(self) -> pd.DataFrame:

@@ -1,22 +1,30 @@
-"""The methods of the results that describe each covariate's effect over time."""
+"""The public methods that describe each covariate's effect, in tables and in figures."""
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from ..arguments import AxesLike, Labels, Names, Seed, Times
-from ..effects import hazard_ratios
+from ..arguments import AxesLike, Labels, Names, Seed, Times, UnitSizes
 from ..effects.term_contrasts import covariates_or_curves
-from ..formula.timescale import as_times
-from ..reporting.tables import Table, as_table
-from . import figures
-from .base import HoldsFit
+from ..errors import NPHError
+from ..fitting.fit import Fit
+from ..reporting.effect_figures import EffectStyle, effect_figure, term_figure
+from ..reporting.effect_tables import effect_table, hazard_ratio_table, stacked_by_cause
+from ..reporting.regression_table import (
+    ShownTerms,
+    forest_plot,
+    named_by_cause,
+    regression_table,
+    shown_terms,
+    term_contrasts,
+)
+from ..reporting.subplot_terms import FigureTerms
+from ..reporting.tables import Table
+from .base import HoldsModels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class EffectMethods(HoldsFit):
+class EffectTables(HoldsModels):
     def effect(
         self,
         times: Times | None = None,
@@ -26,7 +34,8 @@ class EffectMethods(HoldsFit):
         seed: Seed = 0,
         conditional: bool = False,
         covariates: Names | None = None,
-    ) -> pd.DataFrame:
+        labels: Labels | None = None,
+    ) -> Table:
         """Give each covariate's log hazard ratio beta(t) at follow-up times.
 
         Parameters
@@ -45,18 +54,31 @@ class EffectMethods(HoldsFit):
             square error, and the interval need not be centred on the estimate.
         covariates : str or list of str, optional
             The terms, data columns or covariates to give. All by default.
+        labels : dict, optional
+            Names to print for the data's columns and their levels, as for `regression_table`.
 
         Returns
         -------
-        DataFrame
+        Table
             One covariate after another, in columns
-            ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. If an effect
-            may be infinite, a further column ``note`` marks it.
+            ``covariate, time, t, coef, se, lower, upper, hr, hr_lower, hr_upper``. ``coef``,
+            ``se``, ``lower`` and ``upper`` are on the log scale, and the last three are ratios. If
+            an effect may be infinite, a further column ``note`` marks it. `CompetingRisks` adds a
+            first column, ``cause``.
         """
-        fit, compared = self._fit, covariates_or_curves(self._fit, covariates)
-        at = fit.spec.scale.times if times is None else as_times(times)
-        found = hazard_ratios.effects_at(fit, at, compared, alpha, conditional, simultaneous, seed)
-        return hazard_ratios.effect_table(fit, at, compared, found)
+        inference, names = self._inference(alpha, conditional), self._labels(labels)
+        tables = {
+            cause: effect_table(
+                fits,
+                covariates_or_curves(fits[0], wanted, names),
+                times,
+                inference,
+                simultaneous,
+                seed,
+            )
+            for cause, fits, wanted in named_by_cause(self._models, covariates)
+        }
+        return stacked_by_cause(self._model, tables)
 
     def hazard_ratios(
         self,
@@ -65,6 +87,7 @@ class EffectMethods(HoldsFit):
         *,
         conditional: bool = False,
         covariates: Names | None = None,
+        labels: Labels | None = None,
     ) -> Table:
         """Tabulate each covariate's hazard ratio. For a manuscript, see `regression_table`.
 
@@ -76,14 +99,113 @@ class EffectMethods(HoldsFit):
             a search, a row for a period is about the average over that period.
         alpha, conditional, covariates
             As for `effect`.
+        labels : dict, optional
+            Names to print for the data's columns and their levels, as for `regression_table`.
 
         Returns
         -------
         Table
-            ``covariate, period, hr, lower, upper, pvalue``.
+            ``covariate, period, hr, lower, upper, pvalue``. Here ``lower`` and ``upper`` are
+            ratios, whereas those of `effect` are logarithms. `CompetingRisks` adds a first column,
+            ``cause``.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> results = TVPHReg.from_formula("Surv(rfstime, status) ~ hormon", data).fit()
+        >>> labels = {"hormon": ("Therapy", {0: "none", 1: "tamoxifen"})}
+        >>> results.hazard_ratios(labels=labels)["covariate"].tolist()
+        ['Therapy: tamoxifen vs none']
         """
-        fit, compared = self._fit, covariates_or_curves(self._fit, covariates)
-        return as_table(hazard_ratios.hazard_ratio_table(fit, times, alpha, conditional, compared))
+        inference, names = self._inference(alpha, conditional), self._labels(labels)
+        tables = {
+            cause: hazard_ratio_table(
+                fits, covariates_or_curves(fits[0], wanted, names), times, inference
+            )
+            for cause, fits, wanted in named_by_cause(self._models, covariates)
+        }
+        return stacked_by_cause(self._model, tables)
+
+    def regression_table(
+        self,
+        times: Times | None = None,
+        labels: Labels | None = None,
+        per: UnitSizes | None = None,
+        digits: int = 2,
+        *,
+        alpha: float = 0.05,
+        covariates: Names | None = None,
+        conditional: bool = False,
+    ) -> Table:
+        """Tabulate the model for a journal, with a row for each term or level.
+
+        A factor is compared with its reference level, and a curved covariate at its quartiles
+        with its median. An interaction is shown as the effect within each level.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times, each a column for the effects that vary. By default steps get a
+            column for each period, and curves one near each quartile of the failure times.
+        labels : dict, optional
+            Names to print for the data's columns: ``{"age": "Age in years"}``. A dict in place of
+            a name renames the column's levels, and a pair does both:
+            ``{"hormon": ("Therapy", {0: "None", 1: "Tamoxifen"})}``.
+        per : dict, optional
+            The size of one unit, by column: ``{"age": 10}``. A curved covariate is then shown
+            that far on each side of its median.
+        digits : int
+            Decimals. A cell gets more where these would make it say something false.
+        alpha : float
+            Intervals have level 1 - alpha.
+        covariates : str or list of str, optional
+            The terms or columns to show. All by default.
+        conditional : bool
+            As for `effect`.
+
+        Returns
+        -------
+        Table
+            Of text: ``Characteristic, N, Events``, cells such as ``0.69 (0.54, 0.89)``, and
+            each term's ``p``. For `CompetingRisks`, each cause heads its own rows.
+        """
+        names = self._labels(labels)
+        blocks = shown_terms(self._models, covariates, names, per, times)
+        return regression_table(blocks, digits, self._inference(alpha, conditional), names)
+
+    def plot_forest(
+        self,
+        times: Times | None = None,
+        labels: Labels | None = None,
+        per: UnitSizes | None = None,
+        digits: int = 2,
+        *,
+        alpha: float = 0.05,
+        covariates: Names | None = None,
+        conditional: bool = False,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw `regression_table`, with a line for each period in which an effect is shown.
+
+        Parameters
+        ----------
+        times, labels, per, digits, alpha, covariates, conditional
+            As for `regression_table`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        blocks = shown_terms(self._models, covariates, self._labels(labels), per, times)
+        return forest_plot(blocks, digits, self._inference(alpha, conditional), ax)
+
+
+class EffectFigures(HoldsModels):
+    @property
+    def _fits(self) -> list[Fit]:
+        return [model.fits[0] for model in self._models]
 
     def plot_effect(
         self,
@@ -97,16 +219,17 @@ class EffectMethods(HoldsFit):
         axis: str = "t",
         residuals: bool = False,
         labels: Labels | None = None,
+        seed: Seed = 0,
     ) -> "Figure":
         """Draw beta(t), in a subplot for each term.
 
-        A term with several columns has a curve for each comparison of `regression_table`.
+        A term with several columns has a curve for each contrast of `regression_table`.
 
         Parameters
         ----------
         covariates : str or list of str, optional
             Terms, data columns or covariates. All terms by default.
-        alpha, simultaneous, conditional
+        alpha, simultaneous, seed, conditional
             As for `effect`.
         hazard_ratio : bool
             Draw exp(beta(t)) on a log axis.
@@ -125,5 +248,52 @@ class EffectMethods(HoldsFit):
         -------
         Figure
         """
-        style = figures.EffectStyle(alpha, conditional, simultaneous, hazard_ratio, axis, residuals)
-        return figures.chosen_effects(self._fit, covariates, labels, style, ax)
+        self._model.spec.require_covariates("effect to draw")
+        terms = FigureTerms.of(self._fits[0], self._labels(labels))
+        shown = terms.shown(covariates, ax)
+        if residuals and ax is None:  # Several clouds of points in one subplot cannot be read.
+            shown = [part for subplot in shown for part in subplot.apart()]
+        style = EffectStyle(simultaneous, hazard_ratio, axis, residuals, seed)
+        inference = self._inference(alpha, conditional)
+        return effect_figure(self._fits, shown, terms.clock, inference, style, ax)
+
+    def plot_term(
+        self,
+        name: str,
+        times: Times | None = None,
+        *,
+        reference: float | None = None,
+        labels: Labels | None = None,
+        alpha: float = 0.05,
+        conditional: bool = False,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw the hazard ratio along a covariate, from its 1st to its 99th percentile.
+
+        There is a curve for each level that it interacts with, and for each period if its effect
+        varies. A factor or a binary covariate is drawn as in `plot_forest`.
+
+        Parameters
+        ----------
+        name : str
+            A data column or a term.
+        times, labels, alpha, conditional
+            As for `regression_table`.
+        reference : float, optional
+            The value with a ratio of 1. The median by default.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        terms = term_contrasts(self._fits, self._labels(labels))
+        subject, inference = terms.predictor(name), self._inference(alpha, conditional)
+        if not subject.is_counted and subject.kind != "ridge":
+            return term_figure(self._fits, terms, subject, reference, times, inference, ax)
+        if reference is not None:
+            raise NPHError(
+                f"{name} is drawn as in plot_forest, which takes no reference. For a factor, "
+                "choose the reference level in the formula, as in C(g, Treatment('b'))."
+            )
+        return forest_plot([ShownTerms(self._fits, terms.entries([name]), times)], 2, inference, ax)

@@ -1,7 +1,7 @@
 """The score process and its bands, as the user is handed them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,23 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Names
-from ..data.wording import percent
 from ..diagnostics.bands import Band
-from ..diagnostics.process import Process, fitted_lines, interpolated, slope_ratios
+from ..diagnostics.process import Process, interpolated, slope_ratios
 from ..diagnostics.process_tests import process_tests
 from ..diagnostics.term_tests import TermTests
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, warn
 from ..formula.timescale import TimeScale
-from ..reporting.drawing import plots
+from ..reporting.diagnostic_figures import BandPaths, Breaks, path_subplot
+from ..reporting.drawing.process_plots import draw_process
 from ..reporting.drawing.subplots import Clock
+from ..reporting.effect_tables import without_penalised_bases
+from ..reporting.subplot_terms import FigureTerms
 from ..reporting.tables import Table, as_table
-from .subplot_terms import Shown, Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Breaks = ArrayLike | Mapping[str | int, ArrayLike]
+ChangepointsLike = ArrayLike | Mapping[str | int, ArrayLike]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +62,7 @@ class ScoreProcess:
     _share: Array  # Of the informative failures, at each row.
     _scale: TimeScale
     _caveat: str | None
-    _terms: Terms | None = None  # A process that the first release pickled has none.
+    _terms: FigureTerms | None = None  # A process that the first release pickled has none.
 
     @classmethod
     def _of(cls, process: Process) -> "ScoreProcess":
@@ -75,7 +76,7 @@ class ScoreProcess:
             _share=process.share,
             _scale=process.scale,
             _caveat=process.caveat,
-            _terms=Terms.of(process.model),
+            _terms=FigureTerms.of(process.model),
         )
 
     def __repr__(self) -> str:
@@ -136,17 +137,17 @@ class ScoreProcess:
     def plot(
         self,
         covariates: Names | None = None,
-        changepoints: Breaks | None = None,
+        changepoints: ChangepointsLike | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
         """Draw the path, in a subplot for each term.
 
-        A term with several columns has a path for each comparison of `regression_table`.
+        A term with several columns has a path for each contrast of `regression_table`.
 
         Parameters
         ----------
         covariates : str or list of str, optional
-            Terms, data columns or covariates. All terms by default.
+            FigureTerms, data columns or covariates. All terms by default.
         changepoints : float or dict, optional
             Where to break fitted straight lines: one t for all, or t by covariate.
         ax : Axes or sequence of Axes, optional
@@ -158,11 +159,12 @@ class ScoreProcess:
         """
         shown = self._named.shown(covariates, ax, covariates_first=True)
         breaks = self._breaks(changepoints)
-        return plots.process_figure([self._subplot(one, breaks) for one in shown], self._clock, ax)
+        subplots = [path_subplot(self.path, self._scale, subplot, breaks) for subplot in shown]
+        return draw_process(subplots, self._clock, ax)
 
     @property
-    def _named(self) -> Terms:
-        return self._terms or Terms.of_covariates(list(self.path))
+    def _named(self) -> FigureTerms:
+        return self._terms or FigureTerms.of_covariates(list(self.path))
 
     @property
     def _clock(self) -> Clock:
@@ -181,8 +183,8 @@ class ScoreProcess:
             raise NPHError(f"{covariate} has several paths. Name one of {listing(names)}.")
         return (self.path @ shown[0].compared[0][1]).rename(covariate)
 
-    def _breaks(self, changepoints: Breaks | None) -> dict[int, ArrayLike]:
-        """Give the changepoints of each covariate that has any."""
+    def _breaks(self, changepoints: ChangepointsLike | None) -> Breaks:
+        """Return the changepoints of each covariate that has any."""
         if changepoints is not None and not isinstance(changepoints, Mapping):
             return dict.fromkeys(range(self.path.shape[1]), changepoints)
         given = (changepoints or {}).items()
@@ -191,15 +193,6 @@ class ScoreProcess:
             for name, at in given
             for j in self._named.names.find_covariates([self._by_name(name)])
         }
-
-    def _subplot(self, shown: Shown, breaks: dict[int, ArrayLike]) -> plots.PathPlot:
-        paths, lines = [], []
-        for name, gap in shown.compared:
-            own = np.flatnonzero(gap)
-            paths.append((self.path.iloc[:, own] @ gap[own]).rename(name))
-            for j in [j for j in own.tolist() if j in breaks][:1]:
-                lines += fitted_lines(paths[-1], self._scale, breaks[j])
-        return plots.PathPlot(shown.title, paths, lines)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -232,11 +225,16 @@ class Bands:
 
     @classmethod
     def _of(cls, band: Band) -> "Bands":
+        coding = band.process.model.spec.coding
+        hidden = np.array(coding.names)[coding.in_basis & coding.is_penalised].tolist()
+        note = (
+            "The basis columns of penalised splines are not printed. by_term tests each whole term."
+        )
         return cls(
             lower=band.center - band.width,
             center=band.center,
             upper=band.center + band.width,
-            table=as_table(band.tests),
+            table=without_penalised_bases(as_table(band.tests), hidden, note),
             process=ScoreProcess._of(band.process),
             method=band.method,
             alpha=band.alpha,
@@ -251,8 +249,8 @@ class Bands:
 
     def __getstate__(self) -> dict[str, object]:
         """Keep the tests, and not the rows that they are made from."""
-        made = {"_term_tests": self._term_tests} if self._make_term_tests else {}
-        return vars(self) | made | {"_make_term_tests": None}
+        tests = {"_term_tests": self._term_tests} if self._make_term_tests else {}
+        return vars(self) | tests | {"_make_term_tests": None}
 
     @property
     def by_term(self) -> Table:
@@ -265,7 +263,7 @@ class Bands:
         return as_table(self._term_tests.table.copy())
 
     def _printed(self) -> Table:
-        wide = any(len(own) > 1 for own in self.process._named.names.terms.values())
+        wide = any(len(columns) > 1 for columns in self.process._named.names.terms.values())
         return self.by_term if wide else self.table
 
     def __repr__(self) -> str:
@@ -277,7 +275,7 @@ class Bands:
     def plot(
         self,
         covariates: Names | None = None,
-        changepoints: Breaks | None = None,
+        changepoints: ChangepointsLike | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
         """Draw each path in its band, in a subplot for each term.
@@ -294,36 +292,15 @@ class Bands:
         -------
         Figure
         """
-        subplots = self._subplots(self.process._named, covariates, changepoints, ax)
-        return plots.process_figure(subplots, self.process._clock, ax)
-
-    def _subplots(
-        self, terms: Terms, names: Names | None, changepoints: Breaks | None, ax: AxesLike | None
-    ) -> list[plots.PathPlot | plots.DistancePlot]:
-        breaks = self.process._breaks(changepoints)
-        label = f"{percent(self.alpha)} {self.method.replace('kol', 'Kol')} band"
-        subplots: list[plots.PathPlot | plots.DistancePlot] = []
-        for title, own in terms.grouped(names, ax):
-            if len(own) > 1 and not breaks.keys() & set(own):
-                tests = self._term_tests
-                j = list(terms.names.terms).index(
-                    title
-                )  # By place, as a term may be called GLOBAL.
-                found = (
-                    tests.distances.iloc[:, j],
-                    tests.limits.iloc[j],
-                    label,
-                    tests.table["pvalue"].iloc[j],
-                )
-                subplots.append(plots.DistancePlot(terms.titles.get(title, title), *found))
-                continue
-            for j in own:
-                name = self.table.index[j]
-                shown = Shown(
-                    terms.titles.get(title, title) if len(own) == 1 else name,
-                    [("", np.eye(len(self.table))[j])],
-                )
-                limits = (self.lower[name], self.center[name], self.upper[name])
-                band = plots.Band(*limits, label, self.table["pvalue"][name])
-                subplots.append(replace(self.process._subplot(shown, breaks), band=band))
-        return subplots
+        process, limits = self.process, (self.lower, self.center, self.upper)
+        paths = BandPaths(
+            process.path,
+            process._scale,
+            limits,
+            self.table["pvalue"],
+            lambda: self._term_tests,
+            self.method,
+            self.alpha,
+        )
+        subplots = paths.subplots(process._named, covariates, process._breaks(changepoints), ax)
+        return draw_process(subplots, process._clock, ax)

@@ -1,22 +1,25 @@
 """What building a model hands the user: changepoints, chosen shapes, and comparisons."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import AxesLike, Column, Data, Seed, Times
 from ..data.wording import Wording, clock_label
-from ..effects.evidence import Evidence
 from ..engine.arrays import Array
 from ..errors import NPHError, check_fraction
-from ..inference.intervals import INFINITE
-from ..reporting.drawing import plots
+from ..inference import Inference
+from ..inference.profile_limits import INFINITE
+from ..phrases import percent
+from ..reporting.drawing.process_plots import draw_profile
 from ..reporting.drawing.subplots import Clock
 from ..reporting.formats.cells import p_equals
 from ..reporting.formats.markup import Part
+from ..reporting.summary import beta_in_words, ratios_by_term
 from ..reporting.tables import Summary, Table, as_table, facts, table
 from ..selection.changepoints import Changes, cutoff, place_limits
 from ..selection.comparison import compare_fits
@@ -26,7 +29,6 @@ from ..selection.ranking import Ranking
 from ..selection.shape_search import AS_WRITTEN, Selection
 from . import TVPHRegResults
 from .base import fit_of
-from .summary import beta_in_words, ratios_by_term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,7 +112,7 @@ class Changepoints:
         Summary
         """
         fit, limits = self.results._fit, self._located(alpha)
-        ratios = ratios_by_term(Evidence([fit]), [self.covariate], alpha, conditional)
+        ratios = ratios_by_term([fit], [self.covariate], Inference.of([fit], alpha, conditional))
         test = f"{p_equals(self.pvalue)} against a constant effect, allowing for the search"
         head = facts(
             f"Changes in the effect of {self.covariate}",
@@ -130,7 +132,7 @@ class Changepoints:
         -------
         Figure
         """
-        scale, label = self.results.time_scale, f"{100 * (1 - alpha):g}% interval"
+        scale, label = self.results.time_scale, f"{percent(alpha)} interval"
         label += ": the place is unknown" * (not self._is_found(alpha))
         curves = [
             pd.Series(p.gain, scale.t[p.cuts - 1], name=self.covariate) for p in self._profiles
@@ -140,7 +142,7 @@ class Changepoints:
         aside = p_equals(self.pvalue)
         if self.results._fit.estimate.infinite.any():
             aside += f"; an effect {INFINITE}"
-        return plots.profile_figure(curves, self._located(alpha), fall, label, aside, clock, ax)
+        return draw_profile(curves, self._located(alpha), fall, label, aside, clock, ax)
 
     def _is_found(self, alpha: float) -> bool:
         return self.pvalue < check_fraction("alpha", alpha)
@@ -162,8 +164,8 @@ class ShapeSelection:
         Its formula, to be used with the same data and options.
     table : Table
         Every candidate: the ``round`` and ``covariate`` it was tried for, its ``shape``, and
-        the model's ``df``, ``llf``, ``r2``, ``charge`` for complexity and search, and
-        ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
+        the model's ``df``, ``llf``, ``r2``, the penalty for complexity and search in ``charge``,
+        and ``criterion``; whether it was ``chosen``; and in ``note`` why it failed, if it did.
         In a large cohort ``screened`` marks those that were not fitted, whose llf is approximate.
     choices : Table
         A row for each data column that was searched: its ``form`` ("as written", "logarithm" or
@@ -199,7 +201,8 @@ class ShapeSelection:
         order = np.lexsort((behind, pd.factorize(last["covariate"])[0]))
         failed = last[last["note"] != ""]
         notes = [
-            "behind: how far the criterion, -2 llf + charge, is above that covariate's best.",
+            "The criterion is -2 llf plus the penalty in the column charge. behind is how far it "
+            "is above the best criterion for that covariate.",
             *tried.attrs["notes"],
             *(
                 f"{row.covariate} with {row.shape} failed. {row.note}"
@@ -262,7 +265,7 @@ def compare(
         Add the concordance, and the means of the AUC and the Brier score over these follow-up
         times. They are cross-validated, unless there is `newdata`.
     newdata : DataFrame, optional
-        Add the concordance on these rows, and judge any `times` on them.
+        Add the concordance on these rows, and evaluate any `times` on them.
     folds, seed : int
         For cross-validation. Folds keep clusters whole.
     n_jobs : int, optional
@@ -287,3 +290,23 @@ def compare(
     fits = {name: fit_of(results) for name, results in results_list.items()}
     ranking = Ranking.with_accuracy(by, folds, seed, n_jobs, times, newdata)
     return as_table(compare_fits(fits, ranking, status=status, weights=weights, groups=groups))
+
+
+class _RankedTable(Table):
+    """Whatever is ranked_table from it, or unpickled, is a plain `Table` that holds no rows of the data."""
+
+    _best: Callable[[], TVPHRegResults]
+
+    @cached_property
+    def results(self) -> TVPHRegResults:
+        """The best candidate's fit, with intervals that allow for the search."""
+        return self._best()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.copy().__reduce_ex__(1)
+
+
+def with_best(frame: pd.DataFrame, best: Callable[[], TVPHRegResults]) -> Table:
+    ranked_table = as_table(frame, _RankedTable)
+    object.__setattr__(ranked_table, "_best", best)  # pandas would take it for a column.
+    return ranked_table

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..curves.cautions import warn_of_empty_strata
+from ..curves.survival_kernel import hazards_by
 from ..data.subjects import Subjects
 from ..engine.arrays import Array
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive
-from ..validation.risks import hazards_by
 
 SHARED_VALUES = 2_000_000
 
@@ -21,7 +22,7 @@ class StepFunctions:
     def __init__(self, fit: Fit, subjects: Subjects, x: Array, survival: bool) -> None:
         self._fit, self._subjects, self.x, self._survival = fit, subjects, x, survival
         self._kept: tuple[Array, int, Array] = (np.empty(0), 0, np.empty(0))
-        subjects.warn_of_empty_strata(fit)
+        warn_of_empty_strata(fit, subjects)
 
     def functions(self) -> Array:
         count = len(self._subjects)

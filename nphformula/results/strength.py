@@ -8,9 +8,9 @@ from ..errors import NPHError
 from ..reporting.tables import Table, as_table
 from ..selection.bootstrap import r2_interval
 from ..validation.average_effect import average_effect_table
-from ..validation.evaluation_data import judged_together
+from ..validation.evaluation_data import shared_evaluation_data
 from ..validation.r2 import r2_by_term, r_squared, r_squared_on
-from .base import HoldsFit, fits_of
+from .base import HoldsFit, fit_of
 
 
 class StrengthMethods(HoldsFit):
@@ -46,8 +46,10 @@ class StrengthMethods(HoldsFit):
             )
         if newdata is None and status is None and weights is None:
             return r_squared(fit, kind, beta)
-        (own,) = judged_together([fit], newdata, errors=False, status=status, weights=weights)
-        return r_squared_on(fit, own.data, kind, beta)
+        (rows,) = shared_evaluation_data(
+            [fit], newdata, errors=False, status=status, weights=weights
+        )
+        return r_squared_on(fit, rows.data, kind, beta)
 
     def r2_by_term(
         self,
@@ -64,7 +66,7 @@ class StrengthMethods(HoldsFit):
         Parameters
         ----------
         newdata, status, weights
-            As for `accuracy`. Every model is fitted to the original rows, and judged on these.
+            As for `accuracy`. Every model is fitted to the original rows, and evaluated on these.
 
         Returns
         -------
@@ -73,8 +75,10 @@ class StrengthMethods(HoldsFit):
             ``aic_gain``, which is positive if the term lowers AIC.
         """
         fit = self._fit
-        (own,) = judged_together([fit], newdata, errors=False, status=status, weights=weights)
-        return as_table(r2_by_term(fit, own))
+        (rows,) = shared_evaluation_data(
+            [fit], newdata, errors=False, status=status, weights=weights
+        )
+        return as_table(r2_by_term(fit, rows))
 
     def average_effect(self, tau: Times | None = None, alpha: float = 0.05) -> Table:
         """Give each covariate's average hazard ratio, by Xu and O'Quigley's method.
@@ -93,6 +97,7 @@ class StrengthMethods(HoldsFit):
         -------
         Table
             A row for each covariate: ``coef, se, lower, upper, hr, hr_lower, hr_upper, pvalue``.
+            The first four are on the log scale, and those that start with ``hr`` are ratios.
         """
         return as_table(average_effect_table(self._fit, tau, alpha))
 
@@ -125,4 +130,5 @@ class StrengthMethods(HoldsFit):
             ``estimate, se, lower, upper`` in rows ``r2`` and, with `against`, ``against``
             and ``difference``.
         """
-        return as_table(r2_interval(fits_of(self, against), kind, alpha, resamples, seed, n_jobs))
+        fits = [self._fit] if against is None else [self._fit, fit_of(against)]
+        return as_table(r2_interval(fits, kind, alpha, resamples, seed, n_jobs))

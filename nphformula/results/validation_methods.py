@@ -1,21 +1,22 @@
-"""The methods of the results that judge its predictions."""
+"""The public methods that evaluate a model's predictions."""
 
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arguments import AxesLike, Column, Data, Names, Seed, Times
 from ..errors import NPHError, check_option
 from ..formula.timescale import as_times
-from ..reporting.drawing.accuracy_plots import CURVES, accuracy_figure, calibration_figure
+from ..phrases import percent
+from ..reporting.drawing.accuracy_plots import CURVES, draw_accuracy, draw_calibration
 from ..reporting.tables import Table, as_table
-from ..selection.cross_validation import predictions_out_of_fold
+from ..selection.cross_validation import risks_out_of_fold
 from ..validation.calibration import one_time
 from ..validation.concordance import concordance_table
-from ..validation.evaluation_data import judged_together
-from ..validation.measures import level
-from ..validation.predictions import Predictions, accuracy_of, calibration_of, predictions_for
-from .base import HoldsFit, fits_of
+from ..validation.evaluation_data import evaluations
+from ..validation.risks import PredictedRisks
+from .base import HoldsModels, rivals_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,12 +24,13 @@ if TYPE_CHECKING:
 PLOTTED_TIMES = 40
 
 
-class AccuracyMethods(HoldsFit):
+class ValidationMethods(HoldsModels):
     def concordance(
         self,
         newdata: Data | None = None,
+        cause: Hashable | None = None,
         *,
-        against: Self | None = None,
+        against: HoldsModels | None = None,
         weighting: str = "harrell",
         tau: Times | None = None,
         alpha: float = 0.05,
@@ -42,9 +44,12 @@ class AccuracyMethods(HoldsFit):
         Rows are compared within strata. With varying effects and over 20,000 rows the estimate is
         within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
 
+        `CompetingRisks` orders the rows by their predicted incidence of `cause` at the last event
+        that is counted. Those who had a competing event stay in the comparisons.
+
         Parameters
         ----------
-        newdata, against, alpha, status, weights, groups
+        newdata, cause, against, alpha, status, weights, groups
             As for `accuracy`.
         weighting : {"harrell", "uno"}
             Uno's weighs each failure so that censoring does not move the result. Late failures
@@ -58,25 +63,27 @@ class AccuracyMethods(HoldsFit):
             ``estimate, se, lower, upper`` in the row ``concordance``. With `against` there are
             also rows ``against`` and ``difference``, and the last has a ``pvalue``.
         """
-        fits = fits_of(self, against)
-        judged = judged_together(fits, newdata, status=status, weights=weights, groups=groups)
-        return as_table(concordance_table(fits, judged, weighting, tau, alpha))
+        given = {"status": status, "weights": weights, "groups": groups}
+        rivals = evaluations(rivals_of(self, against), cause, newdata, **given)
+        return as_table(concordance_table(rivals, weighting, tau, alpha))
 
     def accuracy(
         self,
         times: Times,
         newdata: Data | None = None,
+        cause: Hashable | None = None,
         *,
-        against: Self | None = None,
+        against: HoldsModels | None = None,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> Table:
-        """Judge the predicted risk of failing by each of `times`.
+        """Evaluate the predicted risk of failing by each of `times`.
 
-        Censoring is allowed for by the Kaplan-Meier curve of the judged rows. The errors allow for
-        that curve, and take the model as given.
+        Censoring is allowed for by the Kaplan-Meier curve of the evaluation data. The standard
+        errors allow for that curve, and take the model as given. A subject with a competing event
+        counts as a control.
 
         Parameters
         ----------
@@ -85,8 +92,11 @@ class AccuracyMethods(HoldsFit):
         newdata : DataFrame, optional
             Rows with the model's columns and the outcome's. Incomplete ones are dropped and
             counted. By default the rows that were fitted, whose figures are only apparent.
-        against : TVPHRegResults, optional
-            Another model, to be judged on the same rows.
+        cause : label, optional
+            The cause to evaluate, which `CompetingRisks` needs if it has several.
+        against : TVPHRegResults or CompetingRisks, optional
+            Another model of the same events, to be evaluated on the same rows. A Fine-Gray fit can
+            be compared with cause-specific fits.
         alpha : float
         status, weights, groups : str or array_like, optional
             Those of `newdata`, if it does not have them in the columns that the fit used.
@@ -101,16 +111,15 @@ class AccuracyMethods(HoldsFit):
             rule. With `against`, ``model`` is "this", "against" or their "difference", which has
             a ``pvalue``.
         """
-        fits, given = (
-            fits_of(self, against),
-            {"status": status, "weights": weights, "groups": groups},
-        )
-        return as_table(accuracy_of(predictions_for(fits, newdata, **given), times, alpha))
+        given = {"status": status, "weights": weights, "groups": groups}
+        rivals = evaluations(rivals_of(self, against), cause, newdata, **given)
+        return as_table(PredictedRisks.of(rivals).accuracy(times, alpha))
 
     def calibration(
         self,
         time: Times,
         newdata: Data | None = None,
+        cause: Hashable | None = None,
         *,
         bins: int = 10,
         folds: int | None = None,
@@ -126,7 +135,7 @@ class AccuracyMethods(HoldsFit):
         ----------
         time : float
             A follow-up time.
-        newdata, alpha, status, weights, groups
+        newdata, cause, alpha, status, weights, groups
             As for `accuracy`.
         bins : int
             The number of groups. Equal predictions stay together, so there may be fewer.
@@ -138,27 +147,35 @@ class AccuracyMethods(HoldsFit):
         -------
         Table
             ``group, subjects, failures``, the mean ``predicted`` risk, and the ``observed`` risk
-            with its ``se, lower, upper``. That is Kaplan-Meier's, or for a Fine-Gray fit
+            with its ``se, lower, upper``. That is Kaplan-Meier's, or with competing risks
             Aalen-Johansen's. It has no interval if it is 0 or 1.
         """
-        found = self._predictions(
-            newdata, folds, seed, status=status, weights=weights, groups=groups
-        )
-        return as_table(calibration_of(found, one_time(time), bins, alpha))
+        given = {"status": status, "weights": weights, "groups": groups}
+        predicted = self._predicted_risks(newdata, cause, folds, seed, given)
+        return as_table(predicted.calibration(one_time(time), bins, alpha))
 
-    def _predictions(self, newdata: Any, folds: int | None, seed: Any, **given: Any) -> Predictions:
-        if folds is None:
-            return predictions_for([self._fit], newdata, **given)
-        if newdata is not None:
+    def _predicted_risks(
+        self,
+        newdata: Data | None,
+        cause: Hashable | None,
+        folds: int | None,
+        seed: Seed,
+        given: dict[str, Column | None],
+    ) -> PredictedRisks:
+        if folds is not None and newdata is not None:
             raise NPHError(
                 "New rows have not been fitted, so they need no folds. Give one of them."
             )
-        return predictions_out_of_fold(self._fit, folds, seed, **given)
+        (evaluation,) = evaluations([self._model], cause, newdata, **given)
+        if folds is None:
+            return PredictedRisks.of([evaluation])
+        return risks_out_of_fold(evaluation, folds, seed)
 
     def plot_calibration(
         self,
         time: Times,
         newdata: Data | None = None,
+        cause: Hashable | None = None,
         *,
         bins: int = 10,
         folds: int | None = None,
@@ -175,7 +192,7 @@ class AccuracyMethods(HoldsFit):
         ----------
         time : float or array_like
             Each follow-up time has a subplot.
-        newdata, bins, folds, seed, alpha, status, weights, groups
+        newdata, cause, bins, folds, seed, alpha, status, weights, groups
             As for `calibration`.
         ax : Axes or a sequence of them, optional
 
@@ -183,19 +200,19 @@ class AccuracyMethods(HoldsFit):
         -------
         Figure
         """
-        found = self._predictions(
-            newdata, folds, seed, status=status, weights=weights, groups=groups
-        )
-        tables = [(at, calibration_of(found, at, bins, alpha)) for at in as_times(time, "time")]
-        return calibration_figure(tables, found.label, level(alpha), ax)
+        given = {"status": status, "weights": weights, "groups": groups}
+        predicted = self._predicted_risks(newdata, cause, folds, seed, given)
+        tables = [(at, predicted.calibration(at, bins, alpha)) for at in as_times(time, "time")]
+        return draw_calibration(tables, predicted.label, percent(alpha), ax)
 
     def plot_accuracy(
         self,
         times: Times | None = None,
         newdata: Data | None = None,
+        cause: Hashable | None = None,
         *,
         measures: Names | None = None,
-        against: Self | None = None,
+        against: HoldsModels | None = None,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
@@ -208,7 +225,7 @@ class AccuracyMethods(HoldsFit):
         ----------
         times : array_like, optional
             By default 40 times, over the period in which there are enough failures and survivors.
-        newdata, against, alpha, status, weights, groups
+        newdata, cause, against, alpha, status, weights, groups
             As for `accuracy`.
         measures : str or list of str, optional
             Of "auc", "brier", "scaled_brier" and "oe_ratio", a subplot for each. By default the
@@ -222,14 +239,11 @@ class AccuracyMethods(HoldsFit):
         if measures is None:
             measures = ["auc", "scaled_brier"] if ax is None or np.iterable(ax) else ["auc"]
         names = [check_option("measure", name, CURVES) for name in np.atleast_1d(measures).tolist()]
-        fits, given = (
-            fits_of(self, against),
-            {"status": status, "weights": weights, "groups": groups},
-        )
-        found = predictions_for(fits, newdata, **given)
+        given = {"status": status, "weights": weights, "groups": groups}
+        models = rivals_of(self, against)
+        predicted = PredictedRisks.of(evaluations(models, cause, newdata, **given))
         if times is None:
-            end = min(fit.spec.description.last_followup.max() for fit in fits)
-            times = np.linspace(*found.rows.well_observed(end), PLOTTED_TIMES)
-        return accuracy_figure(
-            accuracy_of(found, times, alpha), names, found.label, level(alpha), ax
-        )
+            end = min(model.spec.description.last_followup.max() for model in models)
+            times = np.linspace(*predicted.rows.well_observed(end), PLOTTED_TIMES)
+        table = predicted.accuracy(times, alpha)
+        return draw_accuracy(table, names, predicted.label, percent(alpha), ax)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..curves.state_models import state_model_of
 from ..data.cox_model import CoxModel
 from ..diagnostics.significance import require_same_rows
 from ..engine.arrays import Array
@@ -14,17 +15,21 @@ from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..validation.accuracy import accuracy_table
 from ..validation.concordance import concordance_table
-from ..validation.evaluation_data import before_fitting, judged_together, require_newdata
-from ..validation.measures import Row
+from ..validation.evaluation_data import (
+    Evaluation,
+    before_fitting,
+    require_newdata,
+    shared_evaluation_data,
+)
 from ..validation.risks import notes_on_entry, risks_of
 from .cross_validation import cross_validation_table
 from .parallel import Failure, run_all
-from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked
+from .ranking import Ranking, Row, constant_r2, describe, held_out_loglike, ranked
 from .resampling import matched, shared_cluster
 
 
 def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking, **given: Any) -> pd.DataFrame:
-    """`given` describes any new rows, as for `judged_rows`."""
+    """`given` describes any new rows, as for `evaluation_data`."""
     require_newdata(ranking.newdata, given)
     first, notes = next(iter(fits.values())), []
     for fit in fits.values():
@@ -82,14 +87,14 @@ def _accuracy_columns(
     times, listed = None if times is None else as_times(times), list(fits.values())
     tables, troubles = {}, []
     if newdata is not None:
-        judged = judged_together(listed, newdata, **given)
+        judged = shared_evaluation_data(listed, newdata, **given)
         where, notes = "on the new data", judged[0].notes
         for (name, fit), own in zip(fits.items(), judged, strict=True):
-            parts = [concordance_table([fit], [own], "harrell", None, 0.05)]
+            parts = [concordance_table([Evaluation.of_fit(fit, own)], "harrell", None, 0.05)]
             parts[0]["measure"] = "concordance"
             if times is not None:
                 notes = list(dict.fromkeys(notes + notes_on_entry(own)))
-                risks = risks_of(fit, own.data)
+                risks = risks_of(state_model_of(fit), 0, [own.data])
                 parts.append(accuracy_table(own.followup, [risks], times, 0.05, own.label))
             tables[name] = pd.concat(parts)
     else:

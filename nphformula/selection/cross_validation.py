@@ -12,22 +12,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import Seed
+from ..curves.state_models import StateModel, state_model_of
 from ..data.cox_model import CoxModel
 from ..data.reshaping import reweighted
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, paired
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
+from ..fitting.joined import JoinedFits
 from ..formula.recipes import CONSTANT, in_words
 from ..formula.timescale import as_times
 from ..frames import titled
+from ..phrases import percent
 from ..validation.accuracy import Risks, accuracy_table
 from ..validation.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
-from ..validation.evaluation_data import OUT_OF_FOLD, Judged, judged_rows
-from ..validation.measures import level, rows_of
-from ..validation.predictions import Predictions
+from ..validation.evaluation_data import OUT_OF_FOLD, Evaluation, EvaluationData
+from ..validation.measures import measure_rows
 from ..validation.r2 import explained, moments_on, squares
-from ..validation.risks import notes_on_entry, risks_of
+from ..validation.risks import PredictedRisks, notes_on_entry, risks_of
 from .model_search import select_model
 from .parallel import Failure, run_all
 from .resampling import assign_folds
@@ -69,7 +72,7 @@ class InnerSearch:
 
 def cross_validation_table(
     model: CoxModel,
-    judged: Judged,
+    judged: EvaluationData,
     fold: Array,
     times: Any,
     select: Any,
@@ -82,38 +85,60 @@ def cross_validation_table(
     search, factors = InnerSearch.read(select), failure_factors(rows, weighting, tau)
     if search:
         model.spec.require_covariates("shape to choose")
-    notes = concordance_notes([model.spec], weighting, tau)
+    notes: list[str] = []
     if times is not None:
         times = as_times(times)
         rows.check_times(times)
         notes += notes_on_entry(judged)
         require_baselines(model, fold)
     folds = hold_out(model, fold, search, factors, n_jobs)
+    models = [state_model_of(held.fit) for held in folds]
+    notes[:0] = concordance_notes(models[:1], weighting, tau)
     pairs = np.empty((2, len(rows)))
     for own in folds:
         pairs[:, own.rows] = own.pairs
     if not pairs[1].any():
         raise NPHError("No fold has two rows of one stratum to compare. Use fewer folds.")
     r2 = explained(np.sum([own.squares for own in folds], axis=0))
-    found = rows_of("concordance", np.nan, [concordance_of(pairs)], rows, alpha)
+    found = measure_rows("concordance", np.nan, [concordance_of(rows, pairs)], alpha)
     table = pd.DataFrame([*found, {"measure": "r2", "estimate": r2}])
     if times is not None:
         accuracy = accuracy_table(
-            rows, [pooled_risks(folds, judged)], times, alpha, judged.label, (), fold
+            rows,
+            [pooled_risks(models, 0, fold, [judged.data])],
+            times,
+            alpha,
+            judged.label,
+            (),
+            fold,
         )
         table = pd.concat([table, accuracy], ignore_index=True)
         notes = accuracy.attrs["notes"] + notes
     notes += notes_on_folds(model, judged, folds, search)
-    return titled(table, f"Accuracy, {judged.label}, with {level(alpha)} intervals", notes)
+    return titled(table, f"Accuracy, {judged.label}, with {percent(alpha)} intervals", notes)
 
 
-def predictions_out_of_fold(fit: Fit, folds: int, seed: Any, **given: Any) -> Predictions:
-    judged = replace(judged_rows([fit], None, **given)[0], label=OUT_OF_FOLD)
-    notes, fold = notes_on_entry(judged), assign_folds([fit.model], fit.cluster, folds, seed)
-    require_baselines(fit.model, fold)
-    held = hold_out(fit.model, fold, None, np.zeros(len(fold)), None)
-    notes += notes_on_folds(fit.model, judged, held, None)
-    return Predictions(judged.followup, [pooled_risks(held, judged)], judged.label, notes)
+def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> PredictedRisks:
+    """Predict each fitted row from a model that was fitted without its fold."""
+    model, evaluated = evaluation.model, evaluation.rows
+    first, notes = (
+        model.joined.first,
+        [n for rows in evaluation.coded for n in notes_on_entry(rows)],
+    )
+    fold, refits = assign_folds([fit.model for fit in model.fits], first.cluster, folds, seed), []
+    for fit, rows in zip(model.fits, model.joined.rows, strict=True):
+        in_its_order = np.empty_like(fold)
+        in_its_order[rows] = fold
+        require_baselines(fit.model, in_its_order)
+        refits.append(hold_out(fit.model, in_its_order, None, np.zeros(len(fold)), None))
+        notes += notes_on_folds(fit.model, evaluated, refits[-1], None)
+    models = [
+        model.of(JoinedFits(dict(zip(model.joined.fits, (held.fit for held in same), strict=True))))
+        for same in zip(*refits, strict=True)
+    ]
+    risks = pooled_risks(models, evaluation.state, fold, [rows.data for rows in evaluation.coded])
+    label = evaluated.label.replace("apparent", OUT_OF_FOLD)
+    return PredictedRisks(evaluated.followup, [risks], label, list(dict.fromkeys(notes)))
 
 
 def require_baselines(model: CoxModel, fold: Array) -> None:
@@ -190,30 +215,43 @@ def _predictor(fit: Fit) -> Fit:
     return Fit(model=CoxModel(fit.spec, None), estimate=fit.estimate, retained=retained)
 
 
-def pooled_risks(folds: list[HeldOut], judged: Judged) -> Risks:
-    data = judged.data
-    origin = None if data.entry is None else data.entry.min()
+def pooled_risks(
+    models: list[StateModel], state: int, fold: Array, data: list[SurvivalData]
+) -> Risks:
+    """Predict each fold's rows by its own model. `data` has all the rows, for each of its fits."""
+    origin = None if data[0].entry is None else data[0].entry.min()
+    members, predictors = [np.flatnonzero(fold == number) for number in range(len(models))], []
     with recorded_warnings(silent=True) as raised:
-        models = [risks_of(own.fit, _coded_for(own.fit, data, own.rows), origin) for own in folds]
+        for model, rows in zip(models, members, strict=True):
+            coded = [
+                _coded_for(fit, part, rows) for fit, part in zip(model.fits, data, strict=True)
+            ]
+            predictors.append(risks_of(model, state, coded, origin))
     for message in raised:
         warn(f"Without one of the folds: {message}")
 
     def risks(times: Array) -> Array:
-        out = np.empty((len(data), len(times)))
-        for own, model in zip(folds, models, strict=True):
-            out[own.rows] = model(times)
+        out = np.empty((len(fold), len(times)))
+        for rows, predictor in zip(members, predictors, strict=True):
+            out[rows] = predictor(times)
         return out
 
     return risks
 
 
 def notes_on_folds(
-    model: CoxModel, judged: Judged, folds: list[HeldOut], search: InnerSearch | None
+    model: CoxModel, judged: EvaluationData, folds: list[HeldOut], search: InnerSearch | None
 ) -> list[str]:
     data = judged.data
     units = "rows" if data.id is None and data.looks_split else "subjects"
     units = units if data.cluster is None else "clusters"
-    notes, troubles = [f"From {len(folds)} folds of {units}. Errors take their fits as given."], []
+    notes, troubles = (
+        [
+            f"From {len(folds)} folds of {units}. Standard errors ignore the variability of "
+            f"refitting."
+        ],
+        [],
+    )
     if search:
         what = "Forms and shapes" if search.forms else "Shapes"
         notes.append(f"{what} were chosen by {search.criterion.upper()} within each fold.")

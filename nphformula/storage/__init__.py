@@ -15,8 +15,8 @@ from ..data.cox_model import CoxModel
 from ..data.new_values import ranges_of
 from ..data.specification import Specification
 from ..errors import NPHError
-from ..fitting.causes import Causes
 from ..fitting.fit import Fit
+from ..fitting.joined import JoinedFits
 from ..formula.shapes import Computed
 from .checksum import is_damaged, sealed
 from .migrations import MIGRATIONS
@@ -87,14 +87,14 @@ class _PortablePickler(pickle.Pickler):
         return NotImplemented
 
 
-def causes_to_state(causes: Causes) -> State:
+def causes_to_state(causes: JoinedFits) -> State:
     fits = [to_state(fit) for fit in causes.fits.values()]
     return {"labels": plain(list(causes.fits)), "fits": fits, "warnings": causes.warnings}
 
 
-def causes_from_state(state: State) -> Causes:
+def causes_from_state(state: State) -> JoinedFits:
     fits = [from_state(own) for own in state["fits"]]  # Each checks the format's version.
-    return Causes(dict(zip(rich(state["labels"]), fits, strict=True)), state["warnings"])
+    return JoinedFits(dict(zip(rich(state["labels"]), fits, strict=True)), state["warnings"])
 
 
 def dumps(results: object, *fits: Fit) -> bytes:

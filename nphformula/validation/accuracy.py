@@ -15,11 +15,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from ..curves.nonparametric import Followup
 from ..engine.arrays import Array, chunks, run_starts
 from ..errors import NPHError, counted, warn
 from ..frames import titled
-from .followup import Followup, Horizon, Measured
-from .measures import Row, level, rows_of
+from ..inference.estimand import Estimand
+from ..phrases import percent
+from .censoring_weights import Horizon
+from .measures import MeasureRow, measure_rows
 
 Risks = Callable[[Array], Array]  # From sorted times to each row's risk by each, rows by times.
 
@@ -44,15 +47,15 @@ def accuracy_table(
     times, place = np.unique(times, return_index=True)
     rows.check_times(times)
     rows.check_continuity(times[-1])
-    found: dict[str, list[list[Row]]] = {name: [] for name in MEASURES}
+    found: dict[str, list[list[MeasureRow]]] = {name: [] for name in MEASURES}
     doubts: list[str] = []
-    integrals = [Measured(0.0, np.zeros(len(rows)))] * len(models)
+    integrals = [Estimand(0.0)] * len(models)
     for time, width, risks in zip(times, _widths(times), _risks(models, times, rows), strict=True):
         horizon = horizon_at(rows, time)
         doubts += _too_few(horizon)
         measured = [_measures(horizon, own, fold) for own in risks]
         for name in measured[0]:
-            found[name].append(rows_of(name, time, [own[name] for own in measured], rows, alpha))
+            found[name].append(measure_rows(name, time, [own[name] for own in measured], alpha))
         pairs = zip(integrals, measured, strict=True)
         integrals = [total + own["brier"].times(width) for total, own in pairs]
     asked = np.argsort(place)
@@ -67,12 +70,12 @@ def accuracy_table(
     if any(np.isnan(row["estimate"]) for own in found["oe_ratio"] for row in own):
         legend.append("oe_ratio is missing at times before the model predicts any risk.")
     if len(times) > 1:
-        table += rows_of("integrated_brier", times[-1], integrals, rows, alpha)
+        table += measure_rows("integrated_brier", times[-1], integrals, alpha)
         legend.append(
             f"integrated_brier: the mean of brier from {times[0]:g} to {times[-1]:g}, by the "
             f"trapezoid rule over the {len(times)} times given."
         )
-    title = f"Accuracy, {label}, with {level(alpha)} intervals"
+    title = f"Accuracy, {label}, with {percent(alpha)} intervals"
     return titled(pd.DataFrame(table), title, [*legend, *doubts, *notes])
 
 
@@ -115,20 +118,20 @@ def _risks(models: Sequence[Risks], times: Array, rows: Followup) -> Iterator[li
         yield from map(list, zip(*tables, strict=True))
 
 
-def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, Measured]:
+def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, Estimand]:
     brier, observed = horizon.mean((horizon.case - risks) ** 2), horizon.mean(1.0 * horizon.case)
     risk = observed.value
-    unexplained = brier.over(Measured(risk * (1 - risk), (1 - 2 * risk) * observed.influence))
+    unexplained = brier / observed.transformed(risk * (1 - risk), 1 - 2 * risk)
     expected = mean_risk(horizon, risks)
     return {
         "auc": _auc(horizon, risks, fold),
         "brier": brier,
-        "scaled_brier": Measured(1 - unexplained.value, -unexplained.influence),
-        "oe_ratio": observed.over(expected) if expected.value else observed.times(np.nan),
+        "scaled_brier": unexplained.transformed(1 - unexplained.value, -1),
+        "oe_ratio": observed / expected if expected.value else observed.times(np.nan),
     }
 
 
-def mean_risk(horizon: Horizon, risks: Array) -> Measured:
+def mean_risk(horizon: Horizon, risks: Array) -> Estimand:
     """Give the cohort's mean predicted risk. Late entrants are survivors, and so are reweighted."""
     rows = horizon.rows
     if rows.entry is not None and np.ptp(rows.entry[rows.opens]):
@@ -136,10 +139,10 @@ def mean_risk(horizon: Horizon, risks: Array) -> Measured:
     weights = rows.weights * rows.opens
     weights /= weights.sum()
     mean = float(weights @ risks)
-    return Measured(mean, weights * (risks - mean))
+    return rows.estimand(mean, weights * (risks - mean))
 
 
-def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Measured:
+def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Estimand:
     known = np.flatnonzero(horizon.share)
     wins, pairs = np.zeros((2, len(risks)))
     for own in [known] if fold is None else [known[fold[known] == f] for f in np.unique(fold)]:
@@ -155,4 +158,4 @@ def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Measured:
     if not total:
         raise NPHError(f"No fold has both a failure by time {horizon.time:g} and a survivor.")
     auc = float(horizon.share @ wins / 2 / total)
-    return Measured(auc, horizon.influence((wins - auc * pairs) / total))
+    return horizon.rows.estimand(auc, horizon.influence((wins - auc * pairs) / total))

@@ -11,9 +11,13 @@ A row's influence is the inverse of the weighted information, times its share of
 influence on the sum through a.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from ..curves.nonparametric import Followup
+from ..curves.state_models import state_model_of
 from ..data.reshaping import with_constant_effects
 from ..data.wording import Wording
 from ..effects.term_contrasts import covariates_or_curves
@@ -26,11 +30,13 @@ from ..errors import NPHError, listing, recorded_warnings, warn
 from ..fitting.fit import Fit, fit_model
 from ..formula.timescale import inclusive
 from ..frames import titled
-from ..inference.intervals import INFINITE, marks, normal_pvalue, normal_quantile, safe_exp
+from ..inference import Inference
+from ..inference.estimand import Estimand
+from ..inference.intervals import safe_exp
+from ..inference.profile_limits import INFINITE, infinite_marks
+from ..phrases import percent
 from .calibration import one_time
-from .evaluation_data import ROWS_AS_SUBJECTS, judged_rows
-from .followup import Followup
-from .measures import level
+from .evaluation_data import ROWS_AS_SUBJECTS, evaluation_data
 
 HEAVY = 0.05  # The share of the weight from which one failure is named.
 MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
@@ -39,8 +45,8 @@ MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in ro
 @one_blas_thread()
 def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
     fit.spec.require_covariates("effect to average")
-    data, quantile = fit.data, normal_quantile(alpha)
-    rows, until = judged_rows([fit])[0].followup, data.times[-1]
+    data, inference = fit.data, Inference(alpha)
+    rows, until = evaluation_data([fit])[0].followup, data.times[-1]
     if tau is not None:
         until = one_time(tau, "tau")
         rows.check_times(np.array([until]), "tau")
@@ -51,26 +57,31 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
     point, inverse, prior, infinite = _solve(fit, jumps)
     names, contrasts = map(np.array, zip(*covariates_or_curves(fit, None), strict=True))
     influence = _influence_on_score(fit, rows, point, jumps) @ inverse @ contrasts.T
-    coef, se = contrasts @ point.params, np.array([rows.error(column) for column in influence.T])
-    se = np.hypot(se, deviations(contrasts @ inverse, prior))
+    sampling = rows.estimand(contrasts @ point.params, influence)
+    estimand = replace(sampling, base_se=deviations(contrasts @ inverse, prior))
     if (marked := np.asarray(contrasts[:, infinite].any(axis=1))).any():
         warn(
             f"The coefficient of {listing(names[marked])} {INFINITE}, as a level has no failures. "
             "Its average is only where the fit stopped, and has no interval."
         )
-        se[marked] = np.nan
-    limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
-    ratios = {"hr": safe_exp(coef)} | {f"hr_{end}": safe_exp(x) for end, x in limits.items()}
-    columns = {"coef": coef, "se": se, **limits, **ratios, "pvalue": normal_pvalue(coef, se)}
-    table = pd.DataFrame(columns | marks(marked), pd.Index(names.tolist(), name="covariate"))
-    curve = "cumulative incidence" if fit.spec.is_fine_gray else "Kaplan-Meier curve"
+    effects = inference.wald(Estimand(estimand.value, np.where(marked, np.nan, estimand.se)))
+    columns = effects.columns("coef")
+    columns |= {
+        f"hr{end}": safe_exp(columns[end[1:] or "coef"]) for end in ("", "_lower", "_upper")
+    }
+    columns["pvalue"] = effects.pvalue
+    table = pd.DataFrame(
+        columns | infinite_marks(marked), pd.Index(names.tolist(), name="covariate")
+    )
+    ratio, estimator = Wording.of(fit.spec).ratio, state_model_of(fit).estimator
     notes = [
-        f"Each log {Wording.of(fit.spec).ratio} is averaged over the failures up to time "
-        f"{until:g}, as the {curve} weighs them. It does not use the fitted shapes. The errors "
-        "are robust."
+        f"Each log {ratio} is averaged over the events up to time {until:g}, with the weights of "
+        f"the {estimator} curve. It does not use the fitted shapes. The standard errors are "
+        f"robust.",
+        f"coef, se, lower and upper are on the log scale. hr, hr_lower and hr_upper are {ratio}s.",
     ]
     notes += _heavy_failures(rows, jumps[np.searchsorted(data.times, data.stop[data.failed])])
-    return titled(table, f"Average effects, with {level(alpha)} intervals", notes)
+    return titled(table, f"Average effects, with {percent(alpha)} intervals", notes)
 
 
 def _heavy_failures(rows: Followup, weights: Array) -> list[str]:

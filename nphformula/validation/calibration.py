@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..curves.nonparametric import Followup
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, check_fraction, counted, warn
 from ..formula.timescale import as_times
 from ..frames import titled
-from ..inference.intervals import normal_quantile
+from ..inference import Inference
+from ..inference.intervals import INCIDENCE_SCALE
+from ..phrases import percent
 from .accuracy import Risks, horizon_at, mean_risk
-from .followup import Followup, Horizon
-from .measures import Row, level, rows_of
+from .censoring_weights import Horizon
+from .measures import MeasureRow, measure_rows
 
 
 def one_time(time: object, name: str = "time") -> float:
@@ -48,7 +51,7 @@ def calibration_table(
     own_notes = [f"Groups are quantiles of predicted risk. observed: each one's {method} risk."]
     observed, expected = whole.mean(1.0 * whole.case), mean_risk(whole, risks)
     if expected.value:
-        (ratio,) = rows_of("oe_ratio", time, [observed.over(expected)], rows, alpha)
+        (ratio,) = measure_rows("oe_ratio", time, [observed / expected], alpha)
         own_notes.append(
             f"Over all, the observed risk is {observed.value:.3g} and the predicted "
             f"{expected.value:.3g}: a ratio of {ratio['estimate']:.2f} ({ratio['lower']:.2f}, "
@@ -65,7 +68,7 @@ def calibration_table(
             f"off before {time:g}. Use fewer bins or an earlier time."
         )
         warn(own_notes[-1])
-    title = f"Calibration at time {time:g}, {label}, with {level(alpha)} intervals"
+    title = f"Calibration at time {time:g}, {label}, with {percent(alpha)} intervals"
     return titled(table, title, [*own_notes, *notes])
 
 
@@ -82,10 +85,10 @@ def _groups(risks: Array, weights: Array, bins: int) -> list[Array]:
 
 def _effective_size(horizon: Horizon) -> float:
     """Give the number of independent and equal subjects that the known rows are worth (Kish's)."""
-    return 1 / horizon.rows.error(horizon.share / horizon.share.sum()) ** 2
+    return 1 / float(horizon.rows.estimand(0, horizon.share / horizon.share.sum()).se) ** 2
 
 
-def _group(rows: Followup, risks: Array, time: float, alpha: float) -> Row:
+def _group(rows: Followup, risks: Array, time: float, alpha: float) -> MeasureRow:
     horizon = Horizon(rows, time)
     counts = rows.weights if rows.frequencies else np.ones(len(rows))
     row = {"subjects": int(counts @ rows.opens), "failures": int(counts @ horizon.case)}
@@ -98,17 +101,15 @@ def _group(rows: Followup, risks: Array, time: float, alpha: float) -> Row:
         blank = dict.fromkeys(["observed", "se", "lower", "upper"], np.nan)
         return row | {"predicted": np.average(risks, weights=rows.weights * rows.opens)} | blank
     observed = horizon.mean(1.0 * horizon.case)
-    risk, se = observed.value, rows.error(observed.influence)
+    risk, se = float(observed.value), float(observed.se)
     if horizon.case.any() and horizon.share[~horizon.case].any():
-        hazard = -np.log1p(-risk)  # The limits are on the log-log scale, as a survival curve's are.
-        limits = -np.expm1(
-            -hazard * np.exp(np.array([-1, 1]) * normal_quantile(alpha) * se / (1 - risk) / hazard)
-        )
+        interval = Inference(alpha).wald(observed, INCIDENCE_SCALE)
+        limits = np.array([interval.lower, interval.upper])
     else:
         se, reach = np.nan, (alpha / 2) ** (1 / _effective_size(horizon))
         limits = np.array([reach, 1] if horizon.case.any() else [0, 1 - reach])
     return row | {
-        "predicted": mean_risk(horizon, risks).value,
+        "predicted": float(mean_risk(horizon, risks).value),
         "observed": min(risk, 1),
         "se": se,
         "lower": limits[0],

@@ -9,13 +9,15 @@ A row's influence is its share of the first sum, less C times its share of the s
 second. As in R, it takes the factors for censoring as known.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..data.specification import Specification
+from ..arguments import Times
+from ..curves.nonparametric import Followup
+from ..curves.state_models import StateModel, Survival
 from ..data.survival_data import SurvivalData
 from ..data.wording import Wording
 from ..engine.arrays import Array, count_up_to, covering, paired, run_starts
@@ -26,13 +28,14 @@ from ..errors import NPHError, check_option
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive
 from ..frames import titled
+from ..inference.estimand import Estimand
+from ..phrases import percent
 from .calibration import one_time
-from .evaluation_data import Judged, judged_rows
-from .followup import Followup, Measured
-from .measures import level, rows_of
+from .evaluation_data import Evaluation, evaluation_data
+from .measures import measure_rows
 from .pair_counts import Side, by_windows, pair_by_pair
 from .pair_windows import pooled_windows
-from .risks import design_at
+from .risks import design_at, risks_of
 
 WEIGHTINGS = ("harrell", "uno")
 EXACT_ROWS = 20_000
@@ -42,30 +45,59 @@ PAIRS_PER_SORT = 15  # What placing a row in a window costs, in pairs compared o
 
 
 def concordance_table(
-    fits: Sequence[Fit], judged: Sequence[Judged], weighting: str, tau: object, alpha: float
+    rivals: Sequence[Evaluation], weighting: str, tau: Times | None, alpha: float
 ) -> pd.DataFrame:
-    rows = judged[0].followup
+    """Tabulate the concordance of one model, or of two and their difference."""
+    evaluated = rivals[0].rows
+    rows = evaluated.followup
     factors = failure_factors(rows, weighting, tau)
-    found = [
-        concordance_of(pair_sums(fit, own.data, factors))
-        for fit, own in zip(fits, judged, strict=True)
-    ]
-    table = pd.DataFrame(rows_of("concordance", np.nan, found, rows, alpha))
+    estimands = [concordance_of(rows, _model_pair_sums(rival, factors)) for rival in rivals]
+    table = pd.DataFrame(measure_rows("concordance", np.nan, estimands, alpha))
     table.index = pd.Index(["concordance", "against", "difference"][: len(table)])
     table = table.drop(columns=["measure", "time", "model"], errors="ignore")
-    notes = concordance_notes([fit.spec for fit in fits], weighting, tau)
-    title = f"Concordance, {judged[0].label}, with a {level(alpha)} interval"
-    return titled(table, title, [*notes, *judged[0].notes])
+    notes = concordance_notes([rival.model for rival in rivals], weighting, tau)
+    title = f"Concordance, {evaluated.label}, with a {percent(alpha)} interval"
+    return titled(table, title, [*notes, *evaluated.notes])
 
 
-def concordance_notes(specs: Sequence[Specification], weighting: str, tau: object) -> list[str]:
-    hazard = Wording.of(specs[0]).hazard
-    note = f"The concordance is {weighting.title()}'s, by the {hazard}s at each failure"
+def _model_pair_sums(evaluation: Evaluation, factors: Array) -> Array:
+    """Return `pair_sums` for a model with one hazard, or else for its predicted incidence.
+
+    No one hazard orders subjects by their risk of one cause among several. They are ordered by
+    their incidence at the last event that is counted (Wolbers et al., Biostatistics 15, 526-539,
+    2014).
+    """
+    model, data, rows = evaluation.model, evaluation.rows.data, evaluation.rows.followup
+    if len(model.fits) == 1:
+        return pair_sums(model.fits[0], data, factors)
+    if rows.entry is not None:
+        raise NPHError(
+            "The concordance of a predicted incidence does not allow for delayed entry or "
+            "start-stop rows. For that of one cause's hazard, use results[cause].concordance()."
+        )
+    horizon = min(rows.time[factors > 0].max(), model.spec.description.last_followup.max())
+    coded = [part.data for part in evaluation.coded]
+    risks = risks_of(model, evaluation.state, coded)(np.array([horizon]))
+    # An incidence is an absolute risk, so rows are compared across strata too.
+    unstratified = replace(
+        data, stratum=0 * data.stratum, offset=0 * data.offset, competing=rows.competing
+    )
+    return _pair_sums(unstratified, risks, lambda times: np.ones((len(times), 1)), factors, True)
+
+
+def concordance_notes(models: Sequence[StateModel], weighting: str, tau: Times | None) -> list[str]:
+    orders = [
+        f"the {Wording.of(model.spec).hazard}s at each event"
+        if len(model.fits) == 1
+        else "the predicted incidence at the last event"
+        for model in models
+    ]
+    note = f"The concordance is {weighting.title()}'s, by {', and by '.join(dict.fromkeys(orders))}"
     note += "." if tau is None else f" up to time {one_time(tau):g}."
-    if any(len(spec.strata) > 1 for spec in specs):
+    if any(len(model.fits) == 1 and len(model.spec.strata) > 1 for model in models):
         note += " A model with strata compares rows only within them."
-    if specs[0].is_fine_gray:
-        note += " Subjects who failed of another cause stay at risk, as in the fit."
+    if not isinstance(models[0], Survival):
+        note += " Subjects with a competing event stay at risk, with Fine and Gray's weights."
     return [note]
 
 
@@ -83,12 +115,14 @@ def failure_factors(rows: Followup, weighting: str = "harrell", tau: object = No
     return factors
 
 
-def concordance_of(sums: Array) -> Measured:
+def concordance_of(rows: Followup, sums: Array) -> Estimand:
     """Give C from each row's share of the ordered pairs, and of all pairs."""
-    ordered, every = (Measured(own.sum() / 2, own) for own in sums)  # A pair has two rows.
+    ordered, every = (
+        rows.estimand(shares.sum() / 2, shares) for shares in sums
+    )  # A pair has two rows.
     if every.value <= 0:
         raise NPHError("No failure has a row of its stratum that outlasts it, to be compared with.")
-    return ordered.over(every)
+    return ordered / every
 
 
 def is_cheap(fit: Fit) -> bool:
@@ -97,28 +131,41 @@ def is_cheap(fit: Fit) -> bool:
     return rows * failures <= FEW_PAIRS / 2 if fit.spec.effects.shapes else rows <= FEW_ROWS
 
 
-def own_concordance(fit: Fit) -> tuple[float, float] | None:
+def apparent_concordance(fit: Fit) -> tuple[float, float] | None:
     """Give Harrell's apparent concordance and its error, if they are cheap or were retained."""
     if fit.retained:
         return fit.retained.concordance
     if not is_cheap(fit):
         return None
     try:
-        (judged,) = judged_rows([fit])
-        found = concordance_of(pair_sums(fit, fit.data, failure_factors(judged.followup)))
+        (judged,) = evaluation_data([fit])
+        found = concordance_of(
+            judged.followup, pair_sums(fit, fit.data, failure_factors(judged.followup))
+        )
     except NPHError:  # No two rows can be compared.
         return None
-    return found.value, judged.followup.error(found.influence)
+    return float(found.value), float(found.se)
+
+
+def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
+    """Return each row's share of the pairs that are in order, and of all pairs."""
+
+    def beta_at(times: Array) -> Array:
+        return design_at(fit, times).beta(fit.estimate.params)
+
+    return _pair_sums(data, data.z, beta_at, factors, fit.estimate.direct)
 
 
 @one_blas_thread()
-def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
-    """Give each row's share of the pairs that are in order, and of all pairs."""
+def _pair_sums(
+    data: SurvivalData, z: Array, beta_at: Callable[[Array], Array], factors: Array, exact: bool
+) -> Array:
+    """Return `pair_sums` for the predictor beta(t)' z plus the offset."""
     out, counted = np.zeros((2, len(data))), np.flatnonzero(factors)
     if not len(counted):
         return out
     times = np.unique(data.stop[counted])
-    beta = design_at(fit, times).beta(fit.estimate.params)
+    beta = beta_at(times)
     varies = np.ptp(beta, axis=0) > 0
     leave = count_up_to(times, data.stop)
     everyone = Side(
@@ -127,16 +174,16 @@ def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
         stratum=data.stratum,
         weights=data.weights,
         fixed=data.offset,
-        z=data.z.T,
+        z=z.T,
     )
-    fixed = replace(everyone, z=data.z.T[~varies]).predictor(beta[0, ~varies])
-    everyone = replace(everyone, fixed=fixed, z=np.ascontiguousarray(data.z.T[varies]))
+    fixed = replace(everyone, z=z.T[~varies]).predictor(beta[0, ~varies])
+    everyone = replace(everyone, fixed=fixed, z=np.ascontiguousarray(z.T[varies]))
     failures = replace(
         everyone.take(counted),
         first=leave[counted] - 1,
         weights=(data.weights * factors)[counted],
     )
-    exact = fit.estimate.direct or len(data) <= EXACT_ROWS
+    exact = exact or len(data) <= EXACT_ROWS
     for own, rivals, rows in _contests(data, times, failures, everyone):
         sums = _sums(own, rivals, beta[:, varies], exact)
         for total, (by_failure, by_rival) in zip(out, sums, strict=True):

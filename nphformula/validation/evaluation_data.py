@@ -1,19 +1,22 @@
 """The rows on which fits are judged: their own, or new ones read as theirs were."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..arguments import Column, Data
+from ..curves.nonparametric import Followup
+from ..curves.state_models import StateModel, state_model_of
 from ..data.cox_model import CoxModel
 from ..data.new_rows import read_new_rows
+from ..data.specification import Specification
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
-from ..errors import NPHError
+from ..errors import NPHError, counted, listing
 from ..fitting.fit import Fit
-from .followup import Followup
 
 OUT_OF_FOLD = "out of fold"
 APPARENT = (
@@ -26,7 +29,7 @@ ROWS_AS_SUBJECTS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class EvaluationData:
     """Rows with their outcomes, coded for one fit, with any fit's clusters and subjects.
 
     New rows number their strata afresh. `label` and `notes` tell a reader what the rows are.
@@ -36,13 +39,15 @@ class Judged:
     frequencies: bool
     label: str
     notes: list[str] = field(default_factory=list)
+    competing: Array | None = None  # The rows that end with the cause of another, joined fit.
 
     @cached_property
     def followup(self) -> Followup:
         data, (_, same) = self.data, self.joins
         # Without subjects, one row could match another by chance. They cannot all do so.
         is_known = data.subject is not None or same[self.enters_late].all()
-        return Followup.of(data, self.frequencies, continues=same & is_known)
+        rows = Followup.of(data, self.frequencies, continues=same & is_known)
+        return rows if self.competing is None else replace(rows, competing=self.competing)
 
     @cached_property
     def joins(self) -> tuple[Array, Array]:
@@ -54,15 +59,15 @@ class Judged:
         return np.zeros(len(self.data), dtype=bool) if entry is None else entry > entry.min()
 
 
-def before_fitting(model: CoxModel) -> Judged:
+def before_fitting(model: CoxModel) -> EvaluationData:
     """Give a model's own rows, to be judged by fits to some of them."""
     sampled = model.data.has_sampling_weights or (model.is_robust and not model.spec.is_fine_gray)
-    return Judged(model.data, not sampled, OUT_OF_FOLD)
+    return EvaluationData(model.data, not sampled, OUT_OF_FOLD)
 
 
-def judged_rows(
+def evaluation_data(
     fits: Sequence[Fit], newdata: Any = None, errors: bool = True, **given: Any
-) -> list[Judged]:
+) -> list[EvaluationData]:
     """Give the same rows, in one order, for each fit: the complete new ones, or else its own.
 
     `given` may hold the `status`, `weights` and `groups` of new rows, each as a column's name or a
@@ -94,7 +99,7 @@ def judged_rows(
         raise NPHError("All the rows to be judged are in one cluster, so there are no errors.")
     # A fit is robust by request if its whole weights are sampling weights.
     sampled = first.has_sampling_weights or any(fit.has_dependent_rows for fit in fits)
-    return [Judged(data, not sampled, label, notes) for data in tables]
+    return [EvaluationData(data, not sampled, label, notes) for data in tables]
 
 
 def require_newdata(newdata: Any, given: Mapping[str, Any]) -> None:
@@ -102,22 +107,31 @@ def require_newdata(newdata: Any, given: Mapping[str, Any]) -> None:
         raise NPHError(f"{passed[0]}= describes new rows, so it needs newdata.")
 
 
-def judged_together(fits: Sequence[Fit], newdata: Any = None, **given: Any) -> list[Judged]:
-    """Do as `judged_rows` for rival models of one outcome."""
-    first, *others = judged = judged_rows(fits, newdata, **given)
+def shared_evaluation_data(
+    fits: Sequence[Fit], newdata: Any = None, **given: Any
+) -> list[EvaluationData]:
+    """Do as `evaluation_data` for rival models of one outcome."""
+    judged = evaluation_data(fits, newdata, **given)
+    return require_one_outcome(judged, fits[0].spec, newdata is None)
+
+
+def require_one_outcome(
+    rivals: Sequence[EvaluationData], spec: Specification, is_apparent: bool
+) -> list[EvaluationData]:
+    """Refuse rival models whose events differ, and note that an apparent comparison is biased."""
+    first, *others = rivals
     if not first.data.failed.any():
         raise NPHError(
             "There are no failures among the rows to be judged. The model's were: "
-            f"{fits[0].spec.description.failure_rule}."
+            f"{spec.description.failure_rule}."
         )
     for other in others:
         ends = first.followup.ended, other.followup.ended
         if not (np.array_equal(first.data.failed, other.data.failed) and np.array_equal(*ends)):
             raise NPHError("The models have different outcomes, so they cannot be compared.")
-    if others and newdata is None:
-        note = "An apparent difference favours the larger model, and its p-value does not hold."
-        return [replace(own, notes=[*own.notes, note]) for own in judged]
-    return judged
+    note = "An apparent difference favours the larger model, and its p-value does not hold."
+    is_biased = is_apparent and bool(others)
+    return [replace(rival, notes=[*rival.notes, note]) if is_biased else rival for rival in rivals]
 
 
 def _own_rows(fits: Sequence[Fit]) -> list[SurvivalData]:
@@ -138,3 +152,67 @@ def _own_rows(fits: Sequence[Fit]) -> list[SurvivalData]:
             data = data.take(order)
         tables.append(data)
     return tables
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One `state` of a model, with the evaluation data `coded` for each of the model's fits."""
+
+    model: StateModel
+    state: int
+    coded: list[EvaluationData]
+
+    @classmethod
+    def of_fit(cls, fit: Fit, rows: EvaluationData) -> "Evaluation":
+        return cls(state_model_of(fit), 0, [rows])
+
+    @property
+    def rows(self) -> EvaluationData:
+        """The evaluation data, with this state's cause as the event."""
+        return self.coded[self.state]
+
+
+def evaluations(
+    models: Sequence[StateModel],
+    cause: Hashable | None,
+    newdata: Data | None,
+    **given: Column | None,
+) -> list[Evaluation]:
+    """Read the rows on which to evaluate one cause of the first model, and any rival model.
+
+    A rival's cause is the one that has the same events, whatever its label.
+    """
+    first = models[0]
+    state, *others = first.joined.choose(cause)
+    if others:
+        raise NPHError(
+            f"Say which cause to evaluate, with cause= one of {listing(first.joined.fits)}."
+        )
+    if given.get("status") is not None and any(len(model.fits) > 1 for model in models):
+        raise NPHError(
+            "One status= cannot serve several causes. Give newdata the outcome's columns."
+        )
+    tables = iter(
+        evaluation_data([fit for model in models for fit in model.fits], newdata, True, **given)
+    )
+    coded = [[next(tables) for _ in model.fits] for model in models]
+    events, states = coded[0][state].data.failed, list[int]()
+    for model, parts in zip(models, coded, strict=True):
+        matching = (j for j, part in enumerate(parts) if np.array_equal(part.data.failed, events))
+        states.append(number := next(matching, 0) if states else state)
+        if model.has_causes:
+            ends = np.sum([part.data.failed for part in parts], axis=0)
+            if both := int((ends > 1).sum()):
+                raise NPHError(
+                    f"A row fails of one cause, but {counted(both, 'new row')} of several."
+                )
+            competing = (ends > 0) & ~parts[number].data.failed
+            parts[number] = replace(parts[number], competing=competing)
+    rivals = [parts[number] for parts, number in zip(coded, states, strict=True)]
+    rivals = require_one_outcome(rivals, first.joined.specs[state], newdata is None)
+    for parts, number, rival in zip(coded, states, rivals, strict=True):
+        parts[number] = rival
+    if first.has_causes:
+        label = f"for {list(first.joined.fits)[state]}, {rivals[0].label}"
+        coded[0][state] = replace(rivals[0], label=label)
+    return list(map(Evaluation, models, states, coded))

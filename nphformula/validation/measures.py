@@ -1,43 +1,35 @@
-"""Rows of a table of measures: of one model, or of two and their difference."""
+"""The rows of a table of measures: for one model, or for two and their difference."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+from ..inference import Inference
+from ..inference.estimand import Estimand
+from ..inference.intervals import LINEAR, RATIO, Scale
 
-from ..inference.intervals import normal_pvalue, normal_quantile, safe_exp
-from .followup import Followup, Measured
+MeasureRow = dict[str, Any]  # A row of a table, by column.
 
-Row = dict[str, Any]
-
-_RANGES = {"scaled_brier": (-np.inf, 1), "oe_ratio": (0, np.inf)}
+_SCALES = {"scaled_brier": Scale(highest=1), "oe_ratio": RATIO}
+_PROPORTION = Scale(lowest=0, highest=1)
 
 
-def rows_of(
-    measure: str, time: float, models: Sequence[Measured], rows: Followup, alpha: float
-) -> list[Row]:
-    """Give Wald's intervals, cut to the values that the measure can take.
+def measure_rows(
+    measure: str, time: float, models: Sequence[Estimand], alpha: float
+) -> list[MeasureRow]:
+    """Return each model's row, with an interval that stays within the measure's range."""
 
-    Those of a ratio are symmetric in its logarithm.
-    """
-    quantile = normal_quantile(alpha)
+    def row(estimand: Estimand, scale: Scale, **label: str) -> MeasureRow:
+        interval = Inference(alpha).wald(estimand, scale)
+        columns = interval.columns("estimate") | (
+            {"pvalue": interval.pvalue} if scale.have_pvalues else {}
+        )
+        return {"measure": measure, "time": time, **label} | {
+            n: x.item() for n, x in columns.items()
+        }
 
-    def row(own: Measured, limits: tuple[float, float], **label: str) -> Row:
-        se = rows.error(own.influence)
-        lower, upper = np.clip([own.value - quantile * se, own.value + quantile * se], *limits)
-        if measure == "oe_ratio" and label.get("model") != "difference" and own.value > 0:
-            lower, upper = own.value * safe_exp(np.array([-1, 1]) * quantile * se / own.value)
-        estimates = {"estimate": own.value, "se": se, "lower": lower, "upper": upper}
-        return {"measure": measure, "time": time, **label, **estimates}
-
-    limits = _RANGES.get(measure, (0, 1))
+    scale = _SCALES.get(measure, _PROPORTION)
     if len(models) == 1:
-        return [row(models[0], limits)]
+        return [row(models[0], scale)]
     this, other = models
-    difference = row(this - other, (-np.inf, np.inf), model="difference")
-    difference["pvalue"] = float(normal_pvalue(difference["estimate"], difference["se"]))
-    return [row(this, limits, model="this"), row(other, limits, model="against"), difference]
-
-
-def level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+    difference = row(this - other, LINEAR, model="difference")
+    return [row(this, scale, model="this"), row(other, scale, model="against"), difference]

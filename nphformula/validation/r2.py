@@ -18,7 +18,7 @@ from ..engine.threads import one_blas_thread
 from ..errors import check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
-from .evaluation_data import Judged
+from .evaluation_data import EvaluationData
 from .risks import design_at
 
 KINDS = ("residual", "randomness")
@@ -97,7 +97,7 @@ def explained(sums: Array) -> float:
 
 
 @one_blas_thread()
-def r2_by_term(fit: Fit, judged: Judged) -> pd.DataFrame:
+def r2_by_term(fit: Fit, judged: EvaluationData) -> pd.DataFrame:
     """Fit again without each term's coefficients, and judge every fit on the same rows."""
     fit.spec.require_covariates("term to leave out")
     estimate, data = fit.estimate, judged.data

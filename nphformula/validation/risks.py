@@ -1,28 +1,29 @@
 """What a fit predicts for the rows that are judged."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from ..curves.incidence_kernel import Target, values_of
-from ..curves.populations import distinct_in_all
-from ..curves.survival import cumulative_hazard
-from ..data.histories import overlapping_rows, row_hashes
+from ..arguments import Times
+from ..curves.cautions import recurrence_cautions, warn_of_empty_strata
+from ..curves.nonparametric import Followup
+from ..curves.state_models import StateModel
+from ..data.histories import overlapping_rows
 from ..data.subjects import Subjects
 from ..data.survival_data import SurvivalData
-from ..data.wording import recurrences
-from ..engine.arrays import Array, run_starts
+from ..engine.arrays import Array
 from ..engine.basis import Design
-from ..engine.risk_matrix import RiskMatrix
 from ..errors import NPHError, warn
-from ..fitting.causes import Causes
 from ..fitting.fit import Fit
-from ..formula.timescale import inclusive, passed
-from .accuracy import Risks
-from .evaluation_data import Judged
+from ..formula.timescale import as_times, inclusive
+from .accuracy import Risks, accuracy_table
+from .calibration import calibration_table
+from .evaluation_data import Evaluation, EvaluationData
 
-FEW_TIMES = 100
 MOST_EXTRAPOLATED = 0.02  # The share of failure times. Any random split leaves one or two.
 SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
 
@@ -44,34 +45,7 @@ def design_at(fit: Fit, times: Array) -> Design:
     return effects.design(scale.to_t(times))
 
 
-def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
-    """Give the cumulative hazards, rows by times, of subjects with one row and one origin.
-
-    Equal rows are computed once. They must agree to the last digit to be seen as tied.
-    """
-    hashes = row_hashes(*subjects.z.T, subjects.offset, subjects.stratum)
-    if run_starts(np.sort(hashes)).all():
-        return _hazards(fit, subjects, times)
-    _, rows, which = np.unique(hashes, return_index=True, return_inverse=True)
-    return _hazards(fit, subjects.take(rows), times).take(which, axis=0)
-
-
-def _hazards(fit: Fit, subjects: Subjects, times: Array) -> Array:
-    baseline = fit.baseline
-    if len(times) > FEW_TIMES:
-        hazards = cumulative_hazard(fit, subjects, times)[0]
-    else:  # One pass over the rows serves every time, and no errors are wanted.
-        episodes = subjects.episodes(fit, times.max())
-        coefficients, direct = fit.design.coefficients(fit.estimate.params), fit.estimate.direct
-        matrix = RiskMatrix(episodes, fit.design.basis, coefficients, direct, baseline.shift)
-        counted = baseline.slots.time[:, None] < passed(fit.spec.scale, times)
-        with np.errstate(over="ignore", invalid="ignore"):
-            hazards = matrix.spread(baseline.step[:, None] * counted)
-    # Only a risk that overflows, times a step of 0, is NaN.
-    return np.nan_to_num(hazards, nan=np.inf)
-
-
-def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
+def _subjects(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
     """Make a subject of each row, followed from `origin`, which by default is the first entry."""
     subjects = Subjects.fixed(data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels))
     if data.entry is not None and (origin := data.entry.min() if origin is None else origin):
@@ -79,30 +53,47 @@ def subjects_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Su
     return subjects
 
 
-def risks_of(fit: Fit, data: SurvivalData, origin: float | None = None) -> Risks:
-    """Give the function from times to each row's predicted risk by then, 1 - exp(-hazard)."""
-    subjects = subjects_of(fit, data, origin)
-    subjects.warn_of_empty_strata(fit)
+def risks_of(
+    model: StateModel, state: int, data: Sequence[SurvivalData], origin: float | None = None
+) -> Risks:
+    """Return the function from times to each row's predicted risk of one cause by then.
+
+    `data` has the rows as each of the model's fits codes them.
+    """
+    subjects = [_subjects(fit, rows, origin) for fit, rows in zip(model.fits, data, strict=True)]
+    model.joined.each(warn_of_empty_strata, subjects)
 
     def risks(times: Array) -> Array:
-        _check_followup(fit, subjects, times.max())
-        return -np.expm1(-hazards_by(fit, subjects, times))
+        model.joined.each(partial(_check_followup, time=times.max()), subjects)
+        return model.risks(subjects, state, times)
 
     return risks
 
 
-def incidence_of(causes: Causes, cause: int, data: list[SurvivalData]) -> Risks:
-    """Give the same for the incidence of a cause. `data` has the rows as each fit codes them."""
-    fits = list(causes.fits.values())
-    subjects = [subjects_of(fit, own) for fit, own in zip(fits, data, strict=True)]
-    distinct, (which,) = distinct_in_all([subjects], subjects[0].start[0])
-    causes.each(lambda fit, own: own.warn_of_empty_strata(fit), distinct)
+@dataclass(frozen=True)
+class PredictedRisks:
+    """Each model's risks for some rows. `label` and `notes` tell a reader what the rows are."""
 
-    def risks(times: Array) -> Array:
-        causes.each(lambda fit, own: _check_followup(fit, own, times.max()), distinct)
-        return values_of(fits, distinct, [Target(cause, time) for time in times])[which]
+    rows: Followup
+    models: list[Risks]
+    label: str
+    notes: list[str]
 
-    return risks
+    @classmethod
+    def of(cls, rivals: Sequence[Evaluation]) -> "PredictedRisks":
+        every = [rows for rival in rivals for rows in rival.coded]
+        notes = dict.fromkeys(note for rows in every for note in notes_on_entry(rows) + rows.notes)
+        models = [risks_of(r.model, r.state, [rows.data for rows in r.coded]) for r in rivals]
+        return cls(rivals[0].rows.followup, models, rivals[0].rows.label, list(notes))
+
+    def accuracy(self, times: Times, alpha: float) -> pd.DataFrame:
+        return accuracy_table(
+            self.rows, self.models, as_times(times), alpha, self.label, self.notes
+        )
+
+    def calibration(self, time: float, bins: int, alpha: float) -> pd.DataFrame:
+        (model,) = self.models
+        return calibration_table(self.rows, model, time, bins, alpha, self.label, self.notes)
 
 
 def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
@@ -122,11 +113,11 @@ def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
         warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
 
 
-def notes_on_entry(judged: Judged) -> list[str]:
+def notes_on_entry(judged: EvaluationData) -> list[str]:
     """Refuse histories, for which no risk is predicted at the start. Say how late entry is read."""
     data = judged.data
     if data.entry is None:
-        return recurrences(data)
+        return _recurrence_notes(data)
     follows, same = (own[judged.enters_late] for own in judged.joins)
     if (follows & ~same).any():
         unit = np.zeros(len(data)) if data.independent is None else data.independent
@@ -150,4 +141,8 @@ def notes_on_entry(judged: Judged) -> list[str]:
     )
     if origin := data.entry.min():
         notes.append(f"Risks run from the first entry, at {origin:g}.")
-    return notes + recurrences(data)
+    return notes + _recurrence_notes(data)
+
+
+def _recurrence_notes(data: SurvivalData) -> list[str]:
+    return [caution.text for caution in recurrence_cautions(data.has_recurrences)]

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from nphformula.curves.populations import distinct_subjects
-from nphformula.data.subjects import Subjects
+from nphformula.data.subjects import Subjects, distinct_subjects
 
 
 @pytest.mark.parametrize(
@@ -11,7 +10,9 @@ from nphformula.data.subjects import Subjects
 )
 def test_equal_subjects_share_one_curve(values, numbers):
     z = np.array(values)[:, None]
-    distinct, (which,) = distinct_subjects([Subjects.fixed(z, np.zeros(3), np.zeros(3, int))], 0)
+    (distinct,), (which,) = distinct_subjects(
+        [[Subjects.fixed(z, np.zeros(3), np.zeros(3, int))]], 0
+    )
     assert list(which) == numbers
     assert len(distinct) == len(set(numbers))
     assert (distinct.z[which] == z).all()

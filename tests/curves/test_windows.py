@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from nphformula.curves import survival_kernel
-from nphformula.curves.survival import cumulative_hazard
+from nphformula.curves.survival_kernel import cumulative_hazard
 from nphformula.curves.windows import in_windows
 from nphformula.data.subjects import read_subjects
 

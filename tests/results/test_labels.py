@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 from nphformula import NPHError, NPHWarning, Table, TVPHReg, datasets, pool
+from nphformula.effects.joint_tests import joint_pvalue
+from nphformula.inference import Inference
 
 from ..data.test_subjects import FROZEN, R, saved, texts_of
 
@@ -223,5 +225,7 @@ def test_intervals_after_a_search_do_not_depend_on_the_reference(terms, options)
         a, b = ({"karno": 60, "trt": 1, "celltype": one} for one in ("adeno", "large"))
         found.append(results.contrast(a, b, 100)[["lower", "upper", "pvalue"]].to_numpy().ravel())
         if "karno" in terms:
-            found[-1] = np.append(found[-1], results._evidence.pvalue(np.eye(4)[1:], False))
+            found[-1] = np.append(
+                found[-1], joint_pvalue([results._fit], np.eye(4)[1:], Inference())
+            )
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-4)

@@ -10,8 +10,8 @@ from sksurv import metrics
 from sksurv.util import Surv
 
 from nphformula import TVPHReg, simulate
+from nphformula.curves.nonparametric import Followup
 from nphformula.validation.accuracy import accuracy_table
-from nphformula.validation.followup import Followup
 
 from ..studies import close
 from .definitions import risks

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .plots import BLUE, INK, RED
+from .lines import BLUE, INK, RED
 from .subplots import GREY, axes_for, finish, style
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ CURVES = {
 }
 
 
-def calibration_figure(
+def draw_calibration(
     tables: Sequence[tuple[float, pd.DataFrame]], label: str, level: str, ax: Any
 ) -> "Figure":
     """Draw each time's groups against the diagonal, on equal axes."""
@@ -41,7 +41,7 @@ def calibration_figure(
     return finish(axes, "Observed risk")
 
 
-def accuracy_figure(
+def draw_accuracy(
     table: pd.DataFrame, measures: Sequence[str], label: str, level: str, ax: Any
 ) -> "Figure":
     axes = axes_for(len(measures), ax)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.arrays import Array
 from ...inference.intervals import Intervals
-from .plots import BLUE, INK, RED, pen, thinned
+from .lines import BLUE, INK, RED, pen, thinned
 from .subplots import (
     GREY,
     Clock,
@@ -39,7 +39,7 @@ class Scatter:
 
 
 @dataclass(frozen=True)
-class Curve:
+class RatioCurve:
     """A log ratio along `x`, with its limits, and marks where it may be `infinite`."""
 
     name: str
@@ -51,14 +51,12 @@ class Curve:
     residuals: Scatter | None = None
 
     @classmethod
-    def of(cls, name: str, x: Array, found: Intervals, part: slice) -> "Curve":
-        own = (a[part] for a in (found.estimate, found.lower, found.upper, found.infinite))
-        value, lower, upper, infinite = own
-        return cls(name, x, value, lower, upper, infinite)
+    def of(cls, name: str, x: Array, logs: Intervals) -> "RatioCurve":
+        return cls(name, x, logs.estimate, logs.lower, logs.upper, logs.infinite)
 
 
-def effect_figure(
-    subplots: Sequence[tuple[str, Sequence[Curve]]],
+def draw_effects(
+    subplots: Sequence[tuple[str, Sequence[RatioCurve]]],
     clock: Clock,
     ylabel: str,
     band: str,
@@ -75,8 +73,8 @@ def effect_figure(
     return finish(axes, ylabel, fewest=1)
 
 
-def term_figure(
-    curves: Sequence[Curve],
+def draw_term(
+    curves: Sequence[RatioCurve],
     xlabel: str,
     ylabel: str,
     band: str,
@@ -98,11 +96,11 @@ def term_figure(
     return finish(axes, ylabel, title=title)
 
 
-def _aside(curves: Sequence[Curve]) -> str:
+def _aside(curves: Sequence[RatioCurve]) -> str:
     return "may be infinite" * any(curve.infinite.any() for curve in curves)
 
 
-def _draw(ax: Any, curves: Sequence[Curve], band: str, ratios: bool) -> list[Any]:
+def _draw(ax: Any, curves: Sequence[RatioCurve], band: str, ratios: bool) -> list[Any]:
     """Draw curves in one subplot, and give their lines."""
 
     def shown(logs: Any) -> Array:
@@ -152,7 +150,7 @@ def _draw_residuals(
             ax.plot(scatter.x[beyond], np.full(beyond.sum(), shown(edge)), arrow, **marks)
 
 
-def _edges(curves: Sequence[Curve]) -> Array | None:
+def _edges(curves: Sequence[RatioCurve]) -> Array | None:
     """Fit the axis to what is finite, and to all but the farthest residuals, if need be."""
     scatters = [curve.residuals for curve in curves if curve.residuals]
     infinite = any(curve.infinite.any() for curve in curves)

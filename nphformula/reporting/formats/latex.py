@@ -48,7 +48,7 @@ def as_latex(parts: list[Part]) -> str:
         elif isinstance(part, Facts):
             labels, values = ([pair[side] for pair in part.pairs] for side in (0, 1))
             grid = Grid(["", ""], [labels, values], [False, False], stubs=1)
-            blocks += _tabulars(wrapping.columns_of(grid, _width), LINE, GAP, headed=False)
+            blocks += _tabulars(wrapping.text_columns(grid, _width), LINE, GAP, headed=False)
         elif isinstance(part, Grid):
             blocks += _grid(part.titled())
         else:
@@ -57,7 +57,7 @@ def as_latex(parts: list[Part]) -> str:
 
 
 def _grid(grid: Grid) -> list[str]:
-    columns = wrapping.columns_of(grid, _width)
+    columns = wrapping.text_columns(grid, _width)
     if sum(column.wanted + GAP for column in columns) - GAP <= LINE:
         return _tabulars(columns, LINE, GAP)
     return [
@@ -68,7 +68,7 @@ def _grid(grid: Grid) -> list[str]:
 
 
 def _tabulars(
-    block: list[wrapping.Column], line: int, gap: float, headed: bool = True
+    block: list[wrapping.TextColumn], line: int, gap: float, headed: bool = True
 ) -> list[str]:
     """Write a block in pieces of at most a page, since a tabular cannot break."""
     widths = wrapping.widths(block, line, gap)

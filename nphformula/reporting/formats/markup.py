@@ -62,7 +62,7 @@ def _pad(text: str, width: float, right: bool = False) -> str:
 
 def _text_grid(grid: Grid) -> str:
     # Row labels stay whole, so that they can be copied into code.
-    columns = wrapping.columns_of(grid, display_width, whole_labels=True)
+    columns = wrapping.text_columns(grid, display_width, whole_labels=True)
     width = max(TABLE_WIDTH, sum(column.wanted for column in columns[: grid.labels]) + 70)
     if grid.whole:
         return _text_block(columns, [column.wanted for column in columns])
@@ -70,7 +70,7 @@ def _text_grid(grid: Grid) -> str:
     return "\n\n".join(_text_block(block, wrapping.widths(block, width, gap=2)) for block in blocks)
 
 
-def _text_block(block: list[wrapping.Column], limits: list[float]) -> str:
+def _text_block(block: list[wrapping.TextColumn], limits: list[float]) -> str:
     wrapped = [
         [wrapping.wrap(cell, limit) for cell in column.cells]
         for column, limit in zip(block, limits, strict=True)

@@ -3,8 +3,10 @@
 import base64
 import html
 import io
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+from .markup import Part, as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,33 +33,60 @@ img { max-width: 100%; }
 """
 
 
-def image(figure: "Figure", description: str) -> str:
-    out = io.BytesIO()
-    figure.set_dpi(170)
-    if engine := figure.get_layout_engine():  # Left to savefig, the layout costs a second drawing.
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    figure.savefig(out, format="png", dpi=170, metadata={"Software": None})
-    data, width = base64.b64encode(out.getvalue()).decode(), round(94 * figure.get_figwidth())
-    return (
-        f'<img alt="{html.escape(description)}" width="{width}" src="data:image/png;base64,{data}">'
-    )
+@dataclass(frozen=True)
+class Picture:
+    """A figure as a PNG file, with its `width` in inches and a `description` for screen readers."""
+
+    png: bytes
+    width: float
+    description: str
+
+    @classmethod
+    def of(cls, figure: "Figure", description: str) -> "Picture":
+        out = io.BytesIO()
+        figure.set_dpi(170)
+        # Left to savefig, the layout would cost a second drawing.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(out, format="png", dpi=170, metadata={"Software": None})
+        return cls(out.getvalue(), figure.get_figwidth(), description)
 
 
-def paragraph(text: str, warning: bool = False) -> str:
-    opening = '<p class="warning">' if warning else "<p>"
-    return f"{opening}{html.escape(text)}</p>"
+ReportBlock = (
+    Picture | list[Part] | str
+)  # A list is a table or a summary, and a string a paragraph.
 
 
-def page(title: str, sections: Sequence[tuple[str, list[str]]]) -> str:
-    """Assemble headed sections of ready HTML, leaving out empty ones."""
-    body = [f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections if parts]
+@dataclass(frozen=True)
+class Document:
+    """A report: its `warnings`, and then `sections` of blocks under their headings."""
+
+    title: str
+    warnings: list[str]
+    sections: list[tuple[str, list[ReportBlock]]]
+
+
+def as_page(document: Document) -> str:
+    """Write a report as HTML."""
+    warnings = [f'<p class="warning">{html.escape(text)}</p>' for text in document.warnings]
+    sections = [(name, list(map(_block, blocks))) for name, blocks in document.sections]
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-        f"<h1>{html.escape(title)}</h1>",
-        *body,
-        "</body>\n</html>\n",
+        f"<title>{html.escape(document.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+        f"<h1>{html.escape(document.title)}</h1>",
     ]
-    return "\n".join(lines)
+    for name, blocks in [("Warnings", warnings), *sections]:
+        lines += [f"<h2>{html.escape(name, quote=False)}</h2>", *blocks] * bool(blocks)
+    return "\n".join([*lines, "</body>\n</html>\n"])
+
+
+def _block(block: ReportBlock) -> str:
+    if isinstance(block, str):
+        return f"<p>{html.escape(block)}</p>"
+    if not isinstance(block, Picture):
+        return as_html(block)
+    data, description = base64.b64encode(block.png).decode(), html.escape(block.description)
+    width = round(94 * block.width)
+    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{data}">'

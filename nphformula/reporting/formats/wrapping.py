@@ -39,7 +39,7 @@ def wrap(text: str, width: float, measure: Measure = display_width) -> list[str]
 
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """A grid's column, heading first, with the width that it wants and the least it can take."""
 
     cells: list[str]
@@ -48,28 +48,30 @@ class Column:
     least: float
 
 
-def columns_of(grid: Grid, measure: Measure, whole_labels: bool = False) -> list[Column]:
+def text_columns(grid: Grid, measure: Measure, whole_labels: bool = False) -> list[TextColumn]:
     columns = []
     for j, (name, cells) in enumerate(zip(grid.header, grid.columns, strict=True)):
         wanted = max(map(measure, [name, *cells]))
         rigid = grid.numeric[j] or (whole_labels and j < grid.labels)
         least = wanted if rigid else min(wanted, NARROWEST)
-        columns.append(Column([name, *cells], grid.numeric[j], wanted, least))
+        columns.append(TextColumn([name, *cells], grid.numeric[j], wanted, least))
     return columns
 
 
-def blocks(columns: list[Column], labels: int, width: float, gap: float) -> list[list[Column]]:
+def blocks(
+    columns: list[TextColumn], labels: int, width: float, gap: float
+) -> list[list[TextColumn]]:
     """Split columns into blocks that can fit, each led by the columns that label the rows."""
     lead, rest = columns[:labels], columns[labels:]
 
-    def fits(block: list[Column]) -> bool:
+    def fits(block: list[TextColumn]) -> bool:
         return sum(column.least + gap for column in lead + block) - gap <= width
 
     if fits(rest):
         return [columns]
     # The figures at the end are read together, so they start a block of their own.
     figures = max((j + 1 for j, column in enumerate(rest) if not column.numeric), default=0)
-    made: list[list[Column]] = []
+    made: list[list[TextColumn]] = []
     for j, column in enumerate(rest):
         if made and fits([*made[-1], column]) and (j != figures or fits(made[-1] + rest[j:])):
             made[-1].append(column)
@@ -78,7 +80,7 @@ def blocks(columns: list[Column], labels: int, width: float, gap: float) -> list
     return [lead + block for block in made or [[]]]
 
 
-def widths(block: list[Column], width: float, gap: float) -> list[float]:
+def widths(block: list[TextColumn], width: float, gap: float) -> list[float]:
     """Narrow the widest columns of words until the block fits."""
     cap = min(max(column.wanted for column in block), width)
     while True:

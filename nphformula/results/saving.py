@@ -5,13 +5,14 @@ from dataclasses import replace
 
 from .. import storage
 from ..data.cox_model import CoxModel
-from ..effects.evidence import Evidence
+from ..data.labels import PrintedNames
 from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit, Retained
-from ..validation.concordance import own_concordance
+from ..inference import Inference
+from ..reporting.regression_table import term_contrasts
+from ..reporting.summary import fit_summary
+from ..validation.concordance import apparent_concordance
 from ..validation.r2 import r_squared
-from .manuscript import entries_of
-from .summary import summarise
 
 USUAL_ALPHAS = (0.1, 0.05, 0.01)
 
@@ -20,17 +21,17 @@ def without_rows(fit: Fit) -> Fit:
     # The fit keeps each profile limit that a summary asks for.
     for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
         with recorded_warnings(silent=True):
-            summarise(fit, alpha, conditional=True)
+            fit_summary(fit, Inference(alpha, conditional=True))
     if fit.spec.coding.covariates:  # It keeps the counts that a table asks for, too.
         with recorded_warnings(silent=True), suppress(NPHError):
-            entries_of(Evidence([fit]), None, None, None)
+            term_contrasts([fit], PrintedNames()).entries()
     retained = Retained(
         llnull=fit.llnull,
         r2=r_squared(fit),
         baseline=fit.baseline,
         fingerprint=fit.fingerprint,
         distribution=fit.distribution,
-        concordance=own_concordance(fit),
+        concordance=apparent_concordance(fit),
         subjects=fit.subjects,
         has_recurrences=fit.has_recurrences,
     )

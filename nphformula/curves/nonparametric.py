@@ -1,25 +1,21 @@
-"""Outcomes on plain arrays, and the weights that stand in for subjects who were not seen.
+"""Kaplan-Meier and Aalen-Johansen curves, which assume no model, on plain arrays.
 
-With S the Kaplan-Meier curve of failure from any cause and Y the weight at risk, a row that fails
-at T stands for a share S(T-) / Y(T) of the cohort, for each unit of its own weight. The rows still
-at risk after a time s share S(s) between them. Without delayed entry these are 1 / G(T-) and
-1 / G(s) over the cohort's size, G being the curve of censoring with failures leaving first. Written
-in this way they allow for delayed entry too.
-
-Errors are the infinitesimal jackknife's. A row's influence on an estimate is the derivative in the
-logarithm of its weight.
+Robust standard errors are the infinitesimal jackknife's. A row's influence on an estimate is the
+derivative of the estimate in the logarithm of the row's weight.
 """
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ..data.survival_data import SurvivalData
-from ..engine.arrays import Array, count_up_to, covering
+from ..engine.arrays import Array, count_up_to, covering, run_starts, running_sums, sum_by
 from ..errors import NPHError
 from ..formula.timescale import inclusive
+from ..inference.estimand import Estimand
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,10 +87,28 @@ class Followup:
     def curve(self) -> "KaplanMeier":
         return KaplanMeier(self)
 
-    def error(self, influence: Array) -> float:
-        """Give the standard error of an estimate on which the rows have this influence."""
-        scaled = influence / np.sqrt(self.weights) if self.are_copies else influence
-        return float(np.linalg.norm(np.bincount(self.unit, scaled)))
+    def estimand(self, value: Array | float, influence: Array) -> Estimand:
+        """Make an estimand from each row's influence on it, by adding those up within units."""
+        if self.are_copies:  # The copies of a row are independent, so their squares add up.
+            influence = (influence.T / np.sqrt(self.weights)).T
+        if self.cluster is not None or self.subject is not None:
+            influence = sum_by(self.unit, influence, self.unit.max() + 1)
+        return Estimand(value, influence=influence)
+
+    def at_risk(self, times: Array) -> Array:
+        """Count the rows at risk at each time. At the first entry, count those that enter then."""
+        weights = self.weights if self.frequencies else np.ones(len(self))
+
+        def weight_before(values: Array, limits: Array) -> Array:
+            order = np.argsort(values)
+            return np.append(0, np.cumsum(weights[order]))[np.searchsorted(values[order], limits)]
+
+        entered = weights.sum()
+        if self.entry is not None:
+            first = self.entry.min()
+            entered = weight_before(self.entry, np.maximum(times, np.nextafter(first, np.inf)))
+            entered = entered * (times >= first)
+        return np.rint(entered - weight_before(inclusive(self.time), times)).astype(int)
 
     def check_times(self, times: Array, name: str = "time") -> None:
         """Refuse times at which the outcome of these rows cannot be judged."""
@@ -187,58 +201,80 @@ class KaplanMeier:
         return out * self.rows.weights
 
 
-class Horizon:
-    """What is known of each row by `time`: whether it is a `case`, and its `share` of the cohort.
+def log_variance(curve: KaplanMeier, robust: bool) -> Array:
+    """Give the variance of log S at each failure time: Greenwood's, or the jackknife's.
 
-    A row that was censored earlier, or enters later, has no share.
+    With Y at risk and d failing, Greenwood's is G = the sum of d / (Y (Y - d)). A row's influence
+    is its weight times G(t) - G(entry) while it is at risk, and when it has left, what that came
+    to, less 1 / (Y - d) if it failed.
     """
-
-    def __init__(self, rows: Followup, time: float) -> None:
-        self.rows, self.time, curve, limit = rows, time, rows.curve, inclusive(time)
-        self._count = int(np.searchsorted(curve.times, limit, side="right"))
-        self.case = rows.failed & (rows.time <= limit)
-        beyond = rows.time > limit
-        if not beyond.any():  # Those whose follow-up closes just then are known to have survived.
-            beyond = ~rows.ended & (inclusive(rows.time) >= time)
-        if rows.entry is not None:
-            beyond &= rows.entry <= limit
-        self._survivors = rows.weights * beyond
-        self._survivors /= self._survivors.sum() or 1
-        self.is_known = bool(beyond.any() or curve.survival[self._count] == 0)
-        self.share = self._survivors * curve.survival[self._count]
-        early = curve.ended_at < self._count
-        self._ended, self._ended_at = curve.ended[early], curve.ended_at[early]
-        by_time = curve.survival[:-1] / curve.at_risk
-        self.share[self._ended] = rows.weights[self._ended] * by_time[self._ended_at]
-
-    def influence(self, slopes: Array) -> Array:
-        """Give the rows' influence on an estimate with these `slopes` in their shares."""
-        terms = self.share * slopes
-        by_time = np.bincount(self._ended_at, terms[self._ended], self._count)
-        later = terms.sum() - by_time.sum()
-        return terms - later * self._survivors + self.rows.curve.through_shares(by_time, later)
-
-    def mean(self, values: Array) -> "Measured":
-        """Give the mean that the whole cohort would have had."""
-        return Measured(float(self.share @ values), self.influence(values))
+    greenwood, lost = _greenwood_sums(curve)
+    if not robust:
+        return greenwood[1:]
+    ones, final = np.ones(len(curve.rows)), greenwood[curve.leave]
+    final[curve.ended] -= lost[curve.ended_at]
+    return _summed_squares(
+        curve,
+        entering=np.column_stack([-greenwood[curve.enter], ones]),
+        leaving=np.column_stack([final, -ones]),
+        functions=np.column_stack([np.ones(len(curve.times)), greenwood[1:]]),
+    )
 
 
-@dataclass(frozen=True)
-class Measured:
-    """An estimate, with each row's influence on it."""
+def _greenwood_sums(curve: KaplanMeier) -> tuple[Array, Array]:
+    """Give G before each failure time and after all, and 1 / (Y - d) at each, or 0 if Y is d."""
+    lost = np.divide(1, curve.remaining, out=np.zeros(len(curve.times)), where=curve.remaining > 0)
+    return np.append(0, np.cumsum(lost * curve.leaving / curve.at_risk)), lost
 
-    value: float
-    influence: Array
 
-    def __add__(self, other: "Measured") -> "Measured":
-        return Measured(self.value + other.value, self.influence + other.influence)
+def _summed_squares(curve: KaplanMeier, entering: Array, leaving: Array, functions: Array) -> Array:
+    """Add up the units' squared influences at each failure time, in one pass.
 
-    def __sub__(self, other: "Measured") -> "Measured":
-        return Measured(self.value - other.value, self.influence - other.influence)
+    For each unit of its weight, a row's influence is a combination of a few `functions` of time.
+    Its coefficients change only twice, by its rows of `entering` and `leaving`. So a cluster's
+    change only as its rows come and go, and so do the sums of their products.
+    """
+    rows, count = curve.rows, len(curve.times)
+    weights = np.sqrt(rows.weights) if rows.are_copies else rows.weights
+    unit = np.tile(rows.unit, 2)
+    when = np.concatenate([curve.enter, curve.leave - rows.ended])
+    order = np.lexsort((when, unit))
+    changes = (np.concatenate([entering, leaving]) * np.tile(weights, 2)[:, None])[order]
+    after = changes.copy()
+    running_sums(after, ~run_starts(unit[order]))
+    before, total = after - changes, np.zeros(count)
+    for j, k in product(range(functions.shape[1]), repeat=2):
+        change = after[:, j] * after[:, k] - before[:, j] * before[:, k]
+        sums = np.cumsum(np.bincount(when[order], change, count + 1))[:count]
+        total += sums * functions[:, j] * functions[:, k]
+    return np.maximum(total, 0)
 
-    def times(self, factor: float) -> "Measured":
-        return Measured(factor * self.value, factor * self.influence)
 
-    def over(self, other: "Measured") -> "Measured":
-        ratio = self.value / other.value
-        return Measured(ratio, (self.influence - ratio * other.influence) / other.value)
+def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
+    """Give the incidence F of the `failed` rows' cause at each of the curve's times, and its error.
+
+    F rises by S(u-) d_k / Y. The error is the infinitesimal jackknife's, as in R. With G
+    Greenwood's sum, and X that of rise / Y + F dG, a row's influence for each unit of weight is
+
+        F(t) (G(t) - G(entry)) - (X(t) - X(entry))
+
+    while it is at risk. If it fails at T, that stops growing, and gains S(T-) / Y for this cause
+    and -(F(t) - F(T)) / (Y - d) for any. So it combines 1, F(t) and F(t) G(t) - X(t).
+    """
+    rows, ended, at = curve.rows, curve.ended, curve.ended_at
+    shares, (greenwood, lost) = curve.survival[:-1] / curve.at_risk, _greenwood_sums(curve)
+    rises = shares * np.bincount(at, (rows.weights * failed)[ended], len(shares))
+    incidence, ones = np.cumsum(rises), np.ones(len(rows))
+    x = np.append(0, np.cumsum(rises / curve.at_risk + incidence * np.diff(greenwood)))
+    leaving = np.column_stack([-x[curve.leave], greenwood[curve.leave], -ones])
+    leaving[ended, 0] += failed[ended] * shares[at] + incidence[at] * lost[at]
+    leaving[ended, 1] -= lost[at]
+    variance = _summed_squares(
+        curve,
+        entering=np.column_stack([x[curve.enter], -greenwood[curve.enter], ones]),
+        leaving=leaving,
+        functions=np.column_stack(
+            [np.ones(len(shares)), incidence, incidence * greenwood[1:] - x[1:]]
+        ),
+    )
+    return incidence, np.sqrt(variance) * (incidence > 0)

@@ -1,21 +1,26 @@
 """A paragraph of methods for a manuscript, made from a fit's own settings."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from .._version import __version__
+from ..arguments import Seed
+from ..data.labels import PrintedNames
 from ..data.specification import Search
 from ..data.term_names import covariate_terms, shapes_in_use, term_factors
-from ..data.wording import Wording, capital, errors_in_words, joined, percent
+from ..data.wording import Wording
 from ..diagnostics.bands import SIMULATIONS, simulations_for
-from ..effects.predictors import Predictor, spelled
-from ..effects.term_contrasts import Entry, uncounted
+from ..effects.predictors import Predictor
+from ..effects.term_contrasts import TermLines, uncounted
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
+from ..fitting.joined import JoinedFits
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
+from ..inference import Inference
+from ..phrases import capital, joined, spelled
+from .notes import counts_rows, independence_in_words
 from .summary import changepoints_in_words, model_in_words
 
 BASES = {
@@ -39,23 +44,23 @@ FORM_CHECKS = (
     "Biometrika 80, 557-572, 1993), while its effect was allowed to change over time."
 )
 INTERACTION = "the interaction of"
-Names = dict[str, str]  # What to call each term.
+TermLabels = dict[str, str]  # What to call each term.
 
 
-def methods(
-    fit: Fit, alpha: float, conditional: bool, further: Iterable[str], labels: dict[str, str]
+def methods_paragraph(
+    fit: Fit, inference: Inference, further: Iterable[str], labels: PrintedNames
 ) -> str:
     """Describe the model and its intervals, and then whatever `further` was done."""
     predictors = uncounted(fit, labels).predictors
     names = {}
     for term, factors in term_factors(fit.spec).items():
-        own = list(dict.fromkeys(predictors[text].label for text in factors))
-        names[term] = own[0] if len(own) == 1 else f"{INTERACTION} {' with '.join(own)}"
+        parts = list(dict.fromkeys(predictors[text].label for text in factors))
+        names[term] = parts[0] if len(parts) == 1 else f"{INTERACTION} {' with '.join(parts)}"
     sentences = [
         *_rows(fit, labels),
         *_covariates(fit, names, predictors.values()),
         *_effects(fit, names, labels),
-        *_intervals(fit, names, alpha, conditional),
+        *_intervals(fit, names, inference),
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
         "Explained variation (R2) is Chauvel and O'Quigley's, from Schoenfeld residuals."
@@ -64,14 +69,14 @@ def methods(
     return " ".join(filter(None, sentences))
 
 
-def table_in_words(fit: Fit, entries: list[Entry]) -> Iterable[str]:
+def table_in_words(fit: Fit, entries: list[TermLines]) -> Iterable[str]:
     ratio = Wording.of(fit.spec).ratio
     for entry in entries:
         if entry.within:
-            within = joined(one.measure for one in entry.within)
+            within = joined(other.measure for other in entry.within)
             where = (
                 "within each level"
-                if all(one.is_counted for one in entry.within)
+                if all(other.is_counted for other in entry.within)
                 else "at chosen values"
             )
             yield f"The {ratio} of {entry.subject.label} is reported {where} of {within}."
@@ -81,35 +86,38 @@ def table_in_words(fit: Fit, entries: list[Entry]) -> Iterable[str]:
     yield "Each term was tested as a whole by a Wald test."
 
 
-def checks_in_words(alpha: float, seed: Any) -> str:
+def checks_in_words(alpha: float, seed: Seed) -> str:
     draws = f"{simulations_for(alpha, SIMULATIONS):,} simulations"
     return (
         "The shape of each effect over time was checked with the standardized score process "
         "(Chauvel and O'Quigley, Biometrics 73, 483-494, 2017), and tested, for each term and "
-        "globally, by the greatest size of the cumulative Schoenfeld residuals, whose law under "
-        f"the fitted model came from {draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
+        "globally, by the supremum of the cumulative Schoenfeld residuals, whose distribution "
+        f"under the fitted model came from "
+        f"{draws}{f' (seed {seed})' if isinstance(seed, int) else ''}."
     )
 
 
-def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
+def _rows(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
     source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
-    competing = f" and {counted(counts.competing or 0, 'competing failure')}"
-    subjects = "" if fit.subjects in (None, counts.rows) else f" of {fit.subjects:,} subjects"
+    competing = f" and {counted(counts.competing or 0, 'competing event')}"
+    sample = counted(counts.rows, "record" if counts_rows(fit) else "subject")
+    if fit.subjects not in (None, counts.rows):
+        sample = f"{fit.subjects:,} subjects ({counted(counts.rows, 'record')})"
     yield (
         f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to "
-        f"{counted(counts.rows, 'row')}{subjects} with {counted(counts.failures, 'failure')}"
+        f"{sample} with {counted(counts.failures, 'event')}"
         f"{competing * spec.is_fine_gray} by maximum {'penalised ' * fit.estimate.penalised}"
         f"{'weighted ' * spec.is_fine_gray}partial likelihood, with {spec.ties.capitalize()}'s "
         "method for ties."
     )
     if spec.is_fine_gray:
         yield (
-            "Those who failed of a competing cause stayed in the risk sets, weighted by the "
+            "Subjects with a competing event stayed in the risk sets, weighted by the "
             "Kaplan-Meier estimate of the censoring distribution."
         )
     if counts.dropped:
-        dropped = (f"{counted(count, 'row')} {why}" for why, count in counts.dropped.items())
+        dropped = (f"{counted(count, 'record')} {why}" for why, count in counts.dropped.items())
         yield f"The analysis left out {joined(dropped)}."
     if spec.entry:
         scale = (
@@ -117,7 +125,7 @@ def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
             if Wording.of(spec).time == "age"
             else "Each"
         )
-        yield f"{scale} row was at risk from {spec.entry.text} to {spec.stop.text}."
+        yield f"{scale} record was at risk from {spec.entry.text} to {spec.stop.text}."
     if spec.strata.expressions:
         names = joined(labels.get(part.text, part.text) for part in spec.strata.expressions)
         count = "1 stratum" if len(spec.strata) == 1 else f"{len(spec.strata):,} strata"
@@ -126,43 +134,47 @@ def _rows(fit: Fit, labels: dict[str, str]) -> Iterable[str]:
         yield f"The offset was {' + '.join(part.text for part in spec.offsets)}."
     if counts.weights:
         kind = "sampling" if counts.sampling_weights else "frequency"
-        yield f"Rows had {kind} weights ({counts.weights})."
+        yield f"Observations had {kind} weights ({counts.weights})."
 
 
-def _covariates(fit: Fit, names: Names, predictors: Iterable[Predictor]) -> Iterable[str]:
+def _covariates(fit: Fit, names: TermLabels, predictors: Iterable[Predictor]) -> Iterable[str]:
     if names:
         mains_first = sorted(names, key=lambda term: names[term].startswith(INTERACTION))
         yield f"The model included {_named(mains_first, names)}."
-    for one in dict.fromkeys(predictors):
-        first, *others = one.variables
-        count = sum(len(fit.spec.coding.variables[text].labels) or 1 for text in one.variables)
+    for predictor in dict.fromkeys(predictors):
+        first, *others = predictor.variables
+        count = sum(
+            len(fit.spec.coding.variables[text].labels) or 1 for text in predictor.variables
+        )
         basis = {**BASES, "poly": "polynomial"}.get(as_call(first)[0])
-        if penalised := [text for text in one.variables if fit.spec.coding.variables[text].penalty]:
-            yield _penalty_in_words(fit, one, penalised[0])
-        elif one.kind == "factor":
-            yield f"The reference level of {one.label} was {one.reference}."
-        elif one.kind == "curved" and basis and not others:
-            yield f"The effect of {one.label} was a {basis} with {count} degrees of freedom."
-        elif one.kind == "curved":
-            yield f"The effect of {one.label} was modelled by {joined(one.variables)}."
+        if penalised := [
+            text for text in predictor.variables if fit.spec.coding.variables[text].penalty
+        ]:
+            yield _penalty_in_words(fit, predictor, penalised[0])
+        elif predictor.kind == "factor":
+            yield f"The reference level of {predictor.label} was {predictor.level(predictor.reference)}."
+        elif predictor.kind == "curved" and basis and not others:
+            yield f"The effect of {predictor.label} was a {basis} with {count} degrees of freedom."
+        elif predictor.kind == "curved":
+            yield f"The effect of {predictor.label} was modelled by {joined(predictor.variables)}."
 
 
-def _penalty_in_words(fit: Fit, one: Predictor, text: str) -> str:
+def _penalty_in_words(fit: Fit, predictor: Predictor, text: str) -> str:
     variable, (name, arguments) = fit.spec.coding.variables[text], as_call(text)
     positions = [at for block, at in fit.spec.effects.located() if text in block.term]
     df = f"{sum(fit.estimate.edf[at].sum() for at in positions):.1f} effective degrees of freedom"
     if variable.is_ridge:
-        members = joined(label for label, _ in one.members or [(one.label, 1)])
+        members = joined(label for label, _ in predictor.members or [(predictor.label, 1)])
         return f"The effect of {members} was shrunk by a ridge penalty, to {df}."
     kind = "penalised natural cubic spline" if name == "s" else "P-spline"
-    inner = "" if arguments[0].strip("`") == one.column else f" in {arguments[0]}"
-    return f"The effect of {one.label} was a {kind}{inner}, with {df}."
+    inner = "" if arguments[0].strip("`") == predictor.column else f" in {arguments[0]}"
+    return f"The effect of {predictor.label} was a {kind}{inner}, with {df}."
 
 
-def _effects(fit: Fit, names: Names, labels: dict[str, str]) -> Iterable[str]:
+def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]:
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
-        yield f"Effects were functions of t, {words.meaning_of_t}."
+        yield f"Effects were functions of t, {words.meaning_of_t}.".replace("failure", "event")
     yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (
         f"The log {words.ratio} of {names[term]} was "
@@ -176,7 +188,7 @@ def _effects(fit: Fit, names: Names, labels: dict[str, str]) -> Iterable[str]:
         yield f"The {words.ratio} was taken to be constant over time for {which}."
     if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
         yield f"In these data, {joined(changepoints)}."
-    if any(one.is_estimated for term in spec.penalties for one in term.penalties.values()):
+    if any(penalty.is_estimated for term in spec.penalties for penalty in term.penalties.values()):
         yield (
             "Smoothness was chosen by approximate marginal likelihood, which left "
             f"{fit.estimate.df:.1f} effective degrees of freedom in all."
@@ -189,7 +201,7 @@ def _effects(fit: Fit, names: Names, labels: dict[str, str]) -> Iterable[str]:
         )
 
 
-def _search_in_words(search: Search, names: Names, labels: dict[str, str]) -> str:
+def _search_in_words(search: Search, names: TermLabels, labels: PrintedNames) -> str:
     by = f" by {CRITERIA[search.criterion]}" if search.criterion else ""
     if search.kind == "forms":
         return (
@@ -205,20 +217,21 @@ def _search_in_words(search: Search, names: Names, labels: dict[str, str]) -> st
         return f"For {terms}, the effect's shape over time was chosen among given candidates{by}."
     return (
         f"For {terms}, the effect's shape over time was chosen from the data{by}, one term at a "
-        "time, among a constant and other candidates, which bore a penalty for the search."
+        "time, among a constant and other candidates, which were penalised for the search."
     )
 
 
-def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Iterable[str]:
-    spec, level, ratio = fit.spec, percent(alpha), Wording.of(fit.spec).ratio
-    errors = f"Standard errors are {errors_in_words(fit)}"
+def _intervals(fit: Fit, names: TermLabels, inference: Inference) -> Iterable[str]:
+    spec, level, ratio = fit.spec, inference.level, Wording.of(fit.spec).ratio
+    errors = "Standard errors are model-based"
     if fit.estimate.robust:
         whose = "Fine and Gray's" if spec.is_fine_gray else "the"
-        errors = f"{errors.removesuffix(', row by row')}, from {whose} sandwich estimator"
+        errors = f"Standard errors are from {whose} robust sandwich estimator"
+        errors += f", {independence_in_words(fit)}" * bool(fit.estimate.n_clusters)
     flexible = set(flexible_covariates(spec))
-    chosen = [term for term, own in covariate_terms(spec).items() if flexible & set(own)]
+    chosen = [term for term, columns in covariate_terms(spec).items() if flexible & set(columns)]
     curves = " and had a spline in each covariate whose form was chosen" * bool(spec.chosen_forms)
-    if conditional or not fit.flexible:
+    if not inference.flexible(fit):
         known = ", which take these choices as known" if chosen else ""
         if spec.effects.shapes and not chosen:
             known = ", which take these shapes as known"
@@ -233,16 +246,18 @@ def _intervals(fit: Fit, names: Names, alpha: float, conditional: bool) -> Itera
             "are Wald's, and conditional on the choices."
         )
     infinite = set(spec.effects.covariate[fit.estimate.infinite])
-    if terms := [term for term, own in covariate_terms(spec).items() if infinite & set(own)]:
+    if terms := [
+        term for term, columns in covariate_terms(spec).items() if infinite & set(columns)
+    ]:
         which = _named(terms, names)
         yield f"A coefficient of {which} may be infinite, and has a profile-likelihood limit."
 
 
-def _some(terms: list[str], names: Names) -> str:
+def _some(terms: list[str], names: TermLabels) -> str:
     return "every term" if len(set(terms)) == len(names) > 2 else _named(terms, names)
 
 
-def _named(terms: Iterable[str], names: Names) -> str:
+def _named(terms: Iterable[str], names: TermLabels) -> str:
     return joined(dict.fromkeys(names.get(term, term) for term in terms))
 
 
@@ -262,3 +277,11 @@ def _shape_in_words(shape: Shape | None) -> str:
         return f"a combination of the {len(shape.labels)} functions {shape.text}"
     name, arguments = as_call(shape.text)
     return f"a multiple of {arguments[0] if name == 'I' else shape.text.strip('{}')}"
+
+
+def causes_in_words(causes: JoinedFits) -> str:
+    return (
+        f"The hazard of each cause ({joined(map(str, causes.fits))}) was modelled separately, with "
+        "events of the other causes treated as censoring. Cumulative incidence was computed from "
+        "all the cause-specific hazards together."
+    )

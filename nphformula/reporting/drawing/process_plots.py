@@ -1,4 +1,4 @@
-"""What each figure draws in its subplots."""
+"""Paths in their bands: the score process, summed residuals, and a changepoint's profile."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import pandas as pd
 from ...diagnostics.forms import SummedResiduals
 from ...engine.arrays import Array
 from ..formats.cells import p_equals
+from .lines import BLUE, CURVE_COLOURS, GREEN, INK, RED, pen, thinned
 from .subplots import (
     GREY,
     Clock,
     axes_for,
     families,
     finish,
-    headed,
     key,
     literal,
     style,
@@ -26,15 +26,9 @@ from .subplots import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, BLUE, RED, GREEN = "#1a1a1a", "#0072b2", "#d55e00", "#009e73"
-CURVE_COLOURS = (BLUE, RED, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
-DASHES = ("-", "--", "-.", ":", (0, (7, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2)))
-BUCKETS = 1000
-MOST_NAMED_CURVES = 12
-
 
 @dataclass(frozen=True)
-class Band:
+class PathBand:
     lower: pd.Series
     center: pd.Series
     upper: pd.Series
@@ -52,7 +46,7 @@ class PathPlot:
     title: str
     paths: list[pd.Series]
     lines: list[tuple[Array, Array]]
-    band: Band | None = None
+    band: PathBand | None = None
 
 
 @dataclass(frozen=True)
@@ -66,28 +60,7 @@ class DistancePlot:
     pvalue: float
 
 
-def pen(number: int) -> dict[str, Any]:
-    """Tell curves apart by their dashes too, for a page that is printed in grey."""
-    return {"color": CURVE_COLOURS[number % len(CURVE_COLOURS)], "ls": DASHES[number % len(DASHES)]}
-
-
-def thinned(*curves: Any) -> Array:
-    """Choose the points to draw: the ends, and each curve's extremes in each short stretch."""
-    count = len(curves[0])
-    if count <= 4 * BUCKETS:
-        return np.arange(count)
-    size = -(-count // BUCKETS)
-    padded = np.minimum(np.arange(BUCKETS * size), count - 1).reshape(BUCKETS, size)
-    kept = [padded[:, 0], padded[:, -1]]
-    for curve in curves:
-        values = np.asarray(curve)[padded]
-        kept += [
-            padded[np.arange(BUCKETS), pick(values, axis=1)] for pick in (np.argmin, np.argmax)
-        ]
-    return np.unique(kept)
-
-
-def process_figure(
+def draw_process(
     subplots: Sequence[PathPlot | DistancePlot], clock: Clock, ax: Any, pvalues: bool = True
 ) -> "Figure":
     axes = axes_for(len(subplots), ax)
@@ -147,7 +120,9 @@ def _draw_band(ax: Any, t: Any, values: Array, lower: Array, upper: Array, label
     return bool(outside.any())
 
 
-def form_figure(subplots: Sequence[tuple[str, SummedResiduals]], band: str, ax: Any) -> "Figure":
+def draw_summed_residuals(
+    subplots: Sequence[tuple[str, SummedResiduals]], band: str, ax: Any
+) -> "Figure":
     """Draw summed residuals against each covariate's ranks, which spreads a skewed one out."""
     axes = axes_for(len(subplots), ax)
     for own, (title, path) in zip(axes, subplots, strict=True):
@@ -170,53 +145,7 @@ def _short(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
-def survival_figure(
-    curves: Sequence[tuple[str, pd.DataFrame]],
-    intervals: bool,
-    xlabel: str,
-    ylabel: str,
-    ax: Any,
-    stepped: bool = True,
-    aside: str = "",
-) -> "Figure":
-    (own,) = axes = axes_for(1, ax)
-    style(own, aside=aside)
-    title, labels = headed([label for label, _ in curves])
-    for number, (_, curve) in enumerate(curves):
-        draw_curve(
-            own, curve, "survival", pen(number), literal(labels[number], 40), intervals, stepped
-        )
-    probability_axes(own, xlabel)
-    return finish(axes, ylabel, legend=len(curves) <= MOST_NAMED_CURVES, title=title)
-
-
-def draw_curve(
-    ax: Any,
-    curve: pd.DataFrame,
-    column: str,
-    look: dict[str, Any],
-    label: str,
-    intervals: bool,
-    stepped: bool = True,
-) -> None:
-    rows = curve.iloc[thinned(curve[column])]
-    drawstyle = "steps-post" if stepped else "default"
-    ax.plot(rows["time"], rows[column], drawstyle=drawstyle, label=label, **look)
-    if intervals:
-        limits = (rows["time"], rows["lower"], rows["upper"])
-        ax.fill_between(
-            *limits, step="post" if stepped else None, color=look["color"], alpha=0.15, linewidth=0
-        )
-
-
-def probability_axes(ax: Any, xlabel: str, whole: bool = True) -> None:
-    """Show probabilities from 0: the `whole` way to 1, or as far as the curves go."""
-    ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
-    ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], 1.02))
-    ax.margins(x=0)
-
-
-def profile_figure(
+def draw_profile(
     profiles: Sequence[pd.Series],
     limits: pd.DataFrame,
     cutoff: float | None,

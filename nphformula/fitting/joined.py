@@ -1,16 +1,17 @@
-"""One fit for each cause of failure, all of the same rows."""
+"""Cox fits to the same rows, one for each cause of failure, joined into one model."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain, combinations
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import CauseLabels
 from ..data.checks import blank_statuses, warn_of_causes_left_out
-from ..data.specification import columns_of
+from ..data.specification import Specification, columns_of
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, recorded_warnings, unknown, warn
@@ -20,19 +21,15 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Causes:
-    """The cause-specific `fits`, by label. Rows are numbered as they are in the first.
-
-    A Fine-Gray fit stands here `alone`. Its incidence is 1 - exp(-A), which is also that of a cause
-    with no rival.
-    """
+class JoinedFits:
+    """The `fits` by the label of their cause. Rows are numbered as they are in the first fit."""
 
     fits: dict[Hashable, Fit]
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def checked(cls, fits: Mapping[Hashable, Fit], table: pd.DataFrame | None) -> "Causes":
-        """`table` is the caller's, to which the first was fitted, if that was kept."""
+    def checked(cls, fits: Mapping[Hashable, Fit], table: pd.DataFrame | None) -> "JoinedFits":
+        """Join fits after checking that they agree. `table` is the first fit's data, if kept."""
         if not fits:
             raise NPHError('Give a fit for each cause, as in {"relapse": one, "death": other}.')
         for label, fit in fits.items():
@@ -63,8 +60,8 @@ class Causes:
         return causes
 
     @classmethod
-    def alone(cls, fit: Fit) -> "Causes":
-        """Give a Fine-Gray fit its place, under the rule that says what its failures are."""
+    def alone(cls, fit: Fit) -> "JoinedFits":
+        """Hold a single fit, labelled by the rule that defines its events."""
         return cls({fit.spec.description.failure_rule: fit})
 
     @property
@@ -72,8 +69,8 @@ class Causes:
         return next(iter(self.fits.values()))
 
     @property
-    def robust(self) -> bool:
-        return any(fit.estimate.robust for fit in self.fits.values())
+    def specs(self) -> list[Specification]:
+        return [fit.spec for fit in self.fits.values()]
 
     @property
     def columns(self) -> list[str]:
@@ -82,57 +79,68 @@ class Causes:
 
     @property
     def names(self) -> list[str]:
-        """Those, and the variables that the formulas make of them."""
-        made = (name for fit in self.fits.values() for name in fit.spec.coding.variables)
-        return list(dict.fromkeys([*self.columns, *made]))
+        """The columns, and the variables that the formulas make of them."""
+        variables = (name for fit in self.fits.values() for name in fit.spec.coding.variables)
+        return list(dict.fromkeys([*self.columns, *variables]))
 
-    @property
+    @cached_property
     def times(self) -> Array:
         """The times at which there is a failure of any cause."""
-        return np.unique(np.concatenate([fit.spec.scale.times for fit in self.fits.values()]))
+        return reduce(np.union1d, [spec.scale.times for spec in self.specs])
 
-    def choose(self, cause: object) -> list[Hashable]:
-        """Read a cause's label, or a list of them. None means all."""
+    def choose(self, cause: CauseLabels | None) -> list[int]:
+        """Return the position of a cause's label, or of each in a list. None means all causes."""
         labels = list(self.fits)
         if cause is None:
-            return labels
+            return list(range(len(labels)))
         asked = list(cause) if isinstance(cause, list | np.ndarray | pd.Index) else [cause]
-        for one in asked or [asked]:
-            if not isinstance(one, Hashable) or one not in self.fits:
-                raise unknown("cause", one, labels)
-        return list(dict.fromkeys(labels[labels.index(one)] for one in asked))
+        for label in asked or [asked]:
+            if not isinstance(label, Hashable) or label not in self.fits:
+                raise unknown("cause", label, labels)
+        return list(dict.fromkeys(map(labels.index, asked)))
 
-    def each(self, work: Callable[..., T], *others: Sequence[Any]) -> list[T]:
-        """Call `work` on each fit and its `others`. A warning that only some give names them."""
-        found, raised = [], {}
+    def each(self, work: Callable[..., T], *others: Sequence[object]) -> list[T]:
+        """Call `work` with each fit and its item of each of `others`.
+
+        A warning that all the fits give is given once. Any other is given with its causes' labels.
+        """
+        outputs, raised = [], {}
         for label, *arguments in zip(self.fits, self.fits.values(), *others, strict=True):
             with recorded_warnings(silent=True) as raised[label]:
-                found.append(work(*arguments))
+                outputs.append(work(*arguments))
         for message in dict.fromkeys(chain(*raised.values())):
-            labels = [label for label, own in raised.items() if message in own]
+            labels = [label for label, messages in raised.items() if message in messages]
             warn(message if len(labels) == len(raised) else f"For {listing(labels)}: {message}")
-        return found
+        return outputs
+
+    def known_to(self, fit: Fit, name: str) -> bool:
+        """Whether a name is for this fit to read, and is not one that only other fits use."""
+        return name in {*fit.spec.columns, *fit.spec.coding.variables} or name not in self.names
 
     @cached_property
     def rows(self) -> list[Array]:
-        """For each fit, where it has each row."""
-        first, data = next(iter(self.fits)), self.first.data
-        return [_pair(data, fit.data, (first, label)) for label, fit in self.fits.items()]
+        """For each fit, the position in its data of each row of the first fit."""
+        (first_label, first), *others = self.fits.items()
+        paired = (_pair(first.data, fit.data, (first_label, label)) for label, fit in others)
+        return [np.arange(len(first.data)), *paired]
 
     @cached_property
     def failed(self) -> dict[Hashable, Array]:
         pairs = zip(self.fits.items(), self.rows, strict=True)
         return {label: fit.data.failed[rows] for (label, fit), rows in pairs}
 
-    def competing(self, label: Hashable) -> Array:
-        """Mark the rows that fail of any other cause."""
-        if self.first.data.competing is not None:
+    @property
+    def competing(self) -> Array | None:
+        """Mark the rows that fail of a cause other than the first. It is None if there is none."""
+        if len(self.fits) == 1:
             return self.first.data.competing
-        return np.any(list(self.failed.values()), axis=0) & ~self.failed[label]
+        return np.any(list(self.failed.values())[1:], axis=0)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         """Every column that some fit predicts from."""
+        if len(self.fits) == 1:
+            return self.first.data.frame
         pairs = zip(self.fits.values(), self.rows, strict=True)
         frames = [fit.data.frame.iloc[rows].reset_index(drop=True) for fit, rows in pairs]
         joined = pd.concat(frames, axis=1)
@@ -145,7 +153,7 @@ class Causes:
 
     @cached_property
     def units(self) -> list[Array]:
-        """For each fit, its own number of each of the first fit's units."""
+        """For each fit, the number that it gives to each of the first fit's independent units."""
         numbers = np.zeros((len(self.fits), self._unit_of_row[0].max() + 1), dtype=int)
         numbers[:, self._unit_of_row[0]] = self._unit_of_row
         return list(numbers)
@@ -162,13 +170,13 @@ class Causes:
                 warn(blank_statuses(blanks.idxmax(), blanks.max(), none_censored=True))
 
     def _check_columns(self) -> None:
-        """A subject has one value for each name, which all the causes' models are given."""
+        """Refuse columns of one name that differ, since new data has one value for each name."""
         first: dict[str, tuple[Hashable, pd.Series]] = {}
         for (label, fit), rows in zip(self.fits.items(), self.rows, strict=True):
             for name in fit.spec.columns:
-                own = fit.data.frame[name].iloc[rows].reset_index(drop=True)
-                owner, known = first.setdefault(name, (label, own))
-                if differ := _count_unequal(known, own):
+                column = fit.data.frame[name].iloc[rows].reset_index(drop=True)
+                owner, known = first.setdefault(name, (label, column))
+                if differ := _count_unequal(known, column):
                     raise NPHError(
                         f"The fits of {owner!r} and {label!r} both have a column {name!r}, but "
                         f"its values differ in {counted(differ, 'row')}. Give different columns "
@@ -177,11 +185,11 @@ class Causes:
 
     def _check_clusters(self) -> None:
         labels, first = list(self.fits), self._unit_of_row[0]
-        for label, own, units in zip(labels, self._unit_of_row, self.units, strict=True):
-            if (units[first] != own).any() or len(np.unique(units)) < len(np.unique(first)):
+        for label, unit, units in zip(labels, self._unit_of_row, self.units, strict=True):
+            if (units[first] != unit).any() or len(np.unique(units)) < len(np.unique(first)):
                 raise NPHError(
                     f"The fits of {labels[0]!r} and {label!r} have different clusters "
-                    f"({len(np.unique(first)):,} and {len(np.unique(own)):,}). Give all the same."
+                    f"({len(np.unique(first)):,} and {len(np.unique(unit)):,}). Give all the same."
                 )
 
 
@@ -202,8 +210,8 @@ def _pair(first: SurvivalData, other: SurvivalData, labels: tuple[Hashable, Hash
         for data in (first, other)
     ]
     rows = keys[1].get_indexer(keys[0])
-    found, names = rows >= 0, f"The fits of {labels[0]!r} and {labels[1]!r}"
-    if unpaired := len(first) + len(other) - 2 * int(found.sum()):
+    paired, names = rows >= 0, f"The fits of {labels[0]!r} and {labels[1]!r}"
+    if unpaired := len(first) + len(other) - 2 * int(paired.sum()):
         raise NPHError(
             f"{names} have different rows ({len(first):,} and {len(other):,}): only one has "
             f"{counted(unpaired, 'row')}. If missing values are the cause, drop the rows that "

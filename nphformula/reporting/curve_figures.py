@@ -1,0 +1,171 @@
+"""Figures of predicted and observed curves, for any state model."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import AxesLike, CauseLabels, Times
+from ..curves.cautions import Caution, recurrence_cautions
+from ..curves.observed import UNNAMED, Group
+from ..curves.predictions import Settings
+from ..curves.state_models import StateModel, Survival, Targets, evenly_thinned
+from ..data.labels import PrintedNames
+from ..data.wording import cause_label, clock_label
+from ..engine.arrays import Array
+from ..errors import NPHError
+from ..formula.timescale import as_times
+from ..inference import Inference
+from .drawing.curve_plots import (
+    CurveAxes,
+    GroupCurves,
+    StepCurve,
+    draw_curves,
+    draw_observed,
+    draw_stacks,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CURVES, MOST_STACKS, MOST_STEPS = 100, 12, 2000
+MOST_DRAWN_GROUPS, MODEL_POINTS = 10, 40
+
+
+def prediction_figure(
+    settings: Settings,
+    times: Times | None,
+    cause: CauseLabels | None,
+    inference: Inference | None,
+    labels: PrintedNames,
+    stacked: bool,
+    ax: AxesLike | None,
+) -> "Figure":
+    """Draw each setting's curves, which have intervals if there is an `inference`.
+
+    Each cause has a subplot. If `stacked`, each setting has one instead, with its causes piled up.
+    """
+    model, count = settings.model, len(settings.frame)
+    if count > MOST_CURVES:
+        raise NPHError(f"{count:,} curves are too many to draw; the limit is {MOST_CURVES}.")
+    if stacked and count > MOST_STACKS:
+        raise NPHError(
+            f"{count:,} stacks are too many to draw; the limit is {MOST_STACKS}. Pass "
+            'stacked=False, or over="cohort" for an average.'
+        )
+    if times is None:
+        steps = evenly_thinned(settings.default_times(), MOST_STEPS)
+        shown = np.union1d(_start(model, settings.origin), steps)
+    else:
+        shown = np.unique(as_times(times))
+    # Between the times that were computed, a curve goes on moving, unless they are all its steps.
+    covered = (model.joined.times > shown[0]) & (model.joined.times <= shown[-1])
+    stepped = times is not None or len(shown) > min(covered.sum(), MOST_STEPS)
+    targets = Targets(model.joined.choose(cause), [False], shown)
+    predicted = settings.predict(
+        targets, inference or Inference(conditional=True), quiet=times is None
+    )
+    names, ends = _curve_names(settings, labels), settings.last_times()
+    titles = [_state_title(model, state, labels) for state in targets.states]
+
+    def curve(row: int, number: int, name: str) -> StepCurve:
+        within = np.flatnonzero(shown <= ends[row])
+        part = predicted[row][number * len(shown) + within]
+        limits = (part.lower, part.upper) if inference else None
+        return StepCurve(name, shown[within], part.estimate, limits, stepped)
+
+    ylabel = (
+        f"Adjusted {model.axis_label.lower()}" if settings.is_standardized else model.axis_label
+    )
+    look = _curve_axes(model, ylabel, settings.cautions, labels)
+    if stacked:
+        stacks = [[curve(row, *pair) for pair in enumerate(titles)] for row in range(count)]
+        return draw_stacks(
+            list(zip([name * (count > 1) for name in names], stacks, strict=True)), look, ax
+        )
+    subplots = [
+        (title, [curve(row, number, name) for row, name in enumerate(names)])
+        for number, title in enumerate(titles)
+    ]
+    return draw_curves(subplots, look, ax)
+
+
+def observed_figure(
+    groups: list[Group],
+    title: str,
+    times: Times | None,
+    cause: CauseLabels | None,
+    alpha: float | None,
+    labels: PrintedNames,
+    ax: AxesLike | None,
+) -> "Figure":
+    """Draw each group's model-free curve and the model's, with the numbers at risk at `times`."""
+    if len(groups) > MOST_DRAWN_GROUPS:
+        raise NPHError(
+            f"{len(groups)} groups are too many to draw; the limit is {MOST_DRAWN_GROUPS}."
+        )
+    model, ticks = groups[0].model, None if times is None else np.unique(as_times(times))
+    inference, states = Inference(0.05 if alpha is None else alpha), model.joined.choose(cause)
+    subplots = [(_state_title(model, state, labels), list[GroupCurves]()) for state in states]
+    for group in groups:
+        steps, grid = _times_to_draw(group, ticks)
+        predicted = group.predicted(grid)
+        for state, (_, curves) in zip(states, subplots, strict=True):
+            observed = group.observed(state, steps, inference, model.scale())
+            limits = None if alpha is None else (observed.lower, observed.upper)
+            curve = StepCurve(labels.level(title, group.name), steps, observed.estimate, limits)
+            line = pd.Series(predicted[state], grid)
+            curves.append(GroupCurves(curve, line, group.rows.at_risk, group.is_weighted))
+    look = _curve_axes(model, model.axis_label, recurrence_cautions(model.has_recurrences), labels)
+    heading = "" if title == UNNAMED else labels.get(title, title)
+    band = None if alpha is None else f"{inference.level} CI"
+    return draw_observed(subplots, look, model.estimator, heading, band, ticks, ax)
+
+
+def _start(model: StateModel, origin: float) -> float:
+    return max(origin, model.spec.description.first_entry, 0)
+
+
+def _times_to_draw(group: Group, ticks: Array | None) -> tuple[Array, Array]:
+    """Return the times of the observed curve's steps, and those at which to draw the model's."""
+    start, events = _start(group.model, group.origin), group.rows.curve.times
+    end = min(group.rows.time.max(), np.inf if ticks is None else max(ticks[-1], start))
+    # Points are spread evenly in time and among the events, so that no stretch is coarse.
+    half = MODEL_POINTS // 2
+    grid = np.append(np.linspace(start, end, half), group.model.default_times(start, half))
+    return np.unique([start, *events[events <= end], end]), np.unique(grid[grid <= end])
+
+
+def _state_title(model: StateModel, state: int, labels: PrintedNames) -> str:
+    """Name the cause of a subplot. Survival is of no one cause, and has no title."""
+    if isinstance(model, Survival):
+        return ""
+    return cause_label(model.spec, list(model.joined.fits)[state], labels)
+
+
+def _curve_axes(
+    model: StateModel, ylabel: str, cautions: list[Caution], labels: PrintedNames
+) -> CurveAxes:
+    aside = "\n".join(caution.headline for caution in cautions)
+    return CurveAxes(clock_label(model.spec, labels), ylabel, isinstance(model, Survival), aside)
+
+
+def _curve_names(settings: Settings, labels: PrintedNames) -> list[str]:
+    """Name numbered rows by the values in which they differ, if those are few."""
+    frame = settings.frame.filter(settings.model.joined.columns)
+    differing = [name for name in frame if frame[name].nunique() > 1]
+    names = list(map(str, frame.index))
+    if frame.index.dtype.kind in "iu" and 0 < len(differing) <= 3:
+        names = [
+            ", ".join(labels.setting(name, _rounded(value)) for name, value in row.items())
+            for row in frame[differing].to_dict("records")
+        ]
+    if len(set(names)) == len(names):
+        return names
+    # A legend has one entry for each name.
+    return [f"{number}: {name}" for number, name in enumerate(names, start=1)]
+
+
+def _rounded(value: Hashable) -> Hashable:
+    return float(f"{value:.4g}") if isinstance(value, float) else value

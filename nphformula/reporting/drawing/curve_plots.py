@@ -1,0 +1,206 @@
+"""Curves of probabilities: predicted, stacked by cause, or observed over the numbers at risk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...arguments import AxesLike
+from ...engine.arrays import Array
+from .lines import INK, pen, thinned
+from .subplots import OwnAxes, axes_for, families, finish, headed, key, literal, make_room, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FONT, LINE = 8, 10.5  # In points.
+MARKERS = "os^Dv<>Pph"
+LABEL_CHARACTERS = 16  # A longer name gets a line of its own, above its numbers.
+MOST_NAMED_CURVES = 12
+HATCHES = ("", "////", "....", "xxx", "\\\\\\\\", "---")  # For a page that is printed in grey.
+
+
+@dataclass(frozen=True)
+class StepCurve:
+    """A named curve, with its limits if they are to be drawn. Unless `stepped`, it is a line."""
+
+    name: str
+    time: Array
+    value: Array
+    limits: tuple[Array, Array] | None = None
+    stepped: bool = True
+
+
+@dataclass(frozen=True)
+class CurveAxes:
+    """The labels of a figure of probabilities, and a caution to put `aside` its first title.
+
+    A curve that `falls` from 1 is drawn on the whole range from 0 to 1.
+    """
+
+    xlabel: str
+    ylabel: str
+    falls: bool
+    aside: str = ""
+
+
+Subplots = Sequence[tuple[str, Sequence[StepCurve]]]  # Each subplot's title and its curves.
+
+
+@dataclass(frozen=True)
+class GroupCurves:
+    """A group's `observed` curve, the `predicted` one by time, and its numbers at risk."""
+
+    observed: StepCurve
+    predicted: pd.Series
+    at_risk: Callable[[Array], Array]
+    weighted: bool  # Whether the curves are weighted. The numbers at risk never are.
+
+    @property
+    def name(self) -> str:
+        return self.observed.name
+
+
+def draw_curves(subplots: Subplots, look: CurveAxes, ax: AxesLike | None) -> "Figure":
+    axes = axes_for(len(subplots), ax)
+    heading, names = headed([curve.name for curve in subplots[0][1]])
+    for subplot, (title, curves) in zip(axes, subplots, strict=True):
+        style(subplot, title, look.aside * (subplot is axes[0]))
+        for number, (name, curve) in enumerate(zip(names, curves, strict=True)):
+            _draw_curve(subplot, curve, pen(number), literal(name, 40))
+        _probability_axes(subplot, look.xlabel, look.falls)
+    return finish(axes, look.ylabel, legend=len(names) <= MOST_NAMED_CURVES, title=heading)
+
+
+def draw_stacks(subplots: Subplots, look: CurveAxes, ax: AxesLike | None) -> "Figure":
+    """Pile up each subplot's curves. What is left above them is the share that is in none."""
+    from matplotlib.colors import to_rgba
+
+    axes = axes_for(len(subplots), ax)
+    for subplot, (title, curves) in zip(axes, subplots, strict=True):
+        style(subplot, title, look.aside * (subplot is axes[0]))
+        times, below = curves[0].time, np.zeros(len(curves[0].time))
+        for number, curve in enumerate(curves):
+            top, colour = below + curve.value, pen(number)["color"]
+            fill = {
+                "facecolor": to_rgba(colour, 0.25 if number else 0.7),
+                "edgecolor": to_rgba(colour, 0.6),
+                "hatch": HATCHES[number % len(HATCHES)],
+                "step": "post" if curve.stepped else None,
+            }
+            subplot.fill_between(
+                times, below, top, linewidth=0, label=literal(curve.name, 45), **fill
+            )
+            drawstyle = "steps-post" if curve.stepped else "default"
+            subplot.plot(times, below := top, drawstyle=drawstyle, color=INK, linewidth=0.7)
+        _probability_axes(subplot, look.xlabel, whole=True)
+    return finish(axes, look.ylabel)
+
+
+def _draw_curve(ax: Any, curve: StepCurve, look: dict[str, Any], label: str) -> None:
+    kept = thinned(curve.value)
+    drawstyle, step = ("steps-post", "post") if curve.stepped else ("default", None)
+    ax.plot(curve.time[kept], curve.value[kept], drawstyle=drawstyle, label=label, **look)
+    if curve.limits:
+        limits = (curve.time[kept], *(limit[kept] for limit in curve.limits))
+        ax.fill_between(*limits, step=step, color=look["color"], alpha=0.15, linewidth=0)
+
+
+def _probability_axes(ax: Any, xlabel: str, whole: bool) -> None:
+    """Show probabilities from 0: the `whole` way to 1, or as far as the curves go."""
+    ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
+    ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], 1.02))
+    ax.margins(x=0)
+
+
+def draw_observed(
+    subplots: Sequence[tuple[str, Sequence[GroupCurves]]],
+    look: CurveAxes,
+    estimator: str,
+    title: str,
+    band: str | None,
+    ticks: Array | None,
+    ax: AxesLike | None,
+) -> "Figure":
+    """Draw each group's curve by the `estimator`, and the model's.
+
+    `title` heads the groups' key.
+    """
+    axes = axes_for(len(subplots), ax)
+    ours, estimator = (
+        isinstance(axes, OwnAxes),
+        "Weighted " * subplots[0][1][0].weighted + estimator,
+    )
+    for own, (name, groups) in zip(axes, subplots, strict=True):
+        style(own, name, look.aside * (own is axes[0]))
+        handles, names = _draw_groups(own, groups), [g.name for g in groups]
+        _probability_axes(own, look.xlabel, look.falls)
+        lines = _numbers_at_risk(own, groups, _set_ticks(own, ticks, 6 if len(axes) == 1 else 4))
+        kinds = own.plot([], [], color=INK, label=estimator + f" ({band})" * bool(band))
+        kinds += own.plot([], [], "o-", color=INK, lw=0.6, ms=3.5, mfc="white", label="Model")
+        if not ours:  # There is no place below for a second legend.
+            handles, names = [*handles, *kinds], [*names, *(line.get_label() for line in kinds)]
+            make_room(own, left=12, bottom=12 + lines * LINE)
+        if len(groups) > 1 and own is axes[0]:
+            key(own, handles, names, title, "best")
+    if ours:
+        lines *= own.get_gridspec().nrows
+        own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
+    return finish(axes, look.ylabel, legend=ours or len(groups) == 1)
+
+
+def _draw_groups(ax: Any, groups: Sequence[GroupCurves]) -> list[Any]:
+    handles = []
+    for number, group in enumerate(groups):
+        look = pen(number) if len(groups) > 1 else {"color": INK}
+        _draw_curve(ax, group.observed, look, "")
+        marker = {"marker": MARKERS[number % len(MARKERS)], "ms": 3.5, "mfc": "white", "mew": 0.8}
+        marker["markevery"] = (number / len(groups) * 0.09, 0.09)
+        ax.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
+        handles.append(tuple(ax.lines[-2:]))
+    return handles
+
+
+def _set_ticks(ax: Any, ticks: Array | None, most: int) -> Array:
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = ax.get_xlim()
+    if ticks is None:
+        even = np.array(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+        ticks = even[(even >= low) & (even <= high)]
+    ax.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
+    return ticks
+
+
+def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> float:
+    """Write the table under the axis, where the layout makes room for it. Count its lines."""
+
+    def write(text: str, x: float, line: float, shift: float = 0, **look: Any) -> None:
+        place = {"xycoords": ("data", ax.xaxis.label), "textcoords": "offset points"}
+        options = {"va": "top", "size": FONT, "annotation_clip": False, "family": families(text)}
+        ax.annotate(text, (x, 0), (shift, -3 - LINE * line), **place, **options, **look)
+
+    counts = [[f"{count:,}" for count in group.at_risk(ticks)] for group in groups]
+    left, clear = ax.get_xlim()[0], -10 - 2.6 * max(len(own[0]) for own in counts)
+    beside = all(len(group.name) <= LABEL_CHARACTERS for group in groups)
+    write(
+        "Number at risk" + " (unweighted)" * groups[0].weighted, left, 0, clear + 10, weight="bold"
+    )
+    line = 1
+    for number, (group, own) in enumerate(zip(groups, counts, strict=True)):
+        colour = pen(number)["color"] if len(groups) > 1 else INK
+        if len(groups) > 1 and beside:
+            write(
+                literal(group.name, 99), left, line, clear, ha="right", color=colour, weight="bold"
+            )
+        elif len(groups) > 1:
+            write(
+                name := literal(group.name, 42), left, line, clear + 10, color=colour, weight="bold"
+            )
+            line += name.count("\n") + 1
+        for tick, count in zip(np.asarray(ticks), own, strict=True):
+            write(count, tick, line, ha="center")
+        line += 1
+    return line

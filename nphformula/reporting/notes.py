@@ -1,0 +1,119 @@
+"""The sentences under a table that say what it shows, and what its intervals allow for."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+
+from ..curves.state_models import StateModel
+from ..data.wording import Wording
+from ..effects.hazard_ratios import is_post_selection
+from ..effects.term_contrasts import NamedContrasts
+from ..engine.arrays import Array
+from ..errors import counted
+from ..fitting.fit import Fit
+from ..fitting.flexible import flexible_covariates
+from ..inference import Inference
+from ..inference.pooling import identical_imputations
+from ..inference.profile_limits import INFINITE
+from ..phrases import joined
+
+
+def inference_notes(fits: Sequence[Fit], inference: Inference) -> list[str]:
+    """Say how the intervals of hazard ratios were made."""
+    fit, notes = fits[0], selection_notes(fits[0], inference)
+    if fit.estimate.robust:
+        notes.append(f"Sandwich standard errors, {independence_in_words(fit)}.")
+    if not all(each.estimate.converged for each in fits):
+        notes.append(f"{'A' if len(fits) > 1 else 'The'} fit did not converge.")
+    return notes + pooling_notes(fits)
+
+
+def pooling_notes(fits: Sequence[Fit]) -> list[str]:
+    if len(fits) == 1:
+        return []
+    return [identical_imputations(fits) or f"{len(fits)} imputations are pooled by Rubin's rules."]
+
+
+def selection_notes(fit: Fit, inference: Inference) -> list[str]:
+    """Say whether the intervals allow for whatever the data chose."""
+    if not flexible_covariates(fit.spec):
+        return []
+    choice = "shapes" if fit.spec.searches else "smoothness"
+    choice = "forms and shapes" if fit.spec.chosen_forms else choice
+    if inference.flexible(fit):
+        return [f"The intervals and p-values allow for the data's choice of {choice}."]
+    return [f"The intervals and p-values are conditional on the chosen {choice}."]
+
+
+def selection_caveat(fit: Fit, inference: Inference) -> str:
+    """Say the same in a few words, for the end of a figure's label."""
+    if not flexible_covariates(fit.spec):
+        return ""
+    choice = "search" if fit.spec.searches else "smoothing"
+    return f", {'allowing for' if inference.flexible(fit) else 'ignoring'} the {choice}"
+
+
+def infinite_notes(fits: Sequence[Fit], infinite: Array) -> list[str]:
+    note = (
+        f"Where the log {Wording.of(fits[0].spec).ratio} {INFINITE}, the estimate is only where "
+        "the fit stopped."
+    )
+    if len(fits) == 1:
+        note += " The one-sided limit and the p-value come from the profile likelihood."
+    return [note] if infinite.any() else []
+
+
+def fixed_shape_notes(fit: Fit, contrasts: NamedContrasts, inference: Inference) -> list[str]:
+    """Name the effects that are one coefficient times a known function of time."""
+    effects = fit.spec.effects
+    shaped = [block.covariate for block in effects.blocks if block.shape]
+    fixed = np.isin(np.arange(len(fit.spec.coding.names)), shaped)
+    fixed &= np.bincount(effects.covariate, minlength=len(fixed)) == 1
+    names = [
+        name
+        for name, row in contrasts
+        if row.any() and fixed[row != 0].all() and not is_post_selection(fit, row, inference)
+    ]
+    note = (
+        f"For {', '.join(dict.fromkeys(names))}, one coefficient multiplies a fixed shape. The "
+        "intervals take that shape as known, share one p-value, and shrink to nothing wherever it "
+        "forces a ratio of 1."
+    )
+    return [note] * bool(names)
+
+
+def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]:
+    """Say what predicted curves assume, and what their intervals allow for."""
+    specs, notes = models[0].joined.specs, []
+    if any(spec.effects.shapes for spec in specs):
+        notes.append("The estimates follow the fitted shapes of the effects over time.")
+    elif any(spec.coding.covariates for spec in specs):
+        notes.append(
+            "The estimates follow the fitted shapes of the effects, which are constant over time: "
+            f"they assume proportional {Wording.of(specs[0]).hazard}s."
+        )
+    notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
+    return notes + pooling_notes([model.fits[0] for model in models])
+
+
+def counts_rows(fit: Fit) -> bool:
+    """Whether counts are of rows, of which a subject may have several."""
+    clustered = 0 < (fit.estimate.n_clusters or 0) < fit.spec.description.rows
+    return fit.subjects is None and (fit.spec.entry is not None or clustered)
+
+
+def independence_in_words(fit: Fit) -> str:
+    """Say what a sandwich standard error takes to be independent."""
+    if fit.estimate.n_clusters:
+        return f"allowing for {counted(fit.estimate.n_clusters, 'cluster')}"
+    return "treating rows as independent"
+
+
+def notes_by_cause(notes: Mapping[Hashable, Sequence[str]]) -> list[str]:
+    """Give each note once. One that does not hold for every cause names those that it is for."""
+    merged = []
+    for note in dict.fromkeys(chain(*notes.values())):
+        causes = [str(cause) for cause, those in notes.items() if note in those]
+        merged.append(note if len(causes) == len(notes) else f"For {joined(causes)}: {note}")
+    return merged

@@ -1,0 +1,51 @@
+"""Inverse-probability-of-censoring weights at one time, and the influence of estimating them.
+
+With S the Kaplan-Meier curve of any event and Y the weight at risk, a row that fails at T stands
+for a share S(T-) / Y(T) of the cohort, for each unit of its own weight. The rows still at risk
+after a time s share S(s) between them. Without delayed entry these are 1 / G(T-) and 1 / G(s) over
+the cohort's size, where G is the curve of censoring with events leaving first. Written in this way,
+the weights allow for delayed entry too.
+"""
+
+import numpy as np
+
+from ..curves.nonparametric import Followup
+from ..engine.arrays import Array
+from ..formula.timescale import inclusive
+from ..inference.estimand import Estimand
+
+
+class Horizon:
+    """What is known of each row by `time`: whether it is a `case`, and its `share` of the cohort.
+
+    A row that was censored earlier, or enters later, has no share.
+    """
+
+    def __init__(self, rows: Followup, time: float) -> None:
+        self.rows, self.time, curve, limit = rows, time, rows.curve, inclusive(time)
+        self._count = int(np.searchsorted(curve.times, limit, side="right"))
+        self.case = rows.failed & (rows.time <= limit)
+        beyond = rows.time > limit
+        if not beyond.any():  # Those whose follow-up closes just then are known to have survived.
+            beyond = ~rows.ended & (inclusive(rows.time) >= time)
+        if rows.entry is not None:
+            beyond &= rows.entry <= limit
+        self._survivors = rows.weights * beyond
+        self._survivors /= self._survivors.sum() or 1
+        self.is_known = bool(beyond.any() or curve.survival[self._count] == 0)
+        self.share = self._survivors * curve.survival[self._count]
+        early = curve.ended_at < self._count
+        self._ended, self._ended_at = curve.ended[early], curve.ended_at[early]
+        by_time = curve.survival[:-1] / curve.at_risk
+        self.share[self._ended] = rows.weights[self._ended] * by_time[self._ended_at]
+
+    def influence(self, slopes: Array) -> Array:
+        """Give the rows' influence on an estimate with these `slopes` in their shares."""
+        terms = self.share * slopes
+        by_time = np.bincount(self._ended_at, terms[self._ended], self._count)
+        later = terms.sum() - by_time.sum()
+        return terms - later * self._survivors + self.rows.curve.through_shares(by_time, later)
+
+    def mean(self, values: Array) -> Estimand:
+        """Give the mean that the whole cohort would have had."""
+        return self.rows.estimand(float(self.share @ values), self.influence(values))
