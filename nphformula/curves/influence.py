@@ -34,7 +34,9 @@ class Influence:
         self._rate = fit.baseline.variance / step
         inverse = 1 / (point.failure_total * risk_sets.by_failure(step))
         mean = risk_sets.by_failure(risk_sets.by_slot(inverse) / risk_sets.slot_failures)
-        self._jump = risk_sets.failure_weights * mean + point.spared(inverse * point.hazard)
+        self._jump = risk_sets.failure_weights * mean + point.efron_correction(
+            inverse * point.hazard
+        )
 
     def of(self, by_log_step: Array, gradient: Array) -> Array:
         """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
@@ -47,7 +49,7 @@ class Influence:
         point, risk_sets, steps = self._fit.point, self._risk_sets, y * self._rate[:, None]
         by_row = -point.risks.spread(steps)
         by_row[risk_sets.failures] += risk_sets.by_failure(y) * self._jump[:, None]
-        if risk_sets.lingering:
+        if risk_sets.subdistribution:
             by_row -= point.through_censoring(steps)
         return self._fit.units.sum(by_row)
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..engine.arrays import Array, count_up_to, sum_by
 from ..engine.basis import Basis
-from ..engine.lingering import Censoring
 from ..engine.moments import Moments
 from ..engine.risk_sets import RiskSets
 from ..engine.standardise import Standardiser
+from ..engine.subdistribution import Censoring
 from ..formula.effects import Coding
 from . import histories
 

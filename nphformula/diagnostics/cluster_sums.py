@@ -46,10 +46,12 @@ def unit_sums(
         first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
         total = observed[first : first + count].toarray().reshape(count * width, size)
         kinds = [(risk_sets.episodes, rows, rows, values)]
-        if lingering := risk_sets.lingering:  # G is taken as known, which errs on the safe side.
-            later = np.flatnonzero(np.isin(lingering.rows, rows))
-            weighed = values * lingering.slot_factor[:, None]
-            kinds.append((lingering.episodes, later, lingering.rows[later], weighed))
+        if (
+            subdistribution := risk_sets.subdistribution
+        ):  # G is taken as known, which errs on the safe side.
+            later = np.flatnonzero(np.isin(subdistribution.rows, rows))
+            weighed = values * subdistribution.slot_factor[:, None]
+            kinds.append((subdistribution.episodes, later, subdistribution.rows[later], weighed))
         for episodes, chosen, owners, by_slot in kinds:
             pieces, owner, window = split_episodes(episodes, chosen, cuts)
             risks = RiskMatrix(

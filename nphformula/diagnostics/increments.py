@@ -70,11 +70,15 @@ class Ties:
     def of(cls, risk_sets: RiskSets, frequencies: bool) -> "Ties":
         episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
         rows, weighed = covering(*episodes), covering(*episodes, risk_sets.weights)
-        if lingering := risk_sets.lingering:
-            later = (lingering.episodes.first, lingering.episodes.last, len(risk_sets.slots))
+        if subdistribution := risk_sets.subdistribution:
+            later = (
+                subdistribution.episodes.first,
+                subdistribution.episodes.last,
+                len(risk_sets.slots),
+            )
             rows += covering(*later)
-            weights = risk_sets.weights[lingering.rows] * lingering.row_factor
-            weighed += covering(*later, weights) * lingering.slot_factor
+            weights = risk_sets.weights[subdistribution.rows] * subdistribution.row_factor
+            weighed += covering(*later, weights) * subdistribution.slot_factor
         failures, at_risk = risk_sets.slot_failures, rows
         everyone = failures == at_risk
         if frequencies:  # A row then stands for that many tied subjects.
@@ -126,11 +130,12 @@ class Increments:
             slots = grouped[batch == number]
             rows, group = _pairs(risk_sets.episodes, slots)
             factors = np.ones(len(rows))
-            if lingering := risk_sets.lingering:
-                later, at = _pairs(lingering.episodes, slots)
-                rows, group = np.append(rows, lingering.rows[later]), np.append(group, at)
+            if subdistribution := risk_sets.subdistribution:
+                later, at = _pairs(subdistribution.episodes, slots)
+                rows, group = np.append(rows, subdistribution.rows[later]), np.append(group, at)
                 factors = np.append(
-                    factors, lingering.row_factor[later] * lingering.slot_factor[slots[at]]
+                    factors,
+                    subdistribution.row_factor[later] * subdistribution.slot_factor[slots[at]],
                 )
             yield self._grouped(rows, group, slots, factors)
 

@@ -103,7 +103,9 @@ class Point(Moments):
                 self.design, times, self._sums_of_pairs, *covariates, weights=steps
             )
             if self._efron:
-                out -= self._over_failures(self.risk_sets.failure_z, self.spared(self.hazard))
+                out -= self._over_failures(
+                    self.risk_sets.failure_z, self.efron_correction(self.hazard)
+                )
             return out
         out = np.zeros((len(self.design), len(self.design)))
         for batch in chunks(len(left), 1, COLUMNS_AT_ONCE):
@@ -150,7 +152,7 @@ class Point(Moments):
             out[:, batch] = expected[:, len(distinct) :]
             out[:, batch] -= expected[:, position] * risk_sets.z[:, covariate]
             out[risk_sets.failures, batch] += functions * observed[:, covariate]
-            if risk_sets.lingering:  # The weights of lingering rows are estimates too.
+            if risk_sets.subdistribution:  # The weights of subdistribution rows are estimates too.
                 steps, centred = (
                     risk_sets.by_slot(a * self.hazard[:, None]) for a in (functions, means)
                 )

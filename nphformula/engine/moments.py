@@ -8,9 +8,9 @@ import numpy as np
 from ..errors import NPHError
 from .arrays import Array, as_slice, chunks, run_starts, take
 from .basis import Basis
-from .lingering import LingeringMatrix
 from .risk_matrix import RiskMatrix
 from .risk_sets import RiskSets
+from .subdistribution import SubdistributionMatrix
 
 COLUMNS_AT_ONCE = 21
 NUMBERS_AT_ONCE = 5_000_000
@@ -36,11 +36,11 @@ class Moments:
         pairs: Array | None = None,
     ) -> None:
         self.risk_sets, self.basis, self.coefficients = risk_sets, basis, coefficients
-        self.risks: RiskMatrix | LingeringMatrix = (
-            LingeringMatrix(
-                risk_sets.episodes, risk_sets.lingering, basis, coefficients, direct, rough
+        self.risks: RiskMatrix | SubdistributionMatrix = (
+            SubdistributionMatrix(
+                risk_sets.episodes, risk_sets.subdistribution, basis, coefficients, direct, rough
             )
-            if risk_sets.lingering
+            if risk_sets.subdistribution
             else RiskMatrix(risk_sets.episodes, basis, coefficients, direct, rough=rough)
         )
         self._efron = efron and risk_sets.has_ties
@@ -162,13 +162,13 @@ class Moments:
         risk_sets = self.risk_sets
         out = self.risks.spread(risk_sets.by_slot(steps))
         if self._efron:
-            out[risk_sets.failures] -= self.spared(steps)
+            out[risk_sets.failures] -= self.efron_correction(steps)
         return out
 
     @cached_property
-    def lingering_sums(self) -> Array:
-        """The lingering rows' part of each slot's total, and of its sums of z."""
-        assert isinstance(self.risks, LingeringMatrix)
+    def subdistribution_sums(self) -> Array:
+        """The subdistribution rows' part of each slot's total, and of its sums of z."""
+        assert isinstance(self.risks, SubdistributionMatrix)
         return self.risks.later_sums(self.risk_sets.ones_and_z)
 
     def through_censoring(self, steps: Array, z: Array | None = None) -> Array:
@@ -177,14 +177,16 @@ class Moments:
         `steps` is slots by columns. With `z`, the number of a covariate for each column, each risk
         is also multiplied by that covariate.
         """
-        lingering = self.risk_sets.lingering
-        assert lingering and isinstance(self.risks, LingeringMatrix)
-        by_row, sums = self.risks.later_spread(steps), self.lingering_sums
+        subdistribution = self.risk_sets.subdistribution
+        assert subdistribution and isinstance(self.risks, SubdistributionMatrix)
+        by_row, sums = self.risks.later_spread(steps), self.subdistribution_sums
         if z is None:
-            return lingering.influence(by_row, steps * sums[:, :1])
-        return lingering.influence(by_row * lingering.episodes.z[:, z], steps * sums[:, 1 + z])
+            return subdistribution.influence(by_row, steps * sums[:, :1])
+        return subdistribution.influence(
+            by_row * subdistribution.episodes.z[:, z], steps * sums[:, 1 + z]
+        )
 
-    def spared(self, steps: Array) -> Array:
+    def efron_correction(self, steps: Array) -> Array:
         """Give each failure's risk times what Efron's method spares it of its slot's `steps`."""
         if not self._efron:
             return np.zeros_like(steps)
@@ -197,8 +199,10 @@ class Moments:
         risk_sets = self.risk_sets
         steps = self._sums_of_pairs(left, right) * risk_sets.by_slot(self.hazard)[:, None]
         if self._efron:
-            spared = self.spared(self.hazard)[:, None]
-            steps -= risk_sets.by_slot(products(risk_sets.failure_z, left, right) * spared)
+            efron_correction = self.efron_correction(self.hazard)[:, None]
+            steps -= risk_sets.by_slot(
+                products(risk_sets.failure_z, left, right) * efron_correction
+            )
         means = products(self.failure_mean, left, right) * self.failure_share[:, None]
         return steps - risk_sets.by_slot(means)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array, run_starts, sum_by, take
 from .episodes import Episodes, Slots
-from .lingering import Censoring, Lingering
+from .subdistribution import Censoring, SubdistributionRows
 
 
 class RiskSets:
@@ -16,7 +16,7 @@ class RiskSets:
     `enter` and `leave` count the failure times up to a row's entry and up to its stop, so
     the row is at risk at the times from `enter` up to `leave`, and fails at `leave - 1`.
     Weights are positive. Covariates and offsets are centred within strata. With `censoring`, the
-    risk sets are Fine and Gray's, and have `lingering` rows.
+    risk sets are Fine and Gray's, and have `subdistribution` rows.
     """
 
     def __init__(
@@ -61,9 +61,9 @@ class RiskSets:
             spread=spread,
         )
         self.censoring = censoring and censoring.take(self.order)
-        self.lingering = None
+        self.subdistribution = None
         if self.censoring and self.censoring.competing.any():
-            self.lingering = Lingering(self.episodes, self.stratum, self.censoring)
+            self.subdistribution = SubdistributionRows(self.episodes, self.stratum, self.censoring)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -105,8 +105,8 @@ class RiskSets:
         kept.slots = Slots(self.slots.stratum[chosen], self.slots.time[chosen], self.slots.n_times)
         first, last = np.searchsorted(chosen, [episodes.first, episodes.last]).astype(np.int32)
         kept.episodes = Episodes(kept.slots, self.z, episodes.offset, first, last, episodes.spread)
-        if self.lingering and self.censoring:
-            kept.lingering = Lingering(kept.episodes, self.stratum, self.censoring)
+        if self.subdistribution and self.censoring:
+            kept.subdistribution = SubdistributionRows(kept.episodes, self.stratum, self.censoring)
         return kept
 
     def with_covariates(self, columns: Array) -> "RiskSets":
@@ -119,8 +119,10 @@ class RiskSets:
         wider.episodes = Episodes(
             self.slots, wider.z, episodes.offset, episodes.first, episodes.last, spread
         )
-        if self.lingering and self.censoring:
-            wider.lingering = Lingering(wider.episodes, self.stratum, self.censoring)
+        if self.subdistribution and self.censoring:
+            wider.subdistribution = SubdistributionRows(
+                wider.episodes, self.stratum, self.censoring
+            )
         return wider
 
     def subset(self, kept: Array) -> "RiskSets":

@@ -16,7 +16,7 @@ from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..progress import progress_bar
-from .collapse import warn_of_collapse
+from .sparse_groups import warn_of_sparse_groups
 
 FEW_CLUSTERS = 20
 MAXITER = 50
@@ -132,7 +132,7 @@ def estimate_of(
         least = 1 if units.copies is not None else model.data.weights.mean()
         covariance += max(noise, least) * _unbounded_part(inverse, maximum.diverging)
         with recorded_warnings() as collapsed:
-            warn_of_collapse(model, units.number, covariance / least, inverse)
+            warn_of_sparse_groups(model, units.number, covariance / least, inverse)
         warnings += collapsed
     return Estimate(
         params=maximum.params,

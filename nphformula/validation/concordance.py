@@ -20,7 +20,7 @@ from ..data.survival_data import SurvivalData
 from ..data.wording import Wording
 from ..engine.arrays import Array, count_up_to, covering, paired, run_starts
 from ..engine.episodes import Slots
-from ..engine.lingering import Censoring
+from ..engine.subdistribution import Censoring
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_option
 from ..fitting.fit import Fit

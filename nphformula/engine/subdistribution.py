@@ -6,7 +6,7 @@ Such a row, failing at T, stays at risk at each later failure time s with the we
 
 its chance of not having been censored meanwhile. G is the Kaplan-Meier curve of censoring, over
 all strata, with failures counted as at risk of censoring at their own time. The weight is a factor
-for the row times a factor for the slot. So the lingering rows are one more `RiskMatrix`, over
+for the row times a factor for the slot. So the subdistribution rows are one more `RiskMatrix`, over
 episodes that last to the end of each stratum, and no row is expanded.
 """
 
@@ -72,7 +72,7 @@ class Censoring:
         return np.append(0, np.cumsum(np.log(kept)))
 
 
-class Lingering:
+class SubdistributionRows:
     """The later episodes of the `rows` that fail of another cause, given everyone's `own`."""
 
     def __init__(self, own: Episodes, stratum: Array, censoring: Censoring) -> None:
@@ -92,7 +92,7 @@ class Lingering:
         )
 
     def influence(self, by_row: Array, by_slot: Array) -> Array:
-        """Give every row's influence, through G, on a sum over pairs of a lingering row and a slot.
+        """Give every row's influence, through G, on a sum over pairs of a subdistribution row and a slot.
 
         `by_row` and `by_slot` hold that sum's terms, added up in each of those two ways. A pair's
         weight has the factor 1 - d[j] / Y[j] for each censoring time j between its row and its
@@ -116,8 +116,8 @@ class Lingering:
         return out
 
 
-class LingeringMatrix:
-    """A `RiskMatrix` with lingering rows: the sum of one for each kind of episode.
+class SubdistributionMatrix:
+    """A `RiskMatrix` with subdistribution rows: the sum of one for each kind of episode.
 
     Each has its own shift against overflow, and they are brought to the larger.
     """
@@ -125,15 +125,15 @@ class LingeringMatrix:
     def __init__(
         self,
         own: Episodes,
-        lingering: Lingering,
+        subdistribution: SubdistributionRows,
         basis: Basis,
         coefficients: Array,
         direct: bool,
         rough: float,
     ) -> None:
         self._own = RiskMatrix(own, basis, coefficients, direct, rough=rough)
-        self._later = RiskMatrix(lingering.episodes, basis, coefficients, direct, rough=rough)
-        self._rows, self._slot_factor = lingering.rows, lingering.slot_factor[:, None]
+        self._later = RiskMatrix(subdistribution.episodes, basis, coefficients, direct, rough=rough)
+        self._rows, self._slot_factor = subdistribution.rows, subdistribution.slot_factor[:, None]
         self.direct, self.bulk_is_extreme = direct, self._own.bulk_is_extreme
 
     @cached_property
@@ -156,7 +156,7 @@ class LingeringMatrix:
         return by_slot * np.exp(self._shifts[kind] - self.shift)[:, None]
 
     def exponents(self, rows: Array, slots: Array) -> Array:
-        """Give the logarithms of single entries, without the weight that lingering adds."""
+        """Give the logarithms of single entries, without the weight that subdistribution adds."""
         exponents = self._own.exponents(rows, slots)
         if self._shifts is None:
             return exponents
@@ -166,7 +166,7 @@ class LingeringMatrix:
         return self._brought(self._later.sums(take(columns, self._rows)) * self._slot_factor, 1)
 
     def later_spread(self, values: Array) -> Array:
-        """Give the lingering rows' part of `spread`, for those rows alone."""
+        """Give the subdistribution rows' part of `spread`, for those rows alone."""
         return self._later.spread(self._brought(values * self._slot_factor, 1))
 
     def sums(self, columns: Array) -> Array:

@@ -18,7 +18,7 @@ FEW_UNITS = 5  # With failures, in one group.
 SHRUNKEN = 0.6  # The ratio of robust to model-based variance below which the first is distrusted.
 
 
-def warn_of_collapse(model: CoxModel, unit: Array, robust: Array, model_based: Array) -> None:
+def warn_of_sparse_groups(model: CoxModel, unit: Array, robust: Array, model_based: Array) -> None:
     """`unit` is in the risk sets' order, and `robust` is for weights with a mean of 1."""
     spec, data, design = model.spec, model.data, model.design
     failures = np.flatnonzero(data.failed)
