@@ -37,7 +37,7 @@ _NOTES = {
 
 
 @dataclass(frozen=True)
-class Band:
+class ProcessBands:
     """The `center` and half `width` of each covariate's band round `process`, and its `tests`."""
 
     process: Process
@@ -58,7 +58,7 @@ def make_bands(
     beta0: Any,
     seed: Any = 0,
     simulations: int = SIMULATIONS,
-) -> Band:
+) -> ProcessBands:
     alpha, method = check_fraction("alpha", alpha), check_option("method", method, METHODS)
     if method == "calibrated" and fit is None:
         raise NPHError("The calibrated band judges a fitted model: call model.fit().bands().")
@@ -83,7 +83,7 @@ def make_bands(
     if lost > 0.05:
         notes.append(f"The paths leave out {lost:.0%} of the failures, which are not informative.")
     tests = titled(tests, title, notes)
-    return Band(
+    return ProcessBands(
         process=process,
         center=center,
         width=width,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Names
 from ..data.wording import percent
-from ..diagnostics.bands import Band
+from ..diagnostics.bands import ProcessBands
 from ..diagnostics.process import Process, fitted_lines, interpolated, slope_ratios
 from ..diagnostics.process_tests import process_tests
 from ..diagnostics.term_tests import TermTests
@@ -231,7 +231,7 @@ class Bands:
     _make_term_tests: Callable[[], TermTests] | None = None
 
     @classmethod
-    def _of(cls, band: Band) -> "Bands":
+    def _of(cls, band: ProcessBands) -> "Bands":
         return cls(
             lower=band.center - band.width,
             center=band.center,

@@ -22,19 +22,25 @@ from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
 from ..formula.timescale import as_rank, as_times, landmarks
 from .parallel import Failure, attempt, run_all
-from .ranking import Ranking, Row, constant_r2, describe, ranked
-from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, quick_fit, without_searches
+from .ranking import ModelRow, Ranking, constant_r2, describe, ranked
+from .trial_fits import (
+    chosen_fit,
+    constant_fit,
+    form_warnings_for_terms,
+    quick_fit,
+    without_searches,
+)
 
 MOST_COMBINATIONS = 10_000
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateModel:
     """Shapes to fit, the columns that `lead` their row, and how many numbers in them were `read`
     from the same data, each of which counts as a coefficient."""
 
     shapes: dict[str, Recipe]
-    lead: Row = field(default_factory=dict)
+    lead: ModelRow = field(default_factory=dict)
     read: int = 0
 
 
@@ -61,7 +67,9 @@ def every_combination(
     combinations = [
         {k: v for one in chosen for k, v in one.items()} for chosen in itertools.product(*options)
     ]
-    return _tabulate(model, list(map(Candidate, combinations)), context, ranking, [], "candidates")
+    return _tabulate(
+        model, list(map(CandidateModel, combinations)), context, ranking, [], "candidates"
+    )
 
 
 def _as_list(candidates: Any) -> list[Any]:
@@ -79,7 +87,7 @@ def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | Non
         at = np.arange(10, 91, 5) / 100
         at = landmarks(scale, at) if scale.kind == "time" else at
     process = Process(model, 0, None)
-    candidates: list[Candidate] = []
+    candidates: list[CandidateModel] = []
     troubles = []
     for t in map(float, as_times(at, "at")):
         share = float(as_rank(scale).to_t(t)[0]) if scale.kind == "time" else t
@@ -88,10 +96,12 @@ def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | Non
             troubles.append(f"The changepoint {t:g} was left out. {ratio.reason}")
         else:
             row = {"t": t, "time": scale.to_time(t)[0], "ratio": ratio[0]}
-            candidates.append(Candidate({term: (f"step({t:.15g}, {ratio[0]:.6g})",)}, row, read=1))
+            candidates.append(
+                CandidateModel({term: (f"step({t:.15g}, {ratio[0]:.6g})",)}, row, read=1)
+            )
     if not candidates:
         raise NPHError(troubles[0])
-    candidates.append(Candidate({term: CONSTANT}))
+    candidates.append(CandidateModel({term: CONSTANT}))
     grid = _tabulate(
         model, candidates, {}, Ranking("r2", 0, None, n_jobs), troubles, "changepoints"
     )
@@ -104,7 +114,7 @@ def changepoint_grid(model: CoxModel, covariate: str, at: Any, n_jobs: int | Non
 
 def _tabulate(
     model: CoxModel,
-    candidates: list[Candidate],
+    candidates: list[CandidateModel],
     context: dict[str, Any],
     ranking: Ranking,
     troubles: list[str],
@@ -146,7 +156,9 @@ def _best(
         return fit_model(model)
     start = attempt(constant_fit, model, search.terms)
     varying = varying_columns(model.spec, search.terms)
-    doubts = [] if isinstance(start, Failure) else doubts_of_terms(start, search.terms, varying)
+    doubts = (
+        [] if isinstance(start, Failure) else form_warnings_for_terms(start, search.terms, varying)
+    )
     return chosen_fit(model, [search], doubts)
 
 
@@ -157,7 +169,7 @@ def used_names(shapes: Mapping[str, Recipe], context: Mapping[str, Any]) -> dict
 
 
 def _row(
-    model: CoxModel, candidate: Candidate, context: dict[str, Any], folds: Array | None
-) -> Row:
+    model: CoxModel, candidate: CandidateModel, context: dict[str, Any], folds: Array | None
+) -> ModelRow:
     fit = quick_fit(reshaped(model, candidate.shapes, context))
     return describe(fit, folds, candidate.read)

@@ -21,7 +21,7 @@ from ..formula.timescale import TimeScale, inclusive
 from ..frames import titled
 from .profile import Profile, Stepped
 from .scan import Scan
-from .trial_fits import chosen_fit, constant_fit, doubts_of_terms
+from .trial_fits import chosen_fit, constant_fit, form_warnings_for_terms
 
 TRIM = 0.1  # Nearer the ends, a few failures would decide, and the scan's law fails.
 STARTS = 12  # For several changes, which can be trapped on a lower peak.
@@ -102,7 +102,10 @@ def find_changepoints(
     ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
     pvalue = scan.pvalue(ratio, seed)
     varying = columns_of_terms(null.spec, [term] * (pvalue < 0.05))
-    searches, doubts = [Search("changepoints", [term])], doubts_of_terms(null, [term], varying)
+    searches, doubts = (
+        [Search("changepoints", [term])],
+        form_warnings_for_terms(null, [term], varying),
+    )
     fit = chosen_fit(with_steps(model, term, cuts)[0], searches, doubts)
     return Changes(term=term, cuts=cuts, pvalue=pvalue, profiles=profiles, fit=fit)
 

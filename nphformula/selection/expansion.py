@@ -7,7 +7,7 @@ a change d(t) in beta(t) changes the log-likelihood by about
 
 Every coefficient of a candidate is fitted to that quadratic. If d'z ranges over R among the rows
 at risk, the true curvature is at least 2 (exp(-R) + R - 1) / R^2 of d' V d, which is over
-2 / (R + 2). So the share R / (R + 2) of the second term is in *doubt*.
+2 / (R + 2). So the share R / (R + 2) of the second term is in *error_bound*.
 """
 
 from dataclasses import dataclass, replace
@@ -28,10 +28,10 @@ SINGULAR = 1e-9  # An eigenvalue of the scaled information that only a real fit 
 
 @dataclass(frozen=True)
 class Forecast:
-    """A candidate's log-likelihood and its `doubt`, and its `params`, each of a `covariate`."""
+    """A candidate's log-likelihood and its `error_bound`, and its `params`, each of a `covariate`."""
 
     loglike: float
-    doubt: float
+    error_bound: float
     params: Array
     covariate: Array
 
@@ -116,7 +116,7 @@ class Expansion:
         )
         return Forecast(
             loglike=float(self._level + target @ params / 2),
-            doubt=float(curvatures @ (ranges / (ranges + 2)) / 2),
+            error_bound=float(curvatures @ (ranges / (ranges + 2)) / 2),
             params=params,
             covariate=covariate,
         )
@@ -143,8 +143,8 @@ class Expansion:
                 jumps = forecast.params[len(self._kept) :].reshape(len(table), -1)[1:]
                 beside = places.later_own[chosen - 1] - places.later_own[chosen + 1]
                 missed = np.einsum("ci,cij,cj->c", jumps, beside, jumps) / 2
-                doubt = forecast.doubt + missed @ ~np.isin(edges[chosen], known)
-                forecast = replace(forecast, doubt=doubt)
+                error_bound = forecast.error_bound + missed @ ~np.isin(edges[chosen], known)
+                forecast = replace(forecast, error_bound=error_bound)
             found.append((edges[chosen], forecast))
         return found
 

@@ -51,7 +51,7 @@ from .shape_search import (
     choose_shapes,
     searched_terms,
 )
-from .trial_fits import chosen_fit, constant_fit, doubts_of_form, searchable
+from .trial_fits import chosen_fit, constant_fit, form_warnings, searchable
 
 LOGARITHM, SMOOTH = "logarithm", "smooth"
 HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.
@@ -133,7 +133,7 @@ def select_model(
     fit = chosen_fit(
         final,
         searches,
-        doubts_of_form(search.check, kept, varying_columns(final.spec, searched), cure),
+        form_warnings(search.check, kept, varying_columns(final.spec, searched), cure),
     )
 
     tried["covariate"] = tried["covariate"].str.replace(r"^`(curve in .*)`$", r"\1", regex=True)

@@ -158,7 +158,9 @@ class Stepped:
         bounds = [0, *cuts, len(counts)]
         low, high = bounds[change], bounds[change + 2]
         moved = np.arange(len(cuts)) == change
-        before, after = (_Terms(self, np.where(moved, end, cuts), params) for end in (high, low))
+        before, after = (
+            _Contributions(self, np.where(moved, end, cuts), params) for end in (high, low)
+        )
         penalty, size = self.penalty(cuts), len(params)
         totals: list[Array] = [-params @ penalty @ params / 2, -penalty @ params, penalty]
         for part in chunks(len(counts), size * size):
@@ -191,7 +193,7 @@ class Stepped:
         return places[allowed], np.concatenate(values)[allowed], np.concatenate(doubts)[allowed]
 
 
-class _Terms:
+class _Contributions:
     """Each failure time's share of l, U and I: by times, and then by coefficients once or twice."""
 
     def __init__(self, stepped: Stepped, cuts: Array, params: Array) -> None:

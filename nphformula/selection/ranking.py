@@ -20,7 +20,7 @@ from .parallel import Failure, attempt
 from .resampling import assign_folds
 from .trial_fits import quick_fit
 
-Row = dict[str, Any]
+ModelRow = dict[str, Any]
 
 _SHOWN = "shown"  # In a row, the effects to print: a term's own covariates are there to look up.
 _TITLES = {"r2": "R2", "aic": "AIC", "bic": "BIC", "cv": "cross-validated log-likelihood"}
@@ -59,7 +59,7 @@ class Ranking:
         return assign_folds(models, cluster, self.folds, self.seed)
 
 
-def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> Row:
+def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> ModelRow:
     """Give a model's row of the table."""
     terms, covariates = whole_terms_in_words(fit), effects_in_words(fit)
     row = {
@@ -108,7 +108,11 @@ def constant_r2(model: CoxModel) -> float:
 
 
 def ranked(
-    rows: dict[Any, Row], by: str, troubles: Sequence[str], robust: bool, legend: Sequence[str] = ()
+    rows: dict[Any, ModelRow],
+    by: str,
+    troubles: Sequence[str],
+    robust: bool,
+    legend: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Sort the rows into a table, and warn of `troubles` and of criteria that disagree."""
     frame = pd.DataFrame(

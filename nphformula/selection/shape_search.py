@@ -27,8 +27,8 @@ from ..frames import titled
 from ..progress import progress_bar
 from .candidates import used_names
 from .parallel import Failure, check_jobs, run_all
-from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, searchable
-from .trials import Candidate, Outcome, Screening, Trial, fitted
+from .trial_fits import chosen_fit, constant_fit, form_warnings_for_terms, searchable
+from .trials import Candidate, Screening, Trial, TrialResult, fitted
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
@@ -105,7 +105,9 @@ def select_shapes(
         start, catalogues, len(candidates), criterion, context, n_jobs, screen
     )
     doubts = (
-        doubts_of_terms(start, terms, varying_columns(chosen.spec, terms)) if check_forms else []
+        form_warnings_for_terms(start, terms, varying_columns(chosen.spec, terms))
+        if check_forms
+        else []
     )
     fit = chosen_fit(chosen, [Search("shapes", terms, criterion)], doubts)
     return Selection(fit, tried, choices_of(fit.spec, terms, {}))
@@ -237,7 +239,7 @@ class _Search:
                     r2=outcome.r2,
                     charge=self._per_coefficient * outcome.df + searched[candidate] + elsewhere,
                     criterion=values[candidate] + elsewhere,
-                    screened=outcome.doubt is not None,
+                    screened=outcome.error_bound is not None,
                 )
             self.rows.append(row)
         if self._screening and (best is None or not self._screening.choose(best)):
@@ -252,12 +254,12 @@ class _Search:
             self.model = reshaped(self.model, {term: recipe}, self._context)
         return changed
 
-    def _fitted(self, term: str) -> dict[Candidate, Outcome]:
+    def _fitted(self, term: str) -> dict[Candidate, TrialResult]:
         tasks = [(self.model, term, candidate, self._context) for candidate in self._candidates]
         outcomes = run_all(fitted, tasks, self._n_jobs, f"Shapes of {term}")
         return dict(zip(self._candidates, outcomes, strict=True))
 
-    def _screened(self, screening: Screening, term: str) -> dict[Candidate, Outcome]:
+    def _screened(self, screening: Screening, term: str) -> dict[Candidate, TrialResult]:
         """Screen all, and fit the best, and then any that might beat it."""
         screening.screen(self.model, term, list(self._candidates))
         with progress_bar(f"Shapes of {term}", unit=" fits") as bar:
@@ -266,7 +268,7 @@ class _Search:
                 bar.update()
         return {candidate: screening.outcomes[candidate] for candidate in self._candidates}
 
-    def _next_to_fit(self, outcomes: dict[Candidate, Outcome]) -> Candidate | None:
+    def _next_to_fit(self, outcomes: dict[Candidate, TrialResult]) -> Candidate | None:
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
         charges = {luck: self._search_charges(trials, luck) for luck in (-1, 0, 1)}
         worst, likely, best = (self._criteria(trials, charges[luck], luck) for luck in charges)
@@ -276,7 +278,7 @@ class _Search:
             if charges[1][candidate] != charges[-1][candidate]:
                 needed += [CONSTANT, *self._candidates[candidate]]
             for one in needed:
-                if one in trials and trials[one].doubt is not None:
+                if one in trials and trials[one].error_bound is not None:
                     return one
         return None
 
@@ -287,7 +289,7 @@ class _Search:
         return {
             candidate: self._per_coefficient * trial.df
             + searched[candidate]
-            - 2 * (trial.llf + luck * (trial.doubt or 0)) / self._design_effect
+            - 2 * (trial.llf + luck * (trial.error_bound or 0)) / self._design_effect
             for candidate, trial in trials.items()
         }
 

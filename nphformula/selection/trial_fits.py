@@ -60,7 +60,7 @@ def chosen_fit(model: CoxModel, searches: list[Search], doubts: list[str]) -> Fi
     return replace(fit, estimate=replace(fit.estimate, warnings=doubts + fit.estimate.warnings))
 
 
-def doubts_of_form(
+def form_warnings(
     check: FormCheck, columns: Collection[str], varying: Collection[str], cure: str
 ) -> list[str]:
     """Say which of the searched `columns` have a form that could have misled the search."""
@@ -79,14 +79,16 @@ def doubts_of_form(
     ]
 
 
-def doubts_of_terms(start: Fit, terms: Collection[str], varying: Collection[str]) -> list[str]:
+def form_warnings_for_terms(
+    start: Fit, terms: Collection[str], varying: Collection[str]
+) -> list[str]:
     """Check the forms of the terms whose shapes were searched for from this fit."""
     columns = set(columns_of_terms(start.spec, terms))
     if columns.isdisjoint(continuous_columns(start.model)):
         return []
     cure = "Use select_model(), which chooses each covariate's form together with its shape."
     check = attempt(FormCheck, start)
-    return [] if isinstance(check, Failure) else doubts_of_form(check, columns, varying, cure)
+    return [] if isinstance(check, Failure) else form_warnings(check, columns, varying, cure)
 
 
 def without_searches(model: CoxModel, terms: Collection[str]) -> CoxModel:

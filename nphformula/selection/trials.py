@@ -29,16 +29,16 @@ SETTLED = 1e-6  # A Newton step, in the linear predictor, after which a fit need
 
 @dataclass(frozen=True)
 class Trial:
-    """How a candidate fared. If it was only screened, its `llf` has a `doubt`, and it has no R2."""
+    """How a candidate fared. If it was only screened, its `llf` has a `error_bound`, and it has no R2."""
 
     recipe: Recipe | None  # None for a screened step, whose places are still to be found.
     df: float
     llf: float
     r2: float = np.nan
-    doubt: float | None = None
+    error_bound: float | None = None
 
 
-Outcome = Trial | Failure
+TrialResult = Trial | Failure
 
 
 def fitted(model: CoxModel, term: str, candidate: Candidate, context: dict[str, Any]) -> Trial:
@@ -86,7 +86,7 @@ class Screening:
     def screen(self, model: CoxModel, term: str, candidates: list[Candidate]) -> None:
         self._model, self._term, self._candidates = model, term, candidates
         self._columns = covariate_terms(model.spec)[term]
-        self.outcomes: dict[Candidate, Outcome] = {}
+        self.outcomes: dict[Candidate, TrialResult] = {}
         self._forecasts: dict[Candidate, tuple[Array | None, Forecast]] = {}
         self._fits: dict[Candidate, tuple[Likelihood, Array]] = {}
         if (recipe := shapes_in_use(model.spec)[term]) in self._candidates:
@@ -139,7 +139,7 @@ class Screening:
         waiting = [
             c
             for c in self._candidates
-            if c not in self.outcomes or _doubt(self.outcomes[c]) is not None
+            if c not in self.outcomes or _error_bound(self.outcomes[c]) is not None
         ]
         shapes = [c for c in waiting if (self._term, c) in self._tabulated]
         steps = [c for c in waiting if isinstance(c, int)]
@@ -150,13 +150,13 @@ class Screening:
         outcomes = [*found, *([] if isinstance(stepped, Failure) else stepped)]
         for candidate, (cuts, forecast) in zip([*shapes, *steps], outcomes, strict=False):
             earlier = self._forecasts.get(candidate)
-            if forecast and (earlier is None or forecast.doubt < earlier[1].doubt):
+            if forecast and (earlier is None or forecast.error_bound < earlier[1].error_bound):
                 self._forecasts[candidate] = cuts, forecast
                 self.outcomes[candidate] = Trial(
                     recipe=None if isinstance(candidate, int) else candidate,
                     df=len(forecast.params),
                     llf=forecast.loglike,
-                    doubt=forecast.doubt + (candidate == 2) * OTHER_PEAK * self._noise,
+                    error_bound=forecast.error_bound + (candidate == 2) * OTHER_PEAK * self._noise,
                 )
 
     def _refit(self, candidate: Candidate) -> Trial:
@@ -179,7 +179,7 @@ class Screening:
             stepped = Stepped.plain(reshaped(model, {term: CONSTANT}), self._columns, TRIM)
             stepped, likelihood = replace(stepped, pairs=self._pairs), stepped.likelihood(cuts)
             params = forecast.params_for(likelihood.design)
-            if forecast.doubt > SETTLED:
+            if forecast.error_bound > SETTLED:
                 params = approach(likelihood, params)
             summit = stepped.climb([cuts], params, n_jobs=1)
             likelihood, params = stepped.likelihood(summit.cuts), summit.maximum.params
@@ -201,5 +201,5 @@ class Screening:
         return Trial(recipe, len(params), llf, explained(squares(self._data, point)))
 
 
-def _doubt(outcome: Outcome) -> float | None:
-    return None if isinstance(outcome, Failure) else outcome.doubt
+def _error_bound(outcome: TrialResult) -> float | None:
+    return None if isinstance(outcome, Failure) else outcome.error_bound
