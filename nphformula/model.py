@@ -30,7 +30,7 @@ from .formula.timescale import TimeScale, transformed_times
 from .model_searches import SearchMethods
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
-from .selection.trial_fits import without_searches
+from .selection.searching import without_searches
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")
 _NOT_NEEDED = {

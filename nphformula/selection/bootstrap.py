@@ -11,9 +11,8 @@ from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, generato
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..validation.r2 import r_squared
-from .parallel import Failure, run_all
+from .parallel import Failure, quick_fit, run_all
 from .resampling import canonical_units, matched, shared_cluster
-from .trial_fits import quick_fit
 
 
 def r2_interval(

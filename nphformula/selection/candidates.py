@@ -21,15 +21,10 @@ from ..errors import NPHError
 from ..fitting.fit import Fit, fit_model
 from ..formula.recipes import CONSTANT, Recipe, shaped_terms
 from ..formula.timescale import as_rank, as_times, landmarks
-from .parallel import Failure, attempt, run_all
+from .form_warnings import form_warnings_for_terms
+from .parallel import Failure, attempt, quick_fit, run_all
 from .ranking import ModelRow, Ranking, constant_r2, describe, ranked
-from .trial_fits import (
-    chosen_fit,
-    constant_fit,
-    form_warnings_for_terms,
-    quick_fit,
-    without_searches,
-)
+from .searching import chosen_fit, constant_fit, without_searches
 
 MOST_COMBINATIONS = 10_000
 

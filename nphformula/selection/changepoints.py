@@ -19,9 +19,10 @@ from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe
 from ..formula.timescale import TimeScale, inclusive
 from ..frames import titled
+from .form_warnings import form_warnings_for_terms
 from .profile import Profile, Stepped
 from .scan import Scan
-from .trial_fits import chosen_fit, constant_fit, form_warnings_for_terms
+from .searching import chosen_fit, constant_fit
 
 TRIM = 0.1  # Nearer the ends, a few failures would decide, and the scan's law fails.
 STARTS = 12  # For several changes, which can be trapped on a lower peak.

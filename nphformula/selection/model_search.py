@@ -40,7 +40,9 @@ from ..formula.recipes import CONSTANT, Recipe
 from ..formula.text import quote
 from ..frames import titled
 from ..progress import progress_bar
+from .form_warnings import form_warnings
 from .parallel import Failure, attempt
+from .searching import chosen_fit, constant_fit, searchable
 from .shape_search import (
     AS_WRITTEN,
     CRITERIA,
@@ -51,7 +53,6 @@ from .shape_search import (
     choose_shapes,
     searched_terms,
 )
-from .trial_fits import chosen_fit, constant_fit, form_warnings, searchable
 
 LOGARITHM, SMOOTH = "logarithm", "smooth"
 HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.

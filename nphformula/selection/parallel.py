@@ -8,8 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed
 
+from ..data.cox_model import CoxModel
+from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, recorded_warnings
+from ..fitting.fit import Fit, fit_model
 from ..progress import progress_bar
 
 Result = TypeVar("Result")
@@ -48,3 +51,12 @@ def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failur
             return function(*arguments)
     except (NPHError, np.linalg.LinAlgError) as error:
         return Failure(str(error))
+
+
+def quick_fit(model: CoxModel, start: Array | None = None) -> Fit:
+    """Fit for the estimates alone, and refuse a fit that does not converge."""
+    robust = None if model.spec.penalties else False  # It bears on the smoothness.
+    fit = fit_model(model, robust=robust, start=start)
+    if not fit.is_settled:
+        raise NPHError(fit.estimate.trouble)
+    return fit

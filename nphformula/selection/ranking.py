@@ -16,9 +16,8 @@ from ..errors import NPHError, check_count, check_option, warn
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..validation.r2 import r_squared
-from .parallel import Failure, attempt
+from .parallel import Failure, attempt, quick_fit
 from .resampling import assign_folds
-from .trial_fits import quick_fit
 
 ModelRow = dict[str, Any]
 

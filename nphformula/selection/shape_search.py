@@ -26,8 +26,9 @@ from ..formula.timescale import TimeScale
 from ..frames import titled
 from ..progress import progress_bar
 from .candidates import used_names
+from .form_warnings import form_warnings_for_terms
 from .parallel import Failure, check_jobs, run_all
-from .trial_fits import chosen_fit, constant_fit, form_warnings_for_terms, searchable
+from .searching import chosen_fit, constant_fit, searchable
 from .trials import Candidate, Screening, Trial, TrialResult, fitted
 
 # A place that was searched for overfits more than a coefficient does, and is charged as several.

@@ -17,9 +17,8 @@ from ..formula.recipes import CONSTANT, Recipe
 from ..validation.r2 import explained, squares
 from .changepoints import TRIM, best_cuts, with_steps
 from .expansion import Expansion, Forecast
-from .parallel import Failure, attempt
+from .parallel import Failure, attempt, quick_fit
 from .profile import Stepped
-from .trial_fits import quick_fit
 
 Candidate = Recipe | int  # A number stands for a step with that many changepoints, to be found.
 
