@@ -11,7 +11,7 @@ from scipy import sparse
 Array = NDArray[Any]
 Index = Array | slice
 
-CACHED_ELEMENTS = 100_000  # What one step may touch and still stay in a core's cache.
+CACHED_ELEMENTS = 100_000  # The numbers that one operation can use within a core's cache.
 
 
 def chunks(count: int, width: int, elements: int = CACHED_ELEMENTS) -> Iterator[slice]:
@@ -21,19 +21,19 @@ def chunks(count: int, width: int, elements: int = CACHED_ELEMENTS) -> Iterator[
 
 
 def as_slice(index: Array) -> Index:
-    """Give consecutive positions as a slice, which NumPy reads without a copy."""
+    """Return consecutive positions as a slice, which NumPy reads without a copy; else as given."""
     if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
         return slice(int(index[0]), int(index[-1]) + 1)
     return index
 
 
 def take(values: Array, index: Index) -> Array:
-    """Select rows; several times faster than indexing with an array."""
+    """Return the rows at `index`. This is several times faster than indexing with an array."""
     return values[index] if isinstance(index, slice) else values.take(index, axis=0)
 
 
 def add_at(out: Array, index: Index, values: Array) -> None:
-    """Add to distinct rows of `out`."""
+    """Add `values` to the rows of `out` at `index`, which must hold no row twice."""
     if isinstance(index, slice):
         out[index] += values
     else:
@@ -47,19 +47,25 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 
 def paired(major: Array, minor: Array | int, width: int) -> Array:
-    """Give major * width + minor in 64 bits. NumPy 1 would keep 32, even for an int64 `width`."""
+    """Encode each pair of integers as major * width + minor, in 64 bits.
+
+    NumPy 1 would keep 32 bits, even for an int64 `width`.
+    """
     return np.asarray(major, dtype=np.int64) * width + minor
 
 
 def run_starts(values: Array) -> Array:
-    """Mark where each run of equal values begins."""
+    """Return a mask that is true where each run of equal values begins."""
     starts = np.ones(len(values), dtype=bool)
     starts[1:] = values[1:] != values[:-1]
     return starts
 
 
 def covering(first: Array, last: Array, count: int, weights: Array | None = None) -> Array:
-    """Count, or weigh, the ranges from `first` up to `last` that cover each of `count` places."""
+    """Return how many of the ranges from `first` up to `last` cover each of `count` positions.
+
+    With `weights`, return the total weight of those ranges instead.
+    """
     steps = np.bincount(first, weights, count + 1) - np.bincount(last, weights, count + 1)
     return np.cumsum(steps)[:-1]
 
@@ -73,10 +79,10 @@ def sum_by(group: Array, values: Array, count: int) -> Array:
 
 
 def running_sums(values: Array, joined: Array) -> None:
-    """Accumulate rows in place, starting afresh wherever a row is not `joined` to the last.
+    """Take cumulative sums of the rows in place, restarting at each row not marked in `joined`.
 
-    Pairs are added, then pairs of pairs. Unlike a `cumsum` corrected at each fresh start,
-    this never subtracts, so a small sum keeps its digits beside a huge one.
+    Pairs are added, then pairs of pairs. Unlike a `cumsum` that is corrected at each restart, this
+    never subtracts, so a small sum loses no precision beside a huge one.
     """
     if not joined[1:].any():
         return
@@ -89,7 +95,10 @@ def running_sums(values: Array, joined: Array) -> None:
 
 
 def _add_where(out: Array, values: Array, chosen: Array) -> None:
-    """Add to every row and restore the few not chosen, which beats a masked addition."""
+    """Add `values` to the `chosen` rows of `out`.
+
+    Adding to every row and restoring the few others is faster than a masked addition.
+    """
     skipped = np.flatnonzero(~chosen)
     kept = out[skipped]
     out += values
@@ -97,9 +106,9 @@ def _add_where(out: Array, values: Array, chosen: Array) -> None:
 
 
 def scaled_inverse(matrix: Array) -> Array:
-    """Invert a positive definite matrix whatever the units of its rows and columns.
+    """Invert a positive definite matrix, after scaling it so that its units do not matter.
 
-    A direction with no curvature left gets a huge finite variance rather than none.
+    A direction in which the matrix is singular gets a huge but finite value in the inverse.
     """
     scale = np.sqrt(np.maximum(np.diag(matrix), 1e-100))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
@@ -108,18 +117,18 @@ def scaled_inverse(matrix: Array) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """Give the symmetric root of one or many covariance matrices, which may be singular."""
+    """Return the symmetric square root of each covariance matrix, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
-    """Multiply each matrix of a stack by its own vector."""
+    """Multiply each matrix of a stack by the corresponding vector."""
     return np.einsum("kij,kj->ki", matrices, vectors)
 
 
 def deviations(gradients: Array, covariance: Array) -> Array:
-    """Give the standard error of each row of `gradients` times the coefficients."""
+    """Return the delta-method standard error for each row of `gradients`."""
     flat = gradients.reshape(math.prod(gradients.shape[:-1]), len(covariance))
     variances = np.einsum("ij,ij->i", flat @ covariance, flat)
     return np.sqrt(np.maximum(variances, 0)).reshape(gradients.shape[:-1])
@@ -127,7 +136,7 @@ def deviations(gradients: Array, covariance: Array) -> Array:
 
 def count_up_to(grid: Array, times: Array) -> Array:
     """Count the points of the sorted `grid` at or before each time."""
-    order = np.argsort(times)  # Searching in order is far kinder to the cache.
+    order = np.argsort(times)  # Searching in order causes far fewer cache misses.
     counts = np.empty(len(times), dtype=np.int32)
     counts[order] = np.searchsorted(grid, times[order], side="right")
     return counts

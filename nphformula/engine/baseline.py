@@ -1,4 +1,4 @@
-"""The steps of the baseline hazard: all that a prediction needs to know of the risk sets."""
+"""The increments of the baseline hazard: all that a prediction needs from the risk sets."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +12,13 @@ from .moments import Moments
 
 @dataclass(frozen=True)
 class Baseline:
-    """For each slot, the hazard `step` at its stratum's centre, and that step's `variance`.
+    """The baseline hazard's increment, `step`, at each slot, with its `variance`.
 
-    `step_times_mean` is minus the step's gradient in beta(t). The first and last carry a factor
-    exp(`shift`), and the variance its square.
+    A slot is a failure time within a stratum. The baseline is the hazard of a subject whose
+    covariates and offset are at the stratum's `centre` and `offset_centre`. `step_times_mean` is
+    minus the increment's gradient with respect to beta(t). To prevent overflow, `step` and
+    `step_times_mean` are multiplied by exp(`shift`), and `variance` by its square. `spread` holds
+    the covariates' typical standard deviations.
     """
 
     slots: Slots
@@ -45,13 +48,13 @@ class Baseline:
 
     @cached_property
     def relative_variance(self) -> Array:
-        """The variance of each step's logarithm."""
+        """The variance of the logarithm of each increment."""
         return self.variance / self.step / self.step
 
     def episodes(
         self, z: Array, offset: Array, stratum: Array, enter: Array, leave: Array
     ) -> Episodes:
-        """Place new rows among the slots, centred as the fitted rows were."""
+        """Return new rows as `Episodes` on these slots, centred as the fitted rows were."""
         first = self.slots.locate(stratum, enter)
         last = np.maximum(self.slots.locate(stratum, leave), first)
         z, offset = z - self.centre[stratum], offset - self.offset_centre[stratum]

@@ -1,4 +1,8 @@
-"""Known functions of time, and the panels in which exp(beta(t)'z) can be interpolated."""
+"""Known functions of time, and the panels in which exp(beta(t)'z) can be interpolated.
+
+A *panel* is a run of consecutive failure times over which every row's risk, exp(beta(t)'z), is
+interpolated from its values at a few points, the *nodes*.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ TOLERANCE = 1e-10  # Bound on the relative error of any row's risk at any failur
 MOST_NODES = 26
 WIDEST_EXPONENT = 5.0  # Rounding is amplified by exp(2 * this), which must stay under TOLERANCE.
 HIGHEST_DEGREE = 20
-LONG_PANEL = 30_000  # Times beyond which halving a panel saves more nodes than it adds.
+LONG_PANEL = 30_000  # With more times than this, halving a panel saves more nodes than it adds.
 
 _RADII = np.geomspace(1.3, 1e11, 60)
 _GROWTH = np.cosh(np.minimum(np.outer(np.arange(1, HIGHEST_DEGREE + 1), np.log(_RADII)), 300)) + 1
@@ -22,10 +26,11 @@ _GROWTH = np.cosh(np.minimum(np.outer(np.arange(1, HIGHEST_DEGREE + 1), np.log(_
 
 @dataclass(frozen=True)
 class Panel:
-    """Failure times `start` to `stop`, where risks follow from those at a few nodes.
+    """The failure times from `start` up to `stop`, with the nodes that interpolate risks there.
 
-    `nodes` holds beta at the nodes. They are Chebyshev points of `position`, or, with no
-    `position`, the panel's own times. With no `nodes` every risk set is summed directly.
+    `nodes` holds beta at the nodes. They are Chebyshev points in the coordinate `position`. If
+    `position` is None, they are the panel's failure times themselves. If `nodes` is None, nothing
+    is interpolated and every risk set is summed directly.
     """
 
     start: int
@@ -34,7 +39,7 @@ class Panel:
     position: Array | None = None
 
     def node_weights(self, times: Array) -> Array:
-        """Give the Lagrange weights of the nodes, a row for each of `times`."""
+        """Return the nodes' Lagrange interpolation weights, with a row for each of `times`."""
         assert self.nodes is not None
         count = len(self.nodes)
         if count == 1:
@@ -58,8 +63,8 @@ class _Polynomials:
     values: Array
 
     @cached_property
-    def misfit(self) -> Array:
-        """The largest error of each series, over every failure time of the panel."""
+    def largest_error(self) -> Array:
+        """The largest absolute error of each series, over every failure time of the panel."""
         degree = len(self.series) - 1
         errors = [
             np.abs(
@@ -87,25 +92,27 @@ class Basis:
 
     @cached_property
     def varies(self) -> Array:
+        """A mask of the functions that are not constant in time."""
         return self._varying(0, len(self.t))
 
     @cached_property
     def heights(self) -> Array:
-        """The largest size of each function."""
+        """The largest absolute value of each function."""
         return np.array([np.abs(column).max() for column in self.values.T])
 
     @cached_property
     def overlapping(self) -> tuple[Array, ...]:
-        """The pairs of functions, each once, whose product is not zero throughout."""
+        """The indices of the unordered pairs of functions whose product is not always zero."""
         present = (self.values != 0).astype(np.float32)
         return np.nonzero(np.triu(present.T @ present))
 
     def panels(
-        self, coefficients: Array, reach: Array, tolerance: float = TOLERANCE
+        self, coefficients: Array, half_axes: Array, tolerance: float = TOLERANCE
     ) -> list[Panel]:
-        """Cover the failure times with panels in which no risk errs by more than `tolerance`.
+        """Divide the failure times into panels, and choose the nodes of each.
 
-        The guarantee holds for every z in the ellipsoid whose half-axes are `reach`.
+        The relative error of a risk is at most `tolerance`, for every z in the ellipsoid with these
+        `half_axes`.
         """
         if not coefficients[self.varies].any():
             return [Panel(0, len(self.t), self.values[:1] @ coefficients)]
@@ -113,7 +120,7 @@ class Basis:
         pending = [(0, len(self.t))]
         while pending:
             start, stop = pending.pop()
-            panel = self._interpolated(start, stop, coefficients, reach, tolerance)
+            panel = self._interpolated(start, stop, coefficients, half_axes, tolerance)
             if panel is None and stop - start > MOST_NODES:
                 cut = self._cut(start, stop)
                 pending += [(cut, stop), (start, cut)]
@@ -123,9 +130,12 @@ class Basis:
                 panels.append(panel or self._exact(start, stop, coefficients))
         return panels
 
-    def panels_with_nodes(self, coefficients: Array, reach: Array) -> Iterator[Panel]:
-        """Give `panels`, with those too rough for nodes cut up, and their own times as nodes."""
-        for panel in self.panels(coefficients, reach):
+    def panels_with_nodes(self, coefficients: Array, half_axes: Array) -> Iterator[Panel]:
+        """Yield the same panels as `panels`, but with nodes in every one.
+
+        A panel that cannot be interpolated is cut into short ones, whose nodes are their own times.
+        """
+        for panel in self.panels(coefficients, half_axes):
             if panel.nodes is not None:
                 yield panel
                 continue
@@ -133,23 +143,25 @@ class Basis:
                 yield self._exact(start, min(start + MOST_NODES, panel.stop), coefficients)
 
     def _exact(self, start: int, stop: int, coefficients: Array) -> Panel:
+        """Return a panel whose times are its nodes, or, if it is long, one summed directly."""
         if stop - start > 2 * MOST_NODES:
             return Panel(start, stop)
         return Panel(start, stop, self.values[start:stop] @ coefficients)
 
     def _interpolated(
-        self, start: int, stop: int, coefficients: Array, reach: Array, tolerance: float
+        self, start: int, stop: int, coefficients: Array, half_axes: Array, tolerance: float
     ) -> Panel | None:
+        """Return the panel with the fewest nodes that meets `tolerance`, or None if none does."""
         if (start, stop) not in self._fits:
             self._fits[start, stop] = self._fit(start, stop)
-        fits, scaled = self._fits[start, stop], coefficients * reach
+        fits, scaled = self._fits[start, stop], coefficients * half_axes
         if fits is None:
             return Panel(start, stop, self.values[start : start + 1] @ coefficients)
         counts = [_nodes_needed(fit.series @ scaled, tolerance) for fit in fits]
         for count, fit in sorted(zip(counts, fits, strict=True), key=lambda pair: pair[0]):
             if count > MOST_NODES or count >= stop - start:
                 break
-            if np.linalg.norm(fit.misfit @ np.abs(scaled)) <= tolerance / 2:
+            if np.linalg.norm(fit.largest_error @ np.abs(scaled)) <= tolerance / 2:
                 at_nodes = np.cos(np.outer(_angles(count), np.arange(len(fit.series))))
                 return Panel(start, stop, at_nodes @ (fit.series @ coefficients), fit.position)
         return None
@@ -160,7 +172,10 @@ class Basis:
         return np.array([(column != column[0]).any() for column in self.values[start:stop].T])
 
     def _fit(self, start: int, stop: int) -> list[_Polynomials] | None:
-        """Express the basis in each promising coordinate, or give None if it is constant here."""
+        """Fit polynomials to the basis in each coordinate that might suit it, such as t or log t.
+
+        Return None if the basis is constant here, and an empty list if the panel is too long.
+        """
         t, varying = self.t[start:stop], self._varying(start, stop)
         if not varying.any():
             return None
@@ -168,7 +183,7 @@ class Basis:
         if stop - start > max(LONG_PANEL, len(self.t) // (2 if len(self.t) < 200_000 else 4)):
             return []
         if varying.sum() == 1:
-            # A lone function is linear in itself, however rough it is in t.
+            # A single function is linear in its own values, however irregular it is in t.
             coordinates = [self.values[start:stop, varying.argmax()]]
         elif t[0] == t[-1]:
             coordinates = [np.arange(len(t), dtype=float)]
@@ -180,27 +195,31 @@ class Basis:
     def _breaks(self) -> Array:
         """The first failure time after each knot, and after each jump of a function."""
         breaks = [np.searchsorted(self.t, self.knots, side="right")]
-        gaps = np.maximum(np.diff(self.t), 1e-100)
+        spacings = np.maximum(np.diff(self.t), 1e-100)
         for column in self.values.T[self.varies]:
-            slope = np.abs(np.diff(column)) / gaps
+            slope = np.abs(np.diff(column)) / spacings
             breaks.append(2 + np.flatnonzero(slope[1:-1] > 50 * (slope[:-2] + slope[2:])))
         return np.unique(np.concatenate(breaks))
 
     def _cut(self, start: int, stop: int) -> int:
-        """Split at the most central break, or else where the basis has made half its way."""
+        """Return where to split a panel.
+
+        That is the most central knot or jump, or else the point at which the basis has made half of
+        its total variation.
+        """
         if (start, stop) not in self._cuts:
             breaks = self._breaks[(self._breaks > start) & (self._breaks < stop)]
             if len(breaks):
                 cut = breaks[np.abs(breaks - (start + stop) / 2).argmin()]
             else:
                 steps = np.abs(np.diff(self.values.T[self.varies, start:stop]))
-                way = np.cumsum(self._inverse_spread @ steps)
-                cut = start + 1 + np.searchsorted(way, way[-1] / 2)
+                variation = np.cumsum(self._inverse_variation @ steps)
+                cut = start + 1 + np.searchsorted(variation, variation[-1] / 2)
             self._cuts[start, stop] = int(cut)
         return self._cuts[start, stop]
 
     @cached_property
-    def _inverse_spread(self) -> Array:
+    def _inverse_variation(self) -> Array:
         varying = self.values.T[self.varies]
         return 1 / np.abs(varying - varying[:, :1]).mean(axis=1)
 
@@ -229,7 +248,7 @@ def _nodes_needed(series: Array, tolerance: float) -> int:
 
 
 def _fit_polynomials(coordinate: Array, values: Array) -> _Polynomials:
-    """Fit each column on a sample of the times, with no more degrees than it needs."""
+    """Fit a Chebyshev series of the least degree needed to each column, on a sample of times."""
     lowest, highest = coordinate.argmin(), coordinate.argmax()
     position = (coordinate - coordinate[lowest]) / (coordinate[highest] - coordinate[lowest])
     position = 2 * position - 1
@@ -243,7 +262,7 @@ def _fit_polynomials(coordinate: Array, values: Array) -> _Polynomials:
     degrees = np.arange(min(len(x), HIGHEST_DEGREE + 1))
     orthogonal, triangle = np.linalg.qr(np.cos(np.outer(np.arccos(x), degrees)))
     parts = orthogonal.T @ sampled
-    # Noise in high degrees would spoil the bound; what is cut here is counted in `misfit`.
+    # Rounding error in high degrees would spoil the bound. `largest_error` counts what is dropped.
     signal = np.abs(parts) > 1e-14 * np.linalg.norm(sampled, axis=0)
     signal[0] = True
     signal = np.maximum.accumulate(signal[::-1])[::-1]
@@ -254,7 +273,11 @@ def _fit_polynomials(coordinate: Array, values: Array) -> _Polynomials:
 
 @dataclass(frozen=True)
 class Design:
-    """Which function of time and which covariate each coefficient multiplies."""
+    """The map from coefficients to beta(t).
+
+    Coefficient j multiplies function number `function[j]` of the `basis` and covariate number
+    `covariate[j]`.
+    """
 
     basis: Basis
     function: Array
@@ -265,7 +288,7 @@ class Design:
     def of_columns(
         cls, t: Array, columns: list[Array], covariate: Array, knots: Array | None = None
     ) -> "Design":
-        """Make a design from one function for each coefficient, storing equal ones once."""
+        """Make a design from one function of time for each coefficient, storing equal ones once."""
         distinct: dict[bytes, int] = {}
         arrays = {id(column): column for column in columns}  # Many covariates may share one.
         number = {key: distinct.setdefault(c.tobytes(), len(distinct)) for key, c in arrays.items()}
@@ -279,27 +302,27 @@ class Design:
         return len(self.function)
 
     def coefficients(self, params: Array) -> Array:
-        """Arrange parameters as a matrix, functions by covariates."""
+        """Arrange `params` as a matrix, with rows for functions and columns for covariates."""
         matrix = np.zeros((self.basis.values.shape[1], self.n_covariates))
         np.add.at(matrix, (self.function, self.covariate), params)
         return matrix
 
     def beta(self, params: Array) -> Array:
-        """Give beta(t), failure times by covariates."""
+        """Return beta(t), with a row for each failure time and a column for each covariate."""
         return self.basis.values @ self.coefficients(params)
 
     def at(self, times: Array | slice) -> Array:
-        """Give each coefficient's function, a row for each of `times`."""
+        """Return each coefficient's function of time, with a row for each of `times`."""
         return self.basis.values[times][:, self.function]
 
     def extended(self, columns: list[Array], covariate: Array) -> "Design":
-        """Append coefficients, each with its function and covariate."""
-        own = [self.basis.values[:, function] for function in self.function]
+        """Return this design with more coefficients, given each one's function and covariate."""
+        existing = [self.basis.values[:, function] for function in self.function]
         covariates = np.concatenate([self.covariate, covariate])
-        return Design.of_columns(self.basis.t, own + columns, covariates, self.basis.knots)
+        return Design.of_columns(self.basis.t, existing + columns, covariates, self.basis.knots)
 
     def joined(self, other: "Design", chosen: Array) -> "Design":
-        """Append some coefficients of another design."""
+        """Return this design followed by the `chosen` coefficients of another."""
         used, function = np.unique(other.function[chosen], return_inverse=True)
         values = np.hstack([self.basis.values, other.basis.values[:, used]])
         return Design(

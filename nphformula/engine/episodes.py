@@ -1,4 +1,10 @@
-"""Episodes: rows with the slots at which they are at risk. A slot is a stratum's failure time."""
+"""The rows of the data as episodes: runs of consecutive risk sets.
+
+A *slot* is a failure time within a stratum, and so stands for one risk set. An *episode* is a row
+together with the consecutive slots at which it is at risk. A *tier* is a group of rows whose
+covariates lie at a similar distance from the centre of the data. Each tier gets its own
+interpolation, so that a few outliers do not make it costly for every row.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +16,14 @@ from .basis import Panel
 from .leaves import Layout
 from .tiles import Pairs
 
-SHORT_EPISODE = 32  # Slots up to which an episode is cheaper to sum directly.
-FEW_PAIRS = 40_000  # Pairs of a row and a slot that are not worth any panel.
-BULK = 8  # Rows within this many spreads of the centre form the first tier.
+SHORT_EPISODE = 32  # An episode of up to this many slots is cheaper to sum directly.
+FEW_PAIRS = 40_000  # Up to this many pairs of a row and a slot are summed directly.
+BULK = 8  # Rows within this many standard deviations of the centre form the first tier.
 
 
 @dataclass(frozen=True)
 class Slots:
-    """Slots in order of stratum and then time, which is an index into the failure times."""
+    """The slots, in order of stratum and then `time`, which is an index into the failure times."""
 
     stratum: Array
     time: Array
@@ -27,19 +33,22 @@ class Slots:
         return len(self.time)
 
     def locate(self, stratum: Array, time: Array) -> Array:
-        """Find the first slot of each stratum at or after each time."""
+        """Return the index of the first slot in each `stratum` at or after each `time`."""
         if len(self) == self.n_times and not self.stratum.any() and not stratum.any():
             # Every time is then a slot.
             return np.broadcast_to(time, np.broadcast(stratum, time).shape).astype(np.int32)
         width = self.n_times + 1
-        found = np.searchsorted(
+        slots = np.searchsorted(
             paired(self.stratum, self.time, width), paired(stratum, time, width)
         )
-        return found.astype(np.int32)
+        return slots.astype(np.int32)
 
 
 class Episodes:
-    """Rows, each at risk from slot `first` up to `last`, with centred covariates `z`."""
+    """Rows with centred covariates `z`, each at risk from slot `first` up to slot `last`.
+
+    `spread` holds the covariates' typical standard deviations.
+    """
 
     def __init__(
         self, slots: Slots, z: Array, offset: Array, first: Array, last: Array, spread: Array
@@ -49,7 +58,7 @@ class Episodes:
 
     @cached_property
     def tiers(self) -> list["Tier"]:
-        """Rows grouped by distance from the centre, so that outliers cost only themselves."""
+        """The rows, grouped by their distance from the centre. Rows never at risk are left out."""
         level = np.zeros(len(self.z), dtype=np.int32)
         for part in chunks(*self.z.shape):
             distance = np.abs(self.z[part]) / (BULK * self.spread)
@@ -61,7 +70,7 @@ class Episodes:
 
 
 class Tier:
-    """Rows that share their panels, with the layouts that earlier iterations made for them."""
+    """A group of rows that share their panels. It caches their layouts between iterations."""
 
     def __init__(self, episodes: Episodes, rows: Array) -> None:
         self.rows, self.index, self.slots = rows, as_slice(rows), episodes.slots
@@ -76,18 +85,20 @@ class Tier:
         self.short = Pairs(rows[~long], self.first[~long], self.last[~long])
         self._long = (rows[long], self.first[long], self.last[long])
         self._layouts: dict[tuple[int, int, int | None], Layout] = {}
-        self._reaches: dict[bytes, Array] = {}
+        self._half_axes: dict[bytes, Array] = {}
 
     @cached_property
     def all_pairs(self) -> Pairs:
         return Pairs(self.rows, self.first, self.last)
 
-    def reaches(self, covariates: Array) -> Array:
-        """Give the half-axes of an ellipsoid that holds these covariates of every row, and of a
-        typical one. A row's error grows as about the tenth power of its radius, hence that mean.
+    def half_axes(self, covariates: Array) -> Array:
+        """Return the half-axes of two ellipsoids in these covariates.
+
+        The first contains every row, and the second a typical row. A row's interpolation error
+        grows as about the tenth power of its radius, so the typical radius is that power mean.
         """
         key = covariates.tobytes()
-        if key not in self._reaches:
+        if key not in self._half_axes:
             inverse_square = np.zeros(len(self._spread))
             inverse_square[covariates] = self._spread[covariates] ** -2.0
             parts = chunks(len(self.rows), len(self._spread))
@@ -96,11 +107,11 @@ class Tier:
             )
             fourths = squares * squares
             radii = [np.sqrt(squares.max()), np.mean(fourths * fourths * squares) ** 0.1]
-            self._reaches[key] = np.outer(radii, self._spread[covariates])
-        return self._reaches[key]
+            self._half_axes[key] = np.outer(radii, self._spread[covariates])
+        return self._half_axes[key]
 
     def layout(self, panel: Panel) -> Layout:
-        """Lay out the long episodes in `panel`."""
+        """Return the `Layout` of the long episodes within `panel`."""
         leaf_size = None if panel.nodes is None else self._leaf_size(len(panel.nodes))
         key = (panel.start, panel.stop, leaf_size)
         if key not in self._layouts:
@@ -112,11 +123,11 @@ class Tier:
         return self._layouts[key]
 
     def _leaf_size(self, nodes: int) -> int:
-        """Balance the ragged ends, which grow with the leaves, against the sweeps.
+        """Choose the leaves' size to balance the costs of the ragged ends and the sweeps.
 
-        With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s, which is
-        least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 250 for
-        the usual number, and eight times that for the further sweeps of late entry.
+        With leaves of s slots, the ends cost about rows * s, and the sweeps c * slots / s. The
+        total is least at s = sqrt(c * slots / rows). Here c is taken as 1 for a single node and 250
+        for the usual number, and eight times that for the further sweeps that late entry needs.
         """
         slots_per_row = len(self.slots) / len(self._long[0])
         work = slots_per_row * (1 if nodes == 1 else 250) * (8 if self._enter_late else 1)
@@ -128,10 +139,11 @@ class Tier:
 
 
 def split_episodes(episodes: Episodes, rows: Array, cuts: Array) -> tuple[Episodes, Array, Array]:
-    """Give the pieces of these episodes, with each one's position in `rows` and its window.
+    """Split the episodes of `rows` at the `cuts`, which divide the failure times into windows.
 
+    Return the pieces, the position in `rows` that each piece came from, and each piece's window.
     Window j holds the failure times from `cuts[j - 1]` up to `cuts[j]`; the last cut must not
-    precede any row's exit. Each window of each stratum becomes a stratum of its own.
+    precede any row's exit. Each window of each stratum becomes a separate stratum.
     """
     slots = episodes.slots
     window = np.searchsorted(cuts, slots.time, side="right")

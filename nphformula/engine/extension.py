@@ -1,4 +1,4 @@
-"""The likelihood's expansion in new functions of time, from the risk sets of a fit without them.
+"""The score and information for new functions of time, from a fit that does not have them.
 
 Let r(t) be the summed Schoenfeld residual at a failure time and V(t) the summed covariance of z
 over its risk sets. A change d(t) in beta(t) changes the log-likelihood by about
@@ -17,7 +17,10 @@ from .likelihood import Point, in_coefficients
 
 
 def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
-    """Give the score and information of `design`, which is the point's with more coefficients."""
+    """Return the score and information of `design` at `point`, with the new coefficients at 0.
+
+    `design` must be the point's design followed by further coefficients.
+    """
     risk_sets, values, old = point.risk_sets, design.basis.values, len(point.design)
     score = values.T @ sum_by(risk_sets.slots.time, point.slot_residuals(), len(values))
 

@@ -1,16 +1,17 @@
-"""Who is at risk where inside one panel, as sums that never subtract.
+"""Sums over the risk sets of one panel, arranged so that nothing is ever subtracted.
 
 The sum over a risk set could be taken as those who have entered less those who have left. But
 risks can differ by many orders of magnitude, and that difference would then lose every digit.
 
-So the panel's slots are grouped into short leaves. A row is at risk over some whole leaves, and
-over a ragged head and tail, which are summed pair by pair:
+So the panel's slots are grouped into *leaves*, which are blocks of a few consecutive slots. A row
+is at risk over some whole leaves (=), and over parts of a leaf at its head (h) and tail (t). Those
+*ragged* ends are summed directly, one pair of a row and a slot at a time:
 
     slots    . . . . | . . . . | . . . . | . . . . | . . . .
     a row        h h   = = = =   = = = =   = = = =   t
 
-The whole leaves are covered by sweeps. A sweep cuts the leaves into runs; each of its rows is put
-in one leaf, and a running sum carries it to the end of that run, forwards or backwards.
+The whole leaves are covered by *sweeps*, which are cumulative sums over runs of leaves. Each of a
+sweep's rows is put in one leaf, and is carried to the end of that run, forwards or backwards.
 
 - A row at risk from its stratum's first leaf is put in its last, and carried backwards.
 - A row at risk up to its stratum's last leaf is put in its first, and carried forwards.
@@ -18,7 +19,7 @@ in one leaf, and a running sum carries it to the end of that run, forwards or ba
   then the end of one run of 2^j and the start of the next, so it joins two sweeps of such runs.
 
 That is at most two entries for a row, and 2 log2(leaves) sweeps. Each leaf holds a sum for every
-node of the panel, so longer leaves make the sweeps cheaper and the ragged ends dearer.
+node of the panel, so longer leaves make the sweeps cheaper and the ragged ends more costly.
 """
 
 from dataclasses import dataclass
@@ -43,7 +44,7 @@ class Sweep:
     backwards: bool
 
     def accumulate(self, cells: Array, transposed: bool = False) -> None:
-        """Take running sums of `cells`, leaves' nodes by columns, in place."""
+        """Take cumulative sums of `cells` in place. It has a row for each node of each leaf."""
         by_leaf = cells.reshape(len(self.joined), -1)
         if self.backwards != transposed:
             running_sums(by_leaf[::-1], np.roll(self.joined[::-1], 1))

@@ -18,33 +18,37 @@ FEW_COVARIATES = 6  # Up to this many, summing all their products costs less tha
 class Likelihood:
     """The partial likelihood of `design` on `risk_sets`.
 
-    A `rough` one lets typical rows' risks err by that much. It is to steer by, never to report.
+    A positive `risk_tolerance` makes it approximate: typical rows' risks may have that relative
+    error. An approximate likelihood is used only to find starting values, and is never reported.
     """
 
     risk_sets: RiskSets
     design: Design
     efron: bool = True
     direct: bool = False
-    rough: float = 0
+    risk_tolerance: float = 0
 
     def at(self, params: Array, pairs: Array | None = None) -> "Point":
-        """Pass the table of `pairs` if the information will be wanted."""
+        """Evaluate the likelihood at `params`. Pass `pairs()` if the information will be needed."""
         return Point(self, params, pairs)
 
     def typical_information(self) -> Array:
-        """Give a diagonal matrix of about the information's size, with no pass over the rows."""
+        """Return a diagonal matrix of about the information's size, without summing over rows."""
         design, risk_sets = self.design, self.risk_sets
         sizes = risk_sets.episodes.spread[design.covariate] * design.basis.heights[design.function]
         return np.diag(sizes**2 * risk_sets.slot_weights.sum())
 
     def pairs(self) -> Array | None:
-        """Give the table that yields the information in the same pass as the score, if it pays."""
+        """Return the table of the covariates' products, or None if it would not save time.
+
+        With that table, one pass over the rows gives the information as well as the score.
+        """
         pays = self.design.basis.varies.any() and self.design.n_covariates <= FEW_COVARIATES
         return with_pairs(self.risk_sets.ones_and_z) if pays else None
 
 
 class Point(Moments):
-    """The likelihood at `params`. Each quantity is computed when first asked for."""
+    """The likelihood evaluated at `params`. Each quantity is computed when it is first needed."""
 
     def __init__(self, likelihood: Likelihood, params: Array, pairs: Array | None) -> None:
         design = likelihood.design
@@ -55,14 +59,14 @@ class Point(Moments):
             coefficients,
             likelihood.efron,
             likelihood.direct,
-            likelihood.rough,
+            likelihood.risk_tolerance,
             pairs,
         )
         self.design, self.params = design, params
 
     @cached_property
     def failure_functions(self) -> Array:
-        """The basis at each failure."""
+        """The values of the functions of time at each failure."""
         return take(self.design.basis.values, as_slice(self.risk_sets.failure_time))
 
     @cached_property
@@ -89,10 +93,10 @@ class Point(Moments):
 
     @cached_property
     def second_moments(self) -> Array:
-        """The information before the squared means are taken off.
+        """The information before the outer products of the risk-set means are subtracted.
 
-        It takes a sum over the rows for each pair of functions of time, or for each pair of
-        covariates, whichever are fewer: never one for each pair of coefficients.
+        It needs a sum over the rows for each pair of functions of time, or for each pair of
+        covariates, whichever are fewer. It never needs one for each pair of coefficients.
         """
         functions = self.failure_functions
         left, right = self.design.basis.overlapping
@@ -121,9 +125,9 @@ class Point(Moments):
             np.zeros((len(users[f]), len(users[g]))) for f, g in zip(left, right, strict=True)
         ]
         for part in chunks(len(weights), 24):
-            z, own = self.risk_sets.z[part].T, np.ascontiguousarray(weights[part].T)
+            z, pair_weights = self.risk_sets.z[part].T, np.ascontiguousarray(weights[part].T)
             columns = [z[design.covariate[params]] for params in users]
-            for block, weight, f, g in zip(blocks, own, left, right, strict=True):
+            for block, weight, f, g in zip(blocks, pair_weights, left, right, strict=True):
                 block += columns[f] @ (columns[g] * weight).T
         out = np.zeros((len(design), len(design)))
         for block, f, g in zip(blocks, left, right, strict=True):
@@ -131,14 +135,17 @@ class Point(Moments):
         return out
 
     def martingale_residuals(self) -> Array:
-        """Each row's weighted failures, observed minus expected."""
+        """Return each row's observed minus expected number of failures, times its weight."""
         risk_sets = self.risk_sets
         residuals = -self.expected(np.ones((len(risk_sets.failures), 1)))[:, 0]
         residuals[risk_sets.failures] += risk_sets.failure_weights
         return residuals
 
     def score_residuals(self, design: Design | None = None) -> Array:
-        """Each row's weighted share of the score, rows by coefficients: of `design`, if given."""
+        """Return each row's weighted contribution to the score, with a column for each coefficient.
+
+        If `design` is given, the score is for its coefficients.
+        """
         risk_sets, design = self.risk_sets, self.design if design is None else design
         at_failures = take(design.basis.values, as_slice(risk_sets.failure_time))
         observed = self.schoenfeld() * risk_sets.failure_weights[:, None]
@@ -152,7 +159,7 @@ class Point(Moments):
             out[:, batch] = expected[:, len(distinct) :]
             out[:, batch] -= expected[:, position] * risk_sets.z[:, covariate]
             out[risk_sets.failures, batch] += functions * observed[:, covariate]
-            if risk_sets.subdistribution:  # The weights of subdistribution rows are estimates too.
+            if risk_sets.subdistribution:  # The censoring weights are estimates too.
                 steps, centred = (
                     risk_sets.by_slot(a * self.hazard[:, None]) for a in (functions, means)
                 )

@@ -1,4 +1,4 @@
-"""What the risk sets look like under one beta(t): means, covariances and hazard steps."""
+"""The means and covariances of the risk sets, and the hazard increments, at a given beta(t)."""
 
 from functools import cached_property
 from itertools import pairwise
@@ -18,11 +18,12 @@ MOST_COVARIANCES = 500_000_000
 
 
 class Moments:
-    """Risk-set moments at beta(t) = `basis.values @ coefficients`.
+    """The moments of the risk sets at beta(t) = `basis.values @ coefficients`.
 
-    With `efron`, each of a set of tied failures sees a risk set from which a growing
-    fraction of that set is gone. `mean` and `covariance` always use the whole risk set.
-    With the table of `pairs` that `with_pairs` makes, all moments come from one pass.
+    With `efron`, each of a set of tied failures is compared with a risk set from which a growing
+    fraction of that set has been removed. `mean` and `covariance` always use the whole risk set. If
+    `pairs` is the table of products from `with_pairs`, one pass over the rows gives all the
+    moments.
     """
 
     def __init__(
@@ -32,21 +33,29 @@ class Moments:
         coefficients: Array,
         efron: bool,
         direct: bool,
-        rough: float = 0,
+        risk_tolerance: float = 0,
         pairs: Array | None = None,
     ) -> None:
         self.risk_sets, self.basis, self.coefficients = risk_sets, basis, coefficients
         self.risks: RiskMatrix | SubdistributionMatrix = (
             SubdistributionMatrix(
-                risk_sets.episodes, risk_sets.subdistribution, basis, coefficients, direct, rough
+                risk_sets.episodes,
+                risk_sets.subdistribution,
+                basis,
+                coefficients,
+                direct,
+                risk_tolerance,
             )
             if risk_sets.subdistribution
-            else RiskMatrix(risk_sets.episodes, basis, coefficients, direct, rough=rough)
+            else RiskMatrix(
+                risk_sets.episodes, basis, coefficients, direct, risk_tolerance=risk_tolerance
+            )
         )
         self._efron = efron and risk_sets.has_ties
         self._pairs = pairs
 
     def beta(self, times: Array) -> Array:
+        """Return beta(t) at the failure times with these indices."""
         return take(self.basis.values, times) @ self.coefficients
 
     @cached_property
@@ -65,15 +74,16 @@ class Moments:
 
     @property
     def total(self) -> Array:
-        """The summed risk of each slot."""
+        """The total risk in each slot's risk set."""
         return self._sums[:, 0]
 
     @cached_property
     def mean(self) -> Array:
-        """The mean of z over each slot's risk set."""
+        """The risk-weighted mean of z in each slot's risk set."""
         return self._sums[:, 1:] / self._sums[:, :1]
 
     def covariance(self) -> "Covariances":
+        """Return the risk-weighted covariance of z in each slot's risk set."""
         z, mean = self.risk_sets.z, self.mean
         left, right = np.triu_indices(z.shape[1])
         if len(mean) * len(left) > MOST_COVARIANCES:
@@ -100,43 +110,47 @@ class Moments:
         if not self._efron:
             return self.risk_sets.by_failure(self._sums)
         risk_sets = self.risk_sets
-        own = (
+        failing = (
             take(risk_sets.ones_and_z, risk_sets.failures) * np.exp(self.failure_exponents)[:, None]
         )
-        gone = risk_sets.tie_fraction[:, None] * risk_sets.by_failure(risk_sets.by_slot(own))
-        return risk_sets.by_failure(self._sums) - gone
+        removed = risk_sets.tie_fraction[:, None] * risk_sets.by_failure(risk_sets.by_slot(failing))
+        return risk_sets.by_failure(self._sums) - removed
 
     @property
     def failure_total(self) -> Array:
-        """The summed risk that each failure sees."""
+        """The total risk in each failure's risk set, after any correction for ties."""
         return self._failure_sums[:, 0]
 
     @cached_property
     def failure_mean(self) -> Array:
-        """The mean of z that each failure sees."""
+        """The mean of z in each failure's risk set, after any correction for ties."""
         return self._failure_sums[:, 1:] / self._failure_sums[:, :1]
 
     @cached_property
     def failure_share(self) -> Array:
-        """The mean weight of each failure's tied set."""
+        """For each failure, the mean weight of the failures tied with it, itself included."""
         return self.risk_sets.by_failure(self.risk_sets.slot_weights / self.risk_sets.slot_failures)
 
     @cached_property
     def hazard(self) -> Array:
-        """Each failure's share of the baseline hazard step."""
+        """Each failure's contribution to the increment of the baseline hazard."""
         return self.failure_share / self.failure_total
 
     def failure_loglikes(self) -> Array:
+        """Return each failure's contribution to the log partial likelihood."""
         weights = self.risk_sets.failure_weights
-        own = weights * (self.failure_exponents - np.log(weights))
-        return own - self.failure_share * np.log(self.failure_total)
+        numerators = weights * (self.failure_exponents - np.log(weights))
+        return numerators - self.failure_share * np.log(self.failure_total)
 
     @cached_property
     def loglike(self) -> float:
         return float(self.failure_loglikes().sum())
 
     def schoenfeld(self) -> Array:
-        """Each failure's z minus the mean that its tied set sees on average."""
+        """Return the Schoenfeld residuals: each failure's z minus the mean of its risk set.
+
+        With Efron's method, that mean is averaged over the tied failures.
+        """
         risk_sets, mean = self.risk_sets, self.failure_mean
         if self._efron:
             mean = risk_sets.by_failure(risk_sets.by_slot(mean) / risk_sets.slot_failures[:, None])
@@ -149,13 +163,16 @@ class Moments:
         return self.risk_sets.by_slot(self.schoenfeld() * self.risk_sets.failure_weights[:, None])
 
     def slot_variances(self) -> "Covariances":
-        """Give the variance of each slot's summed residual, were its failures independent."""
+        """Return the variance of each slot's total residual, taking its failures as independent."""
         variances = self.covariance()
         variances.packed *= self.risk_sets.slot_weights[:, None]
         return variances
 
     def expected(self, by_failure: Array) -> Array:
-        """For each row, add up its expected weighted failures times `by_failure`."""
+        """For each row, sum over time its expected weighted failures times a function of time.
+
+        `by_failure` holds the values of one or more such functions at each failure.
+        """
         return self._accumulated(by_failure * self.hazard[:, None])
 
     def _accumulated(self, steps: Array) -> Array:
@@ -166,20 +183,20 @@ class Moments:
         return out
 
     @cached_property
-    def subdistribution_sums(self) -> Array:
-        """The subdistribution rows' part of each slot's total, and of its sums of z."""
+    def _competing_sums(self) -> Array:
+        """The part of each slot's total risk and sums of z that comes after competing events."""
         assert isinstance(self.risks, SubdistributionMatrix)
-        return self.risks.later_sums(self.risk_sets.ones_and_z)
+        return self.risks.competing_sums(self.risk_sets.ones_and_z)
 
     def through_censoring(self, steps: Array, z: Array | None = None) -> Array:
-        """Give each row's influence, by way of G, on the sum of risk * steps over all risk sets.
+        """Return each row's influence, through the censoring weights, on a sum over all risk sets.
 
-        `steps` is slots by columns. With `z`, the number of a covariate for each column, each risk
-        is also multiplied by that covariate.
+        The sum is of risk times `steps`, which has a row for each slot. If `z` gives the index of a
+        covariate for each column of `steps`, each risk is also multiplied by that covariate.
         """
         subdistribution = self.risk_sets.subdistribution
         assert subdistribution and isinstance(self.risks, SubdistributionMatrix)
-        by_row, sums = self.risks.later_spread(steps), self.subdistribution_sums
+        by_row, sums = self.risks.competing_spread(steps), self._competing_sums
         if z is None:
             return subdistribution.influence(by_row, steps * sums[:, :1])
         return subdistribution.influence(
@@ -187,7 +204,11 @@ class Moments:
         )
 
     def efron_correction(self, steps: Array) -> Array:
-        """Give each failure's risk times what Efron's method spares it of its slot's `steps`."""
+        """Return the amount by which Efron's method reduces each failing row's risk times `steps`.
+
+        `steps` has a row for each failure. A row that fails is only partly at risk for the failures
+        tied with it, so it accumulates only part of their steps.
+        """
         if not self._efron:
             return np.zeros_like(steps)
         risk_sets = self.risk_sets
@@ -195,14 +216,12 @@ class Moments:
         return (missed.T * np.exp(self.failure_exponents)).T
 
     def information_steps(self, left: Array, right: Array) -> Array:
-        """For pairs of covariates, give each slot's share of the information."""
+        """Return each slot's contribution to the information, for these pairs of covariates."""
         risk_sets = self.risk_sets
         steps = self._sums_of_pairs(left, right) * risk_sets.by_slot(self.hazard)[:, None]
         if self._efron:
-            efron_correction = self.efron_correction(self.hazard)[:, None]
-            steps -= risk_sets.by_slot(
-                products(risk_sets.failure_z, left, right) * efron_correction
-            )
+            correction = self.efron_correction(self.hazard)[:, None]
+            steps -= risk_sets.by_slot(products(risk_sets.failure_z, left, right) * correction)
         means = products(self.failure_mean, left, right) * self.failure_share[:, None]
         return steps - risk_sets.by_slot(means)
 
@@ -221,6 +240,7 @@ class Covariances:
         return self.unpack(take(self.packed, slots))
 
     def entries(self, left: Array, right: Array) -> Array:
+        """Return the entries for these pairs of covariates, with a row for each slot."""
         return self.packed[:, as_slice(self._position[left, right])]
 
     def unpack(self, packed: Array) -> Array:
@@ -228,22 +248,25 @@ class Covariances:
 
 
 def columns_at_once(rows: int) -> int:
-    """Each pass pays once for its risks, so it takes as many columns as little memory allows."""
+    """Return how many columns to sum in one pass over this many `rows`.
+
+    Each pass computes the risks again, so it takes as many columns as a modest memory allows.
+    """
     return max(COLUMNS_AT_ONCE, NUMBERS_AT_ONCE // max(rows, 1))
 
 
 def _triangle(size: int) -> Array:
-    """Give each entry of a symmetric matrix its place in the upper triangle."""
+    """Return the position of each entry of a symmetric matrix in its packed upper triangle."""
     place, (left, right) = np.empty((size, size), dtype=int), np.triu_indices(size)
     place[left, right] = place[right, left] = np.arange(len(left))
     return place
 
 
 def products(values: Array, left: Array, right: Array) -> Array:
-    """Multiply pairs of columns."""
+    """Return the product of columns `left[j]` and `right[j]` of `values`, for each j."""
     out = np.empty((len(values), len(left)))
     starts = np.flatnonzero(run_starts(left) | run_starts(right - np.arange(len(right))))
-    runs = list(pairwise([*starts, len(left)]))  # In each, one column times several in a row.
+    runs = list(pairwise([*starts, len(left)]))  # Each run is one column times adjacent ones.
     for part in chunks(len(values), 2 * len(left)):
         columns = np.ascontiguousarray(values[part].T)
         block = np.empty((len(left), columns.shape[1]))
@@ -254,5 +277,5 @@ def products(values: Array, left: Array, right: Array) -> Array:
 
 
 def with_pairs(ones_and_z: Array) -> Array:
-    """Give 1, z, and the upper triangle of zz', side by side."""
+    """Return a table whose columns are 1, z, and the upper triangle of zz'."""
     return products(ones_and_z, *np.triu_indices(ones_and_z.shape[1]))

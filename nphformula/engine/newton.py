@@ -1,23 +1,26 @@
-"""Newton's method with step control, indifferent to the covariates' units.
+"""Newton's method with step halving, invariant to the units of the covariates.
 
 With U the score, I the information and P any penalty, each iteration proposes
 
-    step = (I + P)^-1 (U - P params),   which promises to raise twice the objective by
-    gain = step' (I + P) step.
+    step = (I + P)^-1 (U - P params),   which is predicted to raise twice the objective by
+    gain = step' (I + P) step,          the squared Newton decrement.
 
-A coefficient is *moving* if its part of the step would visibly change the linear predictor. The
-rules for stopping, in the order in which they are tried:
+A coefficient is *moving* if its part of the step would appreciably change the linear predictor. The
+stopping rules, in the order in which they are tried, are:
 
-1. **Converged.** Nothing is moving, and the gain is negligible or has stalled at rounding level.
-2. **Infinite.** The gain has stalled while a coefficient still moves. Near a finite maximum each
-   gain is about the square of the last. Towards infinity, steps stay the same length and each
-   gain is the last over e. So a tiny gain that is over a tenth of the last tells the two apart.
-3. **Out of iterations.** A moving coefficient is then called infinite only if it is already absurd.
+1. **Converged.** No coefficient is moving, and the gain is negligible or has stalled at the level
+   of rounding error.
+2. **Infinite.** The gain has stalled while a coefficient is still moving. Near a finite maximum
+   each gain is about the square of the last. Towards infinity, steps keep the same length and each
+   gain is the last divided by e. So a tiny gain that is over a tenth of the last indicates
+   divergence.
+3. **Out of iterations.** A moving coefficient is then called infinite only if the log hazard ratio
+   already exceeds `DIVERGED`.
 4. **No ascent.** No fraction of the step raises the objective.
 
-A large cohort is first approached by cheaper means: a fit to a sample of its rows, and then steps
-on a rough likelihood. Those give only the start, which is judged by the same rules. It usually
-meets the first at once, so that one exact pass over the rows is enough.
+For a large cohort, starting values are first found by cheaper means: a fit to a sample of its rows,
+and then steps on an approximate likelihood. The rules are then applied to the exact likelihood. The
+first is usually met at once, so that one exact pass over the rows is enough.
 """
 
 from collections.abc import Callable
@@ -31,20 +34,23 @@ from .threads import one_blas_thread
 
 TOLERANCE = 1e-9  # The last step, in the linear predictor: three digits beyond those reported.
 MOVING = 1e-3  # In the linear predictor: far above a converging step, far below a diverging one.
-FLAT = 1e-9  # A gain, per unit of weight, that is too small to matter to any test.
-SINGULAR = 1e-12  # An eigenvalue of the scaled information that is no more than its rounding.
-ROUNDING = 1e-11  # Of the log-likelihood: by so much a step may seem to lower it.
-LONGEST_STEP = 10.0  # In log hazard ratio. Beyond it the quadratic is no guide; it doubles in use.
-LONGEST_UNTRIED = 2.0  # A rare covariate can take a longer step than this for very little gain.
-RUNAWAY = 50  # A log hazard ratio that no data can tell from infinity.
+FLAT = 1e-9  # A gain, per unit of weight, that is too small to affect any test.
+SINGULAR = 1e-12  # An eigenvalue of the scaled information below this is rounding error.
+ROUNDING = 1e-11  # The relative fall in the log-likelihood that rounding error could explain.
+# The trust radius, as a log hazard ratio. It doubles each time that it shortens a step.
+LONGEST_STEP = 10.0
+# The last step is not evaluated, so it must be short. A rare covariate can take a longer step than
+# this for very little gain.
+LONGEST_FINAL_STEP = 2.0
+DIVERGED = 50  # A log hazard ratio that no data can tell from infinity.
 WARM_START_FAILURES = 8000  # Below this a fit is quick anyway.
 THINNING = 12  # The warm start then costs about half an iteration, and saves two.
-# For each stage of an approach: the error in typical risks, and the step at which it ends. Errors
-# in the risks mostly cancel in the score, and a step leaves an error of about its square.
+# For each approximate stage: the relative error in typical risks, and the step at which it ends.
+# Errors in the risks mostly cancel in the score, and a step leaves an error of about its square.
 STAGES = ((1e-1, 1e-1), (1e-5, 1e-4))
 STAGE_ITERATIONS = 4
-SAMPLE_ROUGHNESS = 1e-2
-SAMPLE_STEP = 0.1  # What it leaves is less than the error of the sample itself.
+SAMPLE_RISK_TOLERANCE = 1e-2
+SAMPLE_STEP = 0.1  # The error that a step this short leaves is less than the sampling error.
 
 
 class SingularError(Exception):
@@ -55,15 +61,16 @@ class SingularError(Exception):
         self.involved = involved
 
 
-class _TooRoughError(Exception):
-    """A rough sum overflows, or is not even positive, as when an outlier is alone at risk."""
+class _ApproximationError(Exception):
+    """An approximate sum overflows or is not positive, as when an outlier is alone at risk."""
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where Newton's method stopped. `diverging` marks coefficients bound for infinity.
+    """The point at which Newton's method stopped.
 
-    `loglike` and `information` are without the penalty.
+    `diverging` marks the coefficients that tend to infinity. `loglike` and `information` do not
+    include the penalty.
     """
 
     params: Array
@@ -86,7 +93,7 @@ def maximise(
 ) -> Maximum:
     """Maximise the log-likelihood minus (params - centre)' penalty (params - centre) / 2.
 
-    With no `start`, a large cohort is approached cheaply.
+    With no `start`, a large cohort gets its starting values from cheap approximate fits.
     """
     size = len(likelihood.design)
     penalty = np.zeros((size, size)) if penalty is None else penalty
@@ -111,14 +118,17 @@ def maximise(
 
 @one_blas_thread()
 def approach(likelihood: Likelihood, guess: Array) -> Array:
-    """Bring a good guess close to the maximum, cheaply. The caller must check that it is there."""
+    """Return coefficients near the maximum, by cheap approximate steps from a good `guess`.
+
+    The caller must check that they are near enough.
+    """
     problem = _Problem(likelihood, likelihood.pairs(), np.zeros((len(guess),) * 2), 0, lambda: None)
     return _approach(problem, guess, len(STAGES) * (STAGE_ITERATIONS + 1), TOLERANCE)[0]
 
 
 @dataclass(frozen=True)
 class _Problem:
-    """What is to be maximised. `pairs` is the likelihood's table, made once for all iterations."""
+    """The objective to be maximised. `pairs` is `likelihood.pairs()`, computed only once."""
 
     likelihood: Likelihood
     pairs: Array | None
@@ -127,37 +137,42 @@ class _Problem:
     on_step: Callable[[], object]
 
     def at(self, params: Array) -> Point:
-        if not self.likelihood.rough:
+        if not self.likelihood.risk_tolerance:
             return self.likelihood.at(params, self.pairs)
         with np.errstate(all="ignore"):
             point = self.likelihood.at(params, self.pairs)
-            if point.risks.bulk_is_extreme:  # The line search turns back from there.
+            if point.risks.typical_risks_overflow:  # The line search will reject this point.
                 return point
             if point.failure_total.min() > 0 and np.isfinite(point.information).all():
                 return point
-        raise _TooRoughError
+        raise _ApproximationError
 
-    def cost(self, params: Array) -> float:
+    def penalty_at(self, params: Array) -> float:
         return float((params - self.centre) @ self.penalty @ (params - self.centre)) / 2
 
 
 def _is_worth_approaching(likelihood: Likelihood) -> bool:
-    """Only panels can be made rough, and constant effects have a single node as it is."""
+    """Return whether steps on an approximate likelihood would save time.
+
+    The approximation uses fewer nodes in each panel, and constant effects need only one anyway.
+    """
     large = len(likelihood.risk_sets.failures) >= WARM_START_FAILURES
-    exact = not likelihood.direct and not likelihood.rough
+    exact = not likelihood.direct and not likelihood.risk_tolerance
     return large and exact and bool(likelihood.design.basis.varies.any())
 
 
 def _approach(problem: _Problem, start: Array, maxiter: int, tolerance: float) -> tuple[Array, int]:
-    """Step towards the maximum on rough likelihoods; give the place and the steps taken."""
+    """Take steps on approximate likelihoods. Return the coefficients and the number of steps."""
     steps = 0
-    for rough, last_step in STAGES:
+    for risk_tolerance, last_step in STAGES:
         if steps == maxiter or last_step < tolerance:
             break
-        stage = replace(problem, likelihood=replace(problem.likelihood, rough=rough))
+        stage = replace(
+            problem, likelihood=replace(problem.likelihood, risk_tolerance=risk_tolerance)
+        )
         try:
             near = _iterate(stage, start, min(STAGE_ITERATIONS, maxiter - steps - 1), last_step)
-        except (SingularError, _TooRoughError):
+        except (SingularError, _ApproximationError):
             continue
         start, steps = near.params, steps + near.iterations + near.converged
         if not near.converged:
@@ -166,10 +181,11 @@ def _approach(problem: _Problem, start: Array, maxiter: int, tolerance: float) -
 
 
 def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: float) -> Maximum:
+    """Take Newton steps until one of the stopping rules in the module's docstring applies."""
     likelihood, penalty, centre = problem.likelihood, problem.penalty, problem.centre
     point = _first_point(problem, start)
     weights = likelihood.risk_sets.failure_weights
-    unit = _units(point)
+    unit = _predictor_scales(point)
     last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
         problem.on_step()
@@ -190,15 +206,15 @@ def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: fl
             diverging=moving,
         )
         length = _length(likelihood, step)
-        settled = not moving.any() and length <= LONGEST_UNTRIED
-        if settled and (stalled or gain <= tolerance**2 * weights.sum()):  # Rule 1.
+        short = not moving.any() and length <= LONGEST_FINAL_STEP
+        if short and (stalled or gain <= tolerance**2 * weights.sum()):  # Rule 1.
             # So short a step cannot change the information, so it needs no evaluation.
             loglike += float(score @ step - step @ information @ step / 2)
             return replace(here, params=params + step, loglike=loglike, converged=True)
         if stalled:  # Rule 2.
             return here
         if iterations == maxiter:  # Rule 3.
-            return replace(here, diverging=moving & (_length(likelihood, params) > RUNAWAY))
+            return replace(here, diverging=moving & (_length(likelihood, params) > DIVERGED))
 
         if length > longest:
             step, longest = step * longest / length, 2 * longest
@@ -209,17 +225,20 @@ def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: fl
         del accepted
 
 
-def _units(point: Point) -> Array:
-    """Give how far a unit of each coefficient moves the linear predictor."""
+def _predictor_scales(point: Point) -> Array:
+    """Return the change in the linear predictor for a unit change in each coefficient."""
     design, risk_sets = point.design, point.risk_sets
     typical = np.sqrt(np.diag(point.second_moments) / risk_sets.failure_weights.sum())
-    # A rare covariate hardly moves the typical row, however far it moves its own.
+    # A rare covariate hardly affects the typical row, however much it affects those that have it.
     heights = design.basis.heights
     return np.maximum(typical, heights[design.function] * risk_sets.span[design.covariate] / 100)
 
 
 def _first_point(problem: _Problem, start: Array | None) -> Point:
-    """Begin at `start` unless the likelihood is flat there, and refuse a singular design."""
+    """Evaluate the likelihood at `start`, or at zero if the information is singular at `start`.
+
+    Raise `SingularError` if it is singular at zero.
+    """
     penalty = problem.penalty
     point = problem.at(np.zeros(len(penalty)) if start is None else start)
     scale = np.sqrt(np.maximum(np.diag(point.second_moments + penalty), 1e-200))
@@ -232,27 +251,36 @@ def _first_point(problem: _Problem, start: Array | None) -> Point:
 
 
 def _line_search(problem: _Problem, params: Array, loglike: float, step: Array) -> Point | None:
-    """Halve the step until the objective does not fall; forty halvings leave only rounding."""
-    lowest = loglike - problem.cost(params) - ROUNDING * abs(loglike)
+    """Halve the step until the objective does not fall, and return that point, or None.
+
+    After forty halvings, only rounding error is left.
+    """
+    lowest = loglike - problem.penalty_at(params) - ROUNDING * abs(loglike)
     for halvings in range(40):
         point = problem.at(params + step / 2**halvings)
-        if point.risks.bulk_is_extreme and not problem.likelihood.direct:
+        if point.risks.typical_risks_overflow and not problem.likelihood.direct:
             if halvings > 5:  # Such a point could only be summed directly, which would take hours.
                 return None
-        elif point.loglike - problem.cost(point.params) >= lowest:
+        elif point.loglike - problem.penalty_at(point.params) >= lowest:
             return point
     return None
 
 
 def _length(likelihood: Likelihood, params: Array) -> float:
-    """Give the largest typical log hazard ratio across the range of any one covariate."""
+    """Return the largest log hazard ratio across the range of any one covariate.
+
+    One that changes with time is summarised by its root mean square.
+    """
     values = likelihood.design.basis.values
     beta = values[:: max(len(values) // 200, 1)] @ likelihood.design.coefficients(params)
     return float((np.sqrt((beta**2).mean(axis=0)) * likelihood.risk_sets.span).max())
 
 
 def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
-    """Fit a systematic sample of a large cohort, which saves half the full iterations."""
+    """Return starting values from a systematic sample of a large cohort, or None.
+
+    They save half of the iterations on the whole cohort.
+    """
     risk_sets = likelihood.risk_sets
     # The sample needs some fifty failures for each coefficient to be a good start.
     if len(risk_sets.failures) < max(WARM_START_FAILURES, 50 * THINNING * len(penalty)):
@@ -263,9 +291,11 @@ def _warm_start(likelihood: Likelihood, penalty: Array) -> Array | None:
     kept = np.where(small, stratum, np.arange(len(risk_sets))) % THINNING == 0
     if kept[risk_sets.failures].sum() < WARM_START_FAILURES / THINNING / 2:
         return None
-    sample = replace(likelihood, risk_sets=risk_sets.subset(kept), rough=SAMPLE_ROUGHNESS)
+    sample = replace(
+        likelihood, risk_sets=risk_sets.subset(kept), risk_tolerance=SAMPLE_RISK_TOLERANCE
+    )
     try:
         maximum = maximise(sample, penalty=penalty / THINNING, maxiter=12, tolerance=SAMPLE_STEP)
-    except (SingularError, _TooRoughError):
+    except (SingularError, _ApproximationError):
         return None
     return maximum.params if maximum.converged else None

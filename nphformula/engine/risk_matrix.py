@@ -13,17 +13,20 @@ from .threads import one_blas_thread
 from .tiles import TiledMap, node_map, slot_map
 
 LARGEST_EXPONENT = 600  # Sums and reciprocals of exp(this) stay well inside a double.
-LARGEST_IN_SINGLES = 40  # The same for single precision, in which all is twice as quick or more.
-ROUGH_ENOUGH = 0.05  # An error beside which single precision loses nothing.
+LARGEST_IN_SINGLES = 40  # The same for single precision, which is at least twice as fast.
+SINGLE_PRECISION_TOLERANCE = 0.05  # From this tolerance up, single precision loses nothing.
 
 
 class RiskMatrix:
-    """The matrix, slots by rows, of exp(offset + beta(t)'z - shift) for rows at risk.
+    """The matrix of risks, exp(offset + beta(t)'z - shift), with a row for each slot.
 
-    It is never formed. `shift` is a number for each slot that keeps its sums in range: zero
-    unless some rows have extreme risks, and then those rows are summed directly. New
-    subjects pass the `shift` of the fit. A `rough` matrix has fewer nodes: typical rows' risks may
-    err by that much.
+    It has a column for each row of the data, and is zero where that row is not at risk. It is never
+    formed: `sums` multiplies by it, and `spread` by its transpose.
+
+    `shift` is a number for each slot that prevents overflow. It is None unless some rows have
+    extreme risks, and those rows are then summed directly. For new subjects, pass the `shift` of
+    the fit. A positive `risk_tolerance` makes the matrix approximate: it uses fewer nodes, and
+    typical rows' risks may have that relative error.
     """
 
     def __init__(
@@ -33,10 +36,10 @@ class RiskMatrix:
         coefficients: Array,
         direct: bool = False,
         shift: Array | None = None,
-        rough: float = 0,
+        risk_tolerance: float = 0,
     ) -> None:
         self.episodes, self._basis, self._given_shift = episodes, basis, shift
-        self.direct, self._rough = direct, rough
+        self.direct, self._risk_tolerance = direct, risk_tolerance
         self._varying = np.flatnonzero(coefficients[basis.varies].any(axis=0))
         self._coefficients = coefficients[:, self._varying]
         constant = basis.values[0] @ coefficients
@@ -52,20 +55,21 @@ class RiskMatrix:
             x = np.matmul(episodes.z[part], to_x, out=self._x[part])
             x[:, 0] += episodes.offset[part]
             bound[part] = np.abs(x) @ largest
-        wild = ~(bound <= LARGEST_EXPONENT)
-        if rough >= ROUGH_ENOUGH and bound.max(initial=0) <= LARGEST_IN_SINGLES:
+        extreme = ~(bound <= LARGEST_EXPONENT)
+        coarse = risk_tolerance >= SINGLE_PRECISION_TOLERANCE
+        if coarse and bound.max(initial=0) <= LARGEST_IN_SINGLES:
             self._x, self._beta = self._x.astype(np.float32), self._beta.astype(np.float32)
-        self._extreme = [tier for tier in episodes.tiers if direct or wild[tier.index].any()]
+        self._extreme = [tier for tier in episodes.tiers if direct or extreme[tier.index].any()]
         self._ordinary = [tier for tier in episodes.tiers if tier not in self._extreme]
 
     @property
-    def bulk_is_extreme(self) -> bool:
+    def typical_risks_overflow(self) -> bool:
         """Whether typical rows, not just outliers, have risks beyond the range of a double."""
         bulk = self.episodes.tiers[0]
         return bulk in self._extreme and bulk.n_pairs > 10_000_000
 
     def exponents(self, rows: Array, slots: Array) -> Array:
-        """Give the logarithms of single entries."""
+        """Return the logarithm of the entry for each pair of one of `rows` and one of `slots`."""
         beta = take(self._beta, self.episodes.slots.time[slots])
         exponents = (take(self._x, rows) * beta) @ np.ones(beta.shape[1])
         return exponents if self.shift is None else exponents - self.shift[slots]
@@ -85,57 +89,57 @@ class RiskMatrix:
 
     @one_blas_thread()
     def sums(self, columns: Array) -> Array:
-        """For each slot, add up risk times `columns` over the rows at risk."""
+        """For each slot, return the sum of risk times `columns` over the rows at risk."""
         columns = columns.astype(self._x.dtype, copy=False)
         out = np.zeros((len(self.episodes.slots), columns.shape[1]), columns.dtype)
         workspace = _Workspace(out)
         for direct in self._short_maps():
-            direct.push(columns, out)
+            direct.add_product(columns, out)
         for panel, layout in self._layouts():
             slots = as_slice(layout.slots)
             local = take(out, slots)
             for direct in self._ragged_maps(layout):
-                direct.push(columns, local)
+                direct.add_product(columns, local)
             if layout.sweeps:
                 total, spare = workspace.cells(panel, layout)
                 for number, sweep in enumerate(layout.sweeps):
                     cells = spare if number else total
                     cells.fill(0)
-                    self._row_map(panel, sweep).push(columns, cells)
+                    self._row_map(panel, sweep).add_product(columns, cells)
                     sweep.accumulate(cells)
                     if number:
                         total += cells
-                self._slot_map(panel, layout).pull(total, local)
+                self._slot_map(panel, layout).add_transposed_product(total, local)
             if not isinstance(slots, slice):
                 out[slots] = local
         out = self._shifted(out)
         for direct in self._extreme_maps():
-            direct.push(columns, out)
+            direct.add_product(columns, out)
         del columns, workspace  # In single precision these are copies, and as large as the data.
         return out.astype(float, copy=False)
 
     @one_blas_thread()
     def spread(self, values: Array) -> Array:
-        """For each row, add up risk times `values` over the slots at which it is at risk."""
+        """For each row, return the sum of risk times `values` over its slots at risk."""
         out = np.zeros((len(self.episodes.z), values.shape[1]), self._x.dtype)
         values, workspace = np.ascontiguousarray(values, out.dtype), _Workspace(out)
         for direct in self._extreme_maps():
-            direct.pull(values, out)
+            direct.add_transposed_product(values, out)
         values = self._shifted(values)
         for direct in self._short_maps():
-            direct.pull(values, out)
+            direct.add_transposed_product(values, out)
         for panel, layout in self._layouts():
             local = take(values, as_slice(layout.slots))
             for direct in self._ragged_maps(layout):
-                direct.pull(local, out)
+                direct.add_transposed_product(local, out)
             if layout.sweeps:
                 total, spare = workspace.cells(panel, layout)
                 total.fill(0)
-                self._slot_map(panel, layout).push(local, total)
+                self._slot_map(panel, layout).add_product(local, total)
             for sweep in layout.sweeps:
                 cells = total if sweep is layout.sweeps[-1] else np.positive(total, out=spare)
                 sweep.accumulate(cells, transposed=True)
-                self._row_map(panel, sweep).pull(cells, out)
+                self._row_map(panel, sweep).add_transposed_product(cells, out)
         return out.astype(float, copy=False)
 
     @cached_property
@@ -146,8 +150,8 @@ class RiskMatrix:
     def _panels(self) -> list[tuple[Tier, Panel]]:
         panels = []
         for tier in (tier for tier in self._ordinary if tier.has_long):
-            reach, typical = tier.reaches(self._varying)
-            limits = (typical, self._rough) if self._rough else (reach,)
+            every, typical = tier.half_axes(self._varying)
+            limits = (typical, self._risk_tolerance) if self._risk_tolerance else (every,)
             panels += [(tier, panel) for panel in self._basis.panels(self._coefficients, *limits)]
         return panels
 
@@ -193,9 +197,9 @@ class RiskMatrix:
 
 
 class _Workspace:
-    """Room for two tables, leaves' nodes by columns, reused from panel to panel.
+    """Memory for two tables with a row for each node of each leaf, reused from panel to panel.
 
-    Touching fresh memory costs as much as the sums that go in it.
+    Writing to newly allocated memory would cost as much as computing the sums.
     """
 
     def __init__(self, like: Array) -> None:

@@ -11,12 +11,14 @@ from .subdistribution import Censoring, SubdistributionRows
 
 
 class RiskSets:
-    """Rows in order of stratum and exit. `order` gives each one's position in the input.
+    """The rows of a fit, in order of stratum and exit. `order` holds their positions in the input.
 
-    `enter` and `leave` count the failure times up to a row's entry and up to its stop, so
-    the row is at risk at the times from `enter` up to `leave`, and fails at `leave - 1`.
-    Weights are positive. Covariates and offsets are centred within strata. With `censoring`, the
-    risk sets are Fine and Gray's, and have `subdistribution` rows.
+    `enter` and `leave` count the failure times up to a row's entry and up to its exit. So the row
+    is at risk at the times from `enter` up to `leave`, and if it fails, it does so at `leave - 1`.
+    Weights are positive. Covariates and offsets are centred within strata.
+
+    With `censoring`, these are Fine and Gray's subdistribution risk sets, and `subdistribution`
+    holds the rows that remain in them after a competing event.
     """
 
     def __init__(
@@ -79,7 +81,7 @@ class RiskSets:
 
     @cached_property
     def tie_fraction(self) -> Array:
-        """For each failure, the share of its tied set that Efron's method has removed."""
+        """For each failure, the fraction of its tied set that Efron's method has removed."""
         before = np.cumsum(self.slot_failures) - self.slot_failures
         position = np.arange(len(self.failures)) - before[self.failure_slot]
         return position / self.slot_failures[self.failure_slot]
@@ -91,7 +93,7 @@ class RiskSets:
         return sum_by(self.failure_slot, by_failure, len(self.slots))
 
     def by_failure(self, by_slot: Array) -> Array:
-        """Give each failure its slot's value."""
+        """Repeat each slot's value for each of its failures."""
         return take(by_slot, self.failure_slot) if self.has_ties else by_slot
 
     def in_input_order(self, by_row: Array) -> Array:
@@ -100,7 +102,10 @@ class RiskSets:
         return out
 
     def at_slots(self, chosen: Array) -> "RiskSets":
-        """Keep the rows, and only some slots. That serves for moments, and not for failures."""
+        """Return the risk sets at the `chosen` slots only, with all the rows.
+
+        The result is valid for risk-set means and covariances, but not for the failures' terms.
+        """
         kept, episodes = copy.copy(self), self.episodes
         kept.slots = Slots(self.slots.stratum[chosen], self.slots.time[chosen], self.slots.n_times)
         first, last = np.searchsorted(chosen, [episodes.first, episodes.last]).astype(np.int32)
@@ -110,7 +115,7 @@ class RiskSets:
         return kept
 
     def with_covariates(self, columns: Array) -> "RiskSets":
-        """Append covariates, whose rows are in the order that these rows have."""
+        """Return these risk sets with further covariates, given in the rows' sorted order."""
         wider, episodes, columns = copy.copy(self), self.episodes, np.array(columns, dtype=float)
         centre, span, spread = _centre(columns, self.stratum)
         wider.ones_and_z = np.hstack([self.ones_and_z, columns])
@@ -126,7 +131,10 @@ class RiskSets:
         return wider
 
     def subset(self, kept: Array) -> "RiskSets":
-        """Keep the rows marked in the order that they have here, on the same failure times."""
+        """Return the risk sets of the `kept` rows, on the same failure times.
+
+        `kept` is a mask over the rows in their sorted order.
+        """
         failed = np.zeros(len(self), dtype=bool)
         failed[self.failures] = True
         columns = (self.z, self.enter, self.leave, failed, self.stratum, self.weights, self.offset)
@@ -145,9 +153,9 @@ class RiskSets:
 
 
 def _centre(z: Array, stratum: Array) -> tuple[Array, Array, Array]:
-    """Centre `z` in place within strata, unmoved by outliers.
+    """Centre `z` in place within strata, using winsorised means so that outliers have no effect.
 
-    Returns the centres, and the typical range and spread of what is left.
+    Return the centres, and the winsorised range and standard deviation of each centred column.
     """
     stride = max(len(z) // 5000, 1)
     count = np.maximum(np.bincount(stratum), 1)

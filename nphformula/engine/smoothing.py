@@ -20,7 +20,7 @@ from .arrays import Array, scaled_inverse
 from .newton import TOLERANCE, Maximum
 
 NULL_SPACE = 2  # No penalty leaves more than a straight line free.
-LOG_RANGE = (-12.0, 14.0)  # Round the weight at which penalty and information are of one size.
+LOG_RANGE = (-12.0, 14.0)  # About the log weight that makes penalty and information equal in size.
 LOG_RANGE_FOR_DF = (-25.0, 25.0)
 MOST_ROUNDS = 70
 # While the weights are still moving, one Newton step for each choice of them is enough.
@@ -44,12 +44,12 @@ class Penalty:
         return self.weight is None and self.df is None
 
     def restricted(self, columns: list[int]) -> "Penalty":
-        """Give the penalty on these columns. Each of the others takes its degree of freedom."""
+        """Return the penalty on these columns alone. Each column left out lowers `df` by one."""
         df = self.df and self.df - (len(self.matrix) - len(columns))
         return replace(self, matrix=self.matrix[np.ix_(columns, columns)], df=df)
 
     def eigenvalues(self) -> Array:
-        """Give the eigenvalues in rising order, with exact zeros for what is not penalised."""
+        """Return the eigenvalues in increasing order, with exact zeros for the null space."""
         used = np.diag(self.matrix) > 0
         scale = np.sqrt(np.diag(self.matrix)[used])
         scaled = np.linalg.eigvalsh(self.matrix[np.ix_(used, used)] / np.outer(scale, scale))
@@ -75,7 +75,10 @@ class PenalisedTerm:
         return np.kron(np.kron(np.eye(before), self.penalties[axis].matrix), np.eye(after))
 
     def eigenvalues(self, axis: int) -> Array:
-        """Give those of `matrix`. All axes share their eigenvectors, which are in one order."""
+        """Return the eigenvalues of `matrix(axis)`.
+
+        All axes have the same eigenvectors, and list them in the same order.
+        """
         before, after = self._beside(axis)
         return np.tile(np.repeat(self.penalties[axis].eigenvalues(), after), before)
 
@@ -84,9 +87,9 @@ class PenalisedTerm:
 
 
 class Smoother:
-    """The weights of some terms' penalties, which `update` chooses again.
+    """The weights (smoothing parameters) of some terms' penalties, which `update` chooses.
 
-    Weights are counted from the one at which a penalty is as large as this `information`.
+    Each weight is relative to the one that makes its penalty as large as `information`.
     """
 
     def __init__(self, terms: Sequence[PenalisedTerm], information: Array) -> None:
@@ -122,16 +125,16 @@ class Smoother:
     def penalty(self) -> Array:
         """The total penalty matrix, over all the coefficients."""
         total = np.zeros((self._size, self._size))
-        for own, matrix, log in zip(
+        for positions, matrix, log in zip(
             self._positions, self._matrices, self._log_weights, strict=True
         ):
-            total[np.ix_(own, own)] += np.exp(log) * matrix
+            total[np.ix_(positions, positions)] += np.exp(log) * matrix
         return total
 
-    def update(self, information: Array, target: Array, noise: float) -> Array:
-        """Choose the weights for the quadratic approximation, and give the estimate under them.
+    def update(self, information: Array, target: Array, design_effect: float) -> Array:
+        """Choose the weights under the quadratic approximation, and return the penalised estimate.
 
-        `noise` is the ratio of the score's variance to the information.
+        `design_effect` is the ratio of the score's variance to the information.
         """
         for number, df in self._target_df.items():
             self._match_df(number, df, information)
@@ -139,24 +142,26 @@ class Smoother:
             self._log_weights[self._estimated] = minimize(
                 self._criterion,
                 self._log_weights[self._estimated],
-                (information, target, noise),
+                (information, target, design_effect),
                 jac=True,
                 bounds=[LOG_RANGE] * len(self._estimated),
                 options={"ftol": 1e-15, "gtol": 1e-9},
             ).x
         return scaled_inverse(information + self.penalty) @ target
 
-    def lighten(self, factor: float) -> None:
-        """Divide the weights that the data chose, which trades variance for less bias."""
+    def undersmooth(self, factor: float) -> None:
+        """Divide the estimated weights by `factor`, for less bias and more variance."""
         self._log_weights[self._estimated] -= np.log(factor)
 
     def _match_df(self, number: int, df: float, information: Array) -> None:
-        own = self._positions[number]
+        """Set the weight of one penalty so that its term has `df` effective degrees of freedom."""
+        positions = self._positions[number]
 
         def excess(log_weight: float) -> float:
             self._log_weights[number] = log_weight
             penalty = self.penalty
-            return len(own) - (scaled_inverse(information + penalty) * penalty)[own].sum() - df
+            df_lost = (scaled_inverse(information + penalty) * penalty)[positions].sum()
+            return len(positions) - df_lost - df
 
         # If no weight gives that many, the nearer end of the range is kept.
         lightest, heaviest = LOG_RANGE_FOR_DF
@@ -164,11 +169,11 @@ class Smoother:
             excess(brentq(excess, lightest, heaviest, xtol=1e-10))
 
     def _criterion(
-        self, log_weights: Array, information: Array, target: Array, noise: float
+        self, log_weights: Array, information: Array, target: Array, design_effect: float
     ) -> tuple[float, Array]:
-        """Give minus twice the log marginal likelihood by Laplace's method, and its gradient:
+        """Return minus twice the log marginal likelihood by Laplace's method, and its gradient:
 
-        log det(I + P) - log det+(P) - target' (I + P)^-1 target / noise,
+        log det(I + P) - log det+(P) - target' (I + P)^-1 target / design_effect,
 
         where det+ is the product of the eigenvalues that are not 0.
         """
@@ -176,10 +181,12 @@ class Smoother:
         weights, curvature = np.exp(self._log_weights), information + self.penalty
         inverse = scaled_inverse(curvature)
         params = inverse @ target
-        value = np.linalg.slogdet(curvature)[1] - params @ target / noise
-        squares = inverse + np.outer(params, params) / noise
+        value = np.linalg.slogdet(curvature)[1] - params @ target / design_effect
+        squares = inverse + np.outer(params, params) / design_effect
         pairs = zip(self._positions, self._matrices, strict=True)
-        gradient = weights * [(matrix * squares[np.ix_(own, own)]).sum() for own, matrix in pairs]
+        gradient = weights * [
+            (matrix * squares[np.ix_(positions, positions)]).sum() for positions, matrix in pairs
+        ]
         for numbers, spectrum in self._spectra:
             eigenvalues = weights[numbers] @ spectrum
             value -= np.log(eigenvalues).sum()
@@ -191,18 +198,19 @@ def maximise_smoothly(
     maximise: Callable[[Array | None, Array, float], Maximum],
     terms: Sequence[PenalisedTerm],
     information: Array,
-    design_effect: Callable[[Maximum, Array], float],
+    design_effect_at: Callable[[Maximum, Array], float],
     exact: bool = True,
 ) -> tuple[Maximum, Array]:
-    """Alternate between fitting and choosing weights; give the fit and its total penalty.
+    """Alternate between fitting and choosing weights. Return the fit and its total penalty matrix.
 
-    `maximise` takes a start, a penalty and a tolerance. `information` need only be of the right
-    size. `design_effect` says how much noisier the score is than the information implies, which
-    is 1 without clusters or sampling weights. A fit that is not `exact` is good enough to compare
-    with others, and stops when the estimates move by less than a twentieth of a standard error.
+    `maximise` takes starting values, a penalty and a tolerance. `information` need only be of the
+    right order of magnitude. `design_effect_at` returns the ratio of the score's variance to the
+    information, which is 1 without clusters or sampling weights. A fit that is not `exact` is good
+    enough to compare with others: it stops when the estimates move by less than a twentieth of a
+    standard error.
     """
     smoother, start, iterations = Smoother(terms, information), None, 0
-    if all(one.weight is not None for term in terms for one in term.penalties.values()):
+    if all(part.weight is not None for term in terms for part in term.penalties.values()):
         return maximise(None, smoother.penalty, TOLERANCE), smoother.penalty
     tolerance = LOOSE_TOLERANCE
     for number in range(MOST_ROUNDS):
@@ -212,16 +220,16 @@ def maximise_smoothly(
         if not maximum.converged:
             break
         target = (maximum.information + penalty) @ maximum.params
-        noise, last = design_effect(maximum, penalty), start
-        start = smoother.update(maximum.information, target, noise)
+        design_effect, last = design_effect_at(maximum, penalty), start
+        start = smoother.update(maximum.information, target, design_effect)
         # A loose fit is one step from where its information was computed, so that step counts.
         move = start - (maximum.params if tolerance == TOLERANCE or last is None else last)
-        squared_errors = move @ maximum.information @ move / noise
-        if tolerance == TOLERANCE and squared_errors < 1e-11:
+        squared_move = move @ maximum.information @ move / design_effect
+        if tolerance == TOLERANCE and squared_move < 1e-11:
             break
-        if last is not None and not exact and squared_errors < 2e-3:
+        if last is not None and not exact and squared_move < 2e-3:
             break
-        if (last is not None and squared_errors < 1e-6) or number >= MOST_LOOSE_ROUNDS:
+        if (last is not None and squared_move < 1e-6) or number >= MOST_LOOSE_ROUNDS:
             tolerance = TOLERANCE
     else:
         maximum = replace(maximum, converged=False)

@@ -1,4 +1,7 @@
-"""Which risk sets are informative, and the inverse roots of their covariances."""
+"""The inverse square roots of the risk sets' covariances, which standardise the residuals.
+
+A risk set is *informative* if its covariance matrix V is positive definite.
+"""
 
 from contextlib import suppress
 from functools import cached_property
@@ -9,13 +12,13 @@ from .arrays import Array, chunks
 from .moments import Moments
 
 SMALLEST_EIGENVALUE = 1e-10
-LARGE = 12  # Covariates from which the risk sets' matrices are most of the work.
+LARGE = 12  # With this many covariates or more, the risk sets' matrices are most of the work.
 
 
 class Standardiser:
-    """V^(-1/2) for each slot, and zero where V is not positive definite.
+    """The matrix V^(-1/2) for each slot, in `roots`. It is zero where V is not positive definite.
 
-    `scale` holds the covariates' standard deviations, which make that test free of units.
+    `scale` holds the covariates' standard deviations, which make that test independent of units.
     """
 
     def __init__(self, moments: Moments, scale: Array) -> None:
@@ -30,7 +33,7 @@ class Standardiser:
             if roots is not None and _are_far_from_singular(roots, scale):
                 self.informative[part], self.roots.packed[part] = True, covariance.pack(roots)
             else:
-                self.informative[part] = kept = _exceeds_floor(matrices, scale)
+                self.informative[part] = kept = _are_informative(matrices, scale)
                 self.roots.packed[part][kept] = covariance.pack(inverse_root(matrices[kept]))
         self.counts = moments.risk_sets.slot_weights * self.informative
 
@@ -41,15 +44,19 @@ class Standardiser:
 
 
 def _are_far_from_singular(roots: Array, scale: Array) -> bool:
-    """No eigenvalue of a scaled V is less than one over the sum of squares of its scaled root."""
+    """Return whether these inverse roots prove that every V is safely positive definite.
+
+    No eigenvalue of a scaled V is less than one over the sum of squares of its scaled inverse root.
+    """
     return float(np.vdot(roots, roots)) * scale.max() ** 2 < 1 / SMALLEST_EIGENVALUE
 
 
-def _exceeds_floor(matrices: Array, scale: Array) -> Array:
+def _are_informative(matrices: Array, scale: Array) -> Array:
+    """Mark the matrices whose eigenvalues, after scaling, all exceed `SMALLEST_EIGENVALUE`."""
     margins = matrices / np.outer(scale, scale)
     margins -= SMALLEST_EIGENVALUE * np.eye(len(scale))
     if len(scale) >= LARGE:
-        with suppress(np.linalg.LinAlgError):  # LAPACK is quicker, but can only judge them all.
+        with suppress(np.linalg.LinAlgError):  # LAPACK is quicker, but tests them all at once.
             np.linalg.cholesky(margins)
             return np.ones(len(margins), dtype=bool)
     return _positive_definite(margins)
@@ -67,7 +74,7 @@ def _positive_definite(matrices: Array) -> Array:
 
 
 def inverse_root(matrices: Array) -> Array:
-    """Give the symmetric inverse roots of a stack of positive definite matrices."""
+    """Return the symmetric inverse square roots of a stack of positive definite matrices."""
     if matrices.shape[1] == 1 or not len(matrices):
         return 1 / np.sqrt(matrices)
     roots = _roots_near_mean(matrices)
@@ -75,13 +82,13 @@ def inverse_root(matrices: Array) -> Array:
 
 
 def _roots_near_mean(matrices: Array) -> Array | None:
-    """Correct the mean's root until XVX = I for each V, or give up.
+    """Return each V's inverse root X by iterating from that of their mean, or None if that fails.
 
     In a large cohort successive risk sets hardly differ, and this is several times faster than a
-    decomposition of each. On the mean's axes, let V = S^2 + E and X = 1 / S + D, with S diagonal.
-    With W = VX - S = S^2 D + E X, the misfit XVX - I is W / S + D S + D W, and a change d in D
-    changes it by about S d + d S. All of these are small, so single precision serves large
-    matrices, to about 1e-8 in X.
+    decomposition of each. In the mean's eigenbasis, let V = S^2 + E and X = 1 / S + D, with S
+    diagonal. With W = VX - S = S^2 D + E X, the residual XVX - I is W / S + D S + D W, and a change
+    d in D changes it by about S d + d S. All of these are small, so single precision is enough for
+    large matrices, to about 1e-8 in X.
     """
     count, size = matrices.shape[:2]
     if count * size < 300 or count < 4:
@@ -91,7 +98,7 @@ def _roots_near_mean(matrices: Array) -> Array | None:
     if not values[0] > (1e-3 if size < LARGE else 1e-6) * values[-1]:
         return None
     root, deviations = (vectors / np.sqrt(values)) @ vectors.T, np.sqrt(np.diag(mean))
-    # Strong correlations would cancel on those axes, and take digits with them.
+    # Strong correlations would cancel in that basis, with a loss of precision.
     mild = (deviations @ np.abs(vectors) / np.sqrt(values)).max() < 30
     kind, tolerance = (np.float32, 1e-8) if size >= LARGE and mild else (np.float64, 1e-13)
     unit = np.sqrt(values[0] * values[-1])
@@ -99,25 +106,25 @@ def _roots_near_mean(matrices: Array) -> Array | None:
     back, rows = np.ascontiguousarray(axes.T), np.repeat(sizes, size).reshape(size, size)
     columns, response = np.ascontiguousarray(rows.T), 1 / (rows + rows.T)
 
-    gap = np.multiply(matrices - mean, 1 / unit, out=np.empty(matrices.shape, kind))
-    gap = back @ _times(gap, axes)
-    fixed = gap * (1 / columns)
-    misfit = fixed * (1 / rows)
-    change, last = misfit * -response, _largest(misfit)
+    difference = np.multiply(matrices - mean, 1 / unit, out=np.empty(matrices.shape, kind))
+    difference = back @ _times(difference, axes)
+    fixed = difference * (1 / columns)
+    residual = fixed * (1 / rows)
+    change, last = residual * -response, _largest(residual)
     floor = max(tolerance, last * np.finfo(kind).eps)
     if not last < 0.2:
         return None
     while True:
-        product = gap @ change
+        product = difference @ change
         product += fixed
-        product += np.multiply(change, rows * rows, out=misfit)
-        np.matmul(change, product, out=misfit)
-        misfit += np.multiply(product, 1 / rows, out=product)
-        misfit += np.multiply(change, columns, out=product)
-        error = _largest(misfit)
+        product += np.multiply(change, rows * rows, out=residual)
+        np.matmul(change, product, out=residual)
+        residual += np.multiply(product, 1 / rows, out=product)
+        residual += np.multiply(change, columns, out=product)
+        error = _largest(residual)
         if error > max(last / 3, floor):
             return None
-        change -= np.multiply(misfit, response, out=misfit)
+        change -= np.multiply(residual, response, out=residual)
         if error * error <= floor * last:  # It falls at a steady rate, so this step was the last.
             break
         last = error
@@ -127,7 +134,7 @@ def _roots_near_mean(matrices: Array) -> Array | None:
 
 
 def _times(stack: Array, matrix: Array) -> Array:
-    """Multiply in one product, which is quicker than one for each of the stack."""
+    """Multiply each matrix of a stack by `matrix`, in one product, which is quicker than many."""
     return (stack.reshape(-1, len(matrix)) @ matrix).reshape(stack.shape)
 
 
@@ -138,14 +145,14 @@ def _largest(values: Array) -> float:
 def _roots_by_eigenvalues(matrices: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     # LAPACK finds small eigenvalues only to the precision of the largest.
-    sound = values[:, 0] > 1e-6 * values[:, -1]
-    if not sound.all():
-        values[~sound], vectors[~sound] = _jacobi(matrices[~sound])
+    accurate = values[:, 0] > 1e-6 * values[:, -1]
+    if not accurate.all():
+        values[~accurate], vectors[~accurate] = _jacobi(matrices[~accurate])
     return vectors / np.sqrt(values)[:, None, :] @ vectors.swapaxes(1, 2)
 
 
 def _jacobi(matrices: Array) -> tuple[Array, Array]:
-    """Diagonalise by plane rotations, which keep every eigenvalue's digits in any units."""
+    """Diagonalise by Jacobi rotations, which find even the smallest eigenvalues accurately."""
     a = np.ascontiguousarray(matrices.transpose(1, 2, 0))
     vectors = np.repeat(np.eye(len(a))[:, :, None], len(matrices), axis=2)
     for _ in range(30):
@@ -153,8 +160,9 @@ def _jacobi(matrices: Array) -> tuple[Array, Array]:
         for i, j in zip(*np.triu_indices(len(a), 1), strict=True):
             if (a[i, j] ** 2 <= 1e-30 * a[i, i] * a[j, j]).all():
                 continue
-            rotated, gap = True, a[j, j] - a[i, i]
-            tangent = 2 * a[i, j] / (gap + np.copysign(np.hypot(gap, 2 * a[i, j]) + 1e-300, gap))
+            rotated, difference = True, a[j, j] - a[i, i]
+            root = np.copysign(np.hypot(difference, 2 * a[i, j]) + 1e-300, difference)
+            tangent = 2 * a[i, j] / (difference + root)
             cosine = 1 / np.hypot(1, tangent)
             for rows in (a, a.swapaxes(0, 1), vectors):
                 rows[i], rows[j] = (

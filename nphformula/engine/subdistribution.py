@@ -1,13 +1,14 @@
-"""Fine and Gray's risk sets, in which a row that fails of another cause lingers.
+"""Fine and Gray's subdistribution risk sets, which keep a row after its competing event.
 
-Such a row, failing at T, stays at risk at each later failure time s with the weight
+A row that fails of another cause at time T stays at risk at each later failure time s, with the
+inverse-probability-of-censoring weight
 
     G(s-) / G(T-),
 
-its chance of not having been censored meanwhile. G is the Kaplan-Meier curve of censoring, over
-all strata, with failures counted as at risk of censoring at their own time. The weight is a factor
-for the row times a factor for the slot. So the subdistribution rows are one more `RiskMatrix`, over
-episodes that last to the end of each stratum, and no row is expanded.
+which is its probability of not having been censored in between. G is the Kaplan-Meier estimate of
+the censoring distribution, over all strata, with failures counted as at risk of censoring at their
+own time. The weight is a factor for the row times a factor for the slot. So these rows need only
+one more `RiskMatrix`, over episodes that last to the end of each stratum, and no row is expanded.
 """
 
 from dataclasses import dataclass, replace
@@ -23,17 +24,19 @@ from .risk_matrix import RiskMatrix
 
 @dataclass(frozen=True, kw_only=True)
 class Censoring:
-    """The Kaplan-Meier curve of censoring, with each row's and each failure time's place in it.
+    """The Kaplan-Meier estimate G of the censoring distribution.
 
-    `leaving` and `at_risk` are weights at each distinct censoring time. A place counts those times
-    that come strictly before. `weights`, `competing`, `censored` and `place` are by row.
+    `leaving` and `at_risk` are the weights censored and at risk at each distinct censoring time.
+    `place` counts the censoring times strictly before each row's exit, and `time_place` those
+    strictly before each failure time. `censored`, `competing` and `weights` have an entry for each
+    row.
     """
 
     leaving: Array
     at_risk: Array
     time_place: Array
     place: Array
-    last: Array  # For each row, the censoring times up to and with its own time.
+    last: Array  # For each row, the number of censoring times at or before its exit.
     censored: Array
     competing: Array
     weights: Array
@@ -42,7 +45,7 @@ class Censoring:
     def of(
         cls, stop: Array, failed: Array, competing: Array, weights: Array, times: Array
     ) -> "Censoring":
-        """`times` are those of the failures of interest."""
+        """Estimate G from the rows. `times` are the failure times of the cause of interest."""
         censored = ~(failed | competing)
         grid = np.unique(stop[censored])
         last = count_up_to(grid, stop)
@@ -61,44 +64,52 @@ class Censoring:
         )
 
     def take(self, rows: Array) -> "Censoring":
-        """Choose or reorder rows, keeping the curve."""
+        """Select or reorder the rows, without estimating G again."""
         by_row = ("place", "last", "censored", "competing", "weights")
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     @property
     def log_curve(self) -> Array:
-        """The logarithm of G at each place. It reaches 0 only when no one is left to weigh."""
+        """The logarithm of G, before the first censoring time and after each one.
+
+        G reaches 0 only when no row is left to be weighted.
+        """
         kept = np.maximum(1 - self.leaving / self.at_risk, 1e-100)
         return np.append(0, np.cumsum(np.log(kept)))
 
 
 class SubdistributionRows:
-    """The later episodes of the `rows` that fail of another cause, given everyone's `own`."""
+    """The `rows` that have a competing event, with their `episodes` at risk after it.
 
-    def __init__(self, own: Episodes, stratum: Array, censoring: Censoring) -> None:
+    `observed` holds the episodes of all rows up to their exits. A row's weight at a later slot is
+    its `row_factor` times the slot's `slot_factor`.
+    """
+
+    def __init__(self, observed: Episodes, stratum: Array, censoring: Censoring) -> None:
         self.censoring, log_curve = censoring, censoring.log_curve
         self.rows = np.flatnonzero(censoring.competing)
         self._row_place = censoring.place[self.rows]
-        self._slot_place = censoring.time_place[own.slots.time]
+        self._slot_place = censoring.time_place[observed.slots.time]
         self.row_factor = np.exp(-log_curve[self._row_place])
         self.slot_factor = np.exp(log_curve[self._slot_place])
         self.episodes = Episodes(
-            slots=own.slots,
-            z=take(own.z, self.rows),
-            offset=own.offset[self.rows] - log_curve[self._row_place],
-            first=own.last[self.rows],
-            last=own.slots.locate(stratum[self.rows] + 1, np.zeros(1, dtype=int)),
-            spread=own.spread,
+            slots=observed.slots,
+            z=take(observed.z, self.rows),
+            offset=observed.offset[self.rows] - log_curve[self._row_place],
+            first=observed.last[self.rows],
+            last=observed.slots.locate(stratum[self.rows] + 1, np.zeros(1, dtype=int)),
+            spread=observed.spread,
         )
 
     def influence(self, by_row: Array, by_slot: Array) -> Array:
-        """Give every row's influence, through G, on a sum over pairs of a subdistribution row and a slot.
+        """Return every row's influence, through the estimate of G, on a weighted sum.
 
-        `by_row` and `by_slot` hold that sum's terms, added up in each of those two ways. A pair's
-        weight has the factor 1 - d[j] / Y[j] for each censoring time j between its row and its
-        slot. So the pairs that involve j add up to
+        The sum is over the pairs of a row with a competing event and a later slot. `by_row` and
+        `by_slot` hold its terms, totalled by row and by slot. A pair's weight has the factor 1 -
+        d[j] / Y[j] for each censoring time j between its row and its slot. So the terms that
+        involve j add up to
 
-            q[j] = (the terms of rows that lingered by j) - (the terms of slots up to j),
+            q[j] = (the terms of rows with a competing event by j) - (the terms of slots up to j),
 
         and row i's influence is -w[i] times the sum over j of
 
@@ -117,32 +128,40 @@ class SubdistributionRows:
 
 
 class SubdistributionMatrix:
-    """A `RiskMatrix` with subdistribution rows: the sum of one for each kind of episode.
+    """The counterpart of `RiskMatrix` for subdistribution risk sets.
 
-    Each has its own shift against overflow, and they are brought to the larger.
+    It is the sum of two such matrices: one for the observed episodes, and one for the episodes
+    after competing events. Each has its own shift against overflow, and both are rescaled to the
+    larger.
     """
 
     def __init__(
         self,
-        own: Episodes,
+        observed: Episodes,
         subdistribution: SubdistributionRows,
         basis: Basis,
         coefficients: Array,
         direct: bool,
-        rough: float,
+        risk_tolerance: float,
     ) -> None:
-        self._own = RiskMatrix(own, basis, coefficients, direct, rough=rough)
-        self._later = RiskMatrix(subdistribution.episodes, basis, coefficients, direct, rough=rough)
+        self._observed = RiskMatrix(
+            observed, basis, coefficients, direct, risk_tolerance=risk_tolerance
+        )
+        self._competing = RiskMatrix(
+            subdistribution.episodes, basis, coefficients, direct, risk_tolerance=risk_tolerance
+        )
         self._rows, self._slot_factor = subdistribution.rows, subdistribution.slot_factor[:, None]
-        self.direct, self.bulk_is_extreme = direct, self._own.bulk_is_extreme
+        self.direct, self.typical_risks_overflow = direct, self._observed.typical_risks_overflow
 
     @cached_property
     def _shifts(self) -> Array | None:
-        """The two shifts, with none that counts where no row lingers."""
-        if self._own.shift is None and self._later.shift is None:
+        """The two matrices' shifts. The second is -inf at slots where it has no rows at risk."""
+        if self._observed.shift is None and self._competing.shift is None:
             return None
-        later, zeros = self._later.episodes, np.zeros(len(self._slot_factor))
-        shifts = np.array([zeros if m.shift is None else m.shift for m in (self._own, self._later)])
+        later, zeros = self._competing.episodes, np.zeros(len(self._slot_factor))
+        shifts = np.array(
+            [zeros if m.shift is None else m.shift for m in (self._observed, self._competing)]
+        )
         shifts[1, covering(later.first, later.last, len(zeros)) == 0] = -np.inf
         return shifts
 
@@ -150,29 +169,32 @@ class SubdistributionMatrix:
     def shift(self) -> Array | None:
         return None if self._shifts is None else self._shifts.max(axis=0)
 
-    def _brought(self, by_slot: Array, kind: int) -> Array:
+    def _rescaled(self, by_slot: Array, kind: int) -> Array:
         if self._shifts is None:
             return by_slot
         return by_slot * np.exp(self._shifts[kind] - self.shift)[:, None]
 
     def exponents(self, rows: Array, slots: Array) -> Array:
-        """Give the logarithms of single entries, without the weight that subdistribution adds."""
-        exponents = self._own.exponents(rows, slots)
+        """Return the logarithms of single entries, without the censoring weights."""
+        exponents = self._observed.exponents(rows, slots)
         if self._shifts is None:
             return exponents
         return exponents + (self._shifts[0] - self.shift)[slots]
 
-    def later_sums(self, columns: Array) -> Array:
-        return self._brought(self._later.sums(take(columns, self._rows)) * self._slot_factor, 1)
+    def competing_sums(self, columns: Array) -> Array:
+        """Return the part of `sums` that comes from episodes after competing events."""
+        return self._rescaled(
+            self._competing.sums(take(columns, self._rows)) * self._slot_factor, 1
+        )
 
-    def later_spread(self, values: Array) -> Array:
-        """Give the subdistribution rows' part of `spread`, for those rows alone."""
-        return self._later.spread(self._brought(values * self._slot_factor, 1))
+    def competing_spread(self, values: Array) -> Array:
+        """Return the part of `spread` that comes after competing events, for those rows alone."""
+        return self._competing.spread(self._rescaled(values * self._slot_factor, 1))
 
     def sums(self, columns: Array) -> Array:
-        return self._brought(self._own.sums(columns), 0) + self.later_sums(columns)
+        return self._rescaled(self._observed.sums(columns), 0) + self.competing_sums(columns)
 
     def spread(self, values: Array) -> Array:
-        out = self._own.spread(self._brought(values, 0))
-        out[self._rows] += self.later_spread(values)
+        out = self._observed.spread(self._rescaled(values, 0))
+        out[self._rows] += self.competing_spread(values)
         return out

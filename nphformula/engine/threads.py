@@ -12,8 +12,8 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 
-class _Hold:
-    """The limit is for the whole process, so nested and concurrent computations share it."""
+class _SharedLimit:
+    """The state of the limit, which is process-wide and so shared by all running computations."""
 
     lock = threading.Lock()
     holders = 0
@@ -25,7 +25,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _give_up_control() -> None:
+def _release_ownership() -> None:
     """Let any thread set the limit next: the last computation to end may not be the first.
 
     From threadpoolctl 3.8, other threads are ignored until the one that set it leaves a block.
@@ -36,16 +36,17 @@ def _give_up_control() -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _Hold.lock:
-        if not _Hold.holders:
-            _Hold.restore = _controller().limit(limits=1).restore_original_limits
-            _give_up_control()
-        _Hold.holders += 1
+    """Limit BLAS to one thread until the last computation that asked for the limit ends."""
+    with _SharedLimit.lock:
+        if not _SharedLimit.holders:
+            _SharedLimit.restore = _controller().limit(limits=1).restore_original_limits
+            _release_ownership()
+        _SharedLimit.holders += 1
     try:
         yield
     finally:
-        with _Hold.lock:
-            _Hold.holders -= 1
-            if not _Hold.holders:
-                _Hold.restore()
-                _give_up_control()
+        with _SharedLimit.lock:
+            _SharedLimit.holders -= 1
+            if not _SharedLimit.holders:
+                _SharedLimit.restore()
+                _release_ownership()

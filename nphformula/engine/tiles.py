@@ -1,9 +1,12 @@
-"""Linear maps that are built a cache-sized tile at a time and never stored."""
+"""Linear maps that are built one tile at a time and never stored.
+
+A *tile* is a block of the matrix that is small enough to stay in the processor's cache. A map's
+columns are called its sources, and its rows its targets.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,23 +16,25 @@ from .arrays import CACHED_ELEMENTS, Array, Index, add_at, as_slice, chunks, ran
 
 @dataclass(frozen=True)
 class Tile:
-    """A run of `entries` for each of the distinct `sources`, aimed at some of the `targets`.
+    """One block of a matrix, which maps the distinct `sources` to the `targets`.
 
-    With no `aims`, every source reaches every target; or if `entries` has three axes, leaves by
-    sources by nodes, every node of its leaf.
+    A sparse block has `entries`, `indices` and `indptr` as in SciPy's compressed formats, with a
+    run of entries for each source. With no `indices` the block is dense. If `entries` has three
+    axes (leaves by sources by nodes), it is block diagonal, and maps each source to the nodes of
+    its leaf.
     """
 
     sources: Index
     targets: slice
     entries: Array
-    aims: Array | None = None
-    run_ends: Array | None = None
+    indices: Array | None = None
+    indptr: Array | None = None
 
-    def matrix(self, transposed: bool) -> Any:
-        if self.run_ends is None:
+    def matrix(self, transposed: bool) -> Array | sparse.csr_array | sparse.csc_array:
+        if self.indptr is None:
             return self.entries if transposed else self.entries.T
-        parts = (self.entries.ravel(), self.aims, self.run_ends)
-        shape = (len(self.run_ends) - 1, self.targets.stop - self.targets.start)
+        parts = (self.entries.ravel(), self.indices, self.indptr)
+        shape = (len(self.indptr) - 1, self.targets.stop - self.targets.start)
         if transposed:
             return sparse.csr_array(parts, shape=shape)
         return sparse.csc_array(parts, shape=shape[::-1])
@@ -44,17 +49,17 @@ class Tile:
 
 @dataclass(frozen=True)
 class TiledMap:
-    """A matrix from sources to targets, whose tiles `build` makes from `parts`."""
+    """A matrix from sources to targets. `build` makes the tile for each of the `parts`."""
 
     parts: Iterable[slice]
     build: Callable[[slice], Tile]
 
-    def push(self, values: Array, out: Array) -> None:
+    def add_product(self, values: Array, out: Array) -> None:
         """Add the matrix times `values` to `out`."""
         for tile in map(self.build, self.parts):
             out[tile.targets] += tile.times(take(values, tile.sources), transposed=False)
 
-    def pull(self, values: Array, out: Array) -> None:
+    def add_transposed_product(self, values: Array, out: Array) -> None:
         """Add the transpose times `values` to `out`."""
         for tile in map(self.build, self.parts):
             add_at(out, tile.sources, tile.times(values[tile.targets], transposed=True))
@@ -63,7 +68,7 @@ class TiledMap:
 def node_map(
     sources: Array, leaf: Array, nodes: int, entries: Callable[[Index], Array]
 ) -> TiledMap:
-    """Map each source to the nodes of its leaf. `leaf` is sorted."""
+    """Return the map from each source to the nodes of its leaf. `leaf` must be sorted."""
     whole = as_slice(sources)
 
     def build(part: slice) -> Tile:
@@ -71,16 +76,19 @@ def node_map(
         targets = slice(int(leaves[0]) * nodes, (int(leaves[-1]) + 1) * nodes)
         if leaves[0] == leaves[-1]:
             return Tile(index, targets, entries(index))
-        own_nodes = np.arange(targets.stop - targets.start, dtype=np.int32).reshape(-1, nodes)
-        aims = own_nodes.take(leaves - leaves[0], axis=0).ravel()
-        run_ends = np.arange(0, aims.size + 1, nodes, dtype=np.int32)
-        return Tile(index, targets, entries(index), aims, run_ends)
+        leaf_nodes = np.arange(targets.stop - targets.start, dtype=np.int32).reshape(-1, nodes)
+        indices = leaf_nodes.take(leaves - leaves[0], axis=0).ravel()
+        indptr = np.arange(0, indices.size + 1, nodes, dtype=np.int32)
+        return Tile(index, targets, entries(index), indices, indptr)
 
     return TiledMap(list(chunks(len(sources), max(nodes, 4))), build)
 
 
 def slot_map(leaf: Array, size: int, nodes: int, entries: Callable[[Index], Array]) -> TiledMap:
-    """Do the same for slots. Leaves that each hold `size` of them make a stack of dense blocks."""
+    """Return the map from each slot to the nodes of its leaf.
+
+    Leaves that each hold `size` slots are treated as a stack of dense blocks, which is faster.
+    """
     uneven, count = node_map(np.arange(len(leaf)), leaf, nodes, entries), len(leaf) // size
     full = count * size
     if size == 1 or not count or leaf[full - 1] != count - 1:
@@ -102,7 +110,7 @@ class Pairs:
     def __init__(self, rows: Array, first: Array, last: Array) -> None:
         kept = np.flatnonzero(last > first)
         span = slice(int(kept[0]), int(kept[-1]) + 1) if len(kept) else slice(0, 0)
-        # A few rows with no pair cost less than copying the others to close the gaps.
+        # Keeping a few rows that have no pairs costs less than copying the others without them.
         close = 2 * len(kept) > span.stop - span.start and isinstance(sorting(first[span]), slice)
         chosen = span if close else kept[sorting(first[kept])]
         self.rows, self.first = as_slice(rows[chosen]), first[chosen]
@@ -113,27 +121,33 @@ class Pairs:
         self.parts = [slice(*pair) for pair in pairwise([*np.unique(marks).tolist(), len(ends)])]
 
     def exponents(self, part: slice, x: Array, beta: Array) -> tuple[Array, Array]:
-        """Give the slot of each pair in `part`, and its row of `x` times its row of `beta`."""
+        """Return the slot of each pair in `part`, and its linear predictor x'beta.
+
+        `x` has a row for each row of the data, and `beta` a row for each slot.
+        """
         lengths = self.lengths[part]
         slots = ranges(self.first[part], lengths)
-        own = np.repeat(take(x, _part_of(self.rows, part)), lengths, axis=0)
-        own *= beta.take(slots, axis=0)
-        return slots, own @ np.ones(x.shape[1], x.dtype)
+        terms = np.repeat(take(x, _part_of(self.rows, part)), lengths, axis=0)
+        terms *= beta.take(slots, axis=0)
+        return slots, terms @ np.ones(x.shape[1], x.dtype)
 
     def risk_map(self, x: Array, beta: Array, shift: Array | None = None) -> TiledMap:
-        """Map rows to slots by exp(x'beta - shift), with `beta` and `shift` given by slot."""
+        """Return the map from rows to slots with entries exp(x'beta - shift).
+
+        `beta` and `shift` have a row for each slot.
+        """
 
         def build(part: slice) -> Tile:
             slots, exponents = self.exponents(part, x, beta)
             if shift is not None:
-                # Only a new subject can pass the cap; its survival is zero either way.
+                # Only a new subject can exceed the cap; its survival is zero either way.
                 exponents = np.minimum(exponents - shift[slots], 300)
             targets = slice(int(slots[0]), int(slots.max()) + 1)
-            run_ends = np.zeros(part.stop - part.start + 1, dtype=np.int32)
-            np.cumsum(self.lengths[part], out=run_ends[1:])
-            aims = np.subtract(slots, targets.start, dtype=np.int32)
+            indptr = np.zeros(part.stop - part.start + 1, dtype=np.int32)
+            np.cumsum(self.lengths[part], out=indptr[1:])
+            indices = np.subtract(slots, targets.start, dtype=np.int32)
             risks = np.exp(exponents, out=exponents)
-            return Tile(_part_of(self.rows, part), targets, risks, aims, run_ends)
+            return Tile(_part_of(self.rows, part), targets, risks, indices, indptr)
 
         return TiledMap(self.parts, build)
 
@@ -145,5 +159,5 @@ def _part_of(index: Index, part: slice) -> Index:
 
 
 def sorting(values: Array) -> Index:
-    """Give the order that sorts `values`, at no cost if they are sorted."""
+    """Return the index that sorts `values`, which is a plain slice if they are sorted already."""
     return slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)

@@ -1,4 +1,4 @@
-"""Large fits are approached on rough likelihoods, which must leave no trace in the answer."""
+"""Large fits are approached on approximate likelihoods, which must leave no trace in the answer."""
 
 from dataclasses import replace
 from unittest import mock
@@ -41,7 +41,7 @@ def test_a_large_fit_takes_one_exact_pass_over_its_rows():
         mock.patch.object(RiskMatrix, "spread") as spread,
     ):
         assert model.fit().converged
-    assert sum(not call.args[0]._rough for call in sums.call_args_list) == 1
+    assert sum(not call.args[0]._risk_tolerance for call in sums.call_args_list) == 1
     assert not spread.called
 
 
@@ -66,8 +66,8 @@ def test_troubles_are_named_as_they_are_in_small_fits():
         TVPHReg.from_formula("Surv(time, status) ~ x1:t + first", data).fit()
 
 
-@pytest.mark.parametrize("rough", [rough for rough, _ in newton.STAGES])
-def test_a_rough_likelihood_is_as_close_as_it_says(rough):
+@pytest.mark.parametrize("risk_tolerance", [risk_tolerance for risk_tolerance, _ in newton.STAGES])
+def test_an_approximate_likelihood_is_as_close_as_it_says(risk_tolerance):
     fit = awkward_model("plain", 3000).fit()._fit
-    point = replace(fit.likelihood, rough=rough).at(fit.estimate.params)
-    assert 0 < np.abs(point.total / fit.point.total - 1).max() < rough
+    point = replace(fit.likelihood, risk_tolerance=risk_tolerance).at(fit.estimate.params)
+    assert 0 < np.abs(point.total / fit.point.total - 1).max() < risk_tolerance

@@ -91,7 +91,7 @@ def test_risks_beyond_the_range_of_a_double_are_shifted(direct):
 def test_smooth_shapes_take_few_panels_and_no_direct_sums():
     t = np.arange(1, 20_001) / 20_000
     basis = Basis(t, np.column_stack([SHAPES[name](t) for name in ("step", "log", "linear")]))
-    panels = basis.panels(np.diag([0.8, -0.3, 0.6]), reach=np.full(3, 6.0))
+    panels = basis.panels(np.diag([0.8, -0.3, 0.6]), half_axes=np.full(3, 6.0))
     assert len(panels) <= 8
     assert all(panel.nodes is not None for panel in panels)
 
