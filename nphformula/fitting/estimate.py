@@ -1,4 +1,4 @@
-"""The coefficients of a model, their covariance, and what is to be said of them."""
+"""Estimate a model's coefficients and their covariance, and warn of problems with the fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,11 +24,15 @@ MAXITER = 50
 
 @dataclass(frozen=True)
 class Estimate:
-    """The outcome of a fit, free of any row of the data.
+    """The estimated coefficients with their covariance. It holds no rows of the data.
 
-    `design_effect` is the mean ratio of robust to model-based variance: 1 if not robust.
-    `infinite` marks the coefficients that may be infinite. A fit saved in format 1 is
-    `conditional_only`: it goes on giving the intervals that it gave, which take shapes as known.
+    `covariance` is the one that is reported, and `model_covariance` the inverse of the penalised
+    information. `edf` holds each coefficient's effective degrees of freedom. `design_effect` is the
+    mean ratio of robust to model-based variance, or 1 if the fit is not robust. `infinite` marks
+    the coefficients that may be infinite.
+
+    A fit saved in format 1 is `conditional_only`: it still gives the intervals that it gave then,
+    which treat the shapes as known in advance.
     """
 
     params: Array
@@ -53,7 +57,7 @@ class Estimate:
 
     @property
     def trouble(self) -> str:
-        """The warning that it did not converge."""
+        """The text of the warning that the fit did not converge."""
         return next(text for text in self.warnings if "did not converge" in text)
 
     @property
@@ -66,36 +70,37 @@ class Estimate:
 
     @cached_property
     def prior_covariance(self) -> Array:
-        """The part of a robust covariance that comes from the penalty, not from the units."""
+        """The part of a robust covariance that comes from the penalty rather than the data."""
         return self.design_effect * self.model_covariance @ self.penalty @ self.model_covariance
 
 
 @dataclass(frozen=True)
 class Units:
-    """What is independent: `number` gives each row's unit, in the risk sets' order.
+    """The independent units of a robust variance: clusters, subjects or single rows.
 
-    A row that stands for several subjects, its `copies`, has the influence of them all. Their
-    squares add up to its square over their number.
+    `number` gives each row's unit, in the risk sets' order. With frequency weights, `copies` is the
+    number of subjects that each row stands for. The row's influence is then the sum of theirs, so
+    the sum of their squares is its square divided by `copies`.
     """
 
     number: Array
     copies: Array | None = None
 
     def sum(self, by_row: Array) -> Array:
-        """Add up the rows' influences in each unit, scaled so that their squares can be added."""
+        """Return each unit's total influence, scaled so that the squares add up to the variance."""
         if self.copies is not None:
             by_row = by_row / np.sqrt(self.copies)[:, None]
         return sum_by(self.number, by_row, int(self.number.max()) + 1)
 
 
 def score_variance(point: Point, units: Units, design: Design | None = None) -> Array:
-    """Give the robust variance of the score: the sum of squares of the units' shares."""
+    """Return the robust variance of the score: the sum of squares of the units' contributions."""
     scores = units.sum(point.score_residuals(design))
     return scores.T @ scores
 
 
 def design_effect(information: Array, penalty: Array, variance: Array) -> float:
-    """Give the mean ratio of the score's `variance` to what the information implies."""
+    """Return the mean ratio of the score's robust `variance` to its model-based variance."""
     if variance is information or not len(information):
         return 1.0
     inverse = scaled_inverse(information + penalty)
@@ -110,7 +115,7 @@ def estimate_of(
     start: Array | None,
     maxiter: int,
 ) -> Estimate:
-    """Maximise the likelihood. The covariance is robust if there are `units`."""
+    """Maximise the likelihood and return the estimate. With `units`, the covariance is robust."""
     direct = model.spec.options.direct
     likelihood = model.likelihood(direct)
 
@@ -124,16 +129,16 @@ def estimate_of(
         if model.spec.description.repeats and model.data.independent is None:
             warn(model.spec.description.repeats)
         maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at)
-        _warn_of_trouble(maximum, model.spec.effects.names)
+        _warn_if_not_converged(maximum, model.spec.effects.names)
     inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
-    noise, covariance = design_effect(maximum.information, penalty, variance), inverse
+    inflation, covariance = design_effect(maximum.information, penalty, variance), inverse
     if units is not None:
-        covariance = inverse @ (variance + noise * penalty) @ inverse
+        covariance = inverse @ (variance + inflation * penalty) @ inverse
         least = 1 if units.copies is not None else model.data.weights.mean()
-        covariance += max(noise, least) * _unbounded_part(inverse, maximum.diverging)
-        with recorded_warnings() as collapsed:
+        covariance += max(inflation, least) * _unbounded_part(inverse, maximum.diverging)
+        with recorded_warnings() as sparse_warnings:
             warn_of_sparse_groups(model, units.number, covariance / least, inverse)
-        warnings += collapsed
+        warnings += sparse_warnings
     return Estimate(
         params=maximum.params,
         covariance=covariance,
@@ -141,7 +146,7 @@ def estimate_of(
         loglike=maximum.loglike,
         penalty=penalty,
         edf=1 - np.diag(inverse @ penalty),
-        design_effect=noise,
+        design_effect=inflation,
         cov_type="cluster" if n_clusters else "nonrobust" if units is None else "robust",
         n_clusters=n_clusters,
         converged=maximum.converged,
@@ -153,9 +158,10 @@ def estimate_of(
 
 
 def _unbounded_part(covariance: Array, infinite: Array) -> Array:
-    """Give the huge variance along which coefficients run off, which a sandwich would lose.
+    """Return the part of the model-based `covariance` that lies in the directions of divergence.
 
-    The residuals vanish there with the information, and their ratio looks like a small error.
+    The sandwich estimator loses this huge variance. The residuals vanish there along with the
+    information, and their ratio would look like a small standard error.
     """
     scale = np.sqrt(np.diag(covariance)[infinite])
     values, vectors = np.linalg.eigh(
@@ -218,13 +224,14 @@ def _check_clusters(count: int | None, coefficients: int) -> None:
         )
 
 
-def _warn_of_trouble(maximum: Maximum, names: list[str]) -> None:
+def _warn_if_not_converged(maximum: Maximum, names: list[str]) -> None:
     if maximum.diverging.any():
         warn(
             f"The coefficient of {listing(np.array(names)[maximum.diverging])} may be infinite: "
             "the likelihood keeps rising as it grows, as when one group's failures all precede "
-            "the other's. It did not converge, and its estimate and error mean nothing. Its "
-            "one-sided limit and its p-value come from the profile likelihood."
+            "the other's. The fit did not converge, and this coefficient's estimate and standard "
+            "error are meaningless. Its one-sided limit and its p-value come from the profile "
+            "likelihood."
         )
     elif not maximum.converged:
         warn(

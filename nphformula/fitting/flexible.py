@@ -1,11 +1,14 @@
-"""The flexible fit: the same model, with no shape assumed for the effects whose shapes were chosen.
+"""The flexible fit, which gives post-selection intervals by assuming none of the chosen shapes.
 
-A chosen shape is seldom the true one, and its own intervals are narrowest just where it forces
-the answer. So intervals come from this fit, which makes no choice. It needs one pass over the
-rows: the likelihood is expanded round the chosen fit, and refitted only if that is too far off.
+A shape chosen from the data is seldom the true one, and its intervals are narrowest just where the
+shape, rather than the data, determines the estimate. So intervals come from a second fit, in which
+each such effect is piecewise linear in time, with the prior in `engine.curve_prior`. It needs one
+pass over the rows: the likelihood is replaced by its quadratic expansion about the chosen fit, and
+the model is refitted only if that is too inaccurate.
 
-Where the data chose a covariate's form too, a line or a logarithm gets back the curve that the
-search rejected, with no penalty, and a smooth curve is penalised less than the chosen one.
+The data may have chosen a covariate's functional form too. A linear or logarithmic term then gets
+back, with no penalty, the curve that the search rejected, and a smooth curve is penalised less than
+in the chosen fit.
 """
 
 from dataclasses import dataclass, replace
@@ -31,17 +34,20 @@ from ..formula.timescale import as_rank, inclusive
 from .estimate import Estimate, Units, design_effect, score_variance
 
 NAME = "flexible"
-CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # Many flexible covariates get fewer cells each.
+CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # A cell is the interval between two knots.
 EARLY = (1 / 4, 1 / 2)  # Further knots in the first cell, where effects change fastest.
 REFITS = 3
-TOLERATED = 0.35  # An error in the expansion, in standard errors.
-FREE_PARTS = 3  # Of s(x), the line and the two smoothest curves. The rest keep their shapes.
-UNDERSMOOTHING = 4  # The factor by which a chosen curve's penalty is lightened.
+TOLERATED = 0.35  # The error allowed in the quadratic expansion, in standard errors.
+FREE_PARTS = 3  # In s(x), only the line and the two smoothest curves become flexible in time.
+UNDERSMOOTHING = 4  # The factor by which a chosen curve's penalty is divided.
 
 
 @dataclass(frozen=True)
 class BrokenLine(Shape):
-    """Straight lines between the knots, and level outside them. Coefficients are its values."""
+    """A piecewise linear function of time, which is constant outside its knots.
+
+    Its coefficients are its values at the knots.
+    """
 
     def __call__(self, t: Array) -> Array:
         place = np.interp(t, self.knots, np.arange(len(self.knots)))
@@ -55,19 +61,24 @@ class BrokenLine(Shape):
 
 
 def flexible_covariates(spec: Specification) -> list[int]:
-    """Give the covariates whose shapes, or whose smoothness, the data chose."""
+    """Return the indices of the covariates whose shape in time or smoothness the data chose."""
     terms, shapes = covariate_terms(spec), spec.effects.shapes
     smooth = {text for text, shape in shapes.items() if shape.penalty}
-    found = {block.covariate for block in spec.effects.blocks if block.shape in smooth}
-    found |= {j for term in spec.searched for j in terms.get(term, [])}
+    flexible = {block.covariate for block in spec.effects.blocks if block.shape in smooth}
+    flexible |= {j for term in spec.searched for j in terms.get(term, [])}
     smooths = [text for text, variable in spec.coding.variables.items() if variable.is_smooth]
     parts = (covariate.parts for covariate in spec.coding.covariates)
-    found -= {j for j, own in enumerate(parts) if any(own.get(s, 0) >= FREE_PARTS for s in smooths)}
-    return sorted(found) if spec.scale.t[0] < spec.scale.t[-1] else []
+    flexible -= {
+        j for j, part in enumerate(parts) if any(part.get(s, 0) >= FREE_PARTS for s in smooths)
+    }
+    return sorted(flexible) if spec.scale.t[0] < spec.scale.t[-1] else []
 
 
 def linked_covariates(spec: Specification, covariates: list[int]) -> list[list[int]]:
-    """Group the positions in `covariates` of those that another coding of a factor would mix."""
+    """Group the covariates that would be mixed if a factor had another reference level.
+
+    Return the groups as lists of positions in `covariates`.
+    """
     coding, groups = spec.coding, list[tuple[set[str], list[int]]]()
     for position, j in enumerate(covariates):
         texts, members = (
@@ -81,26 +92,30 @@ def linked_covariates(spec: Specification, covariates: list[int]) -> list[list[i
     linked = []
     for texts, members in groups:
         has_factor = any(coding.variables[text].levels for text in texts)
-        linked += [sorted(members)] if has_factor else [[one] for one in members]
+        linked += [sorted(members)] if has_factor else [[member] for member in members]
     return linked
 
 
 def _axes(z: Array, covariates: list[int], groups: list[list[int]], information: Array) -> Array:
-    """Combine linked covariates in a way that does not depend on any factor's reference level.
+    """Return combinations of the linked covariates that do not depend on any reference level.
 
-    The information on their constant effects, and the covariance of their distinct rows, change
-    alike under a change of coding. So their generalised eigenvectors are the same contrasts.
+    A change of coding transforms the information on their constant effects and the covariance of
+    their distinct rows in the same way. So the generalised eigenvectors of those two matrices are
+    the same contrasts under any coding.
     """
     axes = np.eye(len(covariates))
     for group in (group for group in groups if len(group) > 1):
         distinct = pd.DataFrame(z[:, np.array(covariates)[group]]).drop_duplicates()
-        own = np.ix_(group, group)
-        axes[own] = eigh(information[own], np.cov(distinct, rowvar=False))[1]
+        block = np.ix_(group, group)
+        axes[block] = eigh(information[block], np.cov(distinct, rowvar=False))[1]
     return axes
 
 
 def _knots(spec: Specification, covariates: list[int]) -> Array:
-    """Place knots at failure times: evenly among the failures, and on both sides of each step."""
+    """Return the indices of the failure times that are to be knots.
+
+    They are spread evenly among the failures, with one more on each side of each step.
+    """
     t, shares = spec.scale.t, as_rank(spec.scale).t
     cells = int(np.clip(MOST_KNOTS // len(covariates), FEWEST_CELLS, CELLS))
     wanted = np.append(np.arange(cells + 1), EARLY) / cells
@@ -112,7 +127,7 @@ def _knots(spec: Specification, covariates: list[int]) -> Array:
 
 
 def _with_broken_lines(spec: Specification, covariates: list[int], knots: Array) -> Effects:
-    """Keep the other covariates' blocks, and add a broken line for each of these."""
+    """Return the model's effects, with a broken line as the shape of each of these covariates."""
     line = BrokenLine(NAME, [f"[{number + 1}]" for number in range(len(knots))], knots)
     kept = [block for block in spec.effects.blocks if block.covariate not in covariates]
     names = spec.coding.names
@@ -131,7 +146,10 @@ def _with_broken_lines(spec: Specification, covariates: list[int], knots: Array)
 
 
 def _expansion(point: Point, design: Design, covariates: list[int]) -> tuple[Array, Array]:
-    """Write the log-likelihood near `point` as b' target - b' information b / 2, in `design`."""
+    """Return the information and target of the log-likelihood's quadratic expansion about `point`.
+
+    The expansion is b' target - b' information b / 2, in the coefficients b of `design`.
+    """
     kept, old = ~np.isin(point.design.covariate, covariates), len(point.design)
     both = point.design.joined(design, np.arange(kept.sum(), len(design)))
     score, information = extended_expansion(point, both)
@@ -140,12 +158,15 @@ def _expansion(point: Point, design: Design, covariates: list[int]) -> tuple[Arr
     return information[np.ix_(wanted, wanted)], target[wanted]
 
 
-def _is_far(point: Point, design: Design, mean: Array, covariance: Array, axes: Array) -> bool:
-    """Whether the expansion errs by a sizeable part of a standard error, for more than a moment.
+def _expansion_is_inaccurate(
+    point: Point, design: Design, mean: Array, covariance: Array, axes: Array
+) -> bool:
+    """Return whether the expansion's error at `mean` is too large at over 5% of the failure times.
 
-    It is judged along the `axes`, which are combinations of the covariates.
-    A move d in an effect leaves an error of d^2 / 2 times the covariate's deviation and skewness.
-    The risk sets' skewness is taken to be within 1 of that of the failures.
+    The error is compared with the standard error along each of the `axes`, which are combinations
+    of the covariates. A change d in an effect leaves an error of d^2 / 2 times the covariate's
+    standard deviation and skewness. The skewness in the risk sets is taken to be within 1 of that
+    among the failures.
     """
     times = (np.arange(0.5, 100) / 100 * len(design.basis.t)).astype(int)
     functions, z, inverse = design.at(times), point.risk_sets.failure_z @ axes, np.linalg.inv(axes)
@@ -155,30 +176,31 @@ def _is_far(point: Point, design: Design, mean: Array, covariance: Array, axes: 
     lengths = spread + np.abs((z * z * z).sum(axis=0)) / np.maximum((z * z).sum(axis=0), 1e-200)
     for j, length in enumerate(lengths):
         factors = inverse[j, design.covariate]
-        own = factors != 0
-        errors = deviations(functions[:, own] * factors[own], covariance[np.ix_(own, own)])
-        if np.mean(moves[:, j] ** 2 / 2 * length > TOLERATED * errors) > 0.05:
+        used = factors != 0
+        se = deviations(functions[:, used] * factors[used], covariance[np.ix_(used, used)])
+        if np.mean(moves[:, j] ** 2 / 2 * length > TOLERATED * se) > 0.05:
             return True
     return False
 
 
-def _shortfall(variance: Array, information: Array, floor: Array) -> Array:
-    """Give what linked lines' robust `variance` lacks, in the directions where it is too small.
+def _variance_deficit(variance: Array, information: Array, floor: Array) -> Array:
+    """Return the matrix to add to linked curves' robust score `variance` where it is too small.
 
-    Where a group has no failures for a while, its residuals are all small whatever the truth, and
-    a sandwich takes that for precision. So no direction gets less than the information times the
-    lines' mean design effect. Directions are those in which the posterior is uncorrelated.
+    Where a group has no failures for a while, its residuals are all small whatever the true effect,
+    and the sandwich estimator mistakes that for precision. So in no direction may the variance be
+    less than the information times the curves' mean design effect. The directions are those in
+    which the posterior is uncorrelated.
     """
     least = design_effect(information, floor, variance) * information
     root = square_root(information + floor)
     inverse = np.linalg.pinv(root, hermitian=True)
-    gaps, directions = np.linalg.eigh(inverse @ (least - variance) @ inverse)
-    loadings = root @ directions * np.sqrt(np.maximum(gaps, 0))
+    deficits, directions = np.linalg.eigh(inverse @ (least - variance) @ inverse)
+    loadings = root @ directions * np.sqrt(np.maximum(deficits, 0))
     return loadings @ loadings.T
 
 
 def _with_rejected_curves(model: CoxModel) -> CoxModel:
-    """Give each curved part that a search rejected a constant effect."""
+    """Return the model with the curves that a search rejected, as effects constant in time."""
     wider, effects = model.widened(), model.spec.effects
     added = [
         Block(
@@ -191,11 +213,12 @@ def _with_rejected_curves(model: CoxModel) -> CoxModel:
 
 
 def _covariate_penalty(
-    spec: Specification, information: Array, target: Array, noise: float
+    spec: Specification, information: Array, target: Array, inflation: float
 ) -> Array:
-    """Give the penalties of terms such as s(x), over the coefficients of the flexible `spec`.
+    """Return the penalty matrix of terms such as s(x), for the coefficients of the flexible `spec`.
 
-    They bear on each broken line's mean. Their weights are chosen as if those lines were level.
+    The penalties apply to each broken line's mean. Their weights are chosen as if those lines were
+    constant.
     """
     blocks = [
         replace(block, shape=None, names=block.names[:1]) if block.shape == NAME else block
@@ -213,8 +236,8 @@ def _covariate_penalty(
     level_information = levels.T @ information @ levels
     smoother = Smoother(terms, level_information)
     for _ in range(3):  # Weights that are set by their df depend a little on each other.
-        smoother.update(level_information, levels.T @ target, noise)
-    smoother.lighten(UNDERSMOOTHING if spec.chosen_forms else 1)
+        smoother.update(level_information, levels.T @ target, inflation)
+    smoother.undersmooth(UNDERSMOOTHING if spec.chosen_forms else 1)
     return (levels / counts) @ smoother.penalty @ (levels / counts).T
 
 
@@ -222,11 +245,11 @@ def _covariate_penalty(
 def fit_flexibly(
     model: CoxModel, chosen: Estimate, point: Point, units: Units
 ) -> tuple[CoxModel, Estimate]:
-    """Give the flexible model and its estimate. `point` is the `chosen` estimate's."""
+    """Return the flexible model and its estimate. `point` is the likelihood at the `chosen` fit."""
     covariates, model = flexible_covariates(model.spec), _with_rejected_curves(model)
     spec, curves = model.spec, len(model.design) - len(chosen.params)
     if curves or not chosen.converged:
-        # Where a fit stopped without converging, the likelihood is flat and says nothing.
+        # Where a fit stopped without converging the likelihood is flat, so expand it about 0.
         params = np.pad(chosen.params, (0, curves)) * chosen.converged
         point = model.likelihood(chosen.direct).at(params)
     knots = _knots(spec, covariates)
@@ -238,38 +261,43 @@ def fit_flexibly(
     lines, infinite = positions.reshape(len(covariates), -1), np.zeros(len(design), dtype=bool)
     smoothing = _covariate_penalty(model.spec, information, target, chosen.design_effect)
     groups, axes = linked_covariates(spec, covariates), np.eye(len(spec.coding.covariates))
-    axes[np.ix_(covariates, covariates)] = own_axes = _axes(
+    axes[np.ix_(covariates, covariates)] = flexible_axes = _axes(
         model.data.z, covariates, groups, information_on_levels(information, lines)
     )
-    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information + smoothing, own_axes)
+    prior = CurvePrior(as_rank(spec.scale).t[knots], lines, information + smoothing, flexible_axes)
     floor = prior.floor + smoothing
     added = np.zeros_like(information)
     for refits in range(REFITS + 1):
         variance = information
         if chosen.robust:
             variance = score_variance(point, units, design)
-            for own in (np.ix_(*[lines[group].ravel()] * 2) for group in groups):
-                added[own] = _shortfall(variance[own], information[own], floor[own])
+            for block in (np.ix_(*[lines[group].ravel()] * 2) for group in groups):
+                added[block] = _variance_deficit(variance[block], information[block], floor[block])
             variance += added
-        noise = design_effect(information, floor, variance)
-        posterior = prior.posterior(information + smoothing, target, noise)
-        settled = not _is_far(point, design, posterior.mean, posterior.within, axes)
-        if refits == REFITS or (settled and (refits or chosen.converged)):
+        inflation = design_effect(information, floor, variance)
+        posterior = prior.posterior(information + smoothing, target, inflation)
+        accurate = not _expansion_is_inaccurate(
+            point, design, posterior.mean, posterior.within, axes
+        )
+        if refits == REFITS or (accurate and (refits or chosen.converged)):
             break
-        # The prior's floor ignores each line's level, and the smoothing bears on nothing else.
+        # The prior's floor ignores each line's level, and the smoothing penalises only that.
         centre = posterior.centre.copy()
         centre[lines] -= centre[lines].mean(axis=1, keepdims=True)
         maximum = maximise(likelihood, posterior.mean, floor, tolerance=1e-3, centre=centre)
         point, infinite = likelihood.at(maximum.params), maximum.diverging
         information, target = maximum.information, point.score + maximum.information @ point.params
 
-    # The penalty that would leave the posterior's covariance, given how it responds to the score.
-    response = posterior.within / noise
+    # Find the penalty under which a penalised fit would have the posterior's covariance and the
+    # same response to the score.
+    response = posterior.within / inflation
     curvature = scaled_inverse(response)
-    penalty = curvature - information + (curvature @ posterior.between @ curvature + added) / noise
+    penalty = (
+        curvature - information + (curvature @ posterior.between @ curvature + added) / inflation
+    )
     covariance = posterior.within + posterior.between
     if chosen.robust:
-        covariance += response @ (variance - noise * information) @ response
+        covariance += response @ (variance - inflation * information) @ response
     estimate = replace(
         chosen,
         params=posterior.mean,
@@ -277,7 +305,7 @@ def fit_flexibly(
         model_covariance=response,
         penalty=penalty,
         edf=np.diag(response @ information).copy(),
-        design_effect=noise,
+        design_effect=inflation,
         infinite=infinite,
     )
     return model, estimate

@@ -1,7 +1,6 @@
 """Check that fits to imputed data sets are of one model, whose coefficients can be pooled."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,14 @@ from .fit import Fit
 
 
 def require_one_model(fits: Sequence[Fit]) -> None:
+    """Raise an error that names the first difference between the fits' models, if there is one."""
     for number, fit in enumerate(fits[1:], start=2):
-        if fault := _difference(fits[0].spec, fit.spec) or _difference_in_rows(fits[0], fit):
-            raise NPHError(f"Fits 1 and {number} cannot be pooled: {fault}")
+        if difference := _difference(fits[0].spec, fit.spec) or _difference_in_rows(fits[0], fit):
+            raise NPHError(f"Fits 1 and {number} cannot be pooled: {difference}")
 
 
 def _difference(a: Specification, b: Specification) -> str | None:
+    """Return a clause that says how two specifications differ, or None if they can be pooled."""
     if a.effects.names != b.effects.names:
         odd = sorted(set(a.effects.names) ^ set(b.effects.names))
         how = f"only one has {listing(odd)}" if odd else "they are in another order"
@@ -51,16 +52,18 @@ def _difference(a: Specification, b: Specification) -> str | None:
 
 
 def _difference_in_coding(a: Specification, b: Specification) -> str | None:
-    interacting = {text for own in term_factors(a).values() if len(own) > 1 for text in own}
-    for text, one in a.coding.variables.items():
+    interacting = {
+        text for factors in term_factors(a).values() if len(factors) > 1 for text in factors
+    }
+    for text, variable in a.coding.variables.items():
         other = b.coding.variables[text]
-        if one.levels != other.levels:
+        if variable.levels != other.levels:
             return f"their terms differ, as {text} has other levels in each."
         # A shift changes no coefficient, unless it is multiplied by another covariate.
         name, arguments = as_call(text)
         if name == "center" and text not in interacting and not as_call(arguments[0])[0]:
             continue
-        if not _same(one.expression.learned, other.expression.learned):
+        if not _same(variable.expression.learned, other.expression.learned):
             return (
                 f"their terms differ, as {text} learned other knots or another scale from each "
                 "data set. Give it fixed numbers, as in bs(x, knots=[50], lower_bound=20, "
@@ -70,10 +73,12 @@ def _difference_in_coding(a: Specification, b: Specification) -> str | None:
 
 
 def _difference_in_rows(a: Fit, b: Fit) -> str | None:
-    """Find a variable such as x / np.std(x), of a column that was imputed."""
+    """Describe any variable, such as x / np.std(x), whose scale depends on imputed values."""
     for part in a.spec.predictors if a.model.has_rows and b.model.has_rows else []:
-        one, other = (fit.data.frame[columns_of([part])].reset_index(drop=True) for fit in (a, b))
-        if part.text in a.spec.not_replayable and not one.equals(other):
+        first, second = (
+            fit.data.frame[columns_of([part])].reset_index(drop=True) for fit in (a, b)
+        )
+        if part.text in a.spec.not_replayable and not first.equals(second):
             return (
                 f"their terms differ, as {part.text} gives a row a value that depends on the other "
                 "rows, and those differ. Give it fixed numbers, as in I((x - 50) / 10)."
@@ -81,12 +86,12 @@ def _difference_in_rows(a: Fit, b: Fit) -> str | None:
     return None
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
-    a, b = np.asarray(a), np.asarray(b)
-    if a.dtype.kind == b.dtype.kind == "f" and a.shape == b.shape:
-        return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0)))
-    return bool(np.array_equal(a, b))
+    x, y = np.asarray(a), np.asarray(b)
+    if x.dtype.kind == y.dtype.kind == "f" and x.shape == y.shape:
+        return bool(np.allclose(x, y, rtol=1e-9, atol=1e-12 * np.abs(x).max(initial=0)))
+    return bool(np.array_equal(x, y))

@@ -1,7 +1,8 @@
-"""Find the groups with so few failures that their robust errors are far too small.
+"""Warn of groups with so few failures that their robust standard errors are far too small.
 
-The sandwich estimates a score's variance by the squares of its parts. A group's parts add up to 0
-at the estimate, so if one subject or cluster is the whole group, its part is 0 whatever the truth.
+The sandwich estimator takes the variance of the score from the squares of the units' contributions.
+A group's contributions add up to 0 at the estimate. So if one subject or cluster is the whole
+group, its contribution is 0 whatever the true effect.
 """
 
 import numpy as np
@@ -14,12 +15,16 @@ from ..engine.arrays import Array
 from ..errors import counted, listing, warn
 from ..formula.levels import plain_level
 
-FEW_UNITS = 5  # With failures, in one group.
-SHRUNKEN = 0.6  # The ratio of robust to model-based variance below which the first is distrusted.
+FEW_UNITS = 5  # A group is sparse if fewer of its subjects or clusters than this have failures.
+LEAST_RATIO = 0.6  # A sparse group is reported if robust over model-based variance is below this.
 
 
 def warn_of_sparse_groups(model: CoxModel, unit: Array, robust: Array, model_based: Array) -> None:
-    """`unit` is in the risk sets' order, and `robust` is for weights with a mean of 1."""
+    """Warn of each categorical term with a sparse group whose robust variance is too small.
+
+    `unit` numbers each row's subject or cluster, in the risk sets' order. `robust` and
+    `model_based` are covariances of the coefficients, the first for weights with a mean of 1.
+    """
     spec, data, design = model.spec, model.data, model.design
     failures = np.flatnonzero(data.failed)
     unit = data.risk_sets.in_input_order(unit)[failures]
@@ -36,17 +41,17 @@ def warn_of_sparse_groups(model: CoxModel, unit: Array, robust: Array, model_bas
             continue
         rows = []
         for rare in np.flatnonzero(sizes < FEW_UNITS):
-            gap = np.zeros(data.z.shape[1])
-            gap[columns] = z[group == rare][0] - z[group != rare].mean(axis=0)
-            gradient = gap[design.covariate] * means
-            if gradient @ robust @ gradient < SHRUNKEN * gradient @ model_based @ gradient:
+            contrast = np.zeros(data.z.shape[1])
+            contrast[columns] = z[group == rare][0] - z[group != rare].mean(axis=0)
+            gradient = contrast[design.covariate] * means
+            if gradient @ robust @ gradient < LEAST_RATIO * gradient @ model_based @ gradient:
                 rows.append((failures[np.argmax(group == rare)], sizes[rare]))
         if rows:
-            warn(_collapse_in_words(model, term, rows))
+            warn(_message(model, term, rows))
 
 
-def _collapse_in_words(model: CoxModel, term: str, groups: list[tuple[int, int]]) -> str:
-    """Each group is given by one of its rows, and its number of units with failures."""
+def _message(model: CoxModel, term: str, groups: list[tuple[int, int]]) -> str:
+    """Return the warning. Each group is one of its rows and its number of units with failures."""
     variables, (rows, sizes) = model.spec.coding.variables, zip(*groups, strict=True)
     values = [
         map(
@@ -55,11 +60,12 @@ def _collapse_in_words(model: CoxModel, term: str, groups: list[tuple[int, int]]
         )
         for text in term_factors(model.spec)[term]
     ]
-    levels = [own[0] if len(own) == 1 else own for own in zip(*values, strict=True)]
+    levels = [level[0] if len(level) == 1 else level for level in zip(*values, strict=True)]
     noun = "subject" if model.data.cluster is None else "cluster"
     return (
         f"Where {term} is {listing(levels)}, the failures are in no more than "
         f"{counted(max(sizes), noun)}. With so few failures the robust (sandwich) variance "
-        "collapses, and the intervals of comparisons with that group are far too narrow. Merge it "
-        "with another, or take them from a fit with model-based errors."
+        "is far too small, so intervals for comparisons with that group are far too narrow. Merge "
+        "the group with another, or take those intervals from a fit with model-based standard "
+        "errors."
     )
