@@ -1,1 +1,1 @@
-"""Does the model fit: the score process, bands, residuals and tests."""
+"""Checks of a model's fit: the score process, its bands, residuals and tests."""

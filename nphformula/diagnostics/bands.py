@@ -1,19 +1,20 @@
-"""Confidence bands round the score process.
+"""Confidence bands around the score process.
 
-The calibrated band is centred on the path less D, the running sum of the fitted model's residuals
-standardised as the path is. Its half-width is the 1 - alpha quantile of the largest |D| in paths
-simulated under that model, and the p-value is the share of those that exceed the observed one.
+Let D be the cumulative sum of the fitted model's residuals, standardised in the same way as the
+process. The calibrated band is centred on the process minus D. Its half-width is the 1 - alpha
+quantile of the largest |D| in paths simulated under the fitted model. The p-value is the proportion
+of simulated paths whose largest |D| exceeds the observed one.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..arguments import Beta, Seed
 from ..data.cox_model import CoxModel
 from ..engine.arrays import Array
 from ..engine.threads import one_blas_thread
@@ -27,18 +28,23 @@ from .term_tests import TermTests, calibrated_tests, kolmogorov_tests
 METHODS = ("calibrated", "kolmogorov")
 SIMULATIONS = 3999  # With the observed path they make 4,000, so that 5% is a whole number of them.
 BINS = 400  # Enough for the correction below to be under 4% of a band's width.
-OVERSHOOT = 0.5826  # Siegmund's: how far a Brownian path outruns its values on a grid, per step.
+# Siegmund's correction: the maximum of a Brownian path exceeds its maximum on a grid by about this
+# many standard deviations of one step.
+OVERSHOOT = 0.5826
 
 _NOTES = {
     "calibrated": "A small p-value says that the fitted shape of that effect does not fit.",
-    "kolmogorov": "A small p-value speaks against a constant effect. This band rejects far too "
-    "often when beta0 is not near the truth; the calibrated band does not.",
+    "kolmogorov": "A small p-value is evidence against a constant effect. This band rejects far "
+    "too often when beta0 is not near the truth; the calibrated band does not.",
 }
 
 
 @dataclass(frozen=True)
 class ProcessBands:
-    """The `center` and half `width` of each covariate's band round `process`, and its `tests`."""
+    """A band around each covariate's score `process`, with the `tests` that the bands imply.
+
+    Each band is `center` plus or minus `width`. `by_term` returns a joint test for each term.
+    """
 
     process: Process
     center: pd.DataFrame
@@ -55,13 +61,14 @@ def make_bands(
     fit: Fit | None,
     alpha: float,
     method: str,
-    beta0: Any,
-    seed: Any = 0,
+    beta0: Beta | str,
+    seed: Seed = 0,
     simulations: int = SIMULATIONS,
 ) -> ProcessBands:
+    """Return calibrated or Kolmogorov bands around the score process at `beta0`."""
     alpha, method = check_fraction("alpha", alpha), check_option("method", method, METHODS)
     if method == "calibrated" and fit is None:
-        raise NPHError("The calibrated band judges a fitted model: call model.fit().bands().")
+        raise NPHError("The calibrated band tests a fitted model: call model.fit().bands().")
     process = Process(model, beta0, fit)
     if method == "kolmogorov" or fit is None:
         distance, width, pvalue = _kolmogorov(process, alpha)
@@ -95,13 +102,14 @@ def make_bands(
 
 
 def simulations_for(alpha: float, asked: int) -> int:
-    """Make sure that some ten draws lie beyond the quantile."""
+    """Return the number of simulations `asked` for, raised so that ten lie beyond the quantile."""
     if alpha < 1e-4:
         raise NPHError(f"A simulated band needs an alpha of at least 0.0001, not {alpha:g}.")
     return max(check_count("simulations", asked, most=MOST_DRAWS), int(np.ceil(10 / alpha)))
 
 
 def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:
+    """Return the path's distance from the band's centre, the half-widths and the p-values."""
     if process.dependent:
         warn("The Kolmogorov band ignores clusters and sampling weights. Use the calibrated one.")
     path = process.path.to_numpy()
@@ -111,15 +119,16 @@ def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:
     return distance, stats.kstwobign.isf(alpha) * norms, pvalue
 
 
-def _kolmogorov_by_term(process: Process, alpha: float, seed: Any, simulations: int) -> TermTests:
+def _kolmogorov_by_term(process: Process, alpha: float, seed: Seed, simulations: int) -> TermTests:
     return kolmogorov_tests(process, alpha, seed, simulations_for(alpha, simulations))
 
 
 def _calibrated(
-    process: Process, fit: Fit, alpha: float, seed: Any, simulations: int
+    process: Process, fit: Fit, alpha: float, seed: Seed, simulations: int
 ) -> tuple[Array, Array, Array]:
+    """Return the path's distance from the band's centre, the half-widths and the p-values."""
     if not fit.estimate.converged:
-        warn("The fit did not converge, so the bands round it cannot be trusted.")
+        warn("The fit did not converge, so the bands around it cannot be trusted.")
     cuts = even_cuts(process.counts, simulation_bins(fit))
     residuals = ResidualSum(fit, process.roots.__getitem__, process.to_path, cuts)
     distance = process.on_path(residuals.observed())
@@ -139,7 +148,11 @@ def _calibrated(
 
 
 def simulation_bins(fit: Fit) -> int:
-    """The work is bins times covariates, or with clusters times rows, so large fits get fewer."""
+    """Return the number of bins of failure times on which to simulate paths.
+
+    The work grows as bins times covariates, or with clusters as bins times rows, so large fits get
+    fewer.
+    """
     if not fit.has_dependent_rows:
         large = fit.spec.description.failures > 10 * BINS
         return int(np.clip(5000 // fit.design.n_covariates, 100, BINS)) if large else BINS

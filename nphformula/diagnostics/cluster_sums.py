@@ -1,4 +1,4 @@
-"""Each cluster's own share of the residuals, bin by bin."""
+"""Each cluster's contribution to the score, and to the residuals in each bin of failure times."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ NUMBERS_AT_ONCE = 20_000_000
 
 
 def unit_scores(increments: Increments, units: Array) -> Array:
-    """Give each unit's share of the score, units by coefficients."""
+    """Return each unit's contribution to the score, with a column for each coefficient."""
     design, slots = increments.point.design, increments.point.risk_sets.slots
     selector = np.eye(design.n_covariates)[design.covariate]
     to_score = increments.functions(slice(None))[:, :, None] * selector
@@ -26,9 +26,10 @@ def unit_scores(increments: Increments, units: Array) -> Array:
 def unit_sums(
     increments: Increments, units: Array, weighting: Array, cuts: Array
 ) -> Iterator[Array]:
-    """Give units by bins by components, a batch of consecutive units at a time.
+    """Yield each unit's sum of residuals in each bin, for a batch of consecutive units at a time.
 
-    `weighting` has a matrix for each slot, by which that slot's residuals are multiplied.
+    Each array is units by bins by components. `units` numbers each row's cluster or subject, and
+    `cuts` end the bins. `weighting` has a matrix for each slot, which multiplies its residuals.
     """
     point, risk_sets = increments.point, increments.point.risk_sets
     width, size = len(cuts) + 1, weighting.shape[1]
@@ -46,12 +47,11 @@ def unit_sums(
         first, count = units[rows[0]], units[rows[-1]] - units[rows[0]] + 1
         total = observed[first : first + count].toarray().reshape(count * width, size)
         kinds = [(risk_sets.episodes, rows, rows, values)]
-        if (
-            subdistribution := risk_sets.subdistribution
-        ):  # G is taken as known, which errs on the safe side.
+        # The censoring weights are treated as known, which is conservative.
+        if subdistribution := risk_sets.subdistribution:
             later = np.flatnonzero(np.isin(subdistribution.rows, rows))
-            weighed = values * subdistribution.slot_factor[:, None]
-            kinds.append((subdistribution.episodes, later, subdistribution.rows[later], weighed))
+            weighted = values * subdistribution.slot_factor[:, None]
+            kinds.append((subdistribution.episodes, later, subdistribution.rows[later], weighted))
         for episodes, chosen, owners, by_slot in kinds:
             pieces, owner, window = split_episodes(episodes, chosen, cuts)
             risks = RiskMatrix(
@@ -68,7 +68,7 @@ def unit_sums(
 def _observed(
     increments: Increments, units: Array, weighting: Array, cuts: Array
 ) -> sparse.csr_array:
-    """Tabulate the failures' own terms, and every term of the grouped risk sets."""
+    """Return the failures' terms, and every term of the grouped risk sets, by unit and bin."""
     risk_sets, size = increments.point.risk_sets, weighting.shape[1]
     window = np.searchsorted(cuts, risk_sets.slots.time, side="right")
     shape = (int(units.max()) + 1, (len(cuts) + 1) * size)

@@ -1,13 +1,14 @@
-"""Read a beta(t) that the user proposes."""
+"""Read a beta(t) that the user supplies, and tabulate it at the failure times."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Beta
 from ..data.cox_model import CoxModel
 from ..data.term_names import TermNames
 from ..engine.arrays import Array
@@ -17,8 +18,8 @@ from ..errors import NPHError, listing, unknown
 from ..fitting.fit import Fit
 
 
-def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
-    """Give the risk sets at a scalar, a vector, a function of t, or "fitted"."""
+def moments_at(model: CoxModel, beta: Beta | str, fit: Fit | None) -> Moments:
+    """Return the risk sets' moments at `beta`: a number, a vector, a function of t, or "fitted"."""
     if isinstance(beta, str):
         if beta != "fitted":
             raise unknown("beta", beta, ["fitted"])
@@ -36,8 +37,11 @@ def moments_at(model: CoxModel, beta: Any, fit: Fit | None) -> Moments:
     )
 
 
-def tabulate(beta: Any, t: Array, names: list[str], terms: TermNames | None = None) -> Array:
-    """Give beta(t) as a table, values of t by covariates. Its labels may be those of `terms`."""
+def tabulate(beta: object, t: Array, names: list[str], terms: TermNames | None = None) -> Array:
+    """Return beta(t) with a row for each value of `t` and a column for each covariate in `names`.
+
+    If `beta` has labels, they may name covariates or, if `terms` is given, whole terms.
+    """
     beta = _in_order(beta, names, terms)
     try:
         if callable(beta):
@@ -47,7 +51,7 @@ def tabulate(beta: Any, t: Array, names: list[str], terms: TermNames | None = No
                 [call_on_times(b, t, 1) if callable(b) else float(b) + 0 * t for b in beta]
             )
         else:
-            values = np.full((len(t), len(names)), float(beta))
+            values = np.full((len(t), len(names)), float(cast(float, beta)))
     except (TypeError, ValueError) as error:
         raise NPHError(f"beta must be a number, a vector or a function of t: {error}") from error
     if values.shape[1] != len(names):
@@ -59,8 +63,8 @@ def tabulate(beta: Any, t: Array, names: list[str], terms: TermNames | None = No
     return values
 
 
-def _in_order(beta: Any, names: list[str], terms: TermNames | None) -> Any:
-    """Put labelled values in the covariates' order. Mere positions are no labels."""
+def _in_order(beta: object, names: list[str], terms: TermNames | None) -> object:
+    """Return labelled values in the covariates' order. A default index does not count as labels."""
     if not isinstance(beta, Mapping | pd.Series | pd.DataFrame):
         return beta
     if isinstance(beta.keys(), pd.RangeIndex):
@@ -75,12 +79,16 @@ def _in_order(beta: Any, names: list[str], terms: TermNames | None) -> Any:
     return [beta[dict(covered)[name]] for name in names]
 
 
-def call_on_times(function: Any, t: Array, size: int) -> Array:
-    """Call a function on all of `t` at once if it allows that, and else on one at a time."""
+def call_on_times(function: Callable[..., object], t: Array, size: int) -> Array:
+    """Return `function` at each of `t`, as a table. A scalar value is repeated in `size` columns.
+
+    The function is called on all of `t` at once if it is vectorised, and otherwise on one value at
+    a time.
+    """
     probe = np.resize(t, max(len(t), size + 1, 101))  # Too many to be taken for covariates.
 
     def singly(times: Array) -> Array:
-        values = np.array([function(float(one)) for one in times], dtype=float)
+        values = np.array([function(float(time)) for time in times], dtype=float)
         values = values[:, None] * np.ones(size) if values.ndim == 1 else values
         return values.reshape(len(times), -1)
 
@@ -97,13 +105,13 @@ def call_on_times(function: Any, t: Array, size: int) -> Array:
             return values  # It is written for arrays alone.
         if not differs.any():
             return values
-        # A function written for one t, such as np.max([t, 1 - t]), collapses an array.
+        # A function written for one t, such as np.max([t, 1 - t]), reduces an array to a scalar.
         if ((values == values[0]).all(axis=0) | ~differs).all():
             return singly(t)
     raise NPHError("The function's value at one t depends on the other values that it is given.")
 
 
-def _as_table(value: Any, t: Array, size: int) -> Array:
+def _as_table(value: object, t: Array, size: int) -> Array:
     if isinstance(value, list | tuple):
         value = np.column_stack(np.broadcast_arrays(t, *value)[1:])
     values = np.asarray(value, dtype=float)

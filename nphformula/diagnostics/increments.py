@@ -1,7 +1,8 @@
 """The residual of each risk set under a fitted model, with its variance, allowing for ties.
 
-An *ordinary* slot has the Schoenfeld residual, with the variance (weight of its failures) * V.
-That is also its slope, which is minus the residual's derivative in beta.
+A slot is a failure time within a stratum. An *ordinary* slot has the Schoenfeld residual. Its
+variance is the weight of its failures times V, the covariance of z in the risk set. That is also
+its *slope*, which is minus the residual's derivative with respect to beta.
 
 Where a sizeable share of a risk set fails at one time, Efron's and Breslow's residuals are
 biased, and vary less than they are assumed to. There the times are taken as *grouped*: as
@@ -15,8 +16,8 @@ With d[i] = 1 if the row failed there, and c the mean of z under the weights a[i
     slope    = sum of a[i] (z[i] - c)(z[i] - c)',   a[i] = w[i] step risk[i] s[i],
     variance = sum of w[i] s[i] (1 - s[i]) (z[i] - c)(z[i] - c)'.
 
-Centring on c takes out the estimation of the step. As the step goes to 0, these become the
-ordinary ones. A slot at which everyone at risk fails says nothing, and counts as neither.
+Centring on c allows for the estimation of the step. As the step goes to 0, these become the
+ordinary ones. A slot at which everyone at risk fails carries no information, and is left out.
 """
 
 from collections.abc import Iterator
@@ -37,16 +38,17 @@ from .pooled_variances import PooledVariances
 GROUPED_FAILURES = 5  # With fewer, the step is too poorly known for grouping to help.
 GROUPED_SHARE = 0.03  # Below it the bias is slight. It also caps the pairs at 33 a failure.
 SMALL_RISK_SET = 50  # Below it, even a tie of two is a sizeable share.
-MANY_VARIANCES = 5_000_000  # Entries of the slots' matrices, beyond which those are pooled.
+MANY_VARIANCES = 5_000_000  # The slots' matrices are pooled if they have more entries than this.
 PAIRS_AT_ONCE = 500_000
-NEGLIGIBLE_STEP = 0.1  # A squared length in standard errors, which a linear correction can take.
+NEGLIGIBLE_STEP = 0.1  # In squared standard errors. A shorter step needs only a linear correction.
 
 
 @dataclass(frozen=True)
 class GroupedPairs:
-    """Each row of each grouped risk set: an entry, or a row of `z`, for each such pair.
+    """The terms of the grouped risk sets, with an entry for each pair of a row and a slot.
 
-    `z` is z - c, and the last three are the weights that it has in the module's three sums.
+    `z` is z - c. `residual`, `slope` and `variance` are its weights in the three sums in the
+    module's docstring.
     """
 
     rows: Array
@@ -59,7 +61,7 @@ class GroupedPairs:
 
 @dataclass(frozen=True)
 class Ties:
-    """The rows `at_risk` in each slot, which slots are `grouped`, and which are `ordinary`."""
+    """The number of rows `at_risk` in each slot, and which slots are `grouped` or `ordinary`."""
 
     at_risk: Array
     grouped: Array
@@ -69,29 +71,30 @@ class Ties:
     @classmethod
     def of(cls, risk_sets: RiskSets, frequencies: bool) -> "Ties":
         episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
-        rows, weighed = covering(*episodes), covering(*episodes, risk_sets.weights)
+        rows, weight_at_risk = covering(*episodes), covering(*episodes, risk_sets.weights)
         if subdistribution := risk_sets.subdistribution:
-            later = (
-                subdistribution.episodes.first,
-                subdistribution.episodes.last,
-                len(risk_sets.slots),
-            )
+            competing = subdistribution.episodes
+            later = (competing.first, competing.last, len(risk_sets.slots))
             rows += covering(*later)
             weights = risk_sets.weights[subdistribution.rows] * subdistribution.row_factor
-            weighed += covering(*later, weights) * subdistribution.slot_factor
+            weight_at_risk += covering(*later, weights) * subdistribution.slot_factor
         failures, at_risk = risk_sets.slot_failures, rows
         everyone = failures == at_risk
         if frequencies:  # A row then stands for that many tied subjects.
-            failures, at_risk = risk_sets.slot_weights, weighed
+            failures, at_risk = risk_sets.slot_weights, weight_at_risk
         heavy = (failures >= GROUPED_FAILURES) & (failures >= GROUPED_SHARE * at_risk)
         small_ties = failures[(failures > 1) & (at_risk < SMALL_RISK_SET)].sum()
-        # Such bias is of one sign, and shows once it is in many failures and a fair share of all.
+        # These biases share a sign, so they matter once they affect many of the failures.
         is_biased = small_ties > max(200, failures.sum() / 10)
         return cls(rows, heavy & ~everyone, ~heavy & ~everyone, is_biased)
 
 
 class Increments:
-    """The `residual`, slots by covariates, and each slot's `variance` and `slope` matrices."""
+    """The `residual` of each slot, with its `variance` and `slope` matrices.
+
+    These are the increments of a cumulative residual process. `frequencies` says that the weights
+    count subjects, rather than being sampling weights.
+    """
 
     def __init__(self, point: Point, frequencies: bool) -> None:
         self.point, risk_sets = point, point.risk_sets
@@ -118,10 +121,10 @@ class Increments:
         for pairs in self.grouped_pairs():
             self.residual += sum_by(pairs.slots, pairs.z * pairs.residual[:, None], count)
             order = np.argsort(pairs.slots, kind="stable")
-            for own in np.split(order, np.flatnonzero(run_starts(pairs.slots[order]))[1:]):
-                z, slot = pairs.z[own], pairs.slots[own[0]]
+            for in_slot in np.split(order, np.flatnonzero(run_starts(pairs.slots[order]))[1:]):
+                z, slot = pairs.z[in_slot], pairs.slots[in_slot[0]]
                 for total, weight in ((self.slope, pairs.slope), (self.variance, pairs.variance)):
-                    total.packed[slot] += total.pack(((z.T * weight[own]) @ z)[None])[0]
+                    total.packed[slot] += total.pack(((z.T * weight[in_slot]) @ z)[None])[0]
 
     def grouped_pairs(self) -> Iterator[GroupedPairs]:
         grouped, risk_sets = np.flatnonzero(self.grouped), self.point.risk_sets
@@ -140,13 +143,17 @@ class Increments:
             yield self._grouped(rows, group, slots, factors)
 
     def _grouped(self, rows: Array, group: Array, slots: Array, factors: Array) -> GroupedPairs:
-        """Each pair is one of `rows` at `slots[group]`, where `factors` multiplies its weight."""
-        risk_sets, own = self.point.risk_sets, slots[group]
+        """Return the terms for the pairs of `rows` and `slots[group]`.
+
+        `factors` multiplies each pair's weight.
+        """
+        risk_sets, pair_slots = self.point.risk_sets, slots[group]
         weights, observed = risk_sets.weights[rows], risk_sets.slot_weights[slots]
-        risk = np.exp(self.point.risks.exponents(rows, own)) / weights / self.point.total[own]
+        exponents = self.point.risks.exponents(rows, pair_slots)
+        risk = np.exp(exponents) / weights / self.point.total[pair_slots]
         weights = weights * factors
         step = observed.copy()
-        for _ in range(200):  # Newton's method rises to the step that expects what was observed.
+        for _ in range(200):  # Newton's method finds the step at which expected equals observed.
             survives = np.exp(-step[group] * risk)
             shortfall = observed - np.bincount(group, weights * (1 - survives))
             if (shortfall <= 1e-11 * observed).all():
@@ -158,10 +165,10 @@ class Increments:
         z = risk_sets.z[rows]
         centre = sum_by(group, z * slope[:, None], len(slots))
         z -= (centre / np.maximum(np.bincount(group, slope), 1e-200)[:, None])[group]
-        residual = weights * ((fails_at[rows] == own) - (1 - survives))
+        residual = weights * ((fails_at[rows] == pair_slots) - (1 - survives))
         return GroupedPairs(
             rows=rows,
-            slots=own,
+            slots=pair_slots,
             z=z,
             residual=residual,
             slope=slope,
@@ -169,7 +176,7 @@ class Increments:
         )
 
     def functions(self, slots: slice) -> Array:
-        """Each coefficient's function of time at these slots."""
+        """Return the value of each coefficient's function of time at these slots."""
         return self.point.design.at(self.point.risk_sets.slots.time[slots])
 
     def score(self) -> Array:
@@ -177,7 +184,7 @@ class Increments:
         return (design.basis.values[times].T @ self.residual)[design.function, design.covariate]
 
     def in_coefficients(self, matrices: Covariances) -> Array:
-        """Add up B' M B over the slots, for `slope` or `variance` as M."""
+        """Return the sum of B' M B over the slots, where beta(t) = B params and M is `matrices`."""
         design, times = self.point.design, self.point.risk_sets.slots.time
         return in_coefficients(
             design, times, matrices.entries, *np.triu_indices(design.n_covariates)
@@ -193,10 +200,10 @@ def _pairs(episodes: Episodes, slots: Array) -> tuple[Array, Array]:
 def refitted_increments(
     fit: Fit, likelihood: Likelihood, point: Point, penalty: Array
 ) -> tuple[Increments, Array, Array]:
-    """Give the increments at the coefficients that make their own score (nearly) zero.
+    """Return the increments at the coefficients that (nearly) solve their own score equations.
 
-    Also gives their information with any penalty, and the small step that remains to be taken.
-    The `likelihood`, its `point` and its `penalty` are the fit's own, or have further effects.
+    Also return their information, including any penalty, and the small Newton step that remains.
+    `likelihood`, `point` and `penalty` are those of the fit, or of the fit with further effects.
     """
     if likelihood.risk_sets.has_ties and not likelihood.efron:
         likelihood = replace(likelihood, efron=True)

@@ -1,11 +1,11 @@
-"""The score test for a trend in time that the fitted shapes have left over."""
+"""Grambsch and Therneau's score test, for a trend in time beyond the fitted shapes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import FunctionOfTime
 from ..data.survival_data import SurvivalData
 from ..data.term_names import covariate_terms
 from ..engine.arrays import Array
@@ -19,18 +19,19 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 
 
 def point_with_trend(fit: Fit, trend: Array) -> Point:
-    """Give the likelihood at the fit, with each covariate times `trend` added at zero."""
+    """Return the likelihood at the fit, with new zero coefficients for z times `trend`."""
     size = fit.likelihood.design.n_covariates
     design = fit.likelihood.design.extended([trend] * size, np.arange(size))
     return replace(fit.likelihood, design=design).at(np.append(fit.estimate.params, np.zeros(size)))
 
 
-def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
+def ph_test(fit: Fit, transform: str | FunctionOfTime, robust: bool | None) -> pd.DataFrame:
+    """Return a table of score tests for a trend in transformed time, by term and for all terms."""
     fit.spec.require_covariates("effect to test")
     data, penalty = fit.data, fit.estimate.penalty
     robust = fit.estimate.robust if robust is None else robust
     trend = _transformed(data, data.times, transform)
-    # A shape with no constant cannot absorb the centre, so it must count weights as rows.
+    # The centring matters to a shape with no constant part, so it must allow for the weights.
     centre = np.average(trend[data.risk_sets.failure_time], weights=data.risk_sets.failure_weights)
     point = point_with_trend(fit, trend - centre)
 
@@ -46,7 +47,7 @@ def ph_test(fit: Fit, transform: Any, robust: bool | None) -> pd.DataFrame:
     return titled(frame, "Tests for a leftover trend in time", notes)
 
 
-def _transformed(data: SurvivalData, times: Array, transform: Any) -> Array:
+def _transformed(data: SurvivalData, times: Array, transform: str | FunctionOfTime) -> Array:
     stops = np.sort(data.stop)
     before = np.searchsorted(stops, times)
     if not callable(transform):
@@ -60,8 +61,8 @@ def _transformed(data: SurvivalData, times: Array, transform: Any) -> Array:
             failures = np.unique(data.stop[data.failed], return_counts=True)[1]
             return 1 - np.cumprod(np.append(1, 1 - failures / (entered - before)))[:-1]
     with np.errstate(all="ignore"):
-        named = {"log": np.log, "identity": np.copy}
-        function: Any = transform if callable(transform) else named[transform]
+        named: dict[str, FunctionOfTime] = {"log": np.log, "identity": np.copy}
+        function = transform if callable(transform) else named[transform]
         values = np.asarray(function(times.copy()), dtype=float)
     if values.shape != times.shape or not np.isfinite(values).all():
         raise NPHError(

@@ -1,7 +1,7 @@
-"""The slots' variances in a large and wide model, shared among risk sets that hardly differ.
+"""Approximate covariances for a large model, shared by consecutive risk sets that hardly differ.
 
-They only scale what is simulated, where errors average out over the runs of slots: a band's width
-moves by under 0.2%, where the simulation itself errs by 1%.
+They only scale the simulated paths, in which their errors average out. A band's width changes by
+under 0.2%, whereas the Monte Carlo error is 1%.
 """
 
 import numpy as np
@@ -9,14 +9,18 @@ import numpy as np
 from ..engine.arrays import Array, Index, run_starts, take
 from ..engine.moments import Covariances, Moments
 
-# What may change within one run.
-TURNOVER = 0.003  # The share of the rows at risk that enter or leave.
-DRIFT = 0.01  # A typical row's log risk.
-ROUGH = 1e-5  # The error allowed in typical risks.
+# The limits on a run of slots that share one covariance:
+TURNOVER = 0.003  # The proportion of the rows at risk that enter or leave.
+DRIFT = 0.01  # The change in a typical row's log risk.
+
+RISK_TOLERANCE = 1e-5  # The relative error allowed in typical risks.
 
 
 class PooledVariances(Covariances):
-    """Each slot's `weights` times the covariance of the middle risk set of its `run`."""
+    """Approximate variances of the slots' residuals. `run` numbers the runs of similar slots.
+
+    A slot's variance is its entry of `weights` times the covariance of its run's middle risk set.
+    """
 
     def __init__(self, moments: Moments, at_risk: Array, weights: Array) -> None:
         risk_sets, basis, coefficients = moments.risk_sets, moments.basis, moments.coefficients
@@ -29,7 +33,9 @@ class PooledVariances(Covariances):
         self.run, self.weights = np.cumsum(opens) - 1, weights
 
         some = risk_sets.at_slots(middles(opens))
-        thinned = Moments(some, basis, coefficients, efron=False, direct=False, rough=ROUGH)
+        thinned = Moments(
+            some, basis, coefficients, efron=False, direct=False, risk_tolerance=RISK_TOLERANCE
+        )
         if not thinned.total.min() > 0:
             thinned = Moments(some, basis, coefficients, efron=False, direct=False)
         super().__init__(thinned.covariance().packed, beta.shape[1])
@@ -45,6 +51,6 @@ class PooledVariances(Covariances):
 
 
 def middles(opens: Array) -> Array:
-    """Give the middle place of each run, from the marks of where they open."""
+    """Return the middle position of each run, given a mask of the positions where runs begin."""
     starts = np.flatnonzero(opens)
     return (starts + np.append(starts[1:], len(opens)) - 1) // 2

@@ -1,19 +1,18 @@
 """The standardized score process.
 
-At each informative failure, r is the failing row's z less the risk set's mean, and V is the risk
-set's covariance, both at beta0. With k the weighted count of those failures and Sigma their mean V,
+At each failure, r is the failing row's z minus the risk set's mean, and V is the risk set's
+covariance, both at beta0. A failure is *informative* if V is positive definite. With k the weighted
+count of the informative failures and Sigma their mean V,
 
     U*(t) = k^(-1/2) * the sum up to t of weight * V^(-1/2) r.
 
 The path is Sigma^(-1/2) U*, or U* itself for one covariate.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..arguments import Times
+from ..arguments import Beta, Times
 from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, chunks, matvec
 from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
@@ -24,14 +23,15 @@ from .given_effects import moments_at
 
 
 class Process:
-    """The process at beta0, with the matrices that bands need to standardise in the same way.
+    """The score process at `beta0`, with the matrices that standardise it and its bands.
 
     `path`, `raw`, `times`, `k`, `sigma` and `cumulative_effect` are as in `ScoreProcess`. `share`
-    is that of the informative failures at each row, and `caveat` says when its tests do not hold.
-    `roots` has V^(-1/2) for each slot, and `to_path` takes a sum of V^(-1/2) r to the path.
+    is the cumulative proportion of the informative failures at each row of the path. `caveat` names
+    the reason, if any, why the process's tests are not valid. `roots` has V^(-1/2) for each slot,
+    and `to_path` is the matrix that converts a sum of V^(-1/2) r to the path.
     """
 
-    def __init__(self, model: CoxModel, beta0: Any, fit: Fit | None) -> None:
+    def __init__(self, model: CoxModel, beta0: Beta | str, fit: Fit | None) -> None:
         model.spec.require_covariates("score process")
         self.model, data, names = model, model.data, model.spec.coding.names
         risk_sets, moments = data.risk_sets, moments_at(model, beta0, fit)
@@ -63,11 +63,12 @@ class Process:
         self.caveat = "at a beta0 fitted to the same rows" if isinstance(beta0, str) else caveat
 
     def on_path(self, by_time: Array) -> Array:
-        """Keep the informative failure times, after a row of zeros for t = 0."""
+        """Return a row of zeros for t = 0, then the rows of `by_time` at informative times."""
         return np.concatenate([np.zeros_like(by_time[:1]), by_time[self.kept]])
 
 
 def interpolated(path: pd.DataFrame, t: Times) -> pd.DataFrame:
+    """Return the path at these values of `t`, by linear interpolation."""
     at = as_times(t, "t")
     if (at > inclusive(1)).any():
         raise NPHError(f"The process runs from t = 0 to 1, a share of the failures; got {t!r}.")
@@ -76,7 +77,10 @@ def interpolated(path: pd.DataFrame, t: Times) -> pd.DataFrame:
 
 
 def fitted_lines(path: pd.Series, scale: TimeScale, at: Times) -> list[tuple[Array, Array]]:
-    """Give the two ends of the least-squares line in each interval between the changepoints."""
+    """Return the least-squares line through the path in each interval between the changepoints.
+
+    Each line is a pair of arrays: the values of t at its two ends, and its heights there.
+    """
     t, shares = path.index.to_numpy(), as_times(at, "The changepoint")
     if (shares > 1).any():
         raise NPHError(
@@ -94,7 +98,7 @@ def fitted_lines(path: pd.Series, scale: TimeScale, at: Times) -> list[tuple[Arr
 
 
 def slope_ratios(path: pd.Series, scale: TimeScale, at: Times) -> Array:
-    """Divide the slope after each changepoint by that before the first."""
+    """Return the path's slope after each changepoint, divided by its slope before the first."""
     slopes = np.array([np.diff(y)[0] / np.diff(t)[0] for t, y in fitted_lines(path, scale, at)])
     if not slopes[0]:
         raise NPHError(f"The path of {path.name} is flat before {at!r}, so it has no ratio.")
@@ -102,6 +106,7 @@ def slope_ratios(path: pd.Series, scale: TimeScale, at: Times) -> Array:
 
 
 def _check_information(standardiser: Standardiser, weights: Array, names: list[str]) -> None:
+    """Warn if many failures are not informative, or raise an error if none is, naming the cause."""
     lost = 1 - standardiser.counts.sum() / weights.sum()
     if lost < 0.2:
         return
@@ -110,7 +115,9 @@ def _check_information(standardiser: Standardiser, weights: Array, names: list[s
     variances = np.diagonal(standardiser.covariance[slots], axis1=1, axis2=2)
     flat = variances <= SMALLEST_EIGENVALUE * standardiser.scale**2
     share = np.average(flat, axis=0, weights=weights[slots])
-    culprits = [name for name, own in zip(names, share, strict=True) if own > share.max() / 2]
+    culprits = [
+        name for name, flat_share in zip(names, share, strict=True) if flat_share > share.max() / 2
+    ]
     cause = f"{listing(culprits)} does not vary"
     if share.max() < 0.3:
         cause = f"the covariates {listing(names)} are collinear"
@@ -119,10 +126,10 @@ def _check_information(standardiser: Standardiser, weights: Array, names: list[s
             f"No failure is informative, so there is no score process: in the risk sets {cause}. "
             "A risk set needs more rows than there are covariates. Leave a covariate out."
         )
-    # A lone covariate hides nothing of any other, and a few failures at the end are always lost.
+    # A single covariate costs no other its failures, and a few at the end are always left out.
     others = len(names) > 1
     if lost > 0.5 or (others and (~standardiser.informative).sum() > 2 * len(names)):
         warn(
             f"The score process leaves out {lost:.0%} of the failures, in whose risk sets {cause}."
-            + " Draw it without that covariate to see the others whole." * others
+            + " Draw it without that covariate to see the others' paths in full." * others
         )

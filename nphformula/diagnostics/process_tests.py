@@ -16,7 +16,10 @@ NODES = 200
 
 
 def process_tests(raw: Array, share: Array) -> pd.DataFrame:
-    """`raw` is U*, rows by covariates, and `share` is that of the informative failures."""
+    """Return a table of the tests, from the process U* in `raw`, which has a column per covariate.
+
+    `share` is the cumulative proportion of the informative failures at each row of `raw`.
+    """
     df = raw.shape[1]
     distance, area = raw[-1], np.sqrt(3) * integrate.trapezoid(raw, share, axis=0)
     late = np.sqrt(3) * distance - area
@@ -37,9 +40,10 @@ def process_tests(raw: Array, share: Array) -> pd.DataFrame:
 
 
 def _largest_pvalue(square: float, df: int, count: int) -> float:
-    """Give the chance that some sum of squares exceeds `square`, of `count` at 30 degrees apart.
+    """Return the probability that the largest of `count` sums of squares exceeds `square`.
 
-    With a point in the plane for each covariate, the sum of squares in a direction is
+    They are taken in directions 30 degrees apart. With a point in the plane for each covariate,
+    the sum of squares in a direction is
 
         T (1 + cos(g) cos(h)) / 2,
 

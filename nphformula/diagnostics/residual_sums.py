@@ -1,24 +1,27 @@
-"""A cumulative sum of residuals, and how it would wander if the fitted model were true.
+"""A cumulative sum of residuals, and its simulated distribution under the fitted model.
 
-Slot k has the residual r[k] at the estimate, and beta(t_k) = B[k] params. The sum is
+Slot k, a failure time within a stratum, has the residual r[k] at the estimate, and beta(t_k) = B[k]
+params. The sum is
 
     D(t) = outer @ (sum over the slots up to t of A[k] r[k]),
 
-for any weighting A. Let e[k] be the residual at the truth: independent, with mean 0, variance
-W[k] and slope V[k] (W = V unless ties are heavy). The estimate errs by I^-1 U, where
-U = sum of B[k]' e[k] is the score and I the information. So r[k] = e[k] - V[k] B[k] I^-1 U, and
+for any weighting A. Let e[k] be the residual at the true coefficients. These are independent, with
+mean 0, variance W[k] and slope V[k] (W = V unless ties are heavy). The estimate's error is I^-1 U,
+where U = sum of B[k]' e[k] is the score and I the information. So r[k] = e[k] - V[k] B[k] I^-1 U,
+and
 
-    D(t) = sum of A e up to t  -  pull(t) U,    pull(t) = (sum of A V B up to t) I^-1.
+    D(t) = sum of A e up to t  -  adjustment(t) U,
+    adjustment(t) = (sum of A V B up to t) I^-1.
 
-It is drawn on a few hundred bins of slots, not on every slot. For independent rows, bin b has
+It is simulated on a few hundred bins of slots, not on every slot. For independent rows, bin b has
 
-    own[b]   = sum of A W A'   the variance of its step,   components by components,
-    cross[b] = sum of A W B    that step's covariance with U,   components by coefficients.
+    variance[b] = sum of A W A'   the variance of its step (components by components),
+    cross[b]    = sum of A W B    that step's covariance with U (components by coefficients).
 
-Each step is drawn as root(own) n with n standard normal, and U as its regression on all the n
-plus an independent remainder, which makes up its variance. A penalty adds to both I and the
-variance of U, as a prior would. With clusters, each has a whole path of its own, and the draws
-have the covariance of those paths.
+Each step is drawn as root(variance) n, with n standard normal. U is drawn as its regression on all
+the n, plus an independent remainder that makes up its variance. A penalty adds to both I and the
+variance of U, as a prior would. With clusters, each cluster contributes a whole path, and the draws
+have the empirical covariance of those paths.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,19 +47,22 @@ from .cluster_sums import unit_scores, unit_sums
 from .increments import refitted_increments
 from .pooled_variances import PooledVariances, middles
 
-Weighting = Callable[[Index], Array]  # For these slots, the matrix A that multiplies a residual.
+Weighting = Callable[[Index], Array]  # Maps slots to the matrices A that multiply their residuals.
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Simulated sums, draws by bins by components, and the deviation of each bin's step."""
+    """Simulated `paths` (draws by bins by components), and the standard deviation of each step."""
 
     paths: Array
     step_deviation: Array
 
 
 def even_cuts(counts: Array, bins: int) -> Array:
-    """End up to `bins` runs of failure times, with about equal shares of `counts`."""
+    """Divide the failure times into at most `bins` runs with about equal totals of `counts`.
+
+    Return the end of each run, as the number of failure times up to and including its last.
+    """
     if np.count_nonzero(counts) <= bins:
         return np.flatnonzero(counts) + 1
     shares = np.cumsum(counts) / counts.sum()
@@ -64,9 +70,10 @@ def even_cuts(counts: Array, bins: int) -> Array:
 
 
 class ResidualSum:
-    """The running sum of `outer @ weighting @ residual` over failure times.
+    """The cumulative sum of `outer @ weighting @ residual` over the failure times.
 
-    `cuts` end the bins in which it is simulated; the weighting is ignored after the last.
+    `cuts` are the ends of the bins on which it is simulated. Slots after the last cut are not used
+    in the simulation.
     """
 
     def __init__(self, fit: Fit, weighting: Weighting, outer: Array, cuts: Array) -> None:
@@ -78,10 +85,13 @@ class ResidualSum:
         self._parts = list(
             chunks(len(self._bin), len(outer.T) * max(len(self._step), len(outer.T)))
         )
-        self._drift, self._own = self._binned(self.increments.slope)
+        self._drift, self._step_information = self._binned(self.increments.slope)
 
     def observed(self) -> Array:
-        """Give D, failure times by components, corrected for the step that the fit has left."""
+        """Return the observed D, with a row for each failure time and a column for each component.
+
+        It is corrected for the small Newton step that remains to be taken.
+        """
         increments, change = self.increments, self._design.beta(self._step)
         steps = np.empty((len(self._bin), self._outer.shape[1]))
         for part in self._parts:
@@ -91,102 +101,109 @@ class ResidualSum:
         return np.cumsum(self._fit.data.by_time(steps), axis=0) @ self._outer.T
 
     def information(self) -> Array:
-        """Give the model-based variance of each bin's step, before any estimation."""
-        return self._own
+        """Return the model-based variance of each bin's step, as if the coefficients were known."""
+        return self._step_information
 
     def simulate(self, groups: list[list[int]], count: int, seed: object) -> Iterator[Draws]:
-        """Draw `count` paths for each group of components, jointly within a group.
+        """Simulate `count` paths for each group of components, jointly within a group.
 
-        `noise` is draws by bins' components, `extra` is draws by coefficients, and `pull` is bins
-        by components by coefficients.
+        `step_normals` has a column for each component of each bin, and `score_normals` one for each
+        coefficient. `adjustment` is bins by components by coefficients.
         """
         random, size = generator(seed), max(map(len, groups))
-        noise = random.standard_normal((count, len(self._cuts) * size))
-        extra = random.standard_normal((count, len(self._step)))
+        step_normals = random.standard_normal((count, len(self._cuts) * size))
+        score_normals = random.standard_normal((count, len(self._step)))
         draw = self._by_cluster if self._fit.has_dependent_rows else self._independent
-        return draw(groups, self._pull(), noise, extra)
+        return draw(groups, self._adjustment(), step_normals, score_normals)
 
     def _independent(
-        self, groups: list[list[int]], pull: Array, noise: Array, extra: Array
+        self, groups: list[list[int]], adjustment: Array, step_normals: Array, score_normals: Array
     ) -> Iterator[Draws]:
         increments = self.increments
-        cross, own, total = self._drift, self._own, self._information
+        cross, variances, total = self._drift, self._step_information, self._information
         if increments.variance is not increments.slope:
-            cross, own = self._binned(increments.variance)
+            cross, variances = self._binned(increments.variance)
             total = increments.in_coefficients(increments.variance) + self._fit.estimate.penalty
         scale = np.sqrt(np.maximum(np.diag(total), 1e-200))
-        # Single precision halves the work, and unless the score is collinear it costs no digit
-        # that a simulation has.
+        # Single precision halves the work, and unless the score is collinear its rounding
+        # is far below the Monte Carlo error.
         values = np.linalg.eigvalsh(total / np.outer(scale, scale))
         single = len(groups) >= LARGE and values[0] > 1e-4 * values[-1]
-        normals = np.vstack([noise.T, extra.T]).astype(np.float32 if single else float, order="C")
+        normals = np.vstack([step_normals.T, score_normals.T]).astype(
+            np.float32 if single else float, order="C"
+        )
         for group in groups:
-            variance = own[:, group][:, :, group]
+            variance = variances[:, group][:, :, group]
             root = square_root(variance)
             # The score is what these steps explain of it, plus an independent remainder.
             # A bin can have no variance in some direction, where its root is only rounding.
             loading = np.linalg.pinv(root, 1e-7, hermitian=True) @ cross[:, group]
             loading = loading.reshape(-1, len(total))
             loadings = np.vstack([loading, _scaled_root(total - loading.T @ loading, total)])
-            factors = (loadings / scale).T, root, pull[:, group] * scale
+            factors = (loadings / scale).T, root, adjustment[:, group] * scale
             paths = _paths(normals, *(factor.astype(normals.dtype) for factor in factors))
             yield Draws(paths, np.sqrt(np.maximum(np.diagonal(variance, axis1=1, axis2=2), 0)))
 
     def _by_cluster(
-        self, groups: list[list[int]], pull: Array, noise: Array, extra: Array
+        self, groups: list[list[int]], adjustment: Array, step_normals: Array, score_normals: Array
     ) -> Iterator[Draws]:
-        """Draw from the law of the clusters' paths under normal multipliers.
+        """Simulate from the distribution of the clusters' paths under normal multipliers.
 
-        Drawing from their covariance, not cluster by cluster, keeps it free of row order.
+        Drawing from their covariance, not cluster by cluster, makes it independent of row order.
         """
         estimate = self._fit.estimate
-        covariances = [np.zeros((noise.shape[1],) * 2) for _ in groups]
-        squares = np.zeros(pull.shape[:2])
-        for steps, paths in self._unit_paths(pull):
+        covariances = [np.zeros((step_normals.shape[1],) * 2) for _ in groups]
+        squares = np.zeros(adjustment.shape[:2])
+        for steps, paths in self._unit_paths(adjustment):
             squares += (steps**2).sum(axis=0)
             for covariance, group in zip(covariances, groups, strict=True):
                 flat = paths[:, :, group].reshape(len(paths), -1)
                 covariance += flat.T @ flat
         prior = estimate.design_effect * estimate.penalty
         for covariance, group in zip(covariances, groups, strict=True):
-            flat = pull[:, group].reshape(-1, len(prior))
-            paths = noise @ square_root(covariance + flat @ prior @ flat.T)
-            yield Draws(paths.reshape(len(noise), -1, len(group)), np.sqrt(squares[:, group]))
+            flat = adjustment[:, group].reshape(-1, len(prior))
+            paths = step_normals @ square_root(covariance + flat @ prior @ flat.T)
+            yield Draws(
+                paths.reshape(len(step_normals), -1, len(group)), np.sqrt(squares[:, group])
+            )
 
     def by_multipliers(self, count: int, seed: object) -> Array:
-        """Draw paths of all the components, with a uniform multiplier on each unit's own path.
+        """Simulate paths of all the components, with a uniform multiplier on each unit's path.
 
-        Unless the units are very many, normal multipliers vary their sizes too much, which makes
-        a test of many components conservative. Random signs do not vary them at all, and with
-        skewed residuals reject too often.
+        Unless there are very many units, normal multipliers vary too much in size, which makes a
+        test of many components conservative. Random signs do not vary in size at all, and reject
+        too often when the residuals are skewed.
         """
-        random, pull, estimate = generator(seed), self._pull(), self._fit.estimate
-        paths = np.concatenate([paths for _, paths in self._unit_paths(pull)])
+        random, adjustment, estimate = generator(seed), self._adjustment(), self._fit.estimate
+        paths = np.concatenate([paths for _, paths in self._unit_paths(adjustment)])
         paths = paths.reshape(len(paths), -1)
-        paths = paths[np.argsort(np.einsum("ij,ij->i", paths, paths))]  # Free of row order.
+        paths = paths[np.argsort(np.einsum("ij,ij->i", paths, paths))]  # To ignore row order.
         draws = random.uniform(-np.sqrt(3), np.sqrt(3), (count, len(paths))) @ paths
         root = _scaled_root(estimate.design_effect * estimate.penalty, self._information)
-        draws += random.standard_normal((count, len(root))) @ root @ pull.reshape(-1, len(root)).T
-        return draws.reshape(count, *pull.shape[:2])
+        draws += (
+            random.standard_normal((count, len(root))) @ root @ adjustment.reshape(-1, len(root)).T
+        )
+        return draws.reshape(count, *adjustment.shape[:2])
 
-    def _pull(self) -> Array:
-        """Estimating the coefficients pulls the sum back by this much for each unit of score."""
+    def _adjustment(self) -> Array:
+        """Return, for each bin, the fall in the sum that estimation causes per unit of score."""
         return np.cumsum(self._drift, axis=0) @ scaled_inverse(self._information)
 
-    def _unit_paths(self, pull: Array) -> Iterator[tuple[Array, Array]]:
-        """Give some units' steps, and their paths as estimation leaves them."""
+    def _unit_paths(self, adjustment: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield batches of the units' steps, and of their paths adjusted for estimation."""
         units, done = self._fit.units.number, 0
         scores = unit_scores(self.increments, units)
         for steps in unit_sums(self.increments, units, self._weighting(slice(None)), self._cuts):
-            steps, own = steps @ self._outer.T, scores[done : done + len(steps)]
+            steps, batch_scores = steps @ self._outer.T, scores[done : done + len(steps)]
             done += len(steps)
-            yield steps, np.cumsum(steps, axis=1) - np.tensordot(own, pull, (1, 2))
+            yield steps, np.cumsum(steps, axis=1) - np.tensordot(batch_scores, adjustment, (1, 2))
 
     def _binned(self, matrices: Covariances) -> tuple[Array, Array]:
-        """Add up A M B and A M A' in each bin."""
+        """Return the sums of A M B and of A M A' in each bin, where M is `matrices`."""
         count, covariate = len(self._cuts), self._design.covariate
         size = self._outer.shape[1]
-        cross, own = np.zeros((count + 1, size, len(covariate))), np.zeros((count + 1, size, size))
+        cross = np.zeros((count + 1, size, len(covariate)))
+        variance = np.zeros((count + 1, size, size))
         for slots, variances, functions in self._terms(matrices):
             weighting = self._weighting(slots)
             left = weighting @ variances
@@ -194,11 +211,14 @@ class ResidualSum:
             cross[bins] += sum_by(
                 local, left.take(covariate, axis=2) * functions[:, None], len(bins)
             )
-            own[bins] += sum_by(local, left @ weighting.swapaxes(1, 2).copy(), len(bins))
-        return self._outer @ cross[:-1], self._outer @ own[:-1] @ self._outer.T
+            variance[bins] += sum_by(local, left @ weighting.swapaxes(1, 2).copy(), len(bins))
+        return self._outer @ cross[:-1], self._outer @ variance[:-1] @ self._outer.T
 
     def _terms(self, matrices: Covariances) -> Iterator[tuple[Index, Array, Array]]:
-        """Give some slots with their M and B. Of those that share M, one stands for a bin's all."""
+        """Yield batches of slots, with their matrices M and their functions of time B.
+
+        Where slots in a bin share a pooled M, the middle one stands for them all.
+        """
         if not isinstance(matrices, PooledVariances):
             yield from ((p, matrices[p], self.increments.functions(p)) for p in self._parts)
             return
@@ -212,14 +232,19 @@ class ResidualSum:
             yield slots[part], variances, functions[part]
 
 
-def _paths(normals: Array, to_score: Array, root: Array, pull: Array) -> Array:
-    """Add up the steps, less the pull of the score. Draws come last until the end, for speed."""
+def _paths(normals: Array, to_score: Array, root: Array, adjustment: Array) -> Array:
+    """Return the cumulative sums of the steps, minus the adjustment times the score.
+
+    The draws are the last axis during the computation, which is faster.
+    """
     bins, size = root.shape[:2]
-    noise = normals[: bins * size].reshape(bins, size, -1)
-    paths = (pull.reshape(bins * size, -1) @ (-to_score @ normals)).reshape(noise.shape)
-    total, step = np.zeros_like(noise[0]), np.multiply if size == 1 else np.matmul
-    for path, own, normal in zip(paths, root, noise, strict=True):
-        total += step(own, normal)
+    step_normals = normals[: bins * size].reshape(bins, size, -1)
+    paths = (adjustment.reshape(bins * size, -1) @ (-to_score @ normals)).reshape(
+        step_normals.shape
+    )
+    total, step = np.zeros_like(step_normals[0]), np.multiply if size == 1 else np.matmul
+    for path, bin_root, normal in zip(paths, root, step_normals, strict=True):
+        total += step(bin_root, normal)
         path += total
     return paths.transpose(2, 0, 1)
 
