@@ -1,1 +1,1 @@
-"""Building a model: comparisons, changepoints, the choice of shapes, and resampling."""
+"""Model selection: comparisons, changepoints, the choice of shapes, and resampling."""

@@ -18,6 +18,10 @@ from .resampling import canonical_units, matched, shared_cluster
 def r2_interval(
     fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
 ) -> pd.DataFrame:
+    """Return a table of percentile bootstrap intervals for R2.
+
+    With two fits, it has a row for each and a row for their difference.
+    """
     alpha, resamples = (
         check_fraction("alpha", alpha),
         check_count("resamples", resamples, 2, MOST_DRAWS),
@@ -54,8 +58,8 @@ def r2_interval(
         rows["against"] = (estimates[1], draws[:, 1])
         rows["difference"] = (estimates[0] - estimates[1], draws[:, 0] - draws[:, 1])
     values = [
-        (estimate, own.std(ddof=1), *np.quantile(own, [alpha / 2, 1 - alpha / 2]))
-        for estimate, own in rows.values()
+        (estimate, resampled.std(ddof=1), *np.quantile(resampled, [alpha / 2, 1 - alpha / 2]))
+        for estimate, resampled in rows.values()
     ]
     frame = pd.DataFrame(values, list(rows), ["estimate", "se", "lower", "upper"])
     return titled(frame, f"R2, with {100 * (1 - alpha):g}% bootstrap intervals", notes)

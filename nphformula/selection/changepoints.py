@@ -1,11 +1,11 @@
-"""Where an effect changes, with a p-value and an interval that allow for the search."""
+"""Estimate the times at which an effect changes, with a post-selection p-value and intervals."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Seed
 from ..data.cox_model import CoxModel
 from ..data.reshaping import reshaped
 from ..data.specification import Search, Specification
@@ -20,20 +20,23 @@ from ..formula.recipes import CONSTANT, Recipe
 from ..formula.timescale import TimeScale, inclusive
 from ..frames import titled
 from .form_warnings import form_warnings_for_terms
-from .profile import Profile, Stepped
+from .profile import ChangepointModel, Profile
 from .scan import Scan
 from .searching import chosen_fit, constant_fit
 
-TRIM = 0.1  # Nearer the ends, a few failures would decide, and the scan's law fails.
-STARTS = 12  # For several changes, which can be trapped on a lower peak.
-CHECKS = 12  # Refits of doubtful places in one profile: enough for a rare exposure's.
+# The least proportion of the failures in each interval. With less, a few failures would decide the
+# result, and the simulated null distribution would not hold.
+TRIM = 0.1
+STARTS = 12  # Starting points for several changes, whose search can stop at a local maximum.
+MOST_REFITS = 12  # In one profile, where it may be inaccurate. This is enough for a rare exposure.
 
 
 @dataclass(frozen=True)
 class Changes:
-    """The changes found in a `term`: their `cuts`, `pvalue` and `profiles`, and their `fit`.
+    """The changepoints found in a `term`, with the `pvalue` for any change and the final `fit`.
 
-    A cut is the number of failure times before its change.
+    Each of the `cuts` is the number of failure times before a change, and `profiles` holds the
+    profile likelihood of each change's location.
     """
 
     term: str
@@ -46,12 +49,17 @@ class Changes:
 def place_limits(
     spec: Specification, profiles: list[Profile], pvalue: float, alpha: float
 ) -> pd.DataFrame:
-    """Give each change's interval, which is all of follow-up if the test finds no change."""
+    """Return a table with a confidence interval for the location of each change.
+
+    If the test finds no change at level `alpha`, the interval is all of follow-up.
+    """
     scale, rows, notes, lowest = spec.scale, [], [], -cutoff(alpha)
     for profile in profiles:
         inside = profile.cuts[profile.gain >= lowest]
         if inside[0] == profile.cuts[0] or inside[-1] == profile.cuts[-1]:
-            notes = ["An interval reaches the edge of the places searched, and may go on."]
+            notes = [
+                "An interval reaches the edge of the range searched, and may extend beyond it."
+            ]
         # The likelihood is the same for a change anywhere up to the next failure.
         ends = [inside[0] - 1, inside[-1]]
         rows.append([*scale.t[ends], *scale.times[ends]])
@@ -68,7 +76,10 @@ def place_limits(
 
 
 def cutoff(alpha: float) -> float:
-    """The drop in log-likelihood at a jump's limit: the larger of two exponential variables."""
+    """Return the fall in log-likelihood that marks the confidence limits of a changepoint.
+
+    It is the 1 - alpha quantile of the larger of two independent standard exponential variables.
+    """
     return float(-np.log(1 - np.sqrt(1 - check_fraction("alpha", alpha))))
 
 
@@ -78,47 +89,48 @@ def find_changepoints(
     covariate: str,
     changes: int,
     trim: float,
-    seed: Any,
+    seed: Seed,
     n_jobs: int | None,
 ) -> Changes:
+    """Estimate a given number of `changes` in one term's effect, and test for any change."""
     term = find_term(model.spec, covariate)
     changes, trim = check_count("n", changes), check_fraction("trim", trim)
     null = constant_fit(model, [term])
-    stepped = Stepped.beside(null, covariate_terms(null.spec)[term], trim, CHECKS)
-    scan = Scan(null, stepped.columns, changes, trim)
-    # One change is profiled over all places; several can be trapped, so they get more starts.
-    summit = stepped.climb(
-        scan.leaders(1 if changes == 1 else STARTS), null.estimate.params, n_jobs
+    step_model = ChangepointModel.from_fit(
+        null, covariate_terms(null.spec)[term], trim, MOST_REFITS
     )
-    cuts, profiles, troubles = summit.cuts, summit.profiles, summit.troubles
-    if troubles:
-        warn(f"{counted(len(troubles), 'place')} could not be fitted. {troubles[0]}")
+    scan = Scan(null, step_model.columns, changes, trim)
+    # One change is profiled over all cuts. Several can stop at a local maximum, so get more starts.
+    best = step_model.optimise(
+        scan.best_cuts(1 if changes == 1 else STARTS), null.estimate.params, n_jobs
+    )
+    cuts, profiles, reasons = best.cuts, best.profiles, best.failure_reasons
+    if reasons:
+        warn(f"{counted(len(reasons), 'place')} could not be fitted. {reasons[0]}")
     if null.estimate.robust:
-        inflation = _variance_inflation(null, stepped, cuts, summit.maximum)
+        inflation = _variance_inflation(null, step_model, cuts, best.maximum)
         profiles = [
-            replace(p, gain=p.gain / own) for p, own in zip(profiles, inflation, strict=True)
+            replace(p, gain=p.gain / factor) for p, factor in zip(profiles, inflation, strict=True)
         ]
 
     params, penalty = null.estimate.params, null.estimate.penalty
-    ratio = 2 * (summit.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
+    ratio = 2 * (best.maximum.loglike - null.estimate.loglike) + params @ penalty @ params
     pvalue = scan.pvalue(ratio, seed)
     varying = columns_of_terms(null.spec, [term] * (pvalue < 0.05))
-    searches, doubts = (
-        [Search("changepoints", [term])],
-        form_warnings_for_terms(null, [term], varying),
-    )
-    fit = chosen_fit(with_steps(model, term, cuts)[0], searches, doubts)
+    warnings = form_warnings_for_terms(null, [term], varying)
+    fit = chosen_fit(with_steps(model, term, cuts)[0], [Search("changepoints", [term])], warnings)
     return Changes(term=term, cuts=cuts, pvalue=pvalue, profiles=profiles, fit=fit)
 
 
 def best_cuts(null: Fit, term: str, changes: int) -> Array:
-    """Place changes as `find_changepoints` does, from one start and with no inference."""
-    stepped = Stepped.beside(null, covariate_terms(null.spec)[term], TRIM)
-    starts = Scan(null, stepped.columns, changes, TRIM).leaders(1)
-    return stepped.climb(starts, null.estimate.params, n_jobs=1).cuts
+    """Return the cuts that `find_changepoints` would find from one start, with no inference."""
+    step_model = ChangepointModel.from_fit(null, covariate_terms(null.spec)[term], TRIM)
+    starts = Scan(null, step_model.columns, changes, TRIM).best_cuts(1)
+    return step_model.optimise(starts, null.estimate.params, n_jobs=1).cuts
 
 
 def with_steps(model: CoxModel, term: str, cuts: Array) -> tuple[CoxModel, Recipe]:
+    """Return the model in which `term` has a step function with these `cuts`, and that shape."""
     points = ", ".join(_short_decimal(model.spec.scale, cut) for cut in cuts)
     step = f"step({points})" if len(cuts) == 1 else f"step([{points}])"
     try:
@@ -128,7 +140,7 @@ def with_steps(model: CoxModel, term: str, cuts: Array) -> tuple[CoxModel, Recip
 
 
 def _short_decimal(scale: TimeScale, cut: int) -> str:
-    """Write, in few digits, a t that has the same failures on each side."""
+    """Return a short decimal value of t that divides the failure times at this `cut`."""
     last, following = scale.t[cut - 1], scale.t[cut]
     for digits in range(3, 16):
         unit = 10.0 ** (np.floor(np.log10(last or following)) + 1 - digits)
@@ -138,12 +150,14 @@ def _short_decimal(scale: TimeScale, cut: int) -> str:
     return repr(float(last))
 
 
-def _variance_inflation(null: Fit, stepped: Stepped, cuts: Array, maximum: Maximum) -> Array:
-    """Give the ratio of each jump's robust variance to its model-based one."""
+def _variance_inflation(
+    null: Fit, step_model: ChangepointModel, cuts: Array, maximum: Maximum
+) -> Array:
+    """Return the ratio of each jump's robust variance to its model-based variance."""
     params = maximum.params
-    if maximum.diverging.any():  # Both variances vanish there, so judge them with no jump.
-        params = np.pad(null.estimate.params, (0, len(cuts) * len(stepped.columns)))
-    point = stepped.likelihood(cuts).at(params)
-    inverse = scaled_inverse(point.information + stepped.penalty(cuts))
+    if maximum.diverging.any():  # Both variances vanish there, so use the fit with no jump.
+        params = np.pad(null.estimate.params, (0, len(cuts) * len(step_model.columns)))
+    point = step_model.likelihood(cuts).at(params)
+    inverse = scaled_inverse(point.information + step_model.penalty(cuts))
     ratios = np.diag(inverse @ score_variance(point, null.units) @ inverse) / np.diag(inverse)
     return ratios[len(null.estimate.params) :].reshape(len(cuts), -1).mean(axis=1)

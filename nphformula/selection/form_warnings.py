@@ -16,26 +16,30 @@ FAMILYWISE_LEVEL = 0.05
 def form_warnings(
     check: FormCheck, columns: Collection[str], varying: Collection[str], cure: str
 ) -> list[str]:
-    """Say which of the searched `columns` have a form that could have misled the search."""
+    """Return a warning that names the searched `columns` whose functional form is rejected, if any.
+
+    `varying` are the columns whose effects were found to change with time, and `cure` is the advice
+    with which the warning ends.
+    """
     tests = {name: test for name, test in check.curves.items() if name in columns}
 
     def level(name: str) -> float:
         alike = sum((other in varying) == (name in varying) for other in tests)
-        own = LEVEL_IF_VARYING if name in varying else LEVEL_IF_CONSTANT
-        return min(own, FAMILYWISE_LEVEL / alike)
+        nominal = LEVEL_IF_VARYING if name in varying else LEVEL_IF_CONSTANT
+        return min(nominal, FAMILYWISE_LEVEL / alike)
 
     if not (names := [name for name, test in tests.items() if test.pvalue < level(name)]):
         return []
     return [
-        f"The form of {', '.join(names)} is doubtful: form_test() rejects it. An effect that is "
-        f"curved, but is not fitted so, can pass for one that changes with time. {cure}"
+        f"The form of {', '.join(names)} is doubtful: form_test() rejects it. A nonlinear effect "
+        f"that is given the wrong form can be mistaken for one that changes with time. {cure}"
     ]
 
 
 def form_warnings_for_terms(
     start: Fit, terms: Collection[str], varying: Collection[str]
 ) -> list[str]:
-    """Check the forms of the terms whose shapes were searched for from this fit."""
+    """Test the functional forms of `terms` at the search's `start`, and return any warning."""
     columns = set(columns_of_terms(start.spec, terms))
     if columns.isdisjoint(continuous_columns(start.model)):
         return []

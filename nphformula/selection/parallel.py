@@ -1,9 +1,9 @@
-"""Run many fits through joblib, surviving those that fail."""
+"""Run many fits, in parallel through joblib, and carry on past those that fail."""
 
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Failure:
+    """The result of a computation that raised an error, with the error's message as `reason`."""
+
     reason: str
 
 
@@ -33,11 +35,11 @@ def check_jobs(n_jobs: int | None) -> int | None:
 
 def run_all(
     function: Callable[..., Result],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Sequence[tuple[object, ...]],
     n_jobs: int | None,
     label: str,
 ) -> list[Result | Failure]:
-    """Call `function` with each task's arguments, and give the outcomes in order."""
+    """Call `function` with each task's arguments, and return the results or failures in order."""
     outcomes = Parallel(check_jobs(n_jobs), return_as="generator")(
         delayed(attempt)(function, *task) for task in tasks
     )
@@ -45,7 +47,8 @@ def run_all(
 
 
 @one_blas_thread()
-def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failure:
+def attempt(function: Callable[..., Result], *arguments: object) -> Result | Failure:
+    """Call `function` with its warnings silenced, and return its result or a `Failure`."""
     try:
         with recorded_warnings(silent=True):
             return function(*arguments)
@@ -54,8 +57,8 @@ def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failur
 
 
 def quick_fit(model: CoxModel, start: Array | None = None) -> Fit:
-    """Fit for the estimates alone, and refuse a fit that does not converge."""
-    robust = None if model.spec.penalties else False  # It bears on the smoothness.
+    """Fit a model whose standard errors are not needed. Raise an error if it does not converge."""
+    robust = None if model.spec.penalties else False  # The design effect alters the smoothing.
     fit = fit_model(model, robust=robust, start=start)
     if not fit.is_settled:
         raise NPHError(fit.estimate.trouble)

@@ -1,4 +1,4 @@
-"""The profile likelihood of a changepoint's place, without a refit at every place.
+"""The profile likelihood of a changepoint's location, without a refit at every location.
 
 A cut c is the number of failure times before a change. At fixed coefficients, each failure time k
 adds either early[k] or late[k] to the log-likelihood, as it comes before the change or after it:
@@ -11,7 +11,8 @@ rows give all three at every cut, and one Newton step stands in for each refit:
     profile(c) = l(c) + U(c)' I(c)^-1 U(c) / 2.
 
 That step's error is of third order: about its rise times half its length in the linear predictor.
-This is the *doubt*. Where it matters, the model is refitted and the sums are taken again.
+That is taken as its error bound. Where the bound is large enough to matter, the model is refitted
+and the sums are taken again.
 """
 
 from dataclasses import dataclass, replace
@@ -25,64 +26,77 @@ from ..engine.newton import Maximum, SingularError, maximise
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from .parallel import Failure, attempt, run_all
-from .scan import holds_enough
+from .scan import has_enough_failures
 
 # In units of log-likelihood:
-CLOSE = 0.05  # Places whose approximate profile is this near the best are refitted,
-RIVALS = 4  # but only so many, as neighbouring places differ by one failure.
-RELEVANT = 6  # A place this far below the best is outside even a 99% interval.
-DOUBTFUL = 0.3  # An error below this moves an interval's end by a failure or so.
+CLOSE = 0.05  # Cuts whose approximate profile is this near the maximum are refitted.
+RELEVANT = 6  # A cut this far below the maximum is outside even a 99% interval.
+NEGLIGIBLE_ERROR = 0.3  # An error below this moves an interval's end by a failure or so.
+
+MOST_NEAR_BEST = 4  # Only so many are refitted, as neighbouring cuts differ by one failure.
 
 
 @dataclass(frozen=True)
 class Profile:
-    """The log-likelihood, less its value at the present cut, as one change moves over `cuts`."""
+    """The profile log-likelihood of one change over the possible `cuts`.
+
+    `gain` is the log-likelihood at each cut, minus its value at the current one.
+    """
 
     cuts: Array
     gain: Array
 
-    def rivals(self, noise: float) -> Array:
-        """Give the few places that a refit might show to be best."""
-        top = np.argsort(-self.gain, kind="stable")[:RIVALS]
-        return self.cuts[top[self.gain[top] > self.gain.max() - CLOSE * noise]]
+    def near_best(self, design_effect: float) -> Array:
+        """Return the few cuts so near the maximum that an exact fit might show them to be best."""
+        top = np.argsort(-self.gain, kind="stable")[:MOST_NEAR_BEST]
+        return self.cuts[top[self.gain[top] > self.gain.max() - CLOSE * design_effect]]
 
 
 @dataclass(frozen=True)
-class Summit:
-    """The best cuts with their fit and profiles, and why any other could not be fitted."""
+class BestCuts:
+    """The best `cuts` with their fit and `profiles`, and why any other cuts could not be fitted."""
 
     cuts: Array
     maximum: Maximum
     profiles: list[Profile]
-    troubles: list[str]
+    failure_reasons: list[str]
 
 
 @dataclass(frozen=True)
-class Stepped:
-    """The model `null` with jumps in the effects of `columns`, at cuts that are to be found.
+class ChangepointModel:
+    """The model `null`, with jumps in the effects of `columns` at cuts that are to be estimated.
 
-    `noise` is the log-likelihood's unit, which clusters and sampling weights change.
+    Differences in log-likelihood are measured in units of `design_effect`, which allows for
+    clusters and sampling weights. Each interval must hold the proportion `trim` of the failures.
     """
 
     null: CoxModel
     null_penalty: Array
-    noise: float
+    design_effect: float
     columns: list[int]
     trim: float
-    checks: int = 0  # The most refits that one profile may spend on its doubtful places.
-    pairs: Array | None = None  # The likelihood's large table, if the caller holds it already.
+    most_refits: int = 0  # The most that one profile may use, where it could be inaccurate.
+    pairs: Array | None = None  # The table from `Likelihood.pairs`, if the caller already has it.
 
     @classmethod
-    def plain(cls, null: CoxModel, columns: list[int], trim: float) -> "Stepped":
-        """Add jumps to a model that has neither a penalty nor robust errors."""
-        noise, size = min(float(null.data.weights.mean()), 1.0), len(null.design)
-        return cls(null, np.zeros((size, size)), noise, columns, trim)
+    def from_model(cls, null: CoxModel, columns: list[int], trim: float) -> "ChangepointModel":
+        """Add jumps to a model that has neither a penalty nor robust standard errors."""
+        design_effect, size = min(float(null.data.weights.mean()), 1.0), len(null.design)
+        return cls(null, np.zeros((size, size)), design_effect, columns, trim)
 
     @classmethod
-    def beside(cls, null: Fit, columns: list[int], trim: float, checks: int = 0) -> "Stepped":
-        plain, estimate = cls.plain(null.model, columns, trim), null.estimate
-        noise = estimate.design_effect if estimate.robust else plain.noise
-        return replace(plain, null_penalty=estimate.penalty, noise=noise, checks=checks)
+    def from_fit(
+        cls, null: Fit, columns: list[int], trim: float, most_refits: int = 0
+    ) -> "ChangepointModel":
+        """Add jumps to a fitted model, keeping its penalty and its design effect."""
+        defaults, estimate = cls.from_model(null.model, columns, trim), null.estimate
+        design_effect = estimate.design_effect if estimate.robust else defaults.design_effect
+        return replace(
+            defaults,
+            null_penalty=estimate.penalty,
+            design_effect=design_effect,
+            most_refits=most_refits,
+        )
 
     def likelihood(self, cuts: Array) -> Likelihood:
         base = self.null.likelihood()
@@ -94,7 +108,7 @@ class Stepped:
         return np.pad(self.null_penalty, (0, len(cuts) * len(self.columns)))
 
     def fit(self, cuts: Array, start: Array) -> Maximum:
-        """Fit, and give the penalised log-likelihood as the maximum's own."""
+        """Fit the model with jumps at `cuts`. The returned `loglike` includes the penalty."""
         try:
             maximum = maximise(self.likelihood(cuts), start, self.penalty(cuts))
         except SingularError:
@@ -104,13 +118,14 @@ class Stepped:
         roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
         return replace(maximum, loglike=maximum.loglike - roughness)
 
-    def climb(self, starts: list[Array], params: Array, n_jobs: int | None) -> Summit:
-        """From the best of `starts`, move one change at a time until none can do better.
+    def optimise(self, starts: list[Array], params: Array, n_jobs: int | None) -> BestCuts:
+        """Find the best cuts, by moving one change at a time from the best of the `starts`.
 
-        The first fits begin at `params`, with 0 for any jumps that those lack.
+        The search ends when no move raises the likelihood. The first fits begin at `params`, with 0
+        for any jumps that it lacks.
         """
         params = np.pad(params, (0, len(self.penalty(starts[0])) - len(params)))
-        moves, cuts, best, troubles = starts, starts[0], None, []
+        moves, cuts, best, reasons = starts, starts[0], None, []
         tried: set[tuple[int, ...]] = set()
         profiles: list[Profile] = []
         while True:
@@ -119,40 +134,46 @@ class Stepped:
             outcomes = run_all(self.fit, [(move, params) for move in moves], n_jobs, "Refits")
             for move, outcome in zip(moves, outcomes, strict=True):
                 if isinstance(outcome, Failure):
-                    troubles.append(outcome.reason)
-                elif best is None or outcome.loglike > best.loglike + 1e-9 * self.noise:
+                    reasons.append(outcome.reason)
+                elif best is None or outcome.loglike > best.loglike + 1e-9 * self.design_effect:
                     cuts, best, profiles = move, outcome, []
             if best is None:
-                raise NPHError(f"No step could be fitted. {troubles[0]}")
+                raise NPHError(f"No step could be fitted. {reasons[0]}")
             if len(profiles) == len(cuts):
-                return Summit(cuts=cuts, maximum=best, profiles=profiles, troubles=troubles)
+                return BestCuts(cuts=cuts, maximum=best, profiles=profiles, failure_reasons=reasons)
             params, moved = best.params, np.arange(len(cuts)) == len(profiles)
             profiles.append(self.profile(cuts, len(profiles), params))
-            moves = [np.where(moved, cut, cuts) for cut in profiles[-1].rivals(self.noise)]
+            moves = [
+                np.where(moved, cut, cuts) for cut in profiles[-1].near_best(self.design_effect)
+            ]
 
     def profile(self, cuts: Array, change: int, params: Array) -> Profile:
-        """Profile one change, with the others held, refitting where one step is in doubt."""
-        places, value, doubt = self._one_step(cuts, change, params)
-        own, moved = places == cuts[change], np.arange(len(cuts)) == change
-        for _ in range(self.checks):
-            matters = value + doubt > value[own] - RELEVANT * self.noise
-            worst = (doubt * matters).argmax()
-            if doubt[worst] * matters[worst] < DOUBTFUL * self.noise:
+        """Return the profile likelihood of one change, with the others held fixed.
+
+        The model is refitted at cuts where the one-step approximation may be inaccurate.
+        """
+        places, value, error_bound = self._one_step(cuts, change, params)
+        current, moved = places == cuts[change], np.arange(len(cuts)) == change
+        for _ in range(self.most_refits):
+            matters = value + error_bound > value[current] - RELEVANT * self.design_effect
+            worst = (error_bound * matters).argmax()
+            if error_bound[worst] * matters[worst] < NEGLIGIBLE_ERROR * self.design_effect:
                 break
             refit = attempt(self.fit, np.where(moved, places[worst], cuts), 0 * params)
             if isinstance(refit, Failure):
-                value[worst], doubt[worst] = -np.inf, 0
+                value[worst], error_bound[worst] = -np.inf, 0
                 continue
-            _, other, less = self._one_step(cuts, change, refit.params)
-            value, doubt = np.where(less < doubt, other, value), np.minimum(less, doubt)
-            value[worst], doubt[worst] = refit.loglike, 0
+            _, new_value, new_bound = self._one_step(cuts, change, refit.params)
+            value = np.where(new_bound < error_bound, new_value, value)
+            error_bound = np.minimum(new_bound, error_bound)
+            value[worst], error_bound[worst] = refit.loglike, 0
         kept = np.isfinite(value)
-        return Profile(places[kept], (value - value[own])[kept])
+        return Profile(places[kept], (value - value[current])[kept])
 
     def _one_step(self, cuts: Array, change: int, params: Array) -> tuple[Array, Array, Array]:
-        """Give the allowed places, the profile there, and its doubt.
+        """Return the allowed cuts, the one-step profile likelihood at each, and its error bound.
 
-        `totals` holds l, U and I at the last cut done, each with its share of the penalty.
+        `totals` holds l, U and I at the last cut done, each including its part of the penalty.
         """
         counts = self.null.spec.scale.counts
         bounds = [0, *cuts, len(counts)]
@@ -165,13 +186,13 @@ class Stepped:
         totals: list[Array] = [-params @ penalty @ params / 2, -penalty @ params, penalty]
         for part in chunks(len(counts), size * size):
             totals = [
-                total + own.sum(axis=0) for total, own in zip(totals, after[part], strict=True)
+                total + terms.sum(axis=0) for total, terms in zip(totals, after[part], strict=True)
             ]
         # At the very ends one interval is empty, and I is singular.
         ridge = 1e-10 * np.diag(np.diag(totals[2])) + 1e-200 * np.eye(size)
 
         spans = self.null.data.risk_sets.span[before.design.covariate]
-        values, doubts = [], []
+        values, error_bounds = [], []
         for part in chunks(high - low, size * size):
             times = slice(low + part.start, low + part.stop)
             loglike, score, information = (
@@ -181,25 +202,29 @@ class Stepped:
             step = np.linalg.solve(information + ridge, score[:, :, None])[:, :, 0]
             rise = (score * step).sum(axis=1) / 2
             values.append(loglike + rise)
-            doubts.append(np.abs(rise) * np.minimum(np.abs(step * spans).max(axis=1) / 2, 1))
+            error_bounds.append(np.abs(rise) * np.minimum(np.abs(step * spans).max(axis=1) / 2, 1))
             totals = [loglike[-1], score[-1], information[-1]]
         places = np.arange(low + 1, high + 1)
-        room = holds_enough(counts, low, places, self.trim) & holds_enough(
+        room = has_enough_failures(counts, low, places, self.trim) & has_enough_failures(
             counts, places, high, self.trim
         )
         # A cut must fall between distinct values of t, or no formula could express it.
         allowed = room & (np.append(counts, 0)[places] > 0)
         allowed |= places == cuts[change]
-        return places[allowed], np.concatenate(values)[allowed], np.concatenate(doubts)[allowed]
+        return (
+            places[allowed],
+            np.concatenate(values)[allowed],
+            np.concatenate(error_bounds)[allowed],
+        )
 
 
 class _Contributions:
-    """Each failure time's share of l, U and I: by times, and then by coefficients once or twice."""
+    """Each failure time's contribution to the log-likelihood, the score and the information."""
 
-    def __init__(self, stepped: Stepped, cuts: Array, params: Array) -> None:
-        likelihood, by_time = stepped.likelihood(cuts), stepped.null.data.by_time
+    def __init__(self, step_model: ChangepointModel, cuts: Array, params: Array) -> None:
+        likelihood, by_time = step_model.likelihood(cuts), step_model.null.data.by_time
         point = likelihood.at(
-            params, likelihood.pairs() if stepped.pairs is None else stepped.pairs
+            params, likelihood.pairs() if step_model.pairs is None else step_model.pairs
         )
         risk_sets, self.design = point.risk_sets, point.design
         self._loglike = by_time(risk_sets.by_slot(point.failure_loglikes()))

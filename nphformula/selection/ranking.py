@@ -1,12 +1,13 @@
 """Tables that rank models by R2, AIC, BIC or cross-validation."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Data, Seed, Times
 from ..data.cox_model import CoxModel
 from ..data.reshaping import with_constant_effects
 from ..effects.equations import effects_in_words, whole_terms_in_words
@@ -19,35 +20,44 @@ from ..validation.r2 import r_squared
 from .parallel import Failure, attempt, quick_fit
 from .resampling import assign_folds
 
-ModelRow = dict[str, Any]
+ModelRow = dict[str, Any]  # One model's row of the table: text and numbers, by column.
+Label = TypeVar("Label", bound=Hashable)
 
-_SHOWN = "shown"  # In a row, the effects to print: a term's own covariates are there to look up.
+# The key under which a row lists the effects to print. Those are the whole terms: the columns for
+# their separate covariates are in the table, but hidden.
+_SHOWN = "shown"
 _TITLES = {"r2": "R2", "aic": "AIC", "bic": "BIC", "cv": "cross-validated log-likelihood"}
 _MEASURES = {"concordance": "concordance", "auc": "AUC", "brier": "Brier score"}
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """How to rank models. `times` and `newdata` ask for measures of accuracy."""
+    """The options for ranking models. Giving `times` or `newdata` adds measures of accuracy."""
 
     by: str
     folds: int
-    seed: Any
+    seed: Seed
     n_jobs: int | None
-    times: Any = None
-    newdata: Any = None
+    times: Times | None = None
+    newdata: Data | None = None
 
     @classmethod
-    def checked(cls, by: str, folds: int, seed: Any, n_jobs: int | None) -> "Ranking":
+    def checked(cls, by: str, folds: int, seed: Seed, n_jobs: int | None) -> "Ranking":
         return cls(check_option("by", by, _TITLES), check_count("folds", folds, 2), seed, n_jobs)
 
     @classmethod
     def with_accuracy(
-        cls, by: str, folds: int, seed: Any, n_jobs: int | None, times: Any, newdata: Any
+        cls,
+        by: str,
+        folds: int,
+        seed: Seed,
+        n_jobs: int | None,
+        times: Times | None,
+        newdata: Data | None,
     ) -> "Ranking":
         by = check_option("by", by, _TITLES | _MEASURES)
         if by in ("auc", "brier") and times is None:
-            raise NPHError(f'by="{by}" needs times=, the follow-up times at which to judge.')
+            raise NPHError(f'by="{by}" needs times=, the follow-up times at which to evaluate it.')
         return cls(by, check_count("folds", folds, 2), seed, n_jobs, times, newdata)
 
     @property
@@ -59,7 +69,7 @@ class Ranking:
 
 
 def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> ModelRow:
-    """Give a model's row of the table."""
+    """Return a model's row of the table, which is cross-validated if there are `folds`."""
     terms, covariates = whole_terms_in_words(fit), effects_in_words(fit)
     row = {
         "formula": fit.spec.formula,
@@ -76,7 +86,11 @@ def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> ModelRow:
 
 
 def held_out_loglike(fit: Fit, folds: Array) -> float:
-    """Add up what each fold contributes to the likelihood at the estimate made without it."""
+    """Return the cross-validated log partial likelihood.
+
+    Each fold contributes the log-likelihood of all the rows minus that of the other folds, both at
+    the estimate made without it.
+    """
     whole, estimate, total = fit.likelihood, fit.estimate, 0.0
     for fold in range(folds.max() + 1):
         kept = folds[whole.risk_sets.order] != fold
@@ -97,7 +111,7 @@ def held_out_loglike(fit: Fit, folds: Array) -> float:
 
 
 def constant_r2(model: CoxModel) -> float:
-    """Give the R2 of the same covariates with constant effects, or NaN if that cannot be fitted."""
+    """Return the R2 of the same covariates with constant effects, or NaN if that fit fails."""
 
     def fitted() -> float:
         return r_squared(quick_fit(with_constant_effects(model)))
@@ -107,13 +121,16 @@ def constant_r2(model: CoxModel) -> float:
 
 
 def ranked(
-    rows: dict[Any, ModelRow],
+    rows: Mapping[Label, ModelRow],
     by: str,
-    troubles: Sequence[str],
+    warnings: Sequence[str],
     robust: bool,
     legend: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Sort the rows into a table, and warn of `troubles` and of criteria that disagree."""
+    """Return the rows as a table, best first.
+
+    Issue the `warnings`, and a further one if R2 and AIC prefer different models.
+    """
     frame = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="model", tupleize_cols=False)
     )
@@ -122,7 +139,7 @@ def ranked(
     others = [name for name in frame if name not in [*effects, _SHOWN]]
     frame = frame[others[: others.index("r2")] + effects + others[others.index("r2") :]]
     frame = frame.sort_values(by, ascending=by in ("aic", "bic", "brier"), kind="stable")
-    notes, names = list(troubles), frame.index.tolist()
+    notes, names = list(warnings), frame.index.tolist()
     by_r2, by_aic = frame["r2"].to_numpy().argmax(), frame["aic"].to_numpy().argmin()
     worse = frame["aic"].iloc[by_r2] - frame["aic"].iloc[by_aic]
     if worse > 1e-6 and frame["r2"].iloc[by_r2] > frame["r2"].iloc[by_aic] + 1e-9:

@@ -1,4 +1,4 @@
-"""The units that are resampled or held out, numbered in a way that ignores row order."""
+"""Number the subjects or clusters to be resampled or held out, independently of row order."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,10 @@ from ..fitting.fit import Fit
 
 
 def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:
-    """Number each cluster, or else each row, by its contents. Rows are the first model's.
+    """Return the unit of each of the first model's rows, numbered by the units' contents.
 
-    Units are sorted by outcome, and those that tie by all that any of the models knows of them.
+    A unit is a cluster, or else a row. Units are sorted by outcome, and ties are broken by the
+    strata, and by the covariates and offsets of all the models.
     """
     first, data = models[0], models[0].data
     if cluster is None:
@@ -26,9 +27,9 @@ def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:
     columns: dict[str, Array] = {}
     for model in models:
         other, offsets = model.data, " ".join(part.text for part in model.spec.offsets)
-        own = zip([*other.coding.names, offsets], [*other.z.T, other.offset], strict=True)
+        named = zip([*other.coding.names, offsets], [*other.z.T, other.offset], strict=True)
         # Single precision hides the rounding that row order leaves in, say, center(x).
-        columns |= {name: matched(v.astype(np.float32), model, first) for name, v in own}
+        columns |= {name: matched(v.astype(np.float32), model, first) for name, v in named}
     details = [data.stratum, *(columns[name] for name in sorted(columns))]
     keys = np.zeros((2, cluster.max() + 1), dtype=np.uint64)
     np.add.at(keys[0], cluster, data.row_hashes(*details))
@@ -39,7 +40,7 @@ def canonical_units(models: Sequence[CoxModel], cluster: Array | None) -> Array:
 def assign_folds(
     models: Sequence[CoxModel], cluster: Array | None, folds: int, seed: object
 ) -> Array:
-    """Give each row's fold, sharing out the units that fail as evenly as the others."""
+    """Return each row's fold, stratified by whether its unit has a failure."""
     folds, units = check_count("folds", folds, 2), canonical_units(models, cluster)
     fails = np.bincount(units, models[0].data.failed) > 0
     if folds > len(fails):
@@ -49,7 +50,7 @@ def assign_folds(
 
 
 def shared_cluster(fits: Sequence[Fit]) -> Array | None:
-    """Give the clusters of whichever fit has them, for the rows of the first."""
+    """Return the clusters of the first fit that has any, in the row order of the first fit."""
     for fit in fits:
         if fit.cluster is not None:
             return matched(fit.cluster, fit.model, fits[0].model)
@@ -57,7 +58,7 @@ def shared_cluster(fits: Sequence[Fit]) -> Array | None:
 
 
 def matched(by_row: Array, source: CoxModel, target: CoxModel) -> Array:
-    """Carry a value for each row of one model over to another with the same rows."""
+    """Reorder a value for each row of `source` to match `target`, which has the same rows."""
     old, new = source.data, target.data
     if old is new:
         return by_row

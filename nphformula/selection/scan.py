@@ -1,7 +1,8 @@
 """Scan for changes in an effect with score statistics, from one fit with no change.
 
-With U the sum of a stretch's residuals and I its information, a free effect in that stretch would
-gain U' I^-1 U. The statistic is the largest total gain over all ways to cut the failure times.
+Let U be the sum of the residuals in an interval of time, and I their information. A separate effect
+in that interval would raise twice the log-likelihood by about U' I^-1 U, its *gain*. The test
+statistic is the largest total gain over all ways to cut the failure times into intervals.
 """
 
 import numpy as np
@@ -15,17 +16,17 @@ from ..fitting.fit import Fit
 BINS_FOR_SEVERAL = 40  # The work grows as their square, for each of thousands of draws.
 
 
-def holds_enough(counts: Array, first: Array | int, last: Array | int, trim: float) -> Array:
-    """Whether each stretch between two cuts holds the share `trim` of the failures."""
+def has_enough_failures(counts: Array, first: Array | int, last: Array | int, trim: float) -> Array:
+    """Return whether each interval between two cuts holds the proportion `trim` of the failures."""
     shares = np.append(0, np.cumsum(counts) / counts.sum())
     return shares[last] - shares[first] >= trim - 1e-9
 
 
 class Scan:
-    """The best way to cut the score of `columns` into `changes` + 1 stretches.
+    """The maximal score statistic for `changes` changes in the effects of the covariates `columns`.
 
-    A cut is the number of failure times before the change. Each stretch holds at least the
-    share `trim` of the failures.
+    A cut is the number of failure times before a change. Each interval must hold at least the
+    proportion `trim` of the failures.
     """
 
     def __init__(self, null: Fit, columns: list[int], changes: int, trim: float) -> None:
@@ -48,8 +49,8 @@ class Scan:
                 f"{trim:.0%} of the failures. Lower n or trim."
             )
 
-    def leaders(self, count: int) -> list[Array]:
-        """Give the best sets of cuts that differ in their last cut, best first."""
+    def best_cuts(self, count: int) -> list[Array]:
+        """Return up to `count` sets of cuts, best first, each with a different last cut."""
         order, sets = np.argsort(-self._totals, kind="stable")[:count], []
         for last in order[np.isfinite(self._totals[order])]:
             edges = [last]
@@ -59,10 +60,10 @@ class Scan:
         return sets
 
     def pvalue(self, likelihood_ratio: float, seed: object) -> float:
-        """Run the same search on paths simulated with no change.
+        """Return the p-value, by running the same search on paths simulated with no change.
 
-        The score statistic and the best fit's likelihood ratio agree in large samples. When a
-        few failures carry the evidence the first is far too large, so the smaller is judged.
+        The score statistic and the best fit's likelihood ratio agree in large samples. When a few
+        failures carry the evidence, the first is far too large, so the smaller of the two is used.
         """
         size = self._information.shape[1]
         (draws,) = self._sum.simulate([list(range(size))], SIMULATIONS, seed)
@@ -75,7 +76,7 @@ class Scan:
     def _best(self, paths: Array) -> tuple[Array, list[Array]]:
         """Maximise the summed squared scores by dynamic programming over the bins' edges.
 
-        Gives the maximum for each place of the last change, and each change's best forerunner.
+        Return the maximum for each position of the last change, and each change's best predecessor.
         """
         paths = np.concatenate([np.zeros_like(paths[:, :1]), paths], axis=1)
         edges = np.arange(paths.shape[1])
@@ -94,4 +95,4 @@ class Scan:
         ridge = 1e-9 * np.trace(self._information[-1]) * np.eye(information.shape[1])
         scores = (paths[:, ends] - paths[:, starts]).swapaxes(0, 1)
         gains = (scores @ np.linalg.inv(information + ridge) * scores).sum(axis=2).T
-        return np.where(holds_enough(self._counts, starts, ends, self._trim), gains, -np.inf)
+        return np.where(has_enough_failures(self._counts, starts, ends, self._trim), gains, -np.inf)

@@ -1,4 +1,4 @@
-"""The fits at the start of a search, on its way, and at its end."""
+"""The fits with which every search begins and ends, and the record that a search was made."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -15,7 +15,7 @@ from ..formula.recipes import CONSTANT
 
 
 def constant_fit(model: CoxModel, terms: list[str]) -> Fit:
-    """Fit the model from which a search starts: these terms constant, the others as they are."""
+    """Fit the model from which a search starts, in which these `terms` have constant effects."""
     with recorded_warnings(silent=True):
         fit = fit_model(reshaped(model, dict.fromkeys(terms, CONSTANT)))
     if not fit.is_settled or (terms and not _finite_terms(fit, terms)):
@@ -29,7 +29,11 @@ def _finite_terms(fit: Fit, terms: list[str]) -> list[str]:
 
 
 def searchable(start: Fit, terms: list[str]) -> list[str]:
-    """Leave out the terms that have a level with no failures, whose effect has no shape."""
+    """Return the `terms` that can be searched, and warn of the others.
+
+    A term that has a level with no failures has an infinite coefficient, whose shape in time cannot
+    be estimated.
+    """
     finite = _finite_terms(start, terms)
     if left := [term for term in terms if term not in finite]:
         warn(
@@ -39,22 +43,25 @@ def searchable(start: Fit, terms: list[str]) -> list[str]:
     return finite
 
 
-def chosen_fit(model: CoxModel, searches: list[Search], doubts: list[str]) -> Fit:
-    """Fit the model at which a search ends, marked as chosen from the data.
+def chosen_fit(model: CoxModel, searches: list[Search], warnings: list[str]) -> Fit:
+    """Fit the model that the `searches` chose, and record them for post-selection inference.
 
-    The `doubts` are given as warnings, and are kept for its summary and its report.
+    The `warnings` are issued, and are kept for the fit's summary and its report.
     """
     shaped = [term for search in searches if search.kind != "forms" for term in search.terms]
     earlier = without_searches(model, shaped).spec.searches
     earlier = tuple(search for search in earlier if search not in searches)
     fit = fit_model(model.with_spec(replace(model.spec, searches=(*earlier, *searches))))
-    for doubt in doubts:
-        warn(doubt)
-    return replace(fit, estimate=replace(fit.estimate, warnings=doubts + fit.estimate.warnings))
+    for message in warnings:
+        warn(message)
+    return replace(fit, estimate=replace(fit.estimate, warnings=warnings + fit.estimate.warnings))
 
 
 def without_searches(model: CoxModel, terms: Collection[str]) -> CoxModel:
-    """Forget that the data chose the shapes of these terms, which have been given others."""
+    """Return the model with no record that a search chose the shapes of these `terms`.
+
+    This is for terms that have since been given other shapes.
+    """
     left = [
         replace(search, terms=[term for term in search.terms if term not in terms])
         if search.kind != "forms"

@@ -1,7 +1,10 @@
-"""Try a term's candidates beside the other terms' shapes: by fitting each, or by screening."""
+"""Evaluate a term's candidate shapes, with the other terms' shapes held fixed.
+
+A candidate is either fitted or *screened*: approximated from the quadratic expansion of the
+log-likelihood about an earlier fit.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,19 +19,23 @@ from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe
 from ..validation.r2 import explained, squares
 from .changepoints import TRIM, best_cuts, with_steps
-from .expansion import Expansion, Forecast
+from .expansion import ApproximateFit, Expansion
 from .parallel import Failure, attempt, quick_fit
-from .profile import Stepped
+from .profile import ChangepointModel
 
 Candidate = Recipe | int  # A number stands for a step with that many changepoints, to be found.
 
-OTHER_PEAK = 3.0  # In log-likelihood: by so much two changes may do better on a peak not climbed.
-SETTLED = 1e-6  # A Newton step, in the linear predictor, after which a fit needs no further pass.
+# Two changes may have a higher maximum than the one found, so this is added to their error bound.
+OTHER_MAXIMUM = 3.0
+FINAL_STEP = 1e-6  # After a Newton step this short, in the linear predictor, a fit has converged.
 
 
 @dataclass(frozen=True)
 class Trial:
-    """How a candidate fared. If it was only screened, its `llf` has a `error_bound`, and it has no R2."""
+    """The result of trying one candidate.
+
+    If it was only screened, `llf` is approximate, `error_bound` bounds its error, and `r2` is NaN.
+    """
 
     recipe: Recipe | None  # None for a screened step, whose places are still to be found.
     df: float
@@ -40,12 +47,13 @@ class Trial:
 TrialResult = Trial | Failure
 
 
-def fitted(model: CoxModel, term: str, candidate: Candidate, context: dict[str, Any]) -> Trial:
+def fitted(model: CoxModel, term: str, candidate: Candidate, context: dict[str, object]) -> Trial:
+    """Fit the model in which `term` has this candidate shape, and return the result."""
     return _trial(*_fit(model, term, candidate, context))
 
 
 def _fit(
-    model: CoxModel, term: str, candidate: Candidate, context: dict[str, Any]
+    model: CoxModel, term: str, candidate: Candidate, context: dict[str, object]
 ) -> tuple[Recipe, Fit]:
     if isinstance(candidate, int):
         null = quick_fit(reshaped(model, {term: CONSTANT}))
@@ -61,57 +69,62 @@ def _trial(recipe: Recipe, fit: Fit) -> Trial:
 
 
 class Screening:
-    """Forecasts of a term's candidates from the last fit that was made, and fits of a few.
+    """Approximate fits of a term's candidates, from the latest exact fit, and exact fits of a few.
 
-    A visit to a term is `screen`, then `refit` of any candidates, and then `choose` of one of those
-    that were fitted. `outcomes` holds the best that is known of each.
+    For each term, call `screen`, then `refit` for any candidates, and then `choose` with one of
+    those that were fitted. `outcomes` holds the most accurate result so far for each candidate.
     """
 
-    def __init__(self, start: Fit, context: dict[str, Any]) -> None:
+    def __init__(self, start: Fit, context: dict[str, object]) -> None:
         self._context, self._data = context, start.data
-        self._noise = start.estimate.design_effect
+        self._design_effect = start.estimate.design_effect
         self._pairs: Array | None = None
-        # Outliers make a covariate's range, as its moments feel it, longer than its typical one.
-        felt = [
+        # With outliers, E|z|^3 / E z^2 can exceed a covariate's typical range, and replaces it.
+        moment_ratios = [
             np.abs(column) @ column**2 / (column @ column) for column in self._data.risk_sets.z.T
         ]
-        self._lengths = np.maximum(self._data.risk_sets.span, felt)
+        self._lengths = np.maximum(self._data.risk_sets.span, moment_ratios)
         self._tables: dict[Candidate, Array] = {}
         self._tabulated: set[tuple[str, Candidate]] = set()
         self._cuts: dict[str, Array] = {}
         self._move_to(start.likelihood, start.estimate.params)
-        self._present = _trial(CONSTANT, start)
+        self._current = _trial(CONSTANT, start)
 
     def screen(self, model: CoxModel, term: str, candidates: list[Candidate]) -> None:
+        """Approximate the fit of each of a term's candidates, and fit any that cannot be."""
         self._model, self._term, self._candidates = model, term, candidates
         self._columns = covariate_terms(model.spec)[term]
         self.outcomes: dict[Candidate, TrialResult] = {}
-        self._forecasts: dict[Candidate, tuple[Array | None, Forecast]] = {}
+        self._approximations: dict[Candidate, tuple[Array | None, ApproximateFit]] = {}
         self._fits: dict[Candidate, tuple[Likelihood, Array]] = {}
         if (recipe := shapes_in_use(model.spec)[term]) in self._candidates:
-            self.outcomes[recipe] = replace(self._present, recipe=recipe)
+            self.outcomes[recipe] = replace(self._current, recipe=recipe)
             self._fits[recipe] = self._likelihood, self._point.params
         for candidate in self._candidates:
             if isinstance(failure := attempt(self._tabulate, candidate), Failure):
                 self.outcomes[candidate] = failure
-        self._forecast()
+        self._approximate()
         for candidate in self._candidates:
             if candidate not in self.outcomes:  # It is penalised, or all but singular.
                 self.refit(candidate)
 
     def refit(self, candidate: Candidate) -> None:
+        """Fit this candidate exactly, and approximate the remaining ones again from its fit."""
         last = self._point.params
         self.outcomes[candidate] = attempt(self._refit, candidate)
         if self._point.params is not last:
             self._fits[candidate] = self._likelihood, self._point.params
-            self._forecast()
+            self._approximate()
 
     def choose(self, candidate: Candidate) -> bool:
-        """Go on from this candidate's fit; say if that can be done, as it cannot with a penalty."""
+        """Continue from this candidate's fit, and return whether that was possible.
+
+        It is not possible if the fit failed or has a penalty.
+        """
         outcome = self.outcomes[candidate]
         if isinstance(outcome, Failure) or candidate not in self._fits:
             return False
-        self._present, (likelihood, params) = outcome, self._fits[candidate]
+        self._current, (likelihood, params) = outcome, self._fits[candidate]
         if params is not self._point.params:
             self._move_to(likelihood, params)
         return True
@@ -121,7 +134,10 @@ class Screening:
         self._likelihood, self._point = likelihood, likelihood.at(params, self._pairs)
 
     def _tabulate(self, candidate: Candidate) -> None:
-        """Keep a candidate's functions, by times, if the term can take it and it has no penalty."""
+        """Store a candidate's functions at the failure times, unless it has a penalty.
+
+        Raise an error if the term cannot take that shape.
+        """
         if isinstance(candidate, int) or (self._term, candidate) in self._tabulated:
             return
         spec = reshaped(self._model, {self._term: candidate}, self._context).spec
@@ -129,12 +145,12 @@ class Screening:
         if not spec.penalties:
             if candidate not in self._tables:
                 columns = effects.columns(self._model.spec.scale.t)
-                own = np.flatnonzero(effects.covariate == self._columns[0])
-                self._tables[candidate] = np.array([columns[j] for j in own])
+                coefficients = np.flatnonzero(effects.covariate == self._columns[0])
+                self._tables[candidate] = np.array([columns[j] for j in coefficients])
             self._tabulated.add((self._term, candidate))
 
-    def _forecast(self) -> None:
-        """Forecast all that are not yet fitted, keeping an earlier forecast if it is the surer."""
+    def _approximate(self) -> None:
+        """Approximate each candidate not yet fitted, unless an earlier error bound is smaller."""
         waiting = [
             c
             for c in self._candidates
@@ -143,28 +159,32 @@ class Screening:
         shapes = [c for c in waiting if (self._term, c) in self._tabulated]
         steps = [c for c in waiting if isinstance(c, int)]
         expansion = Expansion(self._data, self._point, self._columns, self._lengths)
-        found = [(None, f) for f in expansion.of_shapes([self._tables[c] for c in shapes])]
+        of_shapes = [(None, f) for f in expansion.of_shapes([self._tables[c] for c in shapes])]
         known, counts = self._cuts.get(self._term, np.zeros(0, int)), self._model.spec.scale.counts
-        stepped = attempt(expansion.of_steps, counts, steps, known, TRIM) if steps else []
-        outcomes = [*found, *([] if isinstance(stepped, Failure) else stepped)]
-        for candidate, (cuts, forecast) in zip([*shapes, *steps], outcomes, strict=False):
-            earlier = self._forecasts.get(candidate)
-            if forecast and (earlier is None or forecast.error_bound < earlier[1].error_bound):
-                self._forecasts[candidate] = cuts, forecast
+        of_steps = attempt(expansion.of_steps, counts, steps, known, TRIM) if steps else []
+        outcomes = [*of_shapes, *([] if isinstance(of_steps, Failure) else of_steps)]
+        for candidate, (cuts, approximation) in zip([*shapes, *steps], outcomes, strict=False):
+            earlier = self._approximations.get(candidate)
+            if approximation and (
+                earlier is None or approximation.error_bound < earlier[1].error_bound
+            ):
+                self._approximations[candidate] = cuts, approximation
                 self.outcomes[candidate] = Trial(
                     recipe=None if isinstance(candidate, int) else candidate,
-                    df=len(forecast.params),
-                    llf=forecast.loglike,
-                    error_bound=forecast.error_bound + (candidate == 2) * OTHER_PEAK * self._noise,
+                    df=len(approximation.params),
+                    llf=approximation.loglike,
+                    error_bound=approximation.error_bound
+                    + (candidate == 2) * OTHER_MAXIMUM * self._design_effect,
                 )
 
     def _refit(self, candidate: Candidate) -> Trial:
-        """Fit from the forecast. Whatever that does not plainly settle is fitted the long way.
+        """Fit a candidate from its approximation, or from the beginning if that does not converge.
 
-        So are two changes, whose places depend on where the climb starts.
+        Two changes are always fitted from the beginning, as their cuts depend on the starting
+        point.
         """
-        if candidate in self._forecasts and candidate != 2:
-            trial = attempt(self._from_forecast, candidate, *self._forecasts[candidate])
+        if candidate in self._approximations and candidate != 2:
+            trial = attempt(self._from_approximation, candidate, *self._approximations[candidate])
             if not isinstance(trial, Failure):
                 return trial
         recipe, fit = _fit(self._model, self._term, candidate, self._context)
@@ -172,29 +192,34 @@ class Screening:
             self._move_to(fit.likelihood, fit.estimate.params)
         return _trial(recipe, fit)
 
-    def _from_forecast(self, candidate: Candidate, cuts: Array, forecast: Forecast) -> Trial:
+    def _from_approximation(
+        self, candidate: Candidate, cuts: Array, approximation: ApproximateFit
+    ) -> Trial:
         model, term = self._model, self._term
         if isinstance(candidate, int):
-            stepped = Stepped.plain(reshaped(model, {term: CONSTANT}), self._columns, TRIM)
-            stepped, likelihood = replace(stepped, pairs=self._pairs), stepped.likelihood(cuts)
-            params = forecast.params_for(likelihood.design)
-            if forecast.error_bound > SETTLED:
+            step_model = ChangepointModel.from_model(
+                reshaped(model, {term: CONSTANT}), self._columns, TRIM
+            )
+            step_model = replace(step_model, pairs=self._pairs)
+            likelihood = step_model.likelihood(cuts)
+            params = approximation.params_for(likelihood.design)
+            if approximation.error_bound > FINAL_STEP:
                 params = approach(likelihood, params)
-            summit = stepped.climb([cuts], params, n_jobs=1)
-            likelihood, params = stepped.likelihood(summit.cuts), summit.maximum.params
-            recipe, self._cuts[term] = with_steps(model, term, summit.cuts)[1], summit.cuts
+            best = step_model.optimise([cuts], params, n_jobs=1)
+            likelihood, params = step_model.likelihood(best.cuts), best.maximum.params
+            recipe, self._cuts[term] = with_steps(model, term, best.cuts)[1], best.cuts
         else:
             recipe, likelihood = (
                 candidate,
                 reshaped(model, {term: candidate}, self._context).likelihood(),
             )
-            params = approach(likelihood, forecast.params_for(likelihood.design))
+            params = approach(likelihood, approximation.params_for(likelihood.design))
         self._pairs = likelihood.pairs() if self._pairs is None else self._pairs
         point = likelihood.at(params, self._pairs)
         step = scaled_inverse(point.information) @ point.score
         moved = np.abs(step) * self._lengths[point.design.covariate]
-        if not moved @ point.design.basis.heights[point.design.function] < 100 * SETTLED:
-            raise NPHError("The fit has not settled.")
+        if not moved @ point.design.basis.heights[point.design.function] < 100 * FINAL_STEP:
+            raise NPHError("The fit has not converged.")
         self._likelihood, self._point = likelihood, point
         llf = point.loglike + float(point.score @ step) / 2
         return Trial(recipe, len(params), llf, explained(squares(self._data, point)))
