@@ -37,8 +37,8 @@ from .selection.cross_validation import cross_validation_table
 from .selection.model_search import select_model
 from .selection.ranking import Ranking
 from .selection.resampling import assign_folds
+from .selection.searching import without_searches
 from .selection.shape_search import select_shapes
-from .selection.trial_fits import without_searches
 from .validation.evaluation_data import before_fitting
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")

@@ -50,7 +50,9 @@ class Influence:
         self._rate = fit.baseline.variance / step
         inverse = 1 / (point.failure_total * risk_sets.by_failure(step))
         mean = risk_sets.by_failure(risk_sets.by_slot(inverse) / risk_sets.slot_failures)
-        self._jump = risk_sets.failure_weights * mean + point.spared(inverse * point.hazard)
+        self._jump = risk_sets.failure_weights * mean + point.efron_correction(
+            inverse * point.hazard
+        )
 
     def of(self, by_log_step: Array, gradient: Array) -> Array:
         """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
@@ -63,7 +65,7 @@ class Influence:
         point, risk_sets, steps = self._fit.point, self._risk_sets, y * self._rate[:, None]
         by_row = -point.risks.spread(steps)
         by_row[risk_sets.failures] += risk_sets.by_failure(y) * self._jump[:, None]
-        if risk_sets.lingering:
+        if risk_sets.subdistribution:
             by_row -= point.through_censoring(steps)
         return self._fit.units.sum(by_row)
 
@@ -80,7 +82,7 @@ class Influence:
 
     def gram(self, windows: Windows) -> tuple[Array, Array]:
         """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
-        if self._risk_sets.lingering:  # Through G, every row has a part in every other's.
+        if self._risk_sets.subdistribution:  # Through G, every row has a part in every other's.
             both = products_of([self.table(windows), self._fit.dfbeta])[: len(windows)]
             return both[:, : len(windows)], both[:, len(windows) :]
         fit, risk_sets, exposure = self._fit, self._risk_sets, _Exposure(windows)
@@ -129,7 +131,7 @@ class Influence:
         reach = TYPICAL_REACH * risk_sets.episodes.spread
         edges = pooled_edges(fit, slots.slots, reach, robust=False)
         windows = Windows(fit, slots.slots, edges, reach)
-        if risk_sets.lingering:
+        if risk_sets.subdistribution:
             return self._between_windows(slots, windows, y)
         exposure, rate = _Exposure(windows), self._rate[slots.slots, None]
 

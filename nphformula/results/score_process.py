@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Names
-from ..diagnostics.bands import Band
+from ..diagnostics.bands import ProcessBands
 from ..diagnostics.process import Process, interpolated, slope_ratios
 from ..diagnostics.process_tests import process_tests
 from ..diagnostics.term_tests import TermTests
@@ -224,7 +224,7 @@ class Bands:
     _make_term_tests: Callable[[], TermTests] | None = None
 
     @classmethod
-    def _of(cls, band: Band) -> "Bands":
+    def _of(cls, band: ProcessBands) -> "Bands":
         coding = band.process.model.spec.coding
         hidden = np.array(coding.names)[coding.in_basis & coding.is_penalised].tolist()
         note = (

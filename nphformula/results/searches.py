@@ -293,7 +293,7 @@ def compare(
 
 
 class _RankedTable(Table):
-    """Whatever is ranked_table from it, or unpickled, is a plain `Table` that holds no rows of the data."""
+    """A ranking with its best fit. A copy or a pickle of it is a plain `Table`, with no data."""
 
     _best: Callable[[], TVPHRegResults]
 

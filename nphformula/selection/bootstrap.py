@@ -11,14 +11,17 @@ from ..errors import MOST_DRAWS, NPHError, check_count, check_fraction, generato
 from ..fitting.fit import Fit
 from ..frames import titled
 from ..validation.r2 import r_squared
-from .parallel import Failure, run_all
+from .parallel import Failure, quick_fit, run_all
 from .resampling import canonical_units, matched, shared_cluster
-from .trial_fits import quick_fit
 
 
 def r2_interval(
     fits: list[Fit], kind: str, alpha: float, resamples: int, seed: object, n_jobs: int | None
 ) -> pd.DataFrame:
+    """Return a table of percentile bootstrap intervals for R2.
+
+    With two fits, it has a row for each and a row for their difference.
+    """
     alpha, resamples = (
         check_fraction("alpha", alpha),
         check_count("resamples", resamples, 2, MOST_DRAWS),
@@ -55,8 +58,8 @@ def r2_interval(
         rows["against"] = (estimates[1], draws[:, 1])
         rows["difference"] = (estimates[0] - estimates[1], draws[:, 0] - draws[:, 1])
     values = [
-        (estimate, own.std(ddof=1), *np.quantile(own, [alpha / 2, 1 - alpha / 2]))
-        for estimate, own in rows.values()
+        (estimate, resampled.std(ddof=1), *np.quantile(resampled, [alpha / 2, 1 - alpha / 2]))
+        for estimate, resampled in rows.values()
     ]
     frame = pd.DataFrame(values, list(rows), ["estimate", "se", "lower", "upper"])
     return titled(frame, f"R2, with {100 * (1 - alpha):g}% bootstrap intervals", notes)

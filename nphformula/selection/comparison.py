@@ -24,7 +24,7 @@ from ..validation.evaluation_data import (
 from ..validation.risks import notes_on_entry, risks_of
 from .cross_validation import cross_validation_table
 from .parallel import Failure, run_all
-from .ranking import Ranking, Row, constant_r2, describe, held_out_loglike, ranked
+from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked
 from .resampling import matched, shared_cluster
 
 
