@@ -15,6 +15,7 @@ from .data.subjects import Subjects
 from .data.survival_data import SurvivalData
 from .data.term_names import TermNames
 from .formula.effects import Coding
+from .formula.interpreter import Expression
 from .formula.timescale import TimeScale
 from .reporting.formats.markup import Facts, Heading
 from .results.score_process import Bands, ScoreProcess
@@ -47,6 +48,7 @@ _FORMER: dict[str, dict[str, object]] = {
     "selection.changepoints": {"Changepoints": Changepoints},
     "selection.shapes": {"ShapeSelection": ShapeSelection},
     # The paths of the second release.
+    "formula.expression": {"Expression": Expression},
     "intake.cox_model": {"CoxModel": CoxModel},
     "intake.distribution": {"Distribution": Distribution},
     "intake.specification": {

@@ -17,7 +17,7 @@ from ..engine.arrays import Array, chunks, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
 from ..formula.columns import tidy_columns
-from ..formula.gaps import causes_of_gaps
+from ..formula.interpreter import causes_of_gaps
 from .survival_kernel import Uncertainty
 
 

@@ -9,8 +9,7 @@ from scipy.stats import hypergeom
 
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
-from ..formula.expression import Expression
-from ..formula.gaps import known_values, missing_values
+from ..formula.interpreter import Expression, incomplete_rows, known_values
 from ..formula.levels import as_number, plain_level
 from ..formula.parser import Formula
 from ..formula.terms import is_strata
@@ -64,7 +63,7 @@ def warn_of_blank_statuses(outcome: list[Expression], given: pd.DataFrame, ended
     `given` has the rows before that, and `ended` marks the failures of any cause among the rest.
     In the fit of one cause, the other causes look censored, so there it is their codes that tell.
     """
-    blank = np.any([missing_values(part, given) for part in outcome], axis=0)
+    blank = incomplete_rows(outcome, given)
     names = [n for part in outcome for n in part.columns.values() if given[n][blank].isna().any()]
     if not names:
         return

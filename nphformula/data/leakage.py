@@ -6,7 +6,7 @@ from scipy.special import gammaln
 
 from ..engine.arrays import Array
 from ..errors import NPHError, warn
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from ..formula.parser import Formula
 from .checks import is_censoring_flag
 from .survival_data import SurvivalData

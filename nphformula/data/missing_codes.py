@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import counted, listing, warn
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from ..formula.levels import plain_level
 
 # Runs of one digit, as in 88, 999 and 99.9, and the values just below a run of nines, as in 997.

@@ -11,11 +11,9 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, listing, recorded_warnings, warn
 from ..formula.columns import are_ranges, blamed_blank, refuse_numbers_as_text, tidy_columns
-from ..formula.comparisons import doubts_of_comparisons
 from ..formula.effects import Coding, Effects
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression, Scope, doubts_of_comparisons
 from ..formula.parser import Formula, parse
-from ..formula.scope import Scope
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
 from .cox_model import CoxModel

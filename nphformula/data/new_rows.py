@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from . import new_values
 from .checks import warn_of_blank_statuses, warn_of_causes_left_out
 from .missing_codes import warn_of_missing_codes

@@ -13,7 +13,7 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import listing, warn
 from ..formula.columns import as_numbers
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from ..formula.levels import plain_level
 from ..formula.timescale import as_rank, landmarks
 from .missing_codes import codes_in, warn_of_missing_codes

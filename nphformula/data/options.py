@@ -11,7 +11,7 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, counted, listing, warn
 from ..formula.columns import tidy, tidy_columns
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from .cox_model import CoxModel
 from .repeated_rows import warn_of_clusters
 from .reshaping import with_fewer_rows

@@ -12,10 +12,9 @@ from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, warn
 from ..formula.covariates import Variable
 from ..formula.effects import Coding, Effects
-from ..formula.functions import FUNCTIONS
+from ..formula.interpreter import FUNCTIONS, Scope
 from ..formula.parser import Formula, read_terms
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
-from ..formula.scope import Scope
 from ..formula.terms import Term
 from ..formula.text import split
 from .cox_model import CoxModel

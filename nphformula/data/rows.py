@@ -12,8 +12,7 @@ from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.effects import Coding
-from ..formula.expression import Expression
-from ..formula.gaps import causes_of_gaps, incomplete_rows, made_gaps
+from ..formula.interpreter import Expression, causes_of_gaps, incomplete_rows, made_gaps
 from ..formula.levels import find_levels, plain_level
 from ..formula.parser import Formula
 from .outcome import failure_rule, failures, merge_rounding, status_coding

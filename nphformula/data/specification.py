@@ -13,7 +13,7 @@ from ..errors import NPHError, listing, warn
 from ..formula.columns import as_numbers, refuse_rows
 from ..formula.covariates import Covariate, Variable
 from ..formula.effects import Coding, Effects
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from ..formula.levels import find_levels, level_codes
 from ..formula.timescale import TimeScale
 

@@ -12,8 +12,7 @@ from ..engine.episodes import Episodes
 from ..errors import NPHError, counted, listing, warn
 from ..fitting.fit import Fit
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.expression import Expression
-from ..formula.gaps import causes_of_gaps, incomplete_rows
+from ..formula.interpreter import Expression, causes_of_gaps, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
 from .new_values import warn_of_strange_covariates
 from .specification import Specification, columns_of, finite_numbers, total_offset, warn_of_stand_in

@@ -22,10 +22,8 @@ from .columns import (
     refuse_numbers_as_text,
     refuse_rows,
 )
-from .expression import Expression
+from .interpreter import Expression, Factor
 from .levels import as_number, as_printed, find_levels, level_codes, plain_level
-from .operators import Factor, without_coding
-from .penalised import penalty_of
 from .terms import MOST_COEFFICIENTS, Term, too_many
 
 MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant as a factor.
@@ -127,7 +125,7 @@ class Coder:
         if not isinstance(value, Factor):
             parts = expression.parts(value, len(frame))
             column = next(iter(parts.values()))
-            if penalty := penalty_of(expression.state):
+            if penalty := expression.penalty:
                 return Variable(expression, list(parts), None, penalty)
             if len(parts) > 1 and _add_up_to_one([as_numbers(p, text) for p in parts.values()]):
                 self._spanning.add(text)
@@ -137,7 +135,7 @@ class Coder:
                 refuse_numbers_as_text(column, text)
             _check_labelled_numbers(column, text)
             value = Factor(column)
-        column = expression.one_column(without_coding(value), len(frame))
+        column = expression.one_column(value.uncoded, len(frame))
         if column.nunique() > MOST_COEFFICIENTS + 1:
             raise too_many(
                 f"{text} is a factor with {column.nunique():,} levels (if it is an identifier, "

@@ -6,9 +6,7 @@ from typing import Any
 
 from ..errors import NPHError
 from .columns import unknown_column
-from .expression import Expression
-from .penalised import internal_call, is_penalised_call
-from .scope import Scope
+from .interpreter import Expression, Scope, is_penalised_call
 from .shapes import SHAPES, Request
 from .terms import Expander, Term, is_strata
 from .text import as_call, quote, split
@@ -182,7 +180,7 @@ class _FactorReader:
             text = self._spellings.setdefault((name, *(k for p in parts for k in p.key)), text)
             self.specials[text] = parts
         elif self._is_penalised(name, arguments):
-            expression = replace(self._scope.compile(internal_call(text)), text=text)
+            expression = self._scope.compile_penalised(text)
             if expression.uses_t:
                 raise NPHError(
                     f"{text} is for a covariate, and cannot take t. For a penalised curve in "

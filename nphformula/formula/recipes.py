@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import NPHError
-from .functions import FUNCTIONS, is_built_in
+from .interpreter import FUNCTIONS, is_built_in
 from .parser import SPECIALS
 from .shapes import SHAPES
 from .text import as_call

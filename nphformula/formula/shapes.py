@@ -13,9 +13,7 @@ from ..engine.arrays import Array
 from ..engine.smoothing import Penalty
 from ..errors import NPHError, check_count, warn
 from .columns import as_numbers
-from .expression import Expression, is_unchanged
-from .operators import Factor
-from .scope import Scope
+from .interpreter import Expression, Factor, Scope
 from .splines import natural_basis, roughness
 from .terms import MOST_COEFFICIENTS, too_many
 from .timescale import TimeScale, inclusive
@@ -82,8 +80,7 @@ class Computed(Shape):
             at = np.minimum(np.searchsorted(fitted["t"], t), len(fitted["t"]) - 1)
             if (fitted["t"][at] == t).all():
                 return fitted["values"][at]
-            if not is_unchanged(self._anew(fitted["t"]), fitted["values"]):
-                raise self.expression.drifted()
+            self.expression.require_unchanged(self._anew(fitted["t"]), fitted["values"])
         return self._anew(t)
 
     def _anew(self, t: Array) -> Array:

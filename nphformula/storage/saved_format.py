@@ -25,7 +25,7 @@ from ..fitting.fit import Retained
 from ..fitting.flexible import BrokenLine
 from ..formula.covariates import Covariate, Variable
 from ..formula.effects import Block, Coding, Effects
-from ..formula.expression import Expression
+from ..formula.interpreter import Expression
 from ..formula.shapes import Computed, Spline, Step
 from ..formula.timescale import TimeScale
 

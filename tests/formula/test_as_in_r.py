@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nphformula import NPHError, NPHWarning, TVPHReg, TVPHRegResults, datasets
-from nphformula.formula.scope import Scope
+from nphformula.formula.interpreter import Scope
 
 FROZEN = Path(__file__).parent.parent / "frozen"
 R = json.loads((FROZEN / "formulas.json").read_text())

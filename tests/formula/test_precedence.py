@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nphformula.formula.gaps import known_values
-from nphformula.formula.scope import Scope
+from nphformula.formula.interpreter import Scope, known_values
 
 FRAME = pd.DataFrame({"a": [-3, 0, 1, 2, 4, None, None], "b": [2, 1, None, 3, 2, 0, None]})
 

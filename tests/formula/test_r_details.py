@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nphformula import NPHError, NPHWarning, TVPHReg
-from nphformula.formula.scope import Scope
+from nphformula.formula.interpreter import Scope
 
 from ..data.test_subjects import FROZEN, R
 

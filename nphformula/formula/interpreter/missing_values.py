@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array
-from ..errors import NPHError, recorded_warnings
-from .columns import tidy
+from ...engine.arrays import Array
+from ...errors import NPHError, recorded_warnings
+from ..columns import tidy
 from .expression import Expression
 from .operators import is_vector, without_coding
 
@@ -27,7 +27,7 @@ _MAKE = {"cut", "factor", "_as_numeric", "_as_integer"}
 _NULLABLE = {"floating": "Float64", "boolean": "boolean", "string": "string"}
 
 
-def missing_values(expression: Expression, frame: pd.DataFrame) -> Array:
+def _missing_rows(expression: Expression, frame: pd.DataFrame) -> Array:
     """Mark the rows for which `expression` has no value. It learns nothing from them."""
     if expression.column is not None:
         return frame[expression.column].isna().to_numpy()
@@ -38,7 +38,7 @@ def missing_values(expression: Expression, frame: pd.DataFrame) -> Array:
 def incomplete_rows(expressions: Iterable[Expression], frame: pd.DataFrame) -> Array:
     incomplete = np.zeros(len(frame), dtype=bool)
     for expression in expressions:
-        incomplete |= missing_values(expression, frame)
+        incomplete |= _missing_rows(expression, frame)
     return incomplete
 
 
@@ -46,7 +46,7 @@ def causes_of_gaps(expressions: Iterable[Expression], frame: pd.DataFrame) -> li
     """Name the columns whose gaps leave rows incomplete, and the expressions that make gaps."""
     causes = []
     for part in expressions:
-        if (gaps := missing_values(part, frame)).any():
+        if (gaps := _missing_rows(part, frame)).any():
             blanks = frame.loc[gaps, list(part.columns.values())].isna()
             causes += [name for name in blanks if blanks[name].any()]
             causes += [] if blanks.any(axis=1).all() else [part.text]
@@ -56,7 +56,7 @@ def causes_of_gaps(expressions: Iterable[Expression], frame: pd.DataFrame) -> li
 def made_gaps(expression: Expression, frame: pd.DataFrame) -> Array:
     """Mark the rows for which `expression` has no value, although its columns have."""
     known = frame[list(expression.columns.values())].notna().to_numpy().all(axis=1)
-    return known & missing_values(expression, frame)
+    return known & _missing_rows(expression, frame)
 
 
 def known_values(expression: Expression, frame: pd.DataFrame) -> pd.Series | None:

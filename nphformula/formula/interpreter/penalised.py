@@ -13,13 +13,13 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
-from ..engine.arrays import Array
-from ..engine.smoothing import Penalty
-from ..errors import NPHError
+from ...engine.arrays import Array
+from ...engine.smoothing import Penalty
+from ...errors import NPHError
+from ..splines import continued_linearly, natural_basis, roughness
+from ..terms import MOST_COEFFICIENTS, too_many
+from ..text import as_call
 from .operators import Factor, Value, arithmetic
-from .splines import continued_linearly, natural_basis, roughness
-from .terms import MOST_COEFFICIENTS, too_many
-from .text import as_call
 
 KNOTS = 10
 LIGHT_TIES = 0.15  # The most that ties may move a quantile and still be ignored.

@@ -11,11 +11,11 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 from scipy.interpolate import BSpline
 
-from ..engine.arrays import Array
-from ..errors import counted, warn
+from ...engine.arrays import Array
+from ...errors import counted, warn
+from ..splines import continued_linearly
+from ..terms import MOST_COEFFICIENTS, too_many
 from .operators import Value, arithmetic
-from .splines import continued_linearly
-from .terms import MOST_COEFFICIENTS, too_many
 
 
 def _check_size(name: str, *sizes: Value) -> None:

@@ -10,14 +10,15 @@ from itertools import count, takewhile
 import numpy as np
 import pandas as pd
 
-from ..errors import NPHError
-from .columns import columns_in, matrix_column, unknown_column
+from ...errors import NPHError
+from ..columns import columns_in, matrix_column, unknown_column
+from ..terms import MOST_COEFFICIENTS
 from .equivalents import unknown_function
 from .expression import Expression
 from .functions import FUNCTIONS, RENAMED, UNSPELLED, is_built_in
 from .operators import OPERATORS, Value, Vectorise, is_vector
+from .penalised import internal_call
 from .syntax import as_python
-from .terms import MOST_COEFFICIENTS
 
 
 @dataclass
@@ -81,6 +82,10 @@ class Scope:
         callers = [name for name, called in own.items() if self._is_callers(name, called)]
         objects = {name: _snapshot(self.context[name]) for name in callers}
         return Expression(text, code, {a: name for name, a in columns.items()}, objects, uses_t)
+
+    def compile_penalised(self, text: str) -> Expression:
+        """Compile a call of `s`, `pspline` or `ridge`, after checking its arguments."""
+        return replace(self.compile(internal_call(text)), text=text)
 
     def for_rows(self, expression: Expression, repeat: bool = False) -> Expression:
         """Make a column of a vector that reads none, as `rep(0, 23)`, or `repeat` one number."""

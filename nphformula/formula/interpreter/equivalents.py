@@ -2,7 +2,7 @@
 
 import difflib
 
-from ..errors import NPHError, listing
+from ...errors import NPHError, listing
 from .functions import FUNCTIONS, RENAMED
 
 _NATURAL = (

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array
-from .columns import as_numbers, is_numbers
-from .levels import as_number, decoded
+from ...engine.arrays import Array
+from ..columns import as_numbers, is_numbers
+from ..levels import as_number, decoded
 
 Value = Any  # What a user's expression gives: a scalar, a column, a list, or any object.
 
@@ -34,9 +34,14 @@ class Factor:
     contrasts: Value = None
     levels: Value = None
 
+    @property
+    def uncoded(self) -> Value:
+        """The values alone, also where one call of `C` is nested in another."""
+        return without_coding(self.values)
+
 
 def without_coding(value: Value) -> Value:
-    return without_coding(value.values) if isinstance(value, Factor) else value
+    return value.uncoded if isinstance(value, Factor) else value
 
 
 def is_vector(value: Value) -> bool:

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..engine.arrays import Array
-from ..errors import NPHError, listing, recorded_warnings
-from .columns import is_numbers, refuse_numbers_as_text, tidy
+from ...engine.arrays import Array
+from ...engine.smoothing import Penalty
+from ...errors import NPHError, listing, recorded_warnings
+from ..columns import is_numbers, refuse_numbers_as_text, tidy
+from ..levels import as_number, as_text, level_codes, plain_level
 from .functions import FUNCTIONS, UNSPELLED
-from .levels import as_number, as_text, level_codes, plain_level
 from .operators import OPERATORS, Value, without_coding
+from .penalised import penalty_of
 
 _SPEAKS_OF_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")
 # A penalised term of plain columns, which learns all that it needs on first use.
@@ -58,13 +60,20 @@ class Expression:
         return {key: value for key, value in self.state.items() if key != _TRIAL}
 
     @property
+    def penalty(self) -> Penalty | None:
+        """The penalty of an evaluated `s`, `pspline` or `ridge` term, and None for any other."""
+        return penalty_of(self.state)
+
+    @property
     def can_drift(self) -> bool:
         """Whether it uses a function or object of the caller's, which may change later."""
         return not all(map(_is_fixed, self.objects.values()))
 
-    def drifted(self) -> NPHError:
+    def require_unchanged(self, now: Array, then: Array) -> None:
+        if _is_unchanged(now, then):
+            return
         names = ", ".join(name for name, value in self.objects.items() if not _is_fixed(value))
-        return NPHError(
+        raise NPHError(
             f"{self.text} no longer gives the values that it gave when the model was made: {names} "
             "or a variable that it reads has changed. Restore it, or make the model again. A "
             "number that is passed as an argument, as in f(t, rate), is kept with the model."
@@ -81,7 +90,7 @@ class Expression:
             rows[name] = np.roll(np.resize(values, _TRIAL_ROWS), 37 * turn)
         with suppress(NPHError):  # It may be defined on the real rows alone.
             values = self._on_trial(rows)
-            if is_unchanged(self._on_trial(rows), values):
+            if _is_unchanged(self._on_trial(rows), values):
                 self.state[_TRIAL] = {"rows": rows, "values": values}
 
     @recorded_warnings(silent=True)
@@ -91,9 +100,8 @@ class Expression:
         return np.array([p if p.dtype == float else list(map(str, p)) for p in parts])
 
     def evaluate(self, frame: pd.DataFrame | None = None, t: Array | None = None) -> Value:
-        trial = self.state.get(_TRIAL)
-        if trial and not is_unchanged(self._on_trial(trial["rows"]), trial["values"]):
-            raise self.drifted()
+        if trial := self.state.get(_TRIAL):
+            self.require_unchanged(self._on_trial(trial["rows"]), trial["values"])
         return self._evaluate(frame, t)
 
     def _evaluate(self, frame: pd.DataFrame | None, t: Array | None) -> Value:
@@ -252,7 +260,7 @@ def _trial_values(column: pd.Series) -> Array | None:
     return np.linspace(found.min(), found.max(), _TRIAL_ROWS + 2)[1:-1]
 
 
-def is_unchanged(now: Array, then: Array) -> bool:
+def _is_unchanged(now: Array, then: Array) -> bool:
     if now.shape != then.shape or now.dtype != float or then.dtype != float:
         return np.array_equal(now, then)
     size = np.abs(then[np.isfinite(then)]).max(initial=0)

@@ -9,7 +9,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, ContrastsRegistry, PolyContrasts, SumContrasts
 
-from ..engine.arrays import Array
+from ...engine.arrays import Array
+from ..terms import MOST_COEFFICIENTS, too_many
 from . import factors, transforms
 from .operators import (
     LONGEST_RANGE,
@@ -23,7 +24,6 @@ from .operators import (
     without_coding,
 )
 from .penalised import PENALISED
-from .terms import MOST_COEFFICIENTS, too_many
 
 
 def _unary(function: np.ufunc) -> Callable[[Value], Value]:

@@ -5,11 +5,11 @@ import numbers
 
 import pandas as pd
 
-from ..errors import NPHError, listing
-from .columns import is_numbers, numbers_as_text
+from ...errors import NPHError, listing
+from ..columns import is_numbers, numbers_as_text
+from ..levels import as_number, decoded, look_of
 from .expression import Expression
-from .gaps import part_of, value_of
-from .levels import as_number, decoded, look_of
+from .missing_values import part_of, value_of
 from .operators import is_same, members
 
 

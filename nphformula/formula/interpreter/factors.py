@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from ..errors import listing, recorded_warnings, warn
-from .columns import is_numbers, tidy
-from .levels import as_number, as_printed, find_levels, level_codes, plain_level
+from ...errors import listing, recorded_warnings, warn
+from ..columns import is_numbers, tidy
+from ..levels import as_number, as_printed, find_levels, level_codes, plain_level
+from ..terms import MOST_COEFFICIENTS, too_many
 from .operators import (
     Factor,
     Value,
@@ -19,7 +20,6 @@ from .operators import (
     members,
     without_coding,
 )
-from .terms import MOST_COEFFICIENTS, too_many
 
 
 def _column(value: Value) -> pd.Series:

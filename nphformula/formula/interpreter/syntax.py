@@ -8,7 +8,7 @@ import keyword
 import re
 from collections.abc import Callable, Mapping
 
-from .text import PACKAGE, QUOTED
+from ..text import PACKAGE, QUOTED
 
 _TOKEN = re.compile(
     rf"(?P<column>\bQ\s*\(\s*(?P<asked>{QUOTED})\s*\))|(?P<quoted>(?:[bBrRuUfF]{{1,2}}(?!`))?(?:{QUOTED}))"
