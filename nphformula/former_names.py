@@ -14,7 +14,7 @@ from .data.specification import Description, Outcome, Search, Specification, Str
 from .data.subjects import Subjects
 from .data.survival_data import SurvivalData
 from .data.term_names import TermNames
-from .formula.effects import Coding
+from .formula.coefficients import Block, Coding, Effects
 from .formula.interpreter import Expression
 from .formula.timescale import TimeScale
 from .reporting.formats.markup import Facts, Heading
@@ -48,6 +48,7 @@ _FORMER: dict[str, dict[str, object]] = {
     "selection.changepoints": {"Changepoints": Changepoints},
     "selection.shapes": {"ShapeSelection": ShapeSelection},
     # The paths of the second release.
+    "formula.effects": {"Block": Block, "Coding": Coding, "Effects": Effects},
     "formula.expression": {"Expression": Expression},
     "intake.cox_model": {"CoxModel": CoxModel},
     "intake.distribution": {"Distribution": Distribution},

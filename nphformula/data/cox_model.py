@@ -7,7 +7,7 @@ from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood
 from ..errors import NPHError
-from ..formula.effects import Effects
+from ..formula.coefficients import Effects
 from .distribution import Cell, CellCounter, Distribution
 from .specification import Specification
 from .survival_data import SurvivalData

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, listing, recorded_warnings, warn
+from ..formula.coefficients import Coding, Effects
 from ..formula.columns import are_ranges, blamed_blank, refuse_numbers_as_text, tidy_columns
-from ..formula.effects import Coding, Effects
 from ..formula.interpreter import Expression, Scope, doubts_of_comparisons
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, recorded_warnings, warn
+from ..formula.coefficients import Coding, Effects
 from ..formula.covariates import Variable
-from ..formula.effects import Coding, Effects
 from ..formula.interpreter import FUNCTIONS, Scope
 from ..formula.parser import Formula, read_terms
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
+from ..formula.coefficients import Coding
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.effects import Coding
 from ..formula.interpreter import Expression, causes_of_gaps, incomplete_rows, made_gaps
 from ..formula.levels import find_levels, plain_level
 from ..formula.parser import Formula

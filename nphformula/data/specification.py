@@ -10,9 +10,9 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..engine.smoothing import PenalisedTerm
 from ..errors import NPHError, listing, warn
+from ..formula.coefficients import Coding, Effects
 from ..formula.columns import as_numbers, refuse_rows
 from ..formula.covariates import Covariate, Variable
-from ..formula.effects import Coding, Effects
 from ..formula.interpreter import Expression
 from ..formula.levels import find_levels, level_codes
 from ..formula.timescale import TimeScale

@@ -14,7 +14,7 @@ from ..engine.lingering import Censoring
 from ..engine.moments import Moments
 from ..engine.risk_sets import RiskSets
 from ..engine.standardise import Standardiser
-from ..formula.effects import Coding
+from ..formula.coefficients import Coding
 from . import histories
 
 

@@ -6,7 +6,7 @@ from ..data.specification import Specification
 from ..data.term_names import covariate_terms, shapes_in_use
 from ..engine.arrays import Array
 from ..fitting.fit import Fit
-from ..formula.effects import linear_part
+from ..formula.coefficients import linear_part
 from ..formula.shapes import Step, interval_names
 from ..formula.text import as_call, split
 from ..inference.intervals import INFINITE

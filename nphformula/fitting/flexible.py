@@ -25,7 +25,7 @@ from ..engine.likelihood import Point
 from ..engine.newton import maximise
 from ..engine.smoothing import Smoother
 from ..engine.threads import one_blas_thread
-from ..formula.effects import Block, Effects
+from ..formula.coefficients import Block, Effects
 from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
 from .estimate import Estimate, Units, design_effect, score_variance

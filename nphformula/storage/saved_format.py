@@ -23,8 +23,8 @@ from ..fitting.bounds import Bound
 from ..fitting.estimate import Estimate
 from ..fitting.fit import Retained
 from ..fitting.flexible import BrokenLine
+from ..formula.coefficients import Block, Coding, Effects
 from ..formula.covariates import Covariate, Variable
-from ..formula.effects import Block, Coding, Effects
 from ..formula.interpreter import Expression
 from ..formula.shapes import Computed, Spline, Step
 from ..formula.timescale import TimeScale
