@@ -15,10 +15,10 @@ from .arguments import Beta, Column, Data, Params, ShapeLike
 from .data.array_form import as_formula
 from .data.cox_model import CoxModel
 from .data.model_frame import read_model
-from .data.options import read_params, with_computed_noted, with_options
+from .data.options import read_params, with_options, with_vectors_recorded
 from .data.reshaping import read_shapes, reshaped
 from .data.specification import Specification
-from .data.user_table import own_frame
+from .data.user_table import independent_frame
 from .diagnostics.bands import make_bands
 from .diagnostics.process import Process
 from .engine.arrays import Array
@@ -94,7 +94,7 @@ class TVPHReg(SearchMethods, LikelihoodModel):
         model = read_model(formula, table, context, vectors, None, ties, time_scale, missing)
         if not (isinstance(endog, np.ndarray) and endog.dtype.names):
             vectors["stop"] = endog
-        self._hold(with_computed_noted(model, vectors, context.values()), table)
+        self._hold(with_vectors_recorded(model, vectors, context.values()), table)
 
     @classmethod
     def from_formula(
@@ -166,10 +166,10 @@ class TVPHReg(SearchMethods, LikelihoodModel):
             if name == "drop_cols":
                 raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
             raise unknown("option", name, (*_OPTIONS, "subset", "context"))
-        context, table = _callers_names(context, eval_env), own_frame(data)
+        context, table = _callers_names(context, eval_env), independent_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
         model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
-        return cls._around(with_computed_noted(model, vectors, [table, *context.values()]), table)
+        return cls._around(with_vectors_recorded(model, vectors, [table, *context.values()]), table)
 
     @classmethod
     def _around(cls, model: CoxModel, table: pd.DataFrame | None = None) -> "TVPHReg":

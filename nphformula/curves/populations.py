@@ -17,7 +17,7 @@ from ..engine.arrays import Array, chunks, run_starts, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..fitting.fit import Fit
 from ..formula.columns import tidy_columns
-from ..formula.interpreter import causes_of_gaps
+from ..formula.interpreter import causes_of_missing_values
 from .survival_kernel import Uncertainty
 
 
@@ -166,6 +166,6 @@ def with_setting(
 
 def complete_subjects(fit: Fit, frame: pd.DataFrame) -> Subjects:
     given = [part for part in fit.spec.predictors if set(part.columns.values()) <= set(frame)]
-    if gaps := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
+    if gaps := causes_of_missing_values(given, tidy_columns(frame, columns_of(given))):
         raise NPHError(f"This needs complete rows, but {listing(gaps)} has missing values.")
     return subjects_of(fit.spec, frame)

@@ -10,7 +10,7 @@ from ..errors import NPHError, unknown, warn
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
 from ..formula.text import quote
 from .checks import censoring_flag, is_censoring_flag
-from .user_table import aligned_to, is_unlabelled, mark_unlabelled, own_frame
+from .user_table import aligned_to, independent_frame, is_unlabelled, mark_unlabelled
 
 
 def as_formula(
@@ -85,9 +85,9 @@ def warn_of_censoring_field(field: str) -> None:
 
 def covariate_table(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
-        return own_frame(exog.to_frame("x1" if exog.name is None else exog.name))
+        return independent_frame(exog.to_frame("x1" if exog.name is None else exog.name))
     if hasattr(exog, "columns") or isinstance(exog, Mapping):
-        return own_frame(exog)
+        return independent_frame(exog)
     try:
         values = (
             exog.copy(order="K") if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)

@@ -70,10 +70,10 @@ def warn_of_blank_statuses(outcome: list[Expression], given: pd.DataFrame, ended
     codes = given[names[0]].dropna().unique().tolist()
     says_censored = any(_NO_EVENT.fullmatch(str(plain_level(code)).lower()) for code in codes)
     if ended.all() or (blank.mean() >= 0.1 and not says_censored):
-        warn(blank_statuses(names[0], int(blank.sum()), bool(ended.all())))
+        warn(blank_status_message(names[0], int(blank.sum()), bool(ended.all())))
 
 
-def blank_statuses(name: str, count: int, none_censored: bool) -> str:
+def blank_status_message(name: str, count: int, none_censored: bool) -> str:
     subject = "The status" if name == "status" else f"The status {name}"
     sign = "no other row is censored" if none_censored else "none of its values says censored"
     return (

@@ -65,7 +65,7 @@ class CoxModel:
         asked = self.spec.options.robust
         return self.data.needs_robust or self.spec.is_fine_gray if asked is None else asked
 
-    def excuses(self, infinite: Array) -> bool:
+    def only_empty_levels_diverge(self, infinite: Array) -> bool:
         """Whether some coefficients are `infinite`, and only for levels that have no failures."""
         covariates = self.spec.effects.covariate[infinite]
         return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())

@@ -13,7 +13,13 @@ from .checks import warn_of_blank_statuses, warn_of_causes_left_out
 from .missing_codes import warn_of_missing_codes
 from .outcome import failures
 from .rows import Roles, Rows, read_clusters, read_competing, read_followup, read_status
-from .specification import Specification, Strata, columns_of, total_offset, warn_of_stand_in
+from .specification import (
+    Specification,
+    Strata,
+    columns_of,
+    total_offset,
+    warn_of_column_read_for_vector,
+)
 from .survival_data import SurvivalData
 from .user_table import aligned_to, as_frame
 
@@ -65,7 +71,7 @@ def read_new_rows(
     with recorded_warnings(silent=True) as doubts:  # Several models may have the same.
         competing = _check_outcomes(tables, roles, rows)
         for spec, data in zip(specs, tables, strict=True):
-            new_values.warn_of_strange_covariates(spec, rows.frame)
+            new_values.warn_of_covariates_out_of_range(spec, rows.frame)
             if "status" not in passed:
                 new_values.warn_of_strange_statuses(spec, rows.frame, competing)
             if not warn_of_missing_codes(rows.frame, columns_of([spec.stop]), [spec.stop]):
@@ -121,7 +127,7 @@ def _notes_on_computed(
         for part in (own[role] if role in own else [spec.last_given[role]])
         if role not in passed
     }
-    return [warn_of_stand_in(role, name) for role, name in read.items()]
+    return [warn_of_column_read_for_vector(role, name) for role, name in read.items()]
 
 
 def _require_replayable(roles: list[Roles], frame: pd.DataFrame) -> None:

@@ -75,7 +75,7 @@ def _finite(column: pd.Series, name: str) -> Array:
     return values if (known := np.isfinite(values)).all() else values[known]
 
 
-def warn_of_strange_covariates(spec: Specification, frame: pd.DataFrame) -> None:
+def warn_of_covariates_out_of_range(spec: Specification, frame: pd.DataFrame) -> None:
     for name, fitted in (spec.ranges or {}).items():
         if name not in frame or not len(values := _finite(frame[name], name)):
             continue

@@ -78,7 +78,7 @@ def _with_groups(model: CoxModel, table: pd.DataFrame | None, groups: Any) -> Co
     return CoxModel(replace(spec, outcome=outcome, options=options), data)
 
 
-def with_computed_noted(
+def with_vectors_recorded(
     model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
 ) -> CoxModel:
     """Note which of the vectors are not a column of any `known` table.

@@ -12,7 +12,7 @@ from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.coefficients import Coding
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.interpreter import Expression, causes_of_gaps, incomplete_rows, made_gaps
+from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows, made_gaps
 from ..formula.levels import find_levels, plain_level
 from ..formula.parser import Formula
 from .outcome import failure_rule, failures, merge_rounding, status_coding
@@ -73,7 +73,7 @@ class Rows:
         incomplete = incomplete_rows(self._expressions, self.frame)
         if not incomplete.any():
             return incomplete, []
-        causes = causes_of_gaps(self._expressions, self.frame)
+        causes = causes_of_missing_values(self._expressions, self.frame)
         if incomplete.all() and (
             empty := [n for n in causes if n in self.frame and self.frame[n].isna().all()]
         ):

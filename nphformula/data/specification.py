@@ -115,7 +115,7 @@ class Description:
         """The number of events, in which a row with a frequency weight counts that many times."""
         return self.failures if self.sampling_weights else self.failure_weight
 
-    def charge(self, criterion: str) -> float:
+    def penalty_per_coefficient(self, criterion: str) -> float:
         """Give what "aic" or "bic" charges for a coefficient."""
         return 2.0 if criterion == "aic" else float(np.log(self.events))
 
@@ -262,7 +262,7 @@ class Specification:
         return self.outcome.computed if self.outcome else ()
 
 
-def warn_of_stand_in(role: str, column: str) -> str:
+def warn_of_column_read_for_vector(role: str, column: str) -> str:
     """Say that a new column is read in the place of a vector, with which it shares a name."""
     word = {"stop": "times", "entry": "entry times"}.get(role, role)
     cure = f"Pass {role}=" if role in ("status", "weights") else "Fit with a column"

@@ -12,10 +12,16 @@ from ..engine.episodes import Episodes
 from ..errors import NPHError, counted, listing, warn
 from ..fitting.fit import Fit
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.interpreter import Expression, causes_of_gaps, incomplete_rows
+from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
-from .new_values import warn_of_strange_covariates
-from .specification import Specification, columns_of, finite_numbers, total_offset, warn_of_stand_in
+from .new_values import warn_of_covariates_out_of_range
+from .specification import (
+    Specification,
+    columns_of,
+    finite_numbers,
+    total_offset,
+    warn_of_column_read_for_vector,
+)
 from .user_table import aligned, as_frame
 
 MOMENT = 0.02  # Of the median failure time.
@@ -149,7 +155,7 @@ def new_frame(spec: Specification, newdata: Any) -> pd.DataFrame:
     frame = as_frame(newdata)
     for role, part in spec.last_given.items() if by_name else ():
         if role in spec.computed and part.column in frame:
-            warn_of_stand_in(role, part.text)
+            warn_of_column_read_for_vector(role, part.text)
     if not len(frame):
         raise NPHError("The new data has no rows.")
     return frame
@@ -185,7 +191,7 @@ def subjects_of(
 
     incomplete = np.unique(subject[incomplete_rows(needed + interval, frame)])
     if len(incomplete):
-        gaps = ", ".join(causes_of_gaps(needed + interval, frame))
+        gaps = ", ".join(causes_of_missing_values(needed + interval, frame))
         warn(
             f"A missing value in {gaps} makes the prediction NaN for "
             f"{counted(len(incomplete), 'subject')}."
@@ -195,7 +201,7 @@ def subjects_of(
     z, stratum = np.empty((0, len(spec.wider_coding.names))), np.zeros(len(rows), dtype=int)
     offset = np.empty(0)
     if len(rows):
-        warn_of_strange_covariates(spec, frame)
+        warn_of_covariates_out_of_range(spec, frame)
         z, offset = (
             spec.wider_coding.matrix(frame, row_labels),
             total_offset(spec.offsets, frame, row_labels),

@@ -45,7 +45,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def own_frame(data: Any) -> pd.DataFrame:
+def independent_frame(data: Any) -> pd.DataFrame:
     """Give a frame that later changes to the caller's do not reach."""
     frame = as_frame(data)
     copies_on_write = int(pd.__version__.split(".")[0]) >= 3

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..data.checks import blank_statuses, warn_of_causes_left_out
+from ..data.checks import blank_status_message, warn_of_causes_left_out
 from ..data.specification import columns_of
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
@@ -159,7 +159,7 @@ class Causes:
             warn_of_causes_left_out(known, fitted, ended, "give it a fit too")
             blanks = frame.isna().sum()
             if ended.all() and blanks.any() and self.first.spec.description.dropped:
-                warn(blank_statuses(blanks.idxmax(), blanks.max(), none_censored=True))
+                warn(blank_status_message(blanks.idxmax(), blanks.max(), none_censored=True))
 
     def _check_columns(self) -> None:
         """A subject has one value for each name, which all the causes' models are given."""

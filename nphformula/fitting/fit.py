@@ -154,7 +154,9 @@ class Fit:
     @property
     def is_settled(self) -> bool:
         """Whether it converged, but for any levels that have no failures."""
-        return self.estimate.converged or self.model.excuses(self.estimate.infinite)
+        return self.estimate.converged or self.model.only_empty_levels_diverge(
+            self.estimate.infinite
+        )
 
     @property
     def is_flexible(self) -> bool:
@@ -185,7 +187,7 @@ class Fit:
         return self.bounds[-1]
 
     def criterion(self, name: str, extra_df: int = 0) -> float:
-        charge = self.spec.description.charge(name) * (self.estimate.df + extra_df)
+        charge = self.spec.description.penalty_per_coefficient(name) * (self.estimate.df + extra_df)
         return charge - 2 * self.estimate.loglike
 
 

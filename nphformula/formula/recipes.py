@@ -28,7 +28,7 @@ def shaped_terms(covariate: str, recipe: Recipe) -> list[str]:
     return [covariate if (part,) == CONSTANT else f"{covariate}:{part}" for part in recipe]
 
 
-def in_words(recipe: Recipe) -> str:
+def shape_in_words(recipe: Recipe) -> str:
     return " + ".join("constant" if (part,) == CONSTANT else part for part in recipe)
 
 

@@ -18,7 +18,7 @@ from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, paired
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
-from ..formula.recipes import CONSTANT, in_words
+from ..formula.recipes import CONSTANT, shape_in_words
 from ..formula.timescale import as_times
 from ..frames import titled
 from ..validation.accuracy import Risks, accuracy_table
@@ -251,7 +251,7 @@ def _tally_of_forms(folds: list[HeldOut]) -> str:
 
 def _tally(folds: list[HeldOut]) -> str:
     """Say in how many folds each covariate's effect was found to vary."""
-    counts = _changed(folds, "shape", in_words(CONSTANT))
+    counts = _changed(folds, "shape", shape_in_words(CONSTANT))
     if not counts:
         return "No effect varied in any."
     return "The effect varied for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."

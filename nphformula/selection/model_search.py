@@ -154,7 +154,7 @@ class _FormSearch:
         self, start: Fit, terms: list[str], criterion: str, all_rows: pd.DataFrame
     ) -> None:
         self._start, self._terms, self._all_rows = start, terms, all_rows
-        self._per_coefficient = start.spec.description.charge(criterion)
+        self._per_coefficient = start.spec.description.penalty_per_coefficient(criterion)
         self.check, spec = FormCheck(start), start.spec
         self._factors = term_factors(spec)
         self.forms = {

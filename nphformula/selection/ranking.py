@@ -91,7 +91,7 @@ def held_out_loglike(fit: Fit, folds: Array) -> float:
             )
         except SingularError:
             raise NPHError("Without one of the folds the model cannot be estimated.") from None
-        if not maximum.converged and not fit.model.excuses(maximum.diverging):
+        if not maximum.converged and not fit.model.only_empty_levels_diverge(maximum.diverging):
             raise NPHError("Without one of the folds the fit does not converge.")
         total += whole.at(maximum.params).loglike - maximum.loglike
     return total

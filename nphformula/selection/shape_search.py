@@ -21,7 +21,7 @@ from ..data.term_names import (
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.fit import Fit
-from ..formula.recipes import CONSTANT, Recipe, in_words, read_shape, shaped_terms
+from ..formula.recipes import CONSTANT, Recipe, read_shape, shape_in_words, shaped_terms
 from ..formula.timescale import TimeScale
 from ..frames import titled
 from ..progress import progress_bar
@@ -129,8 +129,8 @@ def choices_of(spec: Specification, terms: list[str], forms: Mapping[str, str]) 
         mains = [term for term in own if len(factors[term]) == 1]
         recipe = tuple(dict.fromkeys(part for term in mains for part in recipes[term]))
         varying = [term for term in own if term not in mains and recipes[term] != CONSTANT]
-        shapes = [f"{in_words(recipes[term])} in {term}" for term in varying]
-        shapes = [in_words(recipe or CONSTANT)] * (bool(recipe) or not shapes) + shapes
+        shapes = [f"{shape_in_words(recipes[term])} in {term}" for term in varying]
+        shapes = [shape_in_words(recipe or CONSTANT)] * (bool(recipe) or not shapes) + shapes
         written = [one for term in own for one in shaped_terms(term, recipes[term])]
         rows[name] = (forms.get(name, AS_WRITTEN), "; ".join(shapes), " + ".join(written))
     frame = pd.DataFrame(
@@ -202,7 +202,7 @@ class _Search:
         self._for_varying = 2 * np.log(on_offer)
         recipes = {str(c): c for own in catalogues.values() for c in own if not isinstance(c, int)}
         self._context = used_names(recipes, context)
-        self._per_coefficient = start.spec.description.charge(criterion)
+        self._per_coefficient = start.spec.description.penalty_per_coefficient(criterion)
         self._per_changepoint = self._per_coefficient * COEFFICIENTS_PER_CHANGEPOINT[criterion]
         self._chosen: dict[str, tuple[Recipe, float]] = {}
         self.rows: list[dict[str, Any]] = []
@@ -311,4 +311,4 @@ class _Search:
 def _in_words(candidate: Candidate) -> str:
     if isinstance(candidate, int):
         return f"step with {counted(candidate, 'change')}"
-    return in_words(candidate)
+    return shape_in_words(candidate)

@@ -25,7 +25,7 @@ The rest of the package imports only the names below, and none of the inner modu
 from .comparison_checks import doubts_of_comparisons
 from .expression import Expression
 from .functions import FUNCTIONS, is_built_in
-from .missing_values import causes_of_gaps, incomplete_rows, known_values, made_gaps
+from .missing_values import causes_of_missing_values, incomplete_rows, known_values, made_gaps
 from .operators import Factor
 from .penalised import is_penalised_call
 from .scope import Scope
@@ -35,7 +35,7 @@ __all__ = [
     "Expression",
     "Factor",
     "Scope",
-    "causes_of_gaps",
+    "causes_of_missing_values",
     "doubts_of_comparisons",
     "incomplete_rows",
     "is_built_in",

@@ -42,7 +42,7 @@ def incomplete_rows(expressions: Iterable[Expression], frame: pd.DataFrame) -> A
     return incomplete
 
 
-def causes_of_gaps(expressions: Iterable[Expression], frame: pd.DataFrame) -> list[str]:
+def causes_of_missing_values(expressions: Iterable[Expression], frame: pd.DataFrame) -> list[str]:
     """Name the columns whose gaps leave rows incomplete, and the expressions that make gaps."""
     causes = []
     for part in expressions:
