@@ -10,7 +10,7 @@ from scipy.stats import hypergeom
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.interpreter import Expression, incomplete_rows, known_values
-from ..formula.levels import as_number, plain_level
+from ..formula.levels import Level, as_number, plain_level
 from ..formula.parser import Formula
 from ..formula.terms import is_strata
 from .outcome import failures, status_coding
@@ -166,7 +166,7 @@ def warn_of_lone_levels(data: SurvivalData) -> None:
             )
 
 
-def _is_odd(position: int, levels: list[object]) -> bool:
+def _is_odd(position: int, levels: list[Level]) -> bool:
     numbers = np.array([as_number(level) for level in levels])
     if position == 0 or np.isnan(numbers).any():
         return True

@@ -11,8 +11,8 @@ import pandas as pd
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, listing, recorded_warnings, warn
 from ..formula.coefficients import Coding, Effects
-from ..formula.columns import are_ranges, blamed_blank, refuse_numbers_as_text, tidy_columns
-from ..formula.interpreter import Expression, Scope, doubts_of_comparisons
+from ..formula.columns import are_ranges, blank_cell_message, refuse_numbers_as_text, tidy_columns
+from ..formula.interpreter import Expression, Scope, comparison_warnings
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
@@ -85,9 +85,9 @@ def read_model(
         ranges=new_values.ranges_of(spec, data.frame),
         statuses=new_values.statuses_of(roles["status"] + roles["competing"], rows.whole),
     )
-    unstable = [part.text for part in spec.predictors if not part.replays(data.frame)]
+    unstable = [part.text for part in spec.predictors if not part.is_row_wise(data.frame)]
     for part in spec.predictors:
-        part.pin(data.frame)
+        part.record_reference_values(data.frame)
     return CoxModel(replace(spec, not_replayable=unstable), data)
 
 
@@ -125,7 +125,7 @@ def _read_formula(
 def _comparisons_checked(expressions: list[Expression], whole: pd.DataFrame) -> Iterator[None]:
     """Warn of doubtful comparisons, or name them in an error that they may have caused."""
     parts = (part for part in expressions if part.column is None)
-    found = list(dict.fromkeys(one for part in parts for one in doubts_of_comparisons(part, whole)))
+    found = list(dict.fromkeys(one for part in parts for one in comparison_warnings(part, whole)))
     try:
         yield
     except NPHError as error:
@@ -143,7 +143,7 @@ def _blanks_named(table: pd.DataFrame, tidied: pd.DataFrame) -> Iterator[None]:
     except NPHError as error:
         for name in tidied:
             if f"{name} holds numbers read as text" in str(error):
-                error.args = (blamed_blank(table[name], name) or str(error),)
+                error.args = (blank_cell_message(table[name], name) or str(error),)
         raise
 
 

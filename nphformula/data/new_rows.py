@@ -135,7 +135,7 @@ def _require_replayable(roles: list[Roles], frame: pd.DataFrame) -> None:
         part for own in roles for role in own if role not in ("cluster", "id") for part in own[role]
     )
     for part in parts:
-        if not part.replays(frame):
+        if not part.is_row_wise(frame):
             raise NPHError(
                 f"{part.text} gives a row a value that depends on the other rows, so it would mean "
                 "something else in new data. Use fixed numbers, and refit."

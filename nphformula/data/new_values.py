@@ -14,7 +14,7 @@ from ..engine.arrays import Array
 from ..errors import listing, warn
 from ..formula.columns import as_numbers
 from ..formula.interpreter import Expression
-from ..formula.levels import plain_level
+from ..formula.levels import Level, plain_level
 from ..formula.timescale import as_rank, landmarks
 from .missing_codes import codes_in, warn_of_missing_codes
 from .specification import Specification, columns_of
@@ -57,7 +57,7 @@ def ranges_of(spec: Specification, frame: pd.DataFrame) -> dict[str, Array]:
     return ranges
 
 
-def statuses_of(parts: Iterable[Expression], frame: pd.DataFrame) -> dict[str, list[object]]:
+def statuses_of(parts: Iterable[Expression], frame: pd.DataFrame) -> dict[str, list[Level]]:
     """Give the codes of each column that the status is a comparison of."""
     found = {}
     for name in columns_of([part for part in parts if part.column is None]):

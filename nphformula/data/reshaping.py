@@ -152,7 +152,7 @@ def with_terms(
     frame = model.data.frame.assign(**columns) if columns else model.data.frame
     data = replace(model.data, frame=frame, coding=_coding_of(formula, frame)[0])
     for variable in data.coding.variables.values():
-        variable.expression.pin(frame)
+        variable.expression.record_reference_values(frame)
     scale = time_scale_of(data, spec.scale.kind) if spec.scale.kind == "informative" else spec.scale
     with recorded_warnings(silent=True):  # Those on the shapes have been given already.
         effects = Effects.learn(formula, data.coding, scale)
@@ -192,7 +192,7 @@ def with_fewer_rows(model: CoxModel, kept: Array, reason: str) -> CoxModel:
         scale = checked_scale(formula, data, spec.scale.kind)
         effects = Effects.learn(formula, data.coding, scale)
     for variable in data.coding.variables.values():
-        variable.expression.pin(data.frame)
+        variable.expression.record_reference_values(data.frame)
     dropped = {**description.dropped, reason: int((~kept).sum())}
     fewer = description_of(data, dropped, description.failure_rule, description.weights)
     description = replace(fewer, repeats=description.repeats)

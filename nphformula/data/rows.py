@@ -12,7 +12,12 @@ from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.coefficients import Coding
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows, made_gaps
+from ..formula.interpreter import (
+    Expression,
+    causes_of_missing_values,
+    incomplete_rows,
+    newly_missing_rows,
+)
 from ..formula.levels import find_levels, plain_level
 from ..formula.parser import Formula
 from .outcome import failure_rule, failures, merge_rounding, status_coding
@@ -81,7 +86,7 @@ class Rows:
                 f"Every value of {listing(empty)} is missing. Fill it in or leave it out."
             )
         for part in self._expressions:
-            if part.text in causes and (made := made_gaps(part, self.frame)).any():
+            if part.text in causes and (made := newly_missing_rows(part, self.frame)).any():
                 self._warn_of_made_gaps(part, made)
         return incomplete, causes
 
@@ -200,7 +205,7 @@ def _to_keep(roles: Roles, role: str) -> Expression | None:
     if not roles[role]:
         return None
     part = roles[role][0]
-    if part.can_drift or any(np.size(value) > 50 for value in part.objects.values()):
+    if part.uses_mutable_objects or any(np.size(value) > 50 for value in part.objects.values()):
         return None
     return replace(part, state={}) if role in ("cluster", "id") else part
 

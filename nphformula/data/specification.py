@@ -14,7 +14,7 @@ from ..formula.coefficients import Coding, Effects
 from ..formula.columns import as_numbers, refuse_rows
 from ..formula.covariates import Covariate, Variable
 from ..formula.interpreter import Expression
-from ..formula.levels import find_levels, level_codes
+from ..formula.levels import Level, find_levels, level_codes
 from ..formula.timescale import TimeScale
 
 
@@ -193,7 +193,7 @@ class Specification:
     rejected_curves: tuple[Variable, ...] = ()
     options: FitOptions = FitOptions()
     ranges: dict[str, Array] | None = None
-    statuses: dict[str, list[object]] | None = None
+    statuses: dict[str, list[Level]] | None = None
 
     @property
     def searched(self) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..errors import NPHError, counted
-from ..formula.columns import columns_in, from_polars, unmasked
+from ..formula.columns import from_polars, matrix_as_columns, unmasked
 
 _UNLABELLED = "nphformula.unlabelled"
 
@@ -27,7 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.to_frame().T
     if isinstance(data, Mapping):
         labelled = any(isinstance(values, pd.Series) for values in data.values())
-        data = {k: v for name, values in data.items() for k, v in columns_in(name, values).items()}
+        data = {
+            k: v
+            for name, values in data.items()
+            for k, v in matrix_as_columns(name, values).items()
+        }
         scalars = not any(types.is_list_like(values) for values in data.values())
         try:
             data = pd.DataFrame(data, index=[0] if scalars else None)

@@ -1,4 +1,4 @@
-"""Pair covariate columns with functions of time: one coefficient for each pair."""
+"""Lay out a model's coefficients: one for each pair of a covariate and a function of time."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -21,7 +21,12 @@ from .timescale import TimeScale
 
 @dataclass(frozen=True)
 class Block:
-    """The coefficients of one covariate in one term: the shape's functions from `skipped` on."""
+    """The coefficients of one covariate in one term.
+
+    There is one for each function of the `shape`, or a single one if the effect is constant.
+    `skipped` is 1 if the first function is left out because the covariate already has a constant
+    effect.
+    """
 
     term: Term
     covariate: int
@@ -32,7 +37,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Coding:
-    """The distinct covariates, and those that each term stands for."""
+    """The variables, the distinct columns of the model matrix, and each term's columns."""
 
     variables: dict[str, Variable]
     covariates: list[Covariate]
@@ -49,7 +54,7 @@ class Coding:
                 distinct.setdefault(covariate.key, covariate)
         number = {key: position for position, key in enumerate(distinct)}
         # In s(x) + x*g, the term x has the straight line, and s(x) only the curved parts.
-        taken = {(_shape_of(term, formula), one.key) for term in apart for one in apart[term]}
+        taken = {(_shape_of(term, formula), column.key) for term in apart for column in apart[term]}
         terms = [
             (
                 term,
@@ -70,9 +75,10 @@ class Coding:
         return [covariate.name for covariate in self.covariates]
 
     def involving(self, test: Callable[[Variable], object]) -> Array:
-        """Mark the covariates that involve a variable which passes this test."""
+        """Return a mask of the covariates that involve a variable for which `test` is true."""
         chosen = {text for text, variable in self.variables.items() if test(variable)}
-        return np.array([not chosen.isdisjoint(one.parts) for one in self.covariates], dtype=bool)
+        involved = [not chosen.isdisjoint(covariate.parts) for covariate in self.covariates]
+        return np.array(involved, dtype=bool)
 
     @cached_property
     def in_basis(self) -> Array:
@@ -101,9 +107,14 @@ class Effects:
         scale: TimeScale,
         built: Mapping[str, Shape] | None = None,
     ) -> "Effects":
-        """Make the formula's shapes, other than those that are `built` already."""
+        """Build the formula's functions of time, and lay out the coefficients.
+
+        Shapes in `built` are reused, and not built again.
+        """
         built = built or {}
-        shapes = {text: built.get(text) or one.build(scale) for text, one in formula.shapes.items()}
+        shapes = {
+            text: built.get(text) or call.build(scale) for text, call in formula.shapes.items()
+        }
         pairs = [(term, j, _shape_of(term, formula)) for term, js in coding.terms for j in js]
         count = sum(len(shapes[text].labels) if text else 1 for _, _, text in pairs)
         if count > MOST_COEFFICIENTS:
@@ -146,14 +157,14 @@ class Effects:
         return list(zip(self.blocks, positions, strict=True))
 
     def by_term(self) -> dict[str, Array]:
-        """Give the positions of each term's coefficients."""
+        """Return the positions of each term's coefficients."""
         terms: dict[str, list[int]] = {}
         for block, positions in self.located():
             terms.setdefault(":".join(block.term), []).extend(positions)
         return {name: np.array(positions) for name, positions in terms.items()}
 
     def columns(self, t: Array) -> list[Array]:
-        """Give each coefficient's function at `t`."""
+        """Return the values at `t` of each coefficient's function of time."""
         values: dict[str | None, list[Array]] = {None: [np.ones(len(t))]}
         for text, shape in self.shapes.items():
             table = shape(t)
@@ -164,7 +175,7 @@ class Effects:
         return [column for block in self.blocks for column in values[block.shape][block.skipped :]]
 
     def table(self, t: Array) -> Array:
-        """Give `columns` as one array, values of t by coefficients."""
+        """Return `columns` as one array, with a row for each t and a column per coefficient."""
         return np.column_stack([np.empty((len(t), 0)), *self.columns(t)])
 
     def design(self, t: Array) -> Design:
@@ -172,19 +183,20 @@ class Effects:
         return Design.of_columns(t, self.columns(t), self.covariate, knots)
 
     def factors(self, contrasts: Array) -> Array:
-        """Give what each coefficient's function is multiplied by in these contrasts of covariates.
+        """Expand contrasts of covariates to the multiplier of each coefficient's function of t.
 
-        A flexible fit may have covariates beyond those of the contrasts, which count as 0.
+        A flexible fit may have more covariates than the contrasts do. The extra ones count as 0.
         """
         absent = max(self.covariate.max(initial=0) + 1 - contrasts.shape[-1], 0)
         padded = np.pad(contrasts, [(0, 0)] * (contrasts.ndim - 1) + [(0, absent)])
         return padded[..., self.covariate]
 
     def penalties(self, coding: Coding) -> list[PenalisedTerm]:
-        """Gather the coefficients that share a penalty.
+        """Group the coefficients that share a penalty.
 
-        The columns of a penalised variable belong together. Whatever else they are multiplied by
-        tells their copies apart, so each level of a factor has a curve with a weight of its own.
+        The columns of a penalised variable form one group. If the variable is in an interaction,
+        each column of the other variables gives a separate group. So each level of a factor has its
+        own curve, with its own smoothing parameter.
         """
         groups: dict[tuple[Term, str | None, int, object], dict[tuple[int, ...], Array]] = {}
         for block, positions in self.located():
@@ -198,17 +210,17 @@ class Effects:
                 )
         terms = []
         for (bases, shape, skipped, _), members in groups.items():
-            columns = [sorted(set(own)) for own in zip(*members, strict=True)]
+            columns = [sorted(set(indices)) for indices in zip(*members, strict=True)]
             grid = np.array([members[place] for place in sorted(members)])
-            if np.prod([len(own) for own in columns]) != len(grid):
+            if np.prod([len(indices) for indices in columns]) != len(grid):
                 raise NPHError(f"The columns of {':'.join(bases)} overlap another term's.")
             penalties = [coding.variables[text].penalty for text in bases]
             penalties.append(self.shapes[shape].penalty if shape else None)
             columns.append(list(range(skipped, skipped + grid.shape[1])))
             restricted = {
-                axis: penalty.restricted(own)
-                for axis, (penalty, own) in enumerate(zip(penalties, columns, strict=True))
-                if penalty and penalty.restricted(own).matrix.any()
+                axis: penalty.restricted(indices)
+                for axis, (penalty, indices) in enumerate(zip(penalties, columns, strict=True))
+                if penalty and penalty.restricted(indices).matrix.any()
             }
             if restricted:
                 terms.append(PenalisedTerm(grid.reshape(*map(len, columns)), restricted))
@@ -216,11 +228,15 @@ class Effects:
 
 
 def linear_part(variables: Mapping[str, Variable], text: str) -> str | None:
-    """Find the variable x, if `text` is s(x) and the formula has x apart from it too."""
+    """Return the text of the variable x, if `text` is s(x) and x is also in the formula."""
     if not variables[text].is_smooth:
         return None
     inner = "".join(as_call(text)[1][0].split()).removeprefix("x=")
-    plain = (other for other, own in variables.items() if len(own.labels) == 1 and not own.penalty)
+    plain = (
+        other
+        for other, variable in variables.items()
+        if len(variable.labels) == 1 and not variable.penalty
+    )
     return next((other for other in plain if "".join(other.split()) == inner), None)
 
 
@@ -249,11 +265,11 @@ def _with_shared_lines(
             {swaps.get(text, text): part for text, part in covariate.parts.items()},
         )
 
-    return {term: list(map(shared, own)) for term, own in coded.items()}
+    return {term: list(map(shared, covariates)) for term, covariates in coded.items()}
 
 
 def _code_by_shape(formula: Formula, coder: Coder) -> dict[Term, list[Covariate]]:
-    """Code the terms that share a function of time together, as a model of their own."""
+    """Code the covariates of each term, treating terms with one function of time as one model."""
 
     def plain(term: Term) -> Term:
         return tuple(text for text in term if text not in formula.shapes)
@@ -273,11 +289,13 @@ def _code_by_shape(formula: Formula, coder: Coder) -> dict[Term, list[Covariate]
             added.setdefault(group[holder], []).append(group[margin])
         columns = coder.code([*unwritten, *group])
         coded |= {term: columns[key] for key, term in group.items()}
-    return {one: coded[one] for term in formula.terms for one in (*added.get(term, []), term)}
+    return {
+        member: coded[member] for term in formula.terms for member in (*added.get(term, []), term)
+    }
 
 
 def _absorbed_by_strata(terms: list[Term]) -> list[Term]:
-    """List the main effects of strata, and their products, which the baselines stand in for."""
+    """Return the main effects and products of strata, which the baseline hazards absorb."""
     strata = {factor for factor in {f for term in terms for f in term} if is_strata(factor)}
     products = {tuple(sorted(strata.intersection(term))) for term in terms} - {()}
     return sorted(products | {(factor,) for factor in strata})
@@ -286,7 +304,7 @@ def _absorbed_by_strata(terms: list[Term]) -> list[Term]:
 def _hidden_margins(
     written: list[Term], unwritten: list[Term], everywhere: list[Term], coder: Coder
 ) -> Iterator[tuple[Term, Term]]:
-    """Find terms of the model that a `written` interaction spans, each with that interaction.
+    """Yield each marginal term that a `written` interaction spans, with that interaction.
 
     In x*g + x:g:t, the levels of x:g:t add up to x:t. Written out as x:t + x:g:t, the model is the
     same, and its covariates are those of x*g, with none collinear.
@@ -307,7 +325,7 @@ def _shape_of(term: Term, formula: Formula) -> str | None:
 
 
 def _spans_constant(shape: Shape, t: Array) -> bool:
-    """Whether the functions add up to a constant, with a share for the first of them."""
+    """Return whether a combination of the shape's functions, using the first, is constant."""
     if len(shape.labels) == 1:
         return False
     after_knots = np.minimum(np.searchsorted(t, shape.knots, side="right"), len(t) - 1)
@@ -321,7 +339,7 @@ def _spans_constant(shape: Shape, t: Array) -> bool:
 
 def _warn_of_no_constant(term: Term, shape: Shape, t: Array) -> None:
     plain = ":".join(text for text in term if text != shape.text)
-    forced = "beta(0) = 0" if np.allclose(shape(t[:1]), 0) else "beta(t) to lack a level of its own"
+    forced = "beta(0) = 0" if np.allclose(shape(t[:1]), 0) else "beta(t) to have no intercept"
     warn(
         f"{':'.join(term)} has no constant part, which forces {forced}. "
         f"You probably want {plain} + {':'.join(term)}."

@@ -1,4 +1,7 @@
-"""Any column as numbers, dates or labels."""
+"""Convert data columns to a few plain types, and explain why a column cannot be read as numbers.
+
+A column is called tidy once it holds float64, dates, durations, a categorical or text objects.
+"""
 
 import re
 from collections.abc import Iterable
@@ -30,8 +33,8 @@ _SAFE_IN_POLARS = re.compile(
 )
 
 
-def columns_in(name: str, values: Any) -> dict[str, Any]:
-    """Give a matrix as numbered columns, and anything else as one."""
+def matrix_as_columns(name: str, values: object) -> dict[str, object]:
+    """Return a matrix as columns named name[1], name[2] and so on, and other values as one."""
     if isinstance(values, np.ndarray) and values.ndim == 2:
         parts = (np.asarray(values) if isinstance(values, np.matrix) else values).T
         return {matrix_column(name, j): unmasked(part) for j, part in enumerate(parts)}
@@ -42,13 +45,15 @@ def matrix_column(name: str, position: int) -> str:
     return f"{name}[{position + 1}]"
 
 
-def unmasked(values: Any) -> Any:
+def unmasked(values: object) -> object:
+    """Convert a polars series or a masked array to a form that pandas reads with its NAs."""
     if type(values).__module__.startswith("polars"):
         return from_polars(values)
     return pd.Series(values).array if isinstance(values, np.ma.MaskedArray) else values
 
 
-def from_polars(column: Any) -> Any:
+def from_polars(column: Any) -> Array | pd.Categorical:
+    """Convert a polars series to an array. It has no type here, as polars is never imported."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     # For some other types, such as Int128, polars aborts in place of making an array.
@@ -57,6 +62,7 @@ def from_polars(column: Any) -> Any:
 
 
 def unknown_column(name: str, columns: Iterable[str]) -> NPHError:
+    """Return the error for an unknown column, with a hint if the file seems to be misread."""
     names = list(columns)
     error = unknown("column", name, names)
     if padded := [column for column in names if column != name and column.strip() == name]:
@@ -72,7 +78,7 @@ def unknown_column(name: str, columns: Iterable[str]) -> NPHError:
 
 
 def tidy_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Take the named columns, each in one of a few plain types, on a fresh index."""
+    """Return the named columns, each converted by `tidy`, with the rows numbered from 0."""
     columns = {}
     for name in names:
         if name not in frame.columns:
@@ -84,7 +90,7 @@ def tidy_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def tidy(column: pd.Series, name: str) -> pd.Series:
-    """Convert to float64, dates, durations, an ordered set of levels, or text objects."""
+    """Convert a column to float64, dates, durations, a categorical or text. Blanks become NA."""
     dtype = column.dtype
     if dtype == np.float64:
         zero = column.to_numpy() == SAS_ZERO
@@ -124,7 +130,7 @@ def tidy(column: pd.Series, name: str) -> pd.Series:
     return tidy(objects.mask(objects.isin(blank), None), name) if blank else objects
 
 
-def _blanks(values: Iterable[Any]) -> list[str | bytes]:
+def _blanks(values: Iterable[object]) -> list[str | bytes]:
     return [value for value in values if isinstance(value, str | bytes) and not value.strip()]
 
 
@@ -152,7 +158,10 @@ def is_numbers(column: pd.Series) -> bool:
 
 
 def are_ranges(column: pd.Series) -> bool:
-    """Whether text labels groups of numbers, and is not measurements with a limit or two."""
+    """Return whether a text column holds labels of ranges, such as "<65" and "65-74".
+
+    Measurements with an occasional detection limit, such as "<0.1", do not count.
+    """
     if column.dtype != object:
         return False
     numbers = (text for text in _texts(column.dropna().unique()) if re.search(r"\d", text))
@@ -162,12 +171,15 @@ def are_ranges(column: pd.Series) -> bool:
     return ranges > 0 and is_whole and len(others) <= MOST_SINGLE_VALUES
 
 
-def _texts(values: Iterable[Any]) -> list[str]:
+def _texts(values: Iterable[object]) -> list[str]:
     return [value.decode("latin-1") if isinstance(value, bytes) else str(value) for value in values]
 
 
-def blamed_blank(column: pd.Series, name: str) -> str | None:
-    """Say so if only blank cells keep a column, as it was given, from being numbers."""
+def blank_cell_message(column: pd.Series, name: str) -> str | None:
+    """Return a message if blank cells are all that keep a column from being numeric.
+
+    `column` is the column as the user passed it, before it was tidied.
+    """
     known = column.dropna().astype(object)
     blank = known.isin(_blanks(known.unique()))
     if not blank.any() or pd.to_numeric(known[~blank], errors="coerce").isna().any():
@@ -186,7 +198,7 @@ def refuse_numbers_as_text(column: pd.Series, name: str, could_be_factor: bool =
 
 
 def numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) -> str | None:
-    """Say what is wrong, if most of a column of labels are numbers."""
+    """Return a message if a non-numeric column consists mostly of numbers, and else None."""
     if is_numbers(column):
         return None
     counts = column.value_counts(sort=False)
@@ -209,6 +221,7 @@ def numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) 
 
 
 def refuse_rows(bad: Array, labels: pd.Index, fault: str, cure: str) -> None:
+    """Raise an error if any row is `bad`, with the number of such rows and the first label."""
     if bad.any():
         first = listing(labels[[int(bad.argmax())]])
         raise NPHError(f"{fault} in {counted(int(bad.sum()), 'row')}, first in row {first}. {cure}")

@@ -1,10 +1,10 @@
-"""Code the covariate part of each term as columns, in a way that can be replayed."""
+"""Code the covariates of each term as columns of the model matrix, for fitted and new data."""
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from .columns import (
     refuse_rows,
 )
 from .interpreter import Expression, Factor
-from .levels import as_number, as_printed, find_levels, level_codes, plain_level
+from .levels import Level, as_number, as_printed, find_levels, level_codes, plain_level
 from .terms import MOST_COEFFICIENTS, Term, too_many
 
 MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant as a factor.
@@ -31,53 +31,56 @@ MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant a
 
 @dataclass(frozen=True)
 class Variable:
-    """A factor of the formula: numeric columns named by `labels`, or a choice of `levels`.
+    """One variable of a formula, such as `age`, `ns(age, df=3)` or `C(stage)`.
 
-    The coefficients of its columns may bear a `penalty`.
+    A numeric variable has one or more columns, whose suffixes are `labels`. A categorical one has
+    `levels`. `penalty` is the penalty on the coefficients of its columns, if there is one.
     """
 
     expression: Expression
     labels: list[str]
-    levels: list[Any] | None
+    levels: list[Level] | None
     penalty: Penalty | None = None
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it is `s(x)`, whose first column is x itself."""
+        """Whether the variable is `s(x)`, whose first column is x itself."""
         return self.expression.code.startswith("_s(")
 
     @property
     def is_ridge(self) -> bool:
-        """Whether it is `ridge(a, b)`, whose columns are covariates and not a basis."""
+        """Whether the variable is `ridge(a, b)`, whose columns are covariates and not a basis."""
         return self.expression.code.startswith("_ridge(")
 
     @property
     def is_basis(self) -> bool:
-        """Whether it has several columns, which mean nothing alone."""
+        """Whether the variable is a basis: several columns that have no meaning separately."""
         return len(self.labels) > 1 and not self.is_ridge
 
     def values(self, frame: pd.DataFrame, labels: pd.Index) -> list[Array]:
-        """Give the numeric columns, or the level codes as the only column."""
+        """Return the variable's numeric columns or, for a factor, one column of level codes."""
         expression, text = self.expression, self.expression.text
         if self.levels is not None:
             column = expression.series(frame)
-            refuse_rows(column.isna().to_numpy(), labels, f"{text} has no level", _CURE)
+            refuse_rows(column.isna().to_numpy(), labels, f"{text} has no level", _ADVICE)
             return [level_codes(column, self.levels, text)]
         parts = expression.parts(expression.evaluate(frame), len(frame))
         columns = [as_numbers(part, text) for part in parts.values()]
         for values in columns:
-            refuse_rows(~np.isfinite(values), labels, f"{text} is infinite or undefined", _CURE)
+            refuse_rows(~np.isfinite(values), labels, f"{text} is infinite or undefined", _ADVICE)
         return columns
 
 
-_CURE = "Correct or remove those rows, or change the expression."
+_ADVICE = "Correct or remove those rows, or change the expression."
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One column of Z: a product of `parts`, each naming a variable and what to take from it.
+    """One column of the model matrix Z, which is a product over one or more variables.
 
-    That is a column's number, or for a factor a value for each level. `names` label the parts.
+    `parts` maps each variable's text to what it contributes: the position of a column if it is
+    numeric, or a contrast value for each level if it is a factor. `names` has the label of each
+    part.
     """
 
     names: dict[str, str]
@@ -98,6 +101,7 @@ def covariate_matrix(
     frame: pd.DataFrame,
     labels: pd.Index,
 ) -> Array:
+    """Return the model matrix Z for the rows of `frame`. Errors name rows by their `labels`."""
     values = {text: variable.values(frame, labels) for text, variable in variables.items()}
     z = np.ones((len(frame), len(covariates)), order="F")
     for column, covariate in zip(z.T, covariates, strict=True):
@@ -110,11 +114,11 @@ def covariate_matrix(
 
 
 class Coder:
-    """Learns each factor's kind, levels and state from the rows of a fit."""
+    """Decides from the fitted rows whether each variable is numeric or a factor, and codes it."""
 
     def __init__(self, factors: dict[str, Expression], frame: pd.DataFrame) -> None:
-        self._contrasts: dict[str, Any] = {}
-        self._spanning: set[str] = set()  # Those whose columns add up to 1, as a factor's do.
+        self._contrasts: dict[str, object] = {}
+        self._spanning: set[str] = set()  # Variables whose columns sum to 1, like a factor's.
         self.variables = {
             text: self._learn(replace(expression, state={}), frame)
             for text, expression in factors.items()
@@ -155,7 +159,10 @@ class Coder:
         return Variable(expression, [], levels)
 
     def code(self, terms: list[Term]) -> dict[Term, list[Covariate]]:
-        """Code terms that share one function of time, as if they and an intercept were a model."""
+        """Return the covariates of terms that share one function of time.
+
+        The terms are coded as R would code a model that consists of them and an intercept.
+        """
         for term in terms:
             if math.prod(max(self._width(text) - 1, 1) for text in term) > MOST_COEFFICIENTS:
                 raise too_many(f"{':'.join(term)} has too many columns")
@@ -168,7 +175,7 @@ class Coder:
         return coded
 
     def count(self, terms: list[Term]) -> int:
-        """Count the columns that `code` would give."""
+        """Return the number of columns that `code` would produce."""
         pieces = (piece for pieces in self._structure(terms).values() for piece in pieces)
         return sum(math.prod(self._width(text) - less for text, less in p) for p in pieces)
 
@@ -204,7 +211,8 @@ class Coder:
             for chosen in combinations
         ]
 
-    def _choices(self, text: str, reduced: bool) -> dict[str, Any]:
+    def _choices(self, text: str, reduced: bool) -> Mapping[str, int | Array]:
+        """Return a variable's columns by name, each in the form that `Covariate.parts` holds."""
         variable = self.variables[text]
         if variable.levels is None:
             kept = list(enumerate(variable.labels))[reduced:]
@@ -228,7 +236,7 @@ class Coder:
 
 
 def _check_labelled_numbers(column: pd.Series, text: str) -> None:
-    """Catch a measurement with a label on a value or two, such as ages up to "75+"."""
+    """Reject or warn of a categorical that is mostly numbers, such as ages ending in "75+"."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return
     levels = column.cat.categories.tolist()
@@ -252,7 +260,7 @@ def _add_up_to_one(columns: list[Array]) -> bool:
 def _full_rank_structure(
     terms: tuple[tuple[int, ...], ...], is_factor: tuple[bool, ...]
 ) -> dict[frozenset[int], list[list[tuple[int, bool]]]]:
-    """Ask formulaic, on two made-up rows, how to code these terms without redundancy."""
+    """Ask formulaic, using two synthetic rows, how to code these terms without redundancy."""
     rows = {
         f"v{j}": pd.Categorical([0, 1]) if is_ else [0.0, 1.0] for j, is_ in enumerate(is_factor)
     }
@@ -269,7 +277,7 @@ def _full_rank_structure(
     return structure
 
 
-def _as_contrasts(contrasts: Any) -> Contrasts:
+def _as_contrasts(contrasts: object) -> Contrasts:
     if contrasts is None:
         return TreatmentContrasts()
     if callable(contrasts):

@@ -2,12 +2,11 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from ..errors import NPHError
 from .columns import unknown_column
 from .interpreter import Expression, Scope, is_penalised_call
-from .shapes import SHAPES, Request
+from .shapes import SHAPES, ShapeCall
 from .terms import Expander, Term, is_strata
 from .text import as_call, quote, split
 
@@ -20,9 +19,12 @@ _LABEL_OPTION = re.compile(r"(shortlabel|sep)\s*=(?!=)")
 
 @dataclass
 class Formula:
-    """A parsed formula. `factors` and `shapes` give the meaning of each text in `terms`.
+    """A parsed formula.
 
-    `withheld` terms have no coefficients, but interactions are coded as if they had.
+    Each of `terms` is a product of factors, in Wilkinson's sense, given by their texts. `factors`
+    maps the texts of covariates to their expressions, and `shapes` does so for functions of time.
+    `withheld` lists the marginal terms that the formula subtracts. They have no coefficients, but
+    interactions are coded as if they were present.
     """
 
     text: str
@@ -34,23 +36,23 @@ class Formula:
     withheld: list[Term] = field(default_factory=list)
     implied_strata: set[str] = field(default_factory=set)  # Written only in interactions.
     factors: dict[str, Expression] = field(default_factory=dict)
-    shapes: dict[str, Request] = field(default_factory=dict)
+    shapes: dict[str, ShapeCall] = field(default_factory=dict)
     specials: dict[str, list[Expression]] = field(default_factory=dict)
 
     def special(self, kind: str) -> list[Expression]:
-        """Give the arguments of every `strata`, `cluster` or `offset` term."""
+        """Return the arguments of every `strata`, `cluster` or `offset` term."""
         calls = (parts for text, parts in self.specials.items() if as_call(text)[0] == kind)
         return [part for parts in calls for part in parts]
 
     @property
-    def context(self) -> dict[str, Any]:
+    def context(self) -> dict[str, object]:
         """The caller's objects that the terms refer to."""
         parts = (*self.factors.values(), *(shape.expression for shape in self.shapes.values()))
         return {name: value for part in parts for name, value in part.objects.items()}
 
 
 def parse(text: str, scope: Scope, taken: set[str]) -> Formula:
-    """Parse `text`. `.` leaves out the columns in `taken`, which options have claimed."""
+    """Parse a formula. A `.` in it leaves out the columns in `taken`, which options already use."""
     if not isinstance(text, str):
         raise NPHError(f"The formula must be text, not {type(text).__name__}.")
     sides = split(text, "~")
@@ -124,7 +126,7 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
     for term in terms:
         specials = [factor for factor in term if factor in reader.specials]
         formula.specials |= {special: reader.specials[special] for special in specials}
-        if len(term) > 1 and (fixed := [one for one in specials if not is_strata(one)]):
+        if len(term) > 1 and (fixed := [factor for factor in specials if not is_strata(factor)]):
             raise NPHError(f"{fixed[0]} must stand alone, not in {':'.join(term)}.")
         if any(f not in specials and f not in formula.shapes for f in term):
             formula.terms.append(term)
@@ -144,14 +146,14 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
 
 
 def _without_labels(arguments: list[str]) -> list[str]:
-    """Leave out the options with which R names strata."""
+    """Return the arguments of `strata` without R's options for labelling the strata."""
     if any(re.match(r"na\.group\s*=", argument) for argument in arguments):
         raise NPHError("na.group is not available. Write strata(ifelse(is.na(g), -1, g)).")
     return [argument for argument in arguments if not _LABEL_OPTION.match(argument)]
 
 
 class _FactorReader:
-    """Sorts factors into covariates, functions of time and specials."""
+    """Classifies factors as covariates, functions of time, or strata, clusters and offsets."""
 
     def __init__(
         self, formula: Formula, scope: Scope, taken: set[str], t_is_ambiguous: bool
@@ -162,7 +164,7 @@ class _FactorReader:
         self.specials: dict[str, list[Expression]] = {}
 
     def read(self, text: str) -> str:
-        """Register a factor, and give the spelling in which it first appeared."""
+        """Register a factor, and return the spelling in which it first appeared."""
         name, arguments = as_call(text)
         if name in SPECIALS and not text.startswith(name):
             raise NPHError(
@@ -191,9 +193,9 @@ class _FactorReader:
             text = self._spellings.setdefault(expression.key, text)
             self._formula.factors.setdefault(text, expression)
         elif name in SHAPES:
-            request = Request.of_call(text, name, arguments, self._scope)
-            text = self._spellings.setdefault((name, *request.expression.key), text)
-            self._formula.shapes.setdefault(text, request)
+            shape = ShapeCall.of_call(text, name, arguments, self._scope)
+            text = self._spellings.setdefault((name, *shape.expression.key), text)
+            self._formula.shapes.setdefault(text, shape)
         else:
             expression = self._compile(text)
             text = self._spellings.setdefault(expression.key, text)
@@ -211,11 +213,11 @@ class _FactorReader:
                     f"function of t alone, as in {column}:log(t)."
                 )
             else:
-                self._formula.shapes.setdefault(text, Request(text, "expression", expression))
+                self._formula.shapes.setdefault(text, ShapeCall(text, "expression", expression))
         return text
 
     def _is_penalised(self, name: str, arguments: list[str]) -> bool:
-        """A caller's own function named s or ridge keeps its meaning."""
+        """Return whether a call is a penalised term, and not a caller's `s` or `ridge`."""
         is_callers = name not in SHAPES and callable(self._scope.context.get(name))
         return is_penalised_call(name, arguments) and not is_callers
 

@@ -1,7 +1,7 @@
-"""Shapes that are given apart from a formula, as text or functions."""
+"""Shapes of effects over time that are passed as arguments, and not written in a formula."""
 
 import re
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from .parser import SPECIALS
 from .shapes import SHAPES
 from .text import as_call
 
-Recipe = tuple[str, ...]  # Functions of time, each with its own coefficients; "1" is the constant.
+# The texts of the functions of time that one covariate is multiplied by; "1" is the constant.
+Recipe = tuple[str, ...]
 
 CONSTANT: Recipe = ("1",)
 
 
-def read_shape(shape: Any, context: dict[str, Any]) -> Recipe:
-    """Read "log(t)", "1 - t", a function, or a list of those. Functions are added to `context`."""
+def read_shape(shape: object, context: dict[str, object]) -> Recipe:
+    """Convert a shape such as "log(t)", "1 - t", a function, or a list of those, to a recipe.
+
+    Any function is added to `context`, under the name by which the recipe calls it.
+    """
     parts = shape if isinstance(shape, list | tuple) else [shape]
     if not parts:
         raise NPHError('A shape cannot be empty. Write "1" for a constant effect.')
@@ -25,14 +29,17 @@ def read_shape(shape: Any, context: dict[str, Any]) -> Recipe:
 
 
 def shaped_terms(covariate: str, recipe: Recipe) -> list[str]:
+    """Return the formula terms that give `covariate` this shape, such as x and x:log(t)."""
     return [covariate if (part,) == CONSTANT else f"{covariate}:{part}" for part in recipe]
 
 
 def shape_in_words(recipe: Recipe) -> str:
+    """Return a shape as it is shown in tables, such as "constant + log(t)"."""
     return " + ".join("constant" if (part,) == CONSTANT else part for part in recipe)
 
 
-def _named(function: Any, context: dict[str, Any]) -> str:
+def _named(function: Callable[..., object], context: dict[str, object]) -> str:
+    """Add a function to `context` under an unused name, and return the text that calls it on t."""
     name = getattr(function, "__name__", "")
     name = name if name.isidentifier() else "f"
     if isinstance(function, np.ufunc) and is_built_in(name, context.get(name, function)):

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -18,20 +17,25 @@ from .splines import natural_basis, roughness
 from .terms import MOST_COEFFICIENTS, too_many
 from .timescale import TimeScale, inclusive
 
-# The key under which a caller's function keeps its values at the failures, as it may change later.
+# The saved key in `state` of an expression's values at the failure times. They are stored if it
+# uses a function of the caller's, which may change later.
 _FITTED = "fitted"
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Known functions of t. `labels` has a suffix for each; `knots` are where they break."""
+    """One or more known functions of t, by which a covariate is multiplied.
+
+    `labels` has the suffix that each function adds to a coefficient's name. `knots` are the values
+    of t at which the functions change from one piece to the next.
+    """
 
     text: str
     labels: list[str]
     knots: Array
 
     def __call__(self, t: Array) -> Array:
-        """Give the functions' values, a row for each t."""
+        """Return the functions' values, with a row for each t."""
         raise NotImplementedError
 
     @property
@@ -42,7 +46,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Step(Shape):
-    """One function with the given `heights`, or with none, an indicator for each interval."""
+    """A step function with the given `heights` or, if None, an indicator for each interval."""
 
     heights: Array | None
 
@@ -80,23 +84,23 @@ class Computed(Shape):
             at = np.minimum(np.searchsorted(fitted["t"], t), len(fitted["t"]) - 1)
             if (fitted["t"][at] == t).all():
                 return fitted["values"][at]
-            self.expression.require_unchanged(self._anew(fitted["t"]), fitted["values"])
-        return self._anew(t)
+            self.expression.require_unchanged(self._compute(fitted["t"]), fitted["values"])
+        return self._compute(t)
 
-    def _anew(self, t: Array) -> Array:
+    def _compute(self, t: Array) -> Array:
         return np.column_stack(list(_evaluate(self.expression, t).values()))
 
 
 @dataclass(frozen=True)
-class Request:
-    """A shape as the formula asks for it, before the failure times are known."""
+class ShapeCall:
+    """A function of time as it is written in the formula, before the failure times are known."""
 
     text: str
     kind: str
     expression: Expression  # For a step or spline, its arguments.
 
     @classmethod
-    def of_call(cls, text: str, name: str, arguments: list[str], scope: Scope) -> "Request":
+    def of_call(cls, text: str, name: str, arguments: list[str], scope: Scope) -> "ShapeCall":
         keywords = [a.split("=", 1) for a in arguments if a.split("=")[0].strip().isidentifier()]
         named = {pair[0].strip(): pair[1] for pair in keywords if len(pair) == 2}
         positional = [a for a in arguments if a.split("=")[0].strip() not in named]
@@ -111,6 +115,7 @@ class Request:
         return cls(text, name, expression)
 
     def build(self, scale: TimeScale) -> Shape:
+        """Return the `Shape` for the failure times of `scale`."""
         if self.kind == "expression":
             return _computed(replace(self.expression, state={}), scale)
         positional, named = self.expression.evaluate()
@@ -130,7 +135,7 @@ def interval_names(cuts: Array, variable: str = "t", digits: int = 6) -> list[st
     return [f"{variable} <= {shown[0]}", *middle, f"{variable} > {shown[-1]}"]
 
 
-def _numbers(text: str, what: str, values: Any) -> Array:
+def _numbers(text: str, what: str, values: object) -> Array:
     try:
         numbers = np.atleast_1d(np.array(values, dtype=float))
     except (TypeError, ValueError, OverflowError):
@@ -140,7 +145,7 @@ def _numbers(text: str, what: str, values: Any) -> Array:
     return numbers
 
 
-def _positions(text: str, what: str, values: Any, scale: TimeScale) -> Array:
+def _positions(text: str, what: str, values: object, scale: TimeScale) -> Array:
     points = _numbers(text, what, values)
     if (np.diff(points) <= 0).any():
         raise NPHError(f"The {what} of {text} must be sorted, each greater than the last.")
@@ -152,7 +157,7 @@ def _positions(text: str, what: str, values: Any, scale: TimeScale) -> Array:
     return points
 
 
-def _step(text: str, scale: TimeScale, /, at: Any, ratio: Any = None) -> Shape:
+def _step(text: str, scale: TimeScale, /, at: object, ratio: object = None) -> Shape:
     cuts = _positions(text, "changepoints", at, scale)
     heights = None if ratio is None else np.append(1, _numbers(text, "ratios", ratio))
     if heights is not None and len(heights) != len(cuts) + 1:
@@ -170,7 +175,7 @@ def _step(text: str, scale: TimeScale, /, at: Any, ratio: Any = None) -> Shape:
     return Step(text, [f"[{name}]" for name in names] if heights is None else [""], cuts, heights)
 
 
-def _spline(text: str, scale: TimeScale, /, df: Any = None, knots: Any = None) -> Shape:
+def _spline(text: str, scale: TimeScale, /, df: object = None, knots: object = None) -> Shape:
     t = np.unique(scale.t)
     if df is not None and knots is not None:
         raise NPHError(f"{text} takes df or knots, not both.")
@@ -188,7 +193,7 @@ def _spline(text: str, scale: TimeScale, /, df: Any = None, knots: Any = None) -
     return Spline(text, [f"[{j + 1}]" for j in range(len(points))], points, penalised=False)
 
 
-def _pspline(text: str, scale: TimeScale, /, *, k: Any = None) -> Shape:
+def _pspline(text: str, scale: TimeScale, /, *, k: object = None) -> Shape:
     size = max(min(10, len(np.unique(scale.t))), 3) if k is None else k
     spline = _spline(text, scale, df=check_count(f"k in {text}", size, least=3))
     return Spline(text, spline.labels, spline.knots, penalised=True)
@@ -235,13 +240,13 @@ def _computed(expression: Expression, scale: TimeScale) -> Shape:
                 "be evaluated at new ones. Use fixed numbers, or center(t) or scale(t)."
             )
     _warn_of_other_scale(text, values, scale)
-    if expression.can_drift:
+    if expression.uses_mutable_objects:
         expression.state[_FITTED] = {"t": t, "values": values}
     return shape
 
 
 def _warn_of_other_scale(text: str, values: Array, scale: TimeScale) -> None:
-    """Catch `log(t + 20)` on a rank scale, and `1 - t` on follow-up time."""
+    """Warn of a shape meant for the other time scale: `log(t + 20)` on ranks, `1 - t` on time."""
     if scale.kind == "time":
         if scale.t[-1] > 2 and re.search(
             r"(?<![\w.])1\s*-\s*t\b(?!\s*[/*])|1\s*-\s*t\s*\*\*", text
@@ -258,7 +263,7 @@ def _warn_of_other_scale(text: str, values: Array, scale: TimeScale) -> None:
 
 
 def _refuse_follow_up_units(shape: Shape) -> None:
-    """Catch `t <= 365` on a rank scale, where it would quietly be a constant effect."""
+    """Reject a shape such as `t <= 365` on a rank scale, where it would be a constant effect."""
     beyond = shape(np.geomspace(1.001, 1e9, 200))
     if (beyond != beyond[0]).any():
         raise NPHError(

@@ -1,4 +1,4 @@
-"""What splines in time and splines in a covariate have in common."""
+"""Natural cubic splines and their roughness, for functions of time and of covariates alike."""
 
 from collections.abc import Callable
 
@@ -26,7 +26,7 @@ def natural_basis(knots: Array, x: Array, at_knots: Array | None = None) -> Arra
 
 
 def roughness(knots: Array, weights: Array | float = 1.0) -> Array:
-    """Give the matrix of the integral of f''^2, in the values of a natural spline f at its knots.
+    """Return the matrix of the integral of f''^2, in the values of a natural spline f at its knots.
 
     Each interval may have a weight. f'' is linear between knots, so Simpson's rule is exact.
     """

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeAlias
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
+from formulaic.parser.types import ASTNode, Token
 
 from ..errors import NPHError
 from .text import DEEPEST, PACKAGE, as_call, closing, masked, syntax_error
@@ -14,6 +14,8 @@ from .text import DEEPEST, PACKAGE, as_call, closing, masked, syntax_error
 MOST_COEFFICIENTS = 2000
 
 Term = tuple[str, ...]  # The texts of its factors, in the order written.
+
+_Node: TypeAlias = ASTNode | Token  # An operator with its operands, or a leaf of the parse tree.
 
 _PIECE = re.compile(
     rf"\s*(?:(?P<number>\d+\.?\d*|\.\d+)(?![\w.])|(?P<factor>(?:{PACKAGE})?[\w.$]+|\{{)"
@@ -32,10 +34,11 @@ def is_strata(factor: str) -> bool:
 
 
 class Expander:
-    """Applies the operators of a formula to its factors.
+    """Expands the formula operators +, -, :, *, /, ^ and %in% into a list of terms.
 
-    `canonical` gives the one spelling of a factor, `is_time` says whether it is a function of
-    t, and `dot` lists the factors that `.` stands for, given those that the formula names.
+    It takes three callbacks. `canonical` returns the standard spelling of a factor, and `is_time`
+    says whether a factor is a function of t. `dot` lists the factors that `.` stands for, given
+    those that the formula names.
     """
 
     def __init__(
@@ -74,7 +77,11 @@ class Expander:
         return [term for term in terms if not all(map(self._is_time, term))]
 
     def _is_margin(self, term: Term, terms: list[Term]) -> bool:
-        """Whether an interaction holds `term`, whose covariates are there with another shape."""
+        """Return whether `term` is a margin that the formula may subtract.
+
+        It must be contained in an interaction that has the same function of time, and its
+        covariates must also appear as a term with another function of time.
+        """
 
         def plain(factors: Term) -> set[str]:
             return {factor for factor in factors if not self._is_time(factor)}
@@ -115,7 +122,7 @@ class Expander:
             raise too_many(f"The formula has {len(self.factors):,} factors")
         return " ".join(pieces)
 
-    def _sum(self, node: Any, top: bool, depth: int) -> list[Term]:
+    def _sum(self, node: _Node, top: bool, depth: int) -> list[Term]:
         whole, signed = node, []
         while _symbol(node) in ("+", "-"):  # A long sum is too deep for recursion.
             *rest, last = node.args
@@ -139,7 +146,7 @@ class Expander:
                     self.withheld.append(term)
         return self._distinct(terms.values())
 
-    def _terms(self, node: Any, depth: int) -> list[Term]:
+    def _terms(self, node: _Node, depth: int) -> list[Term]:
         symbol = _symbol(node)
         if depth > 2 * DEEPEST:
             raise NPHError(f"The formula is nested too deeply; the limit is {DEEPEST} levels.")
@@ -164,7 +171,7 @@ class Expander:
         nested = self._products([tuple(factor for term in outer for factor in term)], inner)
         return self._distinct(outer + nested) if symbol == "/" else nested
 
-    def _power(self, node: Any, depth: int) -> list[Term]:
+    def _power(self, node: _Node, depth: int) -> list[Term]:
         base, exponent = node.args[0], _number(node.args[1])
         if exponent is None or exponent < 1 or exponent % 1 or self._mentions_time(base):
             raise self._misread(node)
@@ -195,7 +202,7 @@ class Expander:
                 raise too_many("The formula expands to too many terms")
         return list(kept.values())
 
-    def _leaves(self, node: Any) -> Iterable[str]:
+    def _leaves(self, node: _Node) -> Iterable[str]:
         pending = [node]
         while pending:
             node = pending.pop()
@@ -204,10 +211,10 @@ class Expander:
             elif _number(node) is None:
                 yield self.factors[int(node.token[1:])]
 
-    def _mentions_time(self, node: Any) -> bool:
+    def _mentions_time(self, node: _Node) -> bool:
         return any(factor != "." and self._is_time(factor) for factor in self._leaves(node))
 
-    def _spell(self, node: Any, depth: int = 0) -> str:
+    def _spell(self, node: _Node, depth: int = 0) -> str:
         if not _symbol(node):
             return self.factors[int(node.token[1:])] if _number(node) is None else node.token[1:]
         if depth > 8:
@@ -217,7 +224,8 @@ class Expander:
         text = symbol.join(sides) if len(sides) > 1 else symbol.strip() + sides[0]
         return f"({text})" if depth else text
 
-    def _misread(self, node: Any) -> NPHError:
+    def _misread(self, node: _Node) -> NPHError:
+        """Return the error for formula operators that were probably meant as arithmetic."""
         text = self._spell(node)
         leaves = [factor for factor in self._leaves(node) if factor != "."]
         if leaves and all(map(self._is_time, leaves)) and _symbol(node) != ":":
@@ -233,9 +241,9 @@ def _is_sign(piece: str, previous: str) -> bool:
     return piece in ("+", "-") and previous in ("+", "(")
 
 
-def _symbol(node: Any) -> str:
+def _symbol(node: _Node) -> str:
     return node.operator.symbol if isinstance(node, ASTNode) else ""
 
 
-def _number(node: Any) -> float | None:
+def _number(node: _Node) -> float | None:
     return float(node.token[1:]) if not _symbol(node) and node.token[0] == "n" else None

@@ -7,7 +7,7 @@ from ..errors import NPHError
 LONGEST = 100_000
 DEEPEST = 100
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-# R's packages, as in survival::Surv. Any name would let the slip x::log(y) pass for log(y).
+# R's packages, as in survival::Surv. With any prefix, the typo x::log(y) would read as log(y).
 PACKAGE = r"(?:survival|splines2?|stats|base|rms|mgcv|prodlim|dplyr|forcats)::"
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
@@ -41,7 +41,7 @@ def masked(text: str) -> str:
 
 
 def closing(mask: str, opening: int) -> int:
-    """Give the position just after the bracket that closes the one at `opening`."""
+    """Return the position just after the bracket that closes the one at `opening`."""
     depth, position = 1, opening + 1
     while depth:
         depth += (mask[position] in "([{") - (mask[position] in ")]}")
@@ -61,7 +61,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def as_call(text: str) -> tuple[str, list[str]]:
-    """Give the function and arguments if the whole of `text` is one call, else no name."""
+    """Return the function's name and arguments if all of `text` is one call, or else ("", [])."""
     match = re.match(rf"(?:{PACKAGE})?([\w.]+)\s*\(", text)
     if not match or closing(masked(text), match.end() - 1) != len(text):
         return "", []
@@ -69,7 +69,7 @@ def as_call(text: str) -> tuple[str, list[str]]:
 
 
 def quote(column: str) -> str:
-    """Write a column's name as a formula must have it."""
+    """Return a column's name as it must be written in a formula, with quotes if it needs them."""
     if column != "t" and re.fullmatch(r"[^\W\d][\w.]*", column):
         return column
     return f"Q({column!r})" if "`" in column or column == "t" else f"`{column}`"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,15 @@ MEANINGS = {
 }
 
 
-def inclusive(limit: Any) -> Any:
-    """Raise a limit by a hair, so that a value equal to it but for rounding is within it."""
+def inclusive(limit: Array | float) -> Array:
+    """Increase a limit very slightly, so that a value equal to it up to rounding is within it."""
     return limit + 1e-12 * np.abs(limit)
 
 
-def as_times(times: Any, name: str = "times") -> Array:
-    """Read requested follow-up times; durations count in days."""
+def as_times(times: object, name: str = "times") -> Array:
+    """Check requested follow-up times, and return them as floats. Durations become days."""
     try:
-        column = pd.Series(times if np.ndim(times) else [times])
+        column = pd.Series(times if np.ndim(cast(ArrayLike, times)) else [times])
         if column.dtype.kind == "m":
             column = column / pd.Timedelta(days=1)
         values = np.array([np.nan]) if column.dtype.kind == "M" else column.to_numpy(dtype=float)
@@ -104,29 +104,29 @@ class TimeScale:
 
 
 def passed(scale: TimeScale, times: Array) -> Array:
-    """Count the failure times at or before each of `times`."""
+    """Return the number of distinct failure times at or before each of `times`."""
     return np.searchsorted(scale.times, inclusive(times), side="right")
 
 
 def as_rank(scale: TimeScale) -> TimeScale:
-    """Give the scale on which the score process is drawn."""
+    """Return the rank scale on which the score process is drawn. A rank scale is unchanged."""
     return TimeScale("rank", scale.times, scale.counts) if scale.kind == "time" else scale
 
 
-def landmarks(scale: TimeScale, shares: Any) -> Array:
-    """Give the distinct failure times that these shares of the failures stand for."""
+def landmarks(scale: TimeScale, shares: ArrayLike) -> Array:
+    """Return the distinct failure times at these quantiles, or `shares`, of the failures."""
     return np.unique(np.maximum(as_rank(scale).to_time(shares), scale.times[0]))
 
 
 def transformed_times(scale: TimeScale, stop: Array, failed: Array) -> Array:
-    """Give t for every row, with censored rows spread evenly between their neighbours."""
+    """Return t for every row. Censored rows are spaced evenly between adjacent failures."""
     if scale.kind == "time":
         return stop.copy()
     t = scale.to_t(stop)
     counted = scale.counts > 0
-    gap = np.searchsorted(scale.times[counted], stop[~failed], side="right")
-    rows = pd.Series(stop[~failed]).groupby(gap)
+    interval = np.searchsorted(scale.times[counted], stop[~failed], side="right")
+    rows = pd.Series(stop[~failed]).groupby(interval)
     fraction = (rows.rank() / (rows.transform("size") + 1)).to_numpy()
     edges = np.concatenate([[0], scale.t[counted], [1 + 1 / scale.counts.sum()]])
-    t[~failed] = edges[gap] + fraction * np.diff(edges)[gap]
+    t[~failed] = edges[interval] + fraction * np.diff(edges)[interval]
     return t

@@ -22,10 +22,15 @@ and the keys under which the estimates are stored, are part of the saved format.
 The rest of the package imports only the names below, and none of the inner modules.
 """
 
-from .comparison_checks import doubts_of_comparisons
+from .comparison_checks import comparison_warnings
 from .expression import Expression
 from .functions import FUNCTIONS, is_built_in
-from .missing_values import causes_of_missing_values, incomplete_rows, known_values, made_gaps
+from .missing_values import (
+    causes_of_missing_values,
+    incomplete_rows,
+    known_values,
+    newly_missing_rows,
+)
 from .operators import Factor
 from .penalised import is_penalised_call
 from .scope import Scope
@@ -36,10 +41,10 @@ __all__ = [
     "Factor",
     "Scope",
     "causes_of_missing_values",
-    "doubts_of_comparisons",
+    "comparison_warnings",
     "incomplete_rows",
     "is_built_in",
     "is_penalised_call",
     "known_values",
-    "made_gaps",
+    "newly_missing_rows",
 ]

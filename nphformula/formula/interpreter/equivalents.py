@@ -1,4 +1,4 @@
-"""What to write here in place of a function of R, or of another package."""
+"""Errors for unknown functions, which say what to write in place of R's unsupported ones."""
 
 import difflib
 
@@ -9,7 +9,7 @@ _NATURAL = (
     "Write s(x) for a penalised spline, ns(x, df=3) for a natural (restricted) cubic spline, or "
     "x:spline(df=4) for a spline in time."
 )
-_CURES = {
+_ADVICE = {
     ("tt",): "tt(x) is R's spelling. Here, multiply by a function of t: x:log(t), with "
     'time_scale="time" to have t mean follow-up time as it does in R.',
     ("rcs",): "rcs(x, k) is not available. ns(x, df=k - 1) is a spline of the same kind and size, "
@@ -29,7 +29,7 @@ _CURES = {
     ("lasso",): "There is no equivalent of lasso(...). ridge(a, b) shrinks coefficients, and "
     "keeps them all.",
     ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "Frailties are not supported, "
-    "and {0}(...) has no equivalent. cluster(id) gives errors that allow for clusters.",
+    "and {0}(...) has no equivalent. cluster(id) gives cluster-robust standard errors.",
     ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
     "Surv(start, stop, status).",
     ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
@@ -39,16 +39,21 @@ _CURES = {
     "inside no call.",
     ("strata", "cluster", "offset", "Surv"): "{0}(...) must stand inside no other call.",
 }
-_CURE_OF = {name: cure.format(name) for names, cure in _CURES.items() for name in names}
+_ADVICE_FOR = {name: advice.format(name) for names, advice in _ADVICE.items() for name in names}
 
 
 def unknown_function(name: str) -> NPHError:
-    if name in _CURE_OF:
-        return NPHError(_CURE_OF[name])
-    known = [one for one in (*FUNCTIONS, *RENAMED) if callable(FUNCTIONS.get(one, callable))]
+    """Return the error for an unknown function, suggesting an equivalent or a similar name."""
+    if name in _ADVICE_FOR:
+        return NPHError(_ADVICE_FOR[name])
+    known = [
+        candidate
+        for candidate in (*FUNCTIONS, *RENAMED)
+        if callable(FUNCTIONS.get(candidate, callable))
+    ]
     known += ["strata", "cluster", "offset", "step", "spline", "pspline", "ridge"]
     # A short name resembles many, so a guess must be nearly the same letters.
-    close = [one for one in known if sorted(one.lower()) == sorted(name.lower())]
+    close = [candidate for candidate in known if sorted(candidate.lower()) == sorted(name.lower())]
     close = close or difflib.get_close_matches(name[:200], known, n=1, cutoff=0.82)
     hint = f" Did you mean {listing(close[:1])}?" if close else ""
     return NPHError(

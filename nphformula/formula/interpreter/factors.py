@@ -23,7 +23,7 @@ from .operators import (
 
 
 def _column(value: Value) -> pd.Series:
-    """Give a tidy column, in which a factor's chosen order of levels is that of a category."""
+    """Return a value as a tidy column. A factor with given levels becomes a categorical."""
     column = tidy(pd.Series(without_coding(value)), "A factor")
     if isinstance(value, Factor) and value.levels is not None:
         return _in_order(column, [plain_level(level) for level in members(value.levels)])
@@ -39,15 +39,18 @@ def _in_order(column: pd.Series, levels: list[Value]) -> pd.Series:
 
 
 def _levels(column: pd.Series, state: dict[str, Value]) -> list[Value]:
-    """Give the levels that the column had when it was first seen."""
+    """Return the levels that the column had at the first evaluation, storing them in `state`."""
     if "levels" not in state:
-        with recorded_warnings(silent=True):  # They are given when the factor is coded.
+        with recorded_warnings(silent=True):  # These warnings are issued when the factor is coded.
             state["levels"] = find_levels(column, _name(column))
     return list(state["levels"])
 
 
 def _labelled(codes: Value, labels: list[Value], ordered: bool = False) -> pd.Series:
-    """Name each code; -1 is missing, and equal labels are one level."""
+    """Return a categorical column from codes and labels.
+
+    The code -1 is a missing value, and equal labels are merged into one level.
+    """
     merged, names = pd.factorize(pd.Series([plain_level(label) for label in labels], dtype=object))
     return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], names, ordered))
 
@@ -62,14 +65,14 @@ def factor(
     exclude: Value = np.nan,
     _state: Value = None,
 ) -> Factor:
-    """As in R, a value that is not among the given levels, or is excluded, is missing."""
+    """Make a factor as R does: a value that is excluded, or not among `levels`, is missing."""
     if exclude is None:
         raise ValueError(
             'a missing value cannot be a level. Name it, as in ifelse(is.na(x), "unknown", x)'
         )
-    if excluded := [one for one in members(exclude) if not pd.isna(one)]:
+    if excluded := [item for item in members(exclude) if not pd.isna(item)]:
         known = _levels(_column(x), _state) if levels is None else members(levels)
-        levels = [level for level in known if not any(is_same(level, one) for one in excluded)]
+        levels = [level for level in known if not any(is_same(level, item) for item in excluded)]
     if levels is not None and np.ndim(levels) != 1 and not isinstance(levels, str | int | float):
         return Factor(x, levels, labels)  # The arguments of C: contrasts, then levels.
     if levels is None and labels is None:
@@ -79,9 +82,11 @@ def factor(
         wanted = _levels(column, _state)
         codes = level_codes(column, wanted, _name(column))
     else:
-        wanted, (codes, found) = members(levels), pd.factorize(column)
+        wanted, (codes, distinct) = members(levels), pd.factorize(column)
         wanted = list(map(as_printed, wanted))
-        places = ([is_same(as_printed(value), one) for one in wanted] for value in found.tolist())
+        places = (
+            [is_same(as_printed(value), item) for item in wanted] for value in distinct.tolist()
+        )
         codes = np.array([*(row.index(True) if any(row) else -1 for row in places), -1])[codes]
     names = wanted if labels is None else members(labels)
     if len(names) != len(wanted):
@@ -172,14 +177,17 @@ def strata_factor(*parts: Value, _state: Value) -> Factor:
     columns = [_column(part) for part in parts]
     levels = [_levels(column, _state.setdefault(j, {})) for j, column in enumerate(columns)]
     codes = [level_codes(c, known, "A stratum") for c, known in zip(columns, levels, strict=True)]
-    found, stratum = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    names = [", ".join(str(levels[j][code]) for j, code in enumerate(row)) for row in found]
+    combinations, stratum = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    names = [", ".join(str(levels[j][code]) for j, code in enumerate(row)) for row in combinations]
     return Factor(_labelled(stratum.ravel(), names))
 
 
 @stateful_transform
 def as_numeric(x: Value, _state: Value) -> Value:
-    """As in R, a factor gives its levels' positions, and text that is no number is missing."""
+    """Convert to numbers as R does.
+
+    A factor gives the positions of its levels, and text that is not a number becomes missing.
+    """
     if not is_vector(without_coding(x)):
         return np.asarray(x, dtype=float)[()]
     column = _column(x)
@@ -187,11 +195,11 @@ def as_numeric(x: Value, _state: Value) -> Value:
         return _positions(column, _state)
     if column.dtype != object or is_numbers(column):
         return arithmetic(column)
-    codes, found = pd.factorize(column)
-    numbers = np.array([*map(as_number, found), np.nan])
-    if len(found) > 1 and np.isnan(numbers).all():
+    codes, distinct = pd.factorize(column)
+    numbers = np.array([*map(as_number, distinct), np.nan])
+    if len(distinct) > 1 and np.isnan(numbers).all():
         raise ValueError(
-            f"text such as {found[0]!r} is no number. To number the levels of g, write "
+            f"text such as {distinct[0]!r} is no number. To number the levels of g, write "
             "as.numeric(factor(g))"
         )
     return numbers[codes]
@@ -219,6 +227,6 @@ def as_integer(x: Value, _state: Value) -> Value:
 
 
 def as_character(x: Value) -> pd.Series:
-    codes, found = pd.factorize(_column(x))
-    texts = [str(as_printed(plain_level(value))) for value in found.tolist()]
+    codes, distinct = pd.factorize(_column(x))
+    texts = [str(as_printed(plain_level(value))) for value in distinct.tolist()]
     return pd.Series(np.array([*texts, None], dtype=object)[codes], dtype=object)

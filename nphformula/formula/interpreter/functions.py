@@ -27,7 +27,7 @@ from .penalised import PENALISED
 
 
 def _unary(function: np.ufunc) -> Callable[[Value], Value]:
-    """Hide a ufunc's second argument, which it would take as the place for its result."""
+    """Wrap a ufunc to take one argument, since it would overwrite a second with its result."""
 
     def unary(x: Value) -> Value:
         return function(arithmetic(x))
@@ -37,6 +37,8 @@ def _unary(function: np.ufunc) -> Callable[[Value], Value]:
 
 
 def _across(strict: np.ufunc, skipping: np.ufunc) -> Callable[..., Value]:
+    """Make R's `pmin` or `pmax`. The ufunc `skipping` is used if na.rm is true."""
+
     def across(*values: Value, na_rm: bool = False) -> Value:
         return reduce(skipping if na_rm else strict, map(arithmetic, values))
 
@@ -49,7 +51,10 @@ def _log(x: Value, base: Value = None) -> Value:
 
 
 def _combine(*values: Value) -> list[Value]:
-    """Join numbers and vectors, as in `c(0, 1:3)`. Lists stay rows, as in a contrast matrix."""
+    """Concatenate numbers and vectors, as R's `c(0, 1:3)` does.
+
+    A list is kept as one element, so that it can be a row of a contrast matrix.
+    """
     joined: list[Value] = []
     for value in values:
         joined += value.tolist() if is_vector(value) and value.ndim == 1 else [value]
@@ -99,9 +104,9 @@ def _quantile(
 
 
 def _round(x: Value, digits: int = 0) -> Value:
-    """As in R 4, take the nearer of the two candidates, and at a tie the even one.
+    """Round as R 4 does: to the nearer of the two candidates, and at a tie to the even one.
 
-    Scaling first, as NumPy does, would round 0.15 up, although the double of that name is below it.
+    NumPy scales before it rounds, and so rounds 0.15 up, although the nearest double is below 0.15.
     """
     x, scale = arithmetic(x), 10.0**digits
     if digits <= 0:
@@ -113,18 +118,20 @@ def _round(x: Value, digits: int = 0) -> Value:
     return pd.Series(rounded, x.index) if isinstance(x, pd.Series) else rounded[()]
 
 
-def _of_known(function: Callable[..., Value]) -> Callable[..., Value]:
-    """Let one of Python's summaries take R's na.rm."""
+def _with_na_rm(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Wrap Python's `min`, `max` or `sum` so that it accepts R's argument na.rm."""
 
-    def of_known(*values: Value, na_rm: bool = False, **options: Value) -> Value:
-        known = (own[~pd.isna(own)] if na_rm and is_vector(own) else own for own in values)
+    def with_na_rm(*values: Value, na_rm: bool = False, **options: Value) -> Value:
+        known = (
+            value[~pd.isna(value)] if na_rm and is_vector(value) else value for value in values
+        )
         return function(*known, **options)
 
-    return of_known
+    return with_na_rm
 
 
 class _Contrasts(ContrastsRegistry):
-    """formulaic's contrasts. As in R, two of them may be given their number of levels."""
+    """The contrasts of formulaic. As in R, `sum` and `poly` also accept a number of levels."""
 
     @staticmethod
     def sum(n: int | None = None) -> Value:
@@ -158,7 +165,7 @@ FUNCTIONS: dict[str, Value] = {
     **{name: transforms.formulaic_scaling(name) for name in ("center", "scale", "standardize")},
     **{name: transforms.formulaic_basis(name) for name in ("bs", "cr", "cs", "cc", "poly")},
     **{kind.__name__: kind for kind in (float, int, str, bool, list, range, len)},
-    **{summary.__name__: _of_known(summary) for summary in (min, max, sum)},
+    **{summary.__name__: _with_na_rm(summary) for summary in (min, max, sum)},
     "contr": _Contrasts,
     **_SUMMARIES,
     "ns": transforms.natural_spline,
@@ -182,7 +189,7 @@ FUNCTIONS: dict[str, Value] = {
     "NULL": None,
 }
 
-# Python cannot spell these names, so saved expressions call them by the second.
+# These R names are not valid in Python, so compiled and saved code calls them by internal names.
 RENAMED = {
     "as.factor": "C",
     "as.numeric": "_as_numeric",
@@ -191,7 +198,7 @@ RENAMED = {
     "as.character": "_as_character",
     "is.na": "_is_na",
 }
-UNSPELLED: dict[str, Value] = {
+INTERNAL_FUNCTIONS: dict[str, Value] = {
     "_as_numeric": factors.as_numeric,
     "_as_integer": factors.as_integer,
     "_as_character": factors.as_character,
@@ -205,7 +212,10 @@ _RESERVED = ("C", "I")
 
 
 def is_built_in(name: str, value: object) -> bool:
-    """Whether `name` keeps its meaning above, although the caller has `value` by that name."""
+    """Return whether `name` means the built-in function, although the caller defines it too.
+
+    `value` is the caller's object of that name.
+    """
     # Scalar math.log and other libraries' formula helpers would not work on our columns.
     foreign = str(getattr(value, "__module__", "")).split(".")[0] in ("math", "patsy")
     original = any(

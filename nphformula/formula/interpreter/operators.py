@@ -1,6 +1,7 @@
-"""Arithmetic, comparisons and logic, element by element. What is missing stays missing.
+"""R's arithmetic, comparisons and logic, applied element by element.
 
-A truth is a boolean array while every value is known, and otherwise 1, 0 or NaN.
+Missing values propagate as they do in R. A logical vector is a boolean array if none of its values
+is missing, and otherwise a float array of 1, 0 and NaN.
 """
 
 import ast
@@ -22,7 +23,7 @@ from ..levels import as_number, decoded
 Value = Any  # What a user's expression gives: a scalar, a column, a list, or any object.
 
 LONGEST_RANGE = 10**7
-_TRUTHS = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
+_LOGICAL_TEXTS = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
 _ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 
 
@@ -41,6 +42,7 @@ class Factor:
 
 
 def without_coding(value: Value) -> Value:
+    """Return the values inside a `Factor`, and any other value unchanged."""
     return value.uncoded if isinstance(value, Factor) else value
 
 
@@ -49,7 +51,7 @@ def is_vector(value: Value) -> bool:
 
 
 def arithmetic(operand: Value) -> Value:
-    """Make an operand add and multiply as a number: true is 1, and a duration is its days."""
+    """Convert an operand to numbers: true becomes 1, and a duration becomes a number of days."""
     if isinstance(operand, pd.Series) and operand.dtype.kind != "M":
         name = str(operand.name or "An operand")
         return pd.Series(as_numbers(operand, name), operand.index, copy=False)
@@ -61,7 +63,10 @@ def arithmetic(operand: Value) -> Value:
 
 
 def _power(base: Value, exponent: Value) -> Value:
-    """Raise in floating point, where 9**9**9 overflows at once; small whole powers stay whole."""
+    """Return `base ** exponent`, keeping small powers of integers as integers.
+
+    Large ones are computed in floating point, so that 9**9**9 overflows at once and does not hang.
+    """
     whole = isinstance(base, int) and isinstance(exponent, int)
     return float(base) ** exponent if whole and max(abs(base), exponent) > 64 else base**exponent
 
@@ -79,15 +84,18 @@ def _range(first: Value, last: Value) -> Array:
     return sequence(first, last, 1 if last >= first else -1)
 
 
-def _truth(holds: Value, unknown: Value, *operands: Value) -> Value:
-    """Combine where something holds and where that is not known, labelled as the operands are."""
+def _logical_vector(holds: Value, unknown: Value, *operands: Value) -> Value:
+    """Return a logical vector that is `holds`, but missing where `unknown` is true.
+
+    If any operand is a Series, the result is a Series with the same index.
+    """
     truth = np.where(unknown, np.nan, holds) if np.any(unknown) else np.asarray(holds)
-    column = next((one for one in operands if isinstance(one, pd.Series)), None)
+    column = next((operand for operand in operands if isinstance(operand, pd.Series)), None)
     return truth[()] if column is None else pd.Series(truth, column.index, copy=False)
 
 
 def _as_logical(value: Value) -> tuple[Array, Array]:
-    """Give where a value is true, and where it is missing."""
+    """Return two boolean arrays: where `value` is true, and where it is missing."""
     values = np.asarray(arithmetic(value) if getattr(value, "dtype", bool) != "bool" else value)
     unknown = np.asarray(pd.isna(values))
     return values.astype(bool) & ~unknown, unknown
@@ -95,13 +103,13 @@ def _as_logical(value: Value) -> tuple[Array, Array]:
 
 def _not(value: Value) -> Value:
     holds, unknown = _as_logical(value)
-    return _truth(~holds, unknown, value)
+    return _logical_vector(~holds, unknown, value)
 
 
 def _or(left: Value, right: Value) -> Value:
     (first, first_unknown), (second, second_unknown) = _as_logical(left), _as_logical(right)
     holds = first | second
-    return _truth(holds, (first_unknown | second_unknown) & ~holds, left, right)
+    return _logical_vector(holds, (first_unknown | second_unknown) & ~holds, left, right)
 
 
 def _and(left: Value, right: Value) -> Value:
@@ -121,7 +129,10 @@ def ifelse(test: Value, yes: Value, no: Value) -> Array:
 
 
 def at_precision_of(values: Array, constant: float) -> Array:
-    """Read single precision's nearest number to a short decimal, such as 0.6, as that decimal."""
+    """Replace values that equal `constant` in single precision by `constant` itself.
+
+    A short decimal such as 0.6 that was stored as a 32-bit float then compares equal to 0.6.
+    """
     single = np.float32(constant)
     if float(single) == constant or abs(constant) >= 2**23 or float(str(single)) != constant:
         return values
@@ -136,7 +147,7 @@ def is_same(value: object, wanted: object) -> bool:
             value = at_precision_of(np.array(value), wanted)
         return bool(value == wanted)
     text, other = (value, wanted) if isinstance(value, str) else (wanted, value)
-    text = _TRUTHS.get(text, text) if str(other) != text else text
+    text = _LOGICAL_TEXTS.get(text, text) if str(other) != text else text
     return str(other) == text or (isinstance(other, numbers.Real) and as_number(text) == other)
 
 
@@ -145,7 +156,7 @@ def members(among: Value) -> list[object]:
 
 
 def _among(values: Value, among: Value) -> Value:
-    """Test for membership. A missing value is a member if NA is, and is otherwise unknown."""
+    """Evaluate `values %in% among`. A missing value gives true if NA is listed, and else NA."""
     values = without_coding(values)
     if not is_vector(values):
         return values in among
@@ -154,22 +165,22 @@ def _among(values: Value, among: Value) -> Value:
         holds = column.isin(wanted).to_numpy()
     else:
         holds = np.zeros(len(column), dtype=bool)
-        for one in wanted:
-            holds |= column.isna().to_numpy() if pd.isna(one) else _equals(column, one)
-    return _truth(holds, column.isna().to_numpy() & ~holds, column)
+        for member in wanted:
+            holds |= column.isna().to_numpy() if pd.isna(member) else _equals(column, member)
+    return _logical_vector(holds, column.isna().to_numpy() & ~holds, column)
 
 
 def _equals(column: pd.Series, constant: Value) -> Array:
     if column.dtype.kind == "O":
-        codes, found = pd.factorize(column)
-        return np.array([*(is_same(value, constant) for value in found.tolist()), False])[codes]
+        codes, distinct = pd.factorize(column)
+        return np.array([*(is_same(value, constant) for value in distinct.tolist()), False])[codes]
     if isinstance(constant, str | bytes) and is_numbers(column):
-        constant = as_number(_TRUTHS.get(decoded(constant), constant))
+        constant = as_number(_LOGICAL_TEXTS.get(decoded(constant), constant))
     return np.asarray(operator.eq(*_comparable(column, constant)))
 
 
 def _comparable(column: pd.Series, constant: Value) -> tuple[Value, Value]:
-    """Put a column and a constant in one type."""
+    """Convert a column and a constant to a common type, in which they can be compared."""
     if not isinstance(constant, numbers.Real):
         return column, constant
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
@@ -189,18 +200,18 @@ def _compare(kind: str, left: Value, right: Value) -> Value:
     operands, relation = (left, right), _ORDERINGS.get(kind, operator.eq)
     if is_vector(left) and left.ndim == 1 and np.ndim(right) == 0:
         if kind == "Eq":
-            return _truth(_equals(pd.Series(left), right), unknown, left)
+            return _logical_vector(_equals(pd.Series(left), right), unknown, left)
         operands = _comparable(pd.Series(left), right)
     elif {getattr(side, "dtype", np.dtype(bool)).name for side in operands} == {
         "float64",
         "object",
     }:
-        operands = arithmetic(left), arithmetic(right)  # Text is refused, with its cause.
-    return _truth(relation(*operands), unknown, left, right)
+        operands = arithmetic(left), arithmetic(right)  # This raises a clear error for text.
+    return _logical_vector(relation(*operands), unknown, left, right)
 
 
 def _contains(values: Value, among: Value) -> Value:
-    """Membership as fits of saved format 1 have it, where a missing value is no member."""
+    """Evaluate `%in%` for fits of saved format 1, in which a missing value gives false."""
     return pd.Series(values).isin(members(among)) if is_vector(values) else values in among
 
 
@@ -226,8 +237,8 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
 
 def _comparison(left: ast.expr, relation: ast.cmpop, right: ast.expr) -> ast.expr:
     if isinstance(relation, ast.In | ast.NotIn):
-        found = _call("_among", left, right)
-        return found if isinstance(relation, ast.In) else _call("_Not", found)
+        membership = _call("_among", left, right)
+        return membership if isinstance(relation, ast.In) else _call("_Not", membership)
     if isinstance(relation, ast.Is | ast.IsNot):
         return ast.Compare(left, [relation], [right])
     return _call("_compare", ast.Constant(type(relation).__name__), left, right)
@@ -277,7 +288,7 @@ class Vectorise(ast.NodeTransformer):
         return _call("_ifelse", *node.args) if is_where else node
 
     def visit_Lambda(self, node: ast.expr) -> ast.expr:
-        """Leave plain Python as it is, in a scope of its own from which `OPERATORS` are unseen."""
+        """Leave a lambda unchanged, because its body cannot see the names in `OPERATORS`."""
         return node
 
     def visit_ListComp(self, node: ast.ListComp | ast.GeneratorExp) -> ast.expr:

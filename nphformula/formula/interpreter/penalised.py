@@ -1,7 +1,7 @@
 """Covariate terms that carry a penalty: `s(x)`, and R's `pspline(x)` and `ridge(a, b)`.
 
-Each function gives the term's columns. On first use it also leaves a description of their penalty
-in its state, from which `penalty_of` makes the `Penalty`.
+Each function returns the term's columns. At its first evaluation it also stores a description of
+their penalty in its state, from which `penalty_of` makes the `Penalty`.
 """
 
 import numbers
@@ -29,7 +29,7 @@ _OPTIONS = {
     "pspline": ("x", "df", "theta", "nterm", "degree", "eps", "Boundary.knots", "Boundary_knots"),
     "ridge": ("theta", "df", "eps", "scale"),
 }
-_CURES = {
+_ADVICE = {
     ("s", "by"): "For a curve in each level of a factor g, write g + g:s(x).",
     ("s", "bs"): "The basis is always a natural cubic spline.",
     ("s", "fx"): "For a spline with no penalty, write ns(x, df=4).",
@@ -41,7 +41,10 @@ _CURES = {
 
 
 def is_penalised_call(name: str, arguments: list[str]) -> bool:
-    """Tell a penalised covariate from `pspline()` and `pspline(k=5)`, which are curves in time."""
+    """Return whether a call is a penalised covariate, such as `s(x)` or `pspline(x)`.
+
+    `pspline()` and `pspline(k=5)` have no covariate, and are functions of time.
+    """
     keywords = map(_KEYWORD.match, arguments)
     return name in _OPTIONS and (name != "pspline" or any(not k or k[1] == "x" for k in keywords))
 
@@ -52,9 +55,11 @@ def internal_call(text: str) -> str:
     keywords = [match[1] for match in map(_KEYWORD.match, arguments) if match]
     for keyword in keywords:
         if keyword not in _OPTIONS[name]:
-            known = ", ".join(one for one in _OPTIONS[name] if one != "x" and "_" not in one)
-            cure = _CURES.get((name, keyword), f"Its options are {known}.")
-            raise NPHError(f"{name}(...) has no option {keyword!r}. {cure}")
+            known = ", ".join(
+                option for option in _OPTIONS[name] if option != "x" and "_" not in option
+            )
+            advice = _ADVICE.get((name, keyword), f"Its options are {known}.")
+            raise NPHError(f"{name}(...) has no option {keyword!r}. {advice}")
     positional = [argument for argument in arguments if not _KEYWORD.match(argument)]
     if not positional and "x" not in keywords:
         raise NPHError(f"{text} needs a covariate, as in {name}(x).")
@@ -69,9 +74,9 @@ def internal_call(text: str) -> str:
 
 
 def penalty_of(state: dict[str, Value]) -> Penalty | None:
-    """Give the penalty that one of these functions left in an expression's state, if any did."""
-    found = [own["penalty"] for own in state.values() if "penalty" in own]
-    return Penalty(**found[0]) if found else None
+    """Return the penalty that is stored in an expression's state, or None if there is none."""
+    penalties = [stored["penalty"] for stored in state.values() if "penalty" in stored]
+    return Penalty(**penalties[0]) if penalties else None
 
 
 def _numbers(x: Value) -> Array:
@@ -88,7 +93,7 @@ def _within(name: str, value: Value, low: float, high: float, wanted: str) -> fl
 
 
 def _smoothness(theta: Value, df: Value, least: int, size: int) -> dict[str, float]:
-    """Read a fixed weight or a number of degrees of freedom, of which there may be neither."""
+    """Return the penalty's options: a fixed weight, target degrees of freedom, or neither."""
     if theta is not None and df is not None:
         raise ValueError("give df or theta, not both")
     if theta is not None:
@@ -108,7 +113,7 @@ def smooth(
     theta: Value = None,
     _state: Value = None,
 ) -> Array:
-    """Give a natural cubic spline as x itself, and then its curved parts from smooth to rough."""
+    """Return the basis of `s(x)`: x itself, then nonlinear parts from smoothest to roughest."""
     values = _numbers(x)
     if values.ndim != 1:
         raise ValueError("it needs one covariate")
@@ -131,7 +136,7 @@ def _quantiles(values: Array, count: int) -> Array:
 
 
 def _at_shares(values: Array, shares: Array) -> Array:
-    """Give quantiles that are values of the data.
+    """Return quantiles at these probabilities, each of which is one of the data's values.
 
     Light ties are ignored, so that repeating rows or splitting them in time changes nothing.
     """
@@ -153,7 +158,7 @@ def _default_knots(values: Array, k: Value) -> Array:
         raise too_many(f"s(...) is asked for {count:,} knots")
     shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
     places = np.unique(np.searchsorted(distinct, _at_shares(values, shares)))
-    # Where heavy ties made knots coincide, the stretch with the most rows is split in its turn.
+    # Where heavy ties made knots coincide, split the interval that has the most rows.
     below = np.searchsorted(np.sort(values), distinct)
     while len(places) < count:
         inside = below[places[1:]] - below[places[:-1] + 1]
@@ -173,7 +178,7 @@ def _given_knots(knots: Value, k: Value) -> Array:
 
 
 def _local_scale(knots: Array) -> Array:
-    """Give the length that counts as one step of x in each interval, relative to the middle's.
+    """Return the length that counts as one step of x in each interval, relative to the middle's.
 
     If log|x - c| is the transformation that spaces the knots symmetrically, that length is
     proportional to |x - c|. It is 1 throughout for a symmetric covariate, and proportional to x
@@ -189,7 +194,7 @@ def _local_scale(knots: Array) -> Array:
 
 
 def _curved_parts(knots: Array, sample: Array) -> tuple[Array, Array]:
-    """Give the values at the knots of k - 2 curves, and the roughness of each.
+    """Return the values at the knots of k - 2 curves, and the roughness of each.
 
     Roughness is the integral of scale(x)^3 f''(x)^2, which measures bending per local step of x.
     So a skewed covariate may bend sharply where its values crowd, and stays smooth in its tail.
@@ -197,7 +202,7 @@ def _curved_parts(knots: Array, sample: Array) -> tuple[Array, Array]:
     orthogonal to straight lines, and the penalty on them is diagonal.
     """
     lengths, scale = np.diff(knots), _local_scale(knots)
-    # Counting the knots themselves keeps every curve in view, however few rows lie near one.
+    # Counting the knots themselves keeps the Gram matrix regular where the rows are sparse.
     points = np.concatenate([sample, knots])
     basis = natural_basis(knots, points)
     gram = basis.T @ basis / len(points)
@@ -222,7 +227,7 @@ def pspline(
     Boundary_knots: Value = None,
     _state: Value = None,
 ) -> Array:
-    """Give R's P-spline: B-splines on even knots, with a penalty on their second differences."""
+    """Return R's P-spline: B-splines on even knots, with a penalty on their second differences."""
     values = _numbers(x)
     if "penalty" not in _state:
         if df == 0:
@@ -258,7 +263,7 @@ def ridge(
     scale: Value = True,
     _state: Value = None,
 ) -> dict[str, Array]:
-    """Give the covariates as they are, with R's penalty on their standardised coefficients."""
+    """Return the covariates as they are, with R's penalty on their standardised coefficients."""
     columns = {}
     for name, values in zip(names, map(_numbers, parts), strict=True):
         if values.ndim == 1:

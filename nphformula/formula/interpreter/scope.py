@@ -1,4 +1,4 @@
-"""What the names in an expression mean: the data's columns, the caller's own, or ours."""
+"""Compile expressions, resolving each name to a column, a caller's object or a built-in."""
 
 import ast
 import copy
@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import NPHError
-from ..columns import columns_in, matrix_column, unknown_column
+from ..columns import matrix_as_columns, matrix_column, unknown_column
 from ..terms import MOST_COEFFICIENTS
 from .equivalents import unknown_function
 from .expression import Expression
-from .functions import FUNCTIONS, RENAMED, UNSPELLED, is_built_in
+from .functions import FUNCTIONS, INTERNAL_FUNCTIONS, RENAMED, is_built_in
 from .operators import OPERATORS, Value, Vectorise, is_vector
 from .penalised import internal_call
 from .syntax import as_python
@@ -23,10 +23,11 @@ from .syntax import as_python
 
 @dataclass
 class Scope:
-    """The names that a formula can see: the data's columns, then the caller's own.
+    """The names that a formula can use: first the data's columns, then the caller's variables.
 
-    A caller's vector or matrix with a value for each of `rows` is taken into `borrowed`, as
-    columns, so that it loses the rows that the data loses.
+    `rows` is the number of rows in the data. If the formula names a vector or matrix of the
+    caller's that has so many rows, it is added to `borrowed` and treated as data columns, so that
+    rows which are dropped from the data are dropped from it too.
     """
 
     columns: Collection[str]
@@ -35,6 +36,7 @@ class Scope:
     borrowed: dict[str, Value] = field(default_factory=dict)
 
     def compile(self, text: str, t_is_time: bool = True) -> Expression:
+        """Compile `text`. The name t is analysis time if `t_is_time`, and else an ordinary name."""
         columns: dict[str, str] = {}
         body = text[1:-1] if text.startswith("{") and text.endswith("}") else text
 
@@ -76,10 +78,10 @@ class Scope:
         except (RecursionError, MemoryError):
             raise NPHError(f"{text[:60]}... is too long or nested too deeply.") from None
         uses_t = t_is_time and names.pop("t", None) is not None
-        own = {n: called for n, called in names.items() if n not in columns.values()}
-        if code in own:  # A bare name can only be meant as a column.
+        other_names = {n: called for n, called in names.items() if n not in columns.values()}
+        if code in other_names:  # A bare name can only be meant as a column.
             raise self._unknown_name(code)
-        callers = [name for name, called in own.items() if self._is_callers(name, called)]
+        callers = [name for name, called in other_names.items() if self._is_callers(name, called)]
         objects = {name: _snapshot(self.context[name]) for name in callers}
         return Expression(text, code, {a: name for name, a in columns.items()}, objects, uses_t)
 
@@ -88,7 +90,11 @@ class Scope:
         return replace(self.compile(internal_call(text)), text=text)
 
     def for_rows(self, expression: Expression, repeat: bool = False) -> Expression:
-        """Make a column of a vector that reads none, as `rep(0, 23)`, or `repeat` one number."""
+        """Turn an expression that uses no column, such as `rep(0, 23)`, into a data column.
+
+        This applies if it has a value for each row or, with `repeat`, if it is a single number. Any
+        other expression is returned unchanged.
+        """
         if expression.columns or expression.uses_t or self.rows < 0:
             return expression
         values = replace(expression, state={}).evaluate()
@@ -114,7 +120,7 @@ class Scope:
         value = self.context.get(name)
         shape = value.shape if isinstance(value, np.ndarray) else ()
         if shape[:-1] == (self.rows,) and max(shape[1:]) <= MOST_COEFFICIENTS:
-            columns = columns_in(name, value)
+            columns = matrix_as_columns(name, value)
             self.borrowed |= columns
             return list(columns)
         names = (matrix_column(name, j) for j in count())
@@ -136,8 +142,8 @@ class Scope:
         return error
 
     def _is_callers(self, name: str, called: bool) -> bool:
-        """Tell the caller's object from a built-in one, and refuse a name that is neither."""
-        if name in OPERATORS or name in UNSPELLED:
+        """Return whether `name` is the caller's and not built in. Raise if it is neither."""
+        if name in OPERATORS or name in INTERNAL_FUNCTIONS:
             return False
         value = self.context.get(name)
         if isinstance(value, pd.DataFrame) and not called:
@@ -157,7 +163,7 @@ def _snapshot(value: Value) -> Value:
 
 
 def _free_names(tree: ast.AST) -> dict[str, bool]:
-    """Find the names that the expression reads, and whether each is called."""
+    """Return the free names of an expression, each with whether it is called as a function."""
     nodes = list(ast.walk(tree))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name)]

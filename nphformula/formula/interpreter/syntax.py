@@ -1,4 +1,4 @@
-"""Spell an expression as Python, with its operators binding as they do in R.
+"""Translate an expression into Python source, keeping R's precedence of operators.
 
 From tightest to loosest: `^`, signs, `:`, `%in%` `%%` `%/%`, `*` `/`, `+` `-`, comparisons, `!`,
 `&`, `|`. Python has the same order but for the third and fourth, and allows `not` in fewer places.
@@ -33,10 +33,10 @@ _NO_OPERANDS = {*keyword.kwlist, "(", "[", "{"} - {"True", "False", "None"}
 
 
 def as_python(text: str, column: Callable[[str], str], name: Callable[[str, str, str], str]) -> str:
-    """Translate `text`, whose brackets pair up.
+    """Return the Python source for `text`, whose brackets must already be known to pair up.
 
-    `column` gives the code for a quoted column. `name` gives it for a bare name, from the name,
-    the token before it and the text after it.
+    The callback `column` returns the code for a quoted column name. The callback `name` returns the
+    code for a bare name, and is passed the name, the token before it and the text after it.
     """
     levels: list[list[str]] = [[]]
     for match in _TOKEN.finditer(text):
@@ -62,7 +62,7 @@ def as_python(text: str, column: Callable[[str], str], name: Callable[[str, str,
 
 
 def _literal(quoted: str) -> str:
-    """Write out the backslashes that Python would keep only with a warning."""
+    """Escape the backslashes in a string literal that Python would keep only with a warning."""
     if "r" in re.split("['\"]", quoted)[0].lower():
         return quoted
     return re.sub(
@@ -83,8 +83,8 @@ def _append(tokens: list[str], token: str) -> None:
 
 
 def _bound(tokens: list[str], has_ranges: bool) -> str:
-    """Join the tokens of one pair of brackets, bracketing what Python would group otherwise."""
-    has_ranges = has_ranges and "lambda" not in tokens  # Elsewhere a colon is Python's own.
+    """Join the tokens inside one pair of brackets, adding brackets to keep R's precedence."""
+    has_ranges = has_ranges and "lambda" not in tokens  # Elsewhere a colon is Python syntax.
     tokens = list(tokens)
     for start in reversed([j for j, token in enumerate(tokens) if token == "!"]):
         ends = (j for j in range(start, len(tokens)) if tokens[j] in _LOOSER_THAN_NOT)
@@ -112,7 +112,7 @@ def _with_signs_and_powers(tokens: list[str]) -> list[str]:
 
 
 def _joined(tokens: list[str], patterns: Mapping[str, str]) -> list[str]:
-    """Apply operators of one rank, from the left."""
+    """Apply the binary operators in `patterns`, which have equal precedence, from the left."""
     done: list[str] = []
     for token in tokens:
         if len(done) > 1 and done[-1] in patterns and _is_operand(done[-2]) and _is_operand(token):

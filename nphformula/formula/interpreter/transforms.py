@@ -1,4 +1,7 @@
-"""Bases and summaries of a column, which learn from the fitted rows and skip missing values."""
+"""Spline bases, scalings and summary statistics of a column.
+
+Each ignores missing values, and stores what it estimates from the fitted data for use on new data.
+"""
 
 import math
 import numbers
@@ -25,7 +28,7 @@ def _check_size(name: str, *sizes: Value) -> None:
 
 
 def formulaic_basis(name: str) -> Callable[..., Value]:
-    """Check the size of one of formulaic's bases before it is built, and take R's arguments."""
+    """Wrap one of formulaic's bases so that it takes R's arguments and has a limited size."""
 
     @wraps(TRANSFORMS[name])
     def basis(x: Value, *args: Value, **options: Value) -> Value:
@@ -73,7 +76,7 @@ def _extrapolated(x: Value, args: tuple[Value, ...], options: dict[str, Value]) 
 
 
 def formulaic_scaling(name: str) -> Callable[..., Value]:
-    """Keep one missing value from making the mean, and so every row, missing."""
+    """Wrap one of formulaic's scalings so that its mean and scale ignore missing values."""
 
     @wraps(TRANSFORMS[name])
     def scaling(x: Value, *args: Value, **options: Value) -> Value:
@@ -93,7 +96,7 @@ def natural_spline(
     Boundary_knots: Value = None,
     _state: Value = None,
 ) -> Array:
-    """Give the columns of R's `splines::ns`, which are linear beyond the boundary knots."""
+    """Return the columns of R's `splines::ns`, which are linear beyond the boundary knots."""
     values = np.asarray(arithmetic(x), dtype=float)
     if "all knots" not in _state:
         _check_size("ns", df)
@@ -102,7 +105,7 @@ def natural_spline(
     ends = points[[0, -1]]
     padded = np.sort(np.concatenate([points, np.repeat(ends, 3)]))
     splines = np.eye(len(padded) - 4)[:, 0 if intercept else 1 :]
-    # Householder's QR, as in R, picks the combinations that do not bend at either end.
+    # Householder's QR, as in R, picks the combinations with no curvature at either end.
     bends = BSpline(padded, splines, 3)(ends, 2)
     curve = BSpline(padded, splines @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], 3)
     return continued_linearly(curve, values, *ends)
@@ -127,7 +130,7 @@ def _knots(values: Array, df: int | None, inner: Value, intercept: bool, ends: V
 
 
 def summary(function: Callable[..., Value]) -> Callable[..., Value]:
-    """Make a summary of the known values that new rows do not change."""
+    """Wrap a summary statistic so that it is computed once, from the observed fitted values."""
 
     @stateful_transform
     def learned(x: Value, *args: Value, na_rm: bool = True, _state: Value, **named: Value) -> Value:
