@@ -7,15 +7,17 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-MOST_DRAWS = 1_000_000  # Simulations or resamples. So many give a p-value to three decimals.
+from .arguments import Seed
+
+MOST_DRAWS = 1_000_000  # The limit on simulations or resamples: enough for three decimals of p.
 
 
 class NPHError(ValueError):
-    """A fault in the formula, the data or an option. The message names the cause and the cure."""
+    """An error in the formula, the data or an option. The message says how to correct it."""
 
 
 class NPHWarning(UserWarning):
@@ -27,7 +29,10 @@ _RECORDERS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("recorde
 
 @contextmanager
 def recorded_warnings(silent: bool = False) -> Iterator[list[str]]:
-    """Collect the package's warnings, so that a summary can repeat them."""
+    """Collect the package's warnings in a list, so that a summary can repeat them.
+
+    If `silent`, they are neither issued nor passed to any enclosing recorder.
+    """
     messages: list[str] = []
     token = _RECORDERS.set((*_RECORDERS.get(), (messages, silent)))
     try:
@@ -50,7 +55,7 @@ def warn(message: str) -> None:
     warnings.warn(message, NPHWarning, stacklevel=level)
 
 
-def listing(values: Iterable[Any], most: int = 10) -> str:
+def listing(values: Iterable[object], most: int = 10) -> str:
     """Quote values for a message, cutting a long list short."""
     plain = [value.item() if hasattr(value, "item") else value for value in values]
     shown = ", ".join(repr(value) for value in plain[:most])
@@ -61,33 +66,33 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def did_you_mean(name: Any, known: Iterable[Any]) -> str:
-    """Give a sentence, after a space, that suggests the nearest known name; or nothing."""
+def did_you_mean(name: object, known: Iterable[object]) -> str:
+    """Return " Did you mean ...?" with the closest known name, or "" if none is close."""
     folded = {str(candidate).strip().casefold(): str(candidate) for candidate in known}
     nearest = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> NPHError:
-    """Make the error for a name that does not exist, with the nearest one that does."""
+def unknown(kind: str, name: object, known: Iterable[object]) -> NPHError:
+    """Return the error for an unknown name, which suggests the closest known one."""
     names = [str(candidate) for candidate in known]
     hint = did_you_mean(name, names)
     return NPHError(f"Unknown {kind} {name!r}.{hint} Known: {listing(names) or 'none'}.")
 
 
-def check_option(name: str, value: Any, known: Collection[str]) -> str:
+def check_option(name: str, value: object, known: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in known:
         raise unknown(name, value, known)
     return value.lower()
 
 
-def check_fraction(name: str, value: Any) -> float:
+def check_fraction(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise NPHError(f"{name} must be a number between 0 and 1, not {value!r}.")
     return float(value)
 
 
-def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise NPHError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and int(value) > most:
@@ -95,9 +100,9 @@ def check_count(name: str, value: Any, least: int = 1, most: int | None = None) 
     return int(value)
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: object) -> np.random.Generator:
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(cast(Seed, seed))
     except (TypeError, ValueError):
         raise NPHError(
             f"seed must be None or a whole number of at least 0, not {seed!r}."

@@ -1,4 +1,4 @@
-"""A progress bar that appears only when the work turns out to be long, and someone is watching."""
+"""A progress bar that appears only after a few seconds, and only in a terminal or a notebook."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ SWITCH = "NPHFORMULA_PROGRESS"
 
 
 class _Bar(tqdm):
-    monitor_interval = 0  # Or tqdm starts a thread that outlives the work.
+    monitor_interval = 0  # Otherwise tqdm starts a thread that outlives the work.
 
 
 def progress_bar(

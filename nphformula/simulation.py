@@ -1,8 +1,7 @@
 """Simulated cohorts with any beta(t)."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -68,7 +67,9 @@ def simulate(
     return pd.concat([pd.DataFrame({"time": time, "status": failed.astype(int)}), frame], axis=1)
 
 
-def _covariates(n: int, beta: Any, asked: Any, correlation: float, random: Any) -> pd.DataFrame:
+def _covariates(
+    n: int, beta: Beta, asked: object, correlation: float, random: np.random.Generator
+) -> pd.DataFrame:
     if isinstance(asked, str):
         asked = [asked] * _count_effects(beta)
     if hasattr(asked, "columns") or isinstance(asked, Mapping):
@@ -86,7 +87,7 @@ def _covariates(n: int, beta: Any, asked: Any, correlation: float, random: Any) 
     return frame
 
 
-def _count_effects(beta: Any) -> int:
+def _count_effects(beta: Beta) -> int:
     if callable(beta):
         try:
             return call_on_times(beta, np.array([0.5]), 1).shape[1]
@@ -95,7 +96,7 @@ def _count_effects(beta: Any) -> int:
     return len(list(beta)) if np.iterable(beta) and not isinstance(beta, str) else 1
 
 
-def _named(values: Any, beta: Any) -> pd.DataFrame:
+def _named(values: object, beta: Beta) -> pd.DataFrame:
     """Name the columns of an array by beta's keys, or else by number."""
     try:
         frame = pd.DataFrame(np.asarray(values, dtype=float))
@@ -108,7 +109,7 @@ def _named(values: Any, beta: Any) -> pd.DataFrame:
     return frame.rename(columns=lambda j: f"x{j + 1}")
 
 
-def _draw(n: int, kinds: list[str], correlation: float, random: Any) -> Array:
+def _draw(n: int, kinds: list[str], correlation: float, random: np.random.Generator) -> Array:
     binary = [check_option("covariates", kind, ("normal", "binary")) == "binary" for kind in kinds]
     if not binary:
         raise NPHError("There must be at least one covariate.")
@@ -125,8 +126,13 @@ def _risks(z: Array, beta: Array) -> Array:
 
 
 def _on_ranks(
-    z: Array, beta_at: Any, censoring: float, steps: int, random: Any
+    z: Array,
+    beta_at: Callable[[Array], Array],
+    censoring: float,
+    steps: int,
+    random: np.random.Generator,
 ) -> tuple[Array, Array]:
+    """Return simulated times and failure indicators, for beta(t) on the rank scale."""
     n = len(z)
     failures = max(round(n * (1 - censoring)), 1)
     edges = np.unique(np.linspace(0, failures, min(steps, failures) + 1).round().astype(int))
@@ -136,14 +142,14 @@ def _on_ranks(
     time, failed = np.empty(n), np.zeros(n, dtype=bool)
     at_risk, now = random.permutation(n), 0.0
     for beta, size, lost in zip(betas, sizes, censored, strict=False):
-        gone, at_risk = at_risk[:lost], at_risk[lost:]
+        censored_rows, at_risk = at_risk[:lost], at_risk[lost:]
         waits = random.exponential(size=len(at_risk)) / _risks(z.take(at_risk, axis=0), beta)
         first = np.argpartition(waits, size - 1)[:size]
         first = first[np.argsort(waits[first])]
-        # Keep each time clear of the last, so that no rounding makes a tie of them.
-        gaps = np.diff(waits[first], prepend=0)
-        times = now + np.cumsum(gaps + 1e-8 * (now + waits[first]))
-        time[gone] = now + (times[0] - now) * random.uniform(0.3, 0.7, lost)
+        # Separate consecutive times slightly, so that rounding cannot make them tied.
+        spacings = np.diff(waits[first], prepend=0)
+        times = now + np.cumsum(spacings + 1e-8 * (now + waits[first]))
+        time[censored_rows] = now + (times[0] - now) * random.uniform(0.3, 0.7, lost)
         time[at_risk[first]], failed[at_risk[first]], now = times, True, times[-1]
         at_risk = np.delete(at_risk, first)
     time[at_risk] = now * (1 + random.uniform(0.01, 0.1, len(at_risk)))
@@ -151,8 +157,13 @@ def _on_ranks(
 
 
 def _in_time(
-    z: Array, beta_at: Any, censoring: float, steps: int, random: Any
+    z: Array,
+    beta_at: Callable[[Array], Array],
+    censoring: float,
+    steps: int,
+    random: np.random.Generator,
 ) -> tuple[Array, Array]:
+    """Return simulated times and failure indicators, for beta(t) in follow-up time."""
     n, edges = len(z), np.arange(steps) / (steps - np.arange(steps))
     time, at_risk, left = np.full(n, np.inf), np.arange(n), random.exponential(size=len(z))
     for start, stop, beta in zip(

@@ -1,7 +1,6 @@
-"""Write a model that is given as arrays as a formula and a table, so that one door serves both."""
+"""Convert a model given as arrays to a formula and a table, so that both forms are read alike."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,14 @@ import pandas as pd
 from ..errors import NPHError, unknown, warn
 from ..formula.recipes import CONSTANT, Recipe, read_shape, shaped_terms
 from ..formula.text import quote
-from .checks import censoring_flag, is_censoring_flag
-from .user_table import aligned_to, independent_frame, is_unlabelled, mark_unlabelled
+from .checks import censoring_flag_message, is_censoring_flag
+from .user_table import aligned_to, independent_frame, is_unlabelled, mark_unlabelled, unused_name
 
 
 def as_formula(
-    endog: Any, exog: Any, basis: Any, context: dict[str, Any]
+    endog: object, exog: object, basis: object, context: dict[str, object]
 ) -> tuple[str, pd.DataFrame]:
-    """Give the formula and its table. Functions in `basis` are added to `context`."""
+    """Return the formula and its table. Functions in `basis` are added to `context`."""
     if isinstance(endog, str):
         raise NPHError("The first argument is the times. For a formula use TVPHReg.from_formula.")
     table = covariate_table(exog)
@@ -41,15 +40,20 @@ def as_formula(
         endog.name if isinstance(endog, pd.Series) and isinstance(endog.name, str) else "time"
     )
     if isinstance(endog, pd.Series) and endog.name in names:
-        raise NPHError(f"exog contains the duration {duration!r}. That uses the future; drop it.")
-    while duration in names:
-        duration += "_"
+        raise _outcome_in_exog(f"duration {duration!r}")
+    duration = unused_name(duration, names)
     table[duration] = aligned_to(table, endog, "endog")
     return f"{quote(duration)} ~ {' + '.join(terms)}", table
 
 
-def outcome_fields(outcome: Any) -> list[str]:
-    """Name the time and the failure in scikit-survival's structured array."""
+def _outcome_in_exog(column: str) -> NPHError:
+    return NPHError(
+        f"exog contains the {column}. That is outcome leakage, and uses the future; drop it."
+    )
+
+
+def outcome_fields(outcome: object) -> list[str]:
+    """Return the names of the time and failure fields of scikit-survival's structured array."""
     dtype = outcome.dtype if isinstance(outcome, np.ndarray) else None
     kinds = {field: dtype[field].kind for field in dtype.names or ()} if dtype is not None else {}
     flags = [field for field, kind in kinds.items() if kind == "b"]
@@ -63,14 +67,12 @@ def outcome_fields(outcome: Any) -> list[str]:
 
 
 def add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
-    """Take in scikit-survival's structured array, and give the left side of the formula."""
+    """Add a structured outcome's fields to `table`, and return the left side of the formula."""
     columns = []
     for field in outcome_fields(outcome):
         if field in table and np.array_equal(table[field], outcome[field]):
-            raise NPHError(f"exog contains the outcome {field!r}. That uses the future; drop it.")
-        name = field
-        while name in table:
-            name += "_"
+            raise _outcome_in_exog(f"outcome {field!r}")
+        name = unused_name(field, table.columns)
         table[name] = aligned_to(table, outcome[field], "endog")
         columns.append(quote(name))
     warn_of_censoring_field(field)
@@ -78,12 +80,12 @@ def add_outcome(table: pd.DataFrame, outcome: np.ndarray) -> str:
 
 
 def warn_of_censoring_field(field: str) -> None:
-    # The field is a failure by scikit-survival's rule. One of its own data sets calls it "cens".
+    # In scikit-survival the field always marks failures, although one data set calls it "cens".
     if field != "cens" and is_censoring_flag(field):
-        warn(censoring_flag(field, 'If so, negate the field. If not, name it "event".'))
+        warn(censoring_flag_message(field, 'If so, negate the field. If not, name it "event".'))
 
 
-def covariate_table(exog: Any) -> pd.DataFrame:
+def covariate_table(exog: object) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
         return independent_frame(exog.to_frame("x1" if exog.name is None else exog.name))
     if hasattr(exog, "columns") or isinstance(exog, Mapping):

@@ -1,4 +1,4 @@
-"""Warnings on data that can be fitted, but may well not mean what it says."""
+"""Data checks that warn of data which can be fitted, but probably contain a mistake."""
 
 import re
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from .outcome import failures, status_coding
 from .survival_data import SurvivalData
 
 LARGEST_OFFSET_RANGE = 30  # A hazard ratio of 1e13.
-_ROWS_SCREENED = 100_000  # In a larger table, so many rows show if there is anything to count.
+_ROWS_SCREENED = 100_000  # A larger table is first screened on about this many rows.
 _CENSORING = re.compile(r"(is)?(cnsr|cens|censor\w*|censur\w*|zensiert|alive|living|surviv(ed|or))")
 _NO_EVENT = re.compile(r"0|no\b.*|none|false|.*(cens|alive|living|free|lost|ongoing).*")
 _LOGICAL = re.compile(r"(I\()?_(compare|among|And|Or|Not|is_na)\(")
@@ -29,13 +29,18 @@ def words_in(name: str) -> list[str]:
 
 
 def is_censoring_flag(name: str) -> bool:
+    """Return whether a column's name suggests that it marks censored rows, as CNSR does."""
     words = words_in(name)
     flagged = any(_CENSORING.fullmatch(word) or word.endswith("cnsr") for word in words)
     return flagged and _NEGATIONS.isdisjoint(words)
 
 
 def is_a_tables_column(vector: object, context: Mapping[str, object]) -> bool:
-    """Tell `data.CNSR` from `1 - data.CNSR`, which pandas gives the same name."""
+    """Return whether `vector` is a censoring flag taken unchanged from a caller's table.
+
+    The name alone cannot show that, since pandas gives `1 - data.CNSR` the same name as
+    `data.CNSR`.
+    """
     if not isinstance(vector, pd.Series) or not is_censoring_flag(str(vector.name)):
         return False
     tables = (value for value in context.values() if isinstance(value, pd.DataFrame))
@@ -46,22 +51,25 @@ def warn_of_censoring_flag(status: Expression) -> None:
     converted = re.fullmatch(r"((_as_\w+|I)\()*_column0(\.astype\(\w+\))?\)*", status.code)
     if converted and is_censoring_flag(name := status.columns["_column0"]):
         warn(
-            censoring_flag(name, f"Say which value is a failure, as in Surv(time, {name} == ...).")
+            censoring_flag_message(
+                name, f"Say which value is a failure, as in Surv(time, {name} == ...)."
+            )
         )
 
 
-def censoring_flag(name: str, cure: str) -> str:
+def censoring_flag_message(name: str, advice: str) -> str:
     return (
         f"The status is read as failing where {name} is true or highest, but a column of that "
-        f"name usually marks the rows that did not fail. {cure}"
+        f"name usually marks the rows that did not fail. {advice}"
     )
 
 
 def warn_of_blank_statuses(outcome: list[Expression], given: pd.DataFrame, ended: Array) -> None:
-    """Catch a status that was left blank for the censored, whose rows have all been dropped.
+    """Warn if the status seems to be blank for censored rows, which have then been dropped.
 
-    `given` has the rows before that, and `ended` marks the failures of any cause among the rest.
-    In the fit of one cause, the other causes look censored, so there it is their codes that tell.
+    `given` has the rows before any were dropped, and `ended` marks the failures of any cause among
+    those that remain. In a cause-specific fit the other causes count as censored, so the check also
+    looks at whether any status code means censored.
     """
     blank = incomplete_rows(outcome, given)
     names = [n for part in outcome for n in part.columns.values() if given[n][blank].isna().any()]
@@ -84,7 +92,11 @@ def blank_status_message(name: str, count: int, none_censored: bool) -> str:
 
 
 def warn_of_logical_slopes(formula: Formula, booleans: set[str]) -> None:
-    """R codes a logical as a factor, so that with no main effect it fits a slope for false too."""
+    """Warn of an interaction with a logical variable that R would code differently.
+
+    R codes a logical as a factor, so without the main effect it also fits a slope where it is
+    false.
+    """
     terms = [tuple(text for text in term if text in formula.factors) for term in formula.terms]
     for term in dict.fromkeys(terms):
         for text in term:
@@ -103,23 +115,29 @@ def _is_logical(part: Expression, booleans: set[str]) -> bool:
     return part.column in booleans or _LOGICAL.match(part.code) is not None
 
 
-def warn_of_lopsided_loss(
+def warn_of_differential_missingness(
     status: Expression, frame: pd.DataFrame, dropped: Array, causes: list[str]
 ) -> None:
-    """Catch a column that is filled in for one outcome only, such as a date of death."""
+    """Warn if missing values drop far more of the failures than of the censored, or vice versa.
+
+    The usual cause is a column that is filled in for one outcome only, such as a date of death.
+    """
     step = len(frame) // _ROWS_SCREENED
-    if step > 1 and not _lopsided_loss(
+    if step > 1 and not _differential_missingness(
         status, frame[::step].reset_index(drop=True), dropped[::step]
     ):
         return
-    if loss := _lopsided_loss(status, frame, dropped):
+    if loss := _differential_missingness(status, frame, dropped):
         warn(
             f"Missing values in {', '.join(causes)} drop {loss}. Dropping rows by their status "
             "biases the fit. If a time is recorded for one status only, fill it in for the other."
         )
 
 
-def _lopsided_loss(status: Expression, frame: pd.DataFrame, dropped: Array) -> str | None:
+def _differential_missingness(
+    status: Expression, frame: pd.DataFrame, dropped: Array
+) -> str | None:
+    """Describe the rows dropped by status if the proportions clearly differ, or return None."""
     values = known_values(status, frame)
     if values is None:
         return None
@@ -143,8 +161,8 @@ def _lopsided_loss(status: Expression, frame: pd.DataFrame, dropped: Array) -> s
     return f"{many:,} of the {total:,} {kind}, but {few:,} of the {others:,} {other_kind}"
 
 
-def warn_of_lone_levels(data: SurvivalData) -> None:
-    """Catch a stray cell that has become a level. A rare grade at the top of a scale is none."""
+def warn_of_singleton_levels(data: SurvivalData) -> None:
+    """Warn of factor levels that have only one row, as they may be data entry errors."""
     frame, weights = data.frame, data.weights
     for text, variable in data.coding.variables.items():
         levels = variable.levels
@@ -154,19 +172,27 @@ def warn_of_lone_levels(data: SurvivalData) -> None:
         if name and (frame[name].head(_ROWS_SCREENED).value_counts() > 1).sum() == len(levels):
             continue
         codes = variable.values(frame, data.labels)[0]
-        is_lone = (np.bincount(codes) == 1) & (np.bincount(codes, weights) < 2 * weights.mean())
-        lone = [level for j, level in enumerate(levels) if is_lone[j] and _is_odd(j, levels)]
-        if lone:
-            role = (
-                f" {lone[0]!r} is the first level, which by default the others are compared with."
-            )
+        has_low_weight = np.bincount(codes, weights) < 2 * weights.mean()
+        is_singleton = (np.bincount(codes) == 1) & has_low_weight
+        singletons = [
+            level
+            for j, level in enumerate(levels)
+            if is_singleton[j] and _is_unexpected_level(j, levels)
+        ]
+        if singletons:
+            note = f" {levels[0]!r} is the first level, and so by default the reference level."
             warn(
-                f"{text} has only one row at the level {listing(lone)}.{role * bool(is_lone[0])} "
-                "If that is a slip, correct it; or else merge it with another level."
+                f"{text} has only one row at the level {listing(singletons)}."
+                f"{note if is_singleton[0] else ''} If that is a data entry error, correct it; or "
+                "else merge it with another level."
             )
 
 
-def _is_odd(position: int, levels: list[Level]) -> bool:
+def _is_unexpected_level(position: int, levels: list[Level]) -> bool:
+    """Return False for a numeric level, other than the first, that is close to the rest.
+
+    Such a level is probably a rare grade at the top of a scale, and not an error.
+    """
     numbers = np.array([as_number(level) for level in levels])
     if position == 0 or np.isnan(numbers).any():
         return True
@@ -175,7 +201,10 @@ def _is_odd(position: int, levels: list[Level]) -> bool:
 
 
 def warn_of_tied_sets(data: SurvivalData) -> None:
-    """With one time for all rows, the model is conditional logistic regression."""
+    """Warn if the model is conditional logistic regression, with several cases in a set.
+
+    That is so if all rows have the same time. The ties are then only approximated.
+    """
     if np.ptp(data.stop) == 0:
         tied = int((np.bincount(data.stratum[data.failed]) > 1).sum())
         if tied:
@@ -187,28 +216,29 @@ def warn_of_tied_sets(data: SurvivalData) -> None:
 
 
 def extremes(data: SurvivalData) -> list[str]:
-    """Describe the offsets and values that are large enough to decide a fit, or to break it."""
-    found = []
+    """Return warnings for offsets and covariate values extreme enough to dominate the fit."""
+    messages = []
     if np.ptp(data.offset) > LARGEST_OFFSET_RANGE:
         by_stratum = pd.Series(data.offset).groupby(data.stratum)
         if (spread := (by_stratum.max() - by_stratum.min()).max()) > LARGEST_OFFSET_RANGE:
-            found.append(
+            messages.append(
                 f"The offset ranges over {spread:.4g}. It is a log hazard ratio, so a few rows "
                 "outweigh all others in each risk set. Was its logarithm meant?"
             )
     for name, column in zip(data.coding.names, data.z.T, strict=True):
         if (far := _far_rows(column)).size:
             row = far[np.abs(column[far]).argmax()]
-            found.append(
+            messages.append(
                 f"{name} is {column[row]:.10g} in row {listing(data.labels[[row]])}, far beyond "
                 f"its other values, so {counted(len(far), 'row')} can decide its effect. If that "
-                "is a slip or a code for a missing value, correct it; or else transform it."
+                "is a data entry error or a code for a missing value, correct it; or else "
+                "transform it."
             )
-    return found
+    return messages
 
 
 def _far_rows(column: Array) -> Array:
-    """Find the few values that are a thousand ranges from the bulk, with none on the way there."""
+    """Return the rows of isolated outliers, which lie over 1,000 ranges from the other values."""
     some = np.sort(column[:: max(len(column) // 2000, 1)])
     trimmed = max(len(some) // 50, 1)
     if len(some) < 10 or (low := some[trimmed]) == (high := some[-1 - trimmed]):
@@ -221,11 +251,12 @@ def _far_rows(column: Array) -> Array:
 
 
 def warn_of_causes_left_out(
-    outcome: list[Expression], frame: pd.DataFrame, ended: Array, cure: str
+    outcome: list[Expression], frame: pd.DataFrame, ended: Array, advice: str
 ) -> None:
-    """Look for several codes among the censored, if one column holds the causes.
+    """Warn if the censored rows have several codes in the column that holds the causes.
 
-    A cause that is taken for censoring makes the others' incidences too high.
+    One of them may be a competing cause. Treating it as censoring makes the cumulative incidences
+    of the other causes too high.
     """
     names = {name for part in outcome for name in part.columns.values()}
     if len(names) != 1 or (name := names.pop()) not in frame:
@@ -233,7 +264,7 @@ def warn_of_causes_left_out(
     if len(values := list(map(plain_level, frame[name][~ended].unique().tolist()))) > 1:
         warn(
             f"Rows in which {name} is {listing(sorted(values, key=str))} all count as censored. "
-            f"If one of these is a competing cause, {cure}, or the incidences will be too high."
+            f"If one of these is a competing cause, {advice}, or the incidences will be too high."
         )
     elif not values and frame[name].dtype.kind in "iuf" and (frame[name] == 0).any():
         warn(f"No row is censored: those in which {name} is 0 count as failures of some cause.")

@@ -1,4 +1,4 @@
-"""A model: its specification, with its rows unless they have been removed."""
+"""A Cox model: its specification, together with its data unless they have been removed."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -24,7 +24,7 @@ class CoxModel:
         return CoxModel(spec, self._data)
 
     def widened(self) -> "CoxModel":
-        """Give the model whose covariates include those of the curves that a search rejected."""
+        """Return the model with extra covariates for the splines that a search rejected."""
         if not self.spec.rejected_curves:
             return self
         coding = self.spec.wider_coding
@@ -53,7 +53,7 @@ class CoxModel:
         return CellCounter(self.spec, self.data)
 
     def count(self, cell: Cell) -> Array:
-        """Count the subjects and failures in a cell, and keep that with the distribution."""
+        """Return the numbers of subjects and failures in a cell, and cache them for saving."""
         counts = self.distribution.counts
         if cell not in counts:
             counts[cell] = self._counter.count(cell)
@@ -61,12 +61,15 @@ class CoxModel:
 
     @property
     def is_robust(self) -> bool:
-        """Whether its fits have the robust covariance."""
+        """Whether fits of this model use the sandwich covariance."""
         asked = self.spec.options.robust
         return self.data.needs_robust or self.spec.is_fine_gray if asked is None else asked
 
     def only_empty_levels_diverge(self, infinite: Array) -> bool:
-        """Whether some coefficients are `infinite`, and only for levels that have no failures."""
+        """Return whether some coefficients are `infinite`, all for levels with no failures.
+
+        The other coefficients then have finite limits, so the fit can still be used.
+        """
         covariates = self.spec.effects.covariate[infinite]
         return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())
 

@@ -1,4 +1,4 @@
-"""How the covariates are distributed among the rows, as far as tables and figures need to know."""
+"""Summaries of the covariates' distribution, which tables and figures use in place of the rows."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,18 @@ from .specification import Specification
 from .survival_data import SurvivalData
 from .term_names import columns_in
 
-# Some factors and two-valued variables, in order of name, each with the number of one level.
+# A subgroup: pairs of a factor or binary variable and one of its level codes, sorted by name.
 Cell = tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """Percentiles 0 to 100, and counts by level.
+    """Percentiles 0 to 100 of the covariates, and counts by level.
 
-    `columns` has the percentiles of each numeric data column that is alone in some variable, and
-    `variables` those of each variable that is one number. `pairs` has the two values of those that
-    take no more. `counts` has the subjects and the failures in each cell that a table has shown.
+    `columns` has the percentiles of each numeric data column that is the only column of some
+    variable. `variables` has those of each variable that is a single numeric column, and `pairs`
+    has the two values of each binary one. `counts` has the numbers of subjects and failures in each
+    cell that a table has shown.
     """
 
     columns: dict[str, Array]
@@ -30,23 +31,25 @@ class Distribution:
 
     @classmethod
     def of(cls, spec: Specification, data: SurvivalData) -> "Distribution":
-        made = cls.unknown()
+        distribution = cls.unknown()
         for text, variable in spec.coding.variables.items():
             name, *others = columns_in(spec, text) or [""]
             numeric = name and not others and data.frame[name].dtype.kind in "iuf"
-            if numeric and name not in made.columns:
+            if numeric and name not in distribution.columns:
                 values = data.frame[name].to_numpy(float, na_value=np.nan)
-                if np.isfinite(values).all():  # An expression may fill the gaps.
-                    made.columns[name] = percentiles(values, data.weights)
+                if np.isfinite(values).all():  # An expression may impute missing values.
+                    distribution.columns[name] = percentiles(values, data.weights)
             if len(variable.labels) != 1:
                 continue
             (values,) = variable.values(data.frame, data.labels)
-            known = made.columns.get(variable.expression.column or "")
-            made.variables[text] = percentiles(values, data.weights) if known is None else known
+            known = distribution.columns.get(variable.expression.column or "")
+            distribution.variables[text] = (
+                percentiles(values, data.weights) if known is None else known
+            )
             low, high = values.min(), values.max()
             if ((values == low) | (values == high)).all():
-                made.pairs[text] = np.array([low, high])
-        return made
+                distribution.pairs[text] = np.array([low, high])
+        return distribution
 
     @classmethod
     def unknown(cls) -> "Distribution":
@@ -77,9 +80,10 @@ class CellCounter:
 
 
 def percentiles(values: Array, weights: Array) -> Array:
-    """Give the least value that has each percentage of the weight at or below it.
+    """Return weighted percentiles 0 to 100, each the least value with that much weight up to it.
 
-    They are rounded, to three digits of their spread, as they outlive the rows.
+    They are rounded to three digits of their spread, because they are kept when the rows are
+    removed.
     """
     if (weights == weights[0]).all():
         ordered, running = np.sort(values), np.arange(1.0, len(values) + 1)
@@ -91,6 +95,6 @@ def percentiles(values: Array, weights: Array) -> Array:
     spread = exact[75] - exact[25] or np.ptp(exact) or 1
     digits = 2 - int(np.floor(np.log10(spread)))
     rounded = np.round(exact, digits) + 0.0
-    # A spline is defined only within the data.
+    # Stay within the range of the data, outside which a spline may be undefined.
     inward = (rounded < exact[0]) * 1.0 - (rounded > exact[-1])
     return np.round(rounded + inward * 10.0**-digits, digits)

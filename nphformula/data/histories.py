@@ -1,7 +1,7 @@
-"""How rows follow one another within subjects, on plain arrays.
+"""How start-stop rows follow one another within subjects, computed on plain arrays.
 
-A subject's *history* is its start-stop rows in order of time. Where no one has said which rows are
-one subject, some things can still be told from the times at which rows start and stop.
+A subject's history is its rows in order of time. If the subjects are not identified, some things
+can still be inferred from the times at which rows start and stop.
 """
 
 import numpy as np
@@ -9,17 +9,24 @@ import pandas as pd
 
 from ..engine.arrays import Array
 
-# Without subjects, so many late starts, and this share of them, must have only failures to follow.
+# Without subject ids, events count as recurrent only if at least this number, and this share, of
+# the late starts can be matched to nothing but a failure.
 FEWEST_RECURRENCES, LEAST_RECURRING_SHARE = 3, 0.05
 
 
-def row_hashes(*columns: Array) -> Array:
-    table = pd.DataFrame({j: column + 0.0 for j, column in enumerate(columns)}, copy=False)
+def exact_row_hashes(*columns: Array) -> Array:
+    """Return a hash of the bits in each row. Saved fingerprints and folds depend on its values."""
+    table = pd.DataFrame(dict(enumerate(columns)), copy=False)
     return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
+def row_hashes(*columns: Array) -> Array:
+    """Return a hash of each row's values as floats, so that 1 matches 1.0 and -0.0 matches 0."""
+    return exact_row_hashes(*(column + 0.0 for column in columns))
+
+
 def overlapping_rows(unit: Array, entry: Array, stop: Array) -> Array:
-    """Give the rows that start before the previous row of their unit stops."""
+    """Return the positions of rows that start before the previous row of their unit stops."""
     steps = np.diff(unit)
     in_order = ((steps > 0) | ((steps == 0) & (np.diff(entry) >= 0))).all()
     order = np.arange(len(unit)) if in_order else np.lexsort((entry, unit))
@@ -28,7 +35,7 @@ def overlapping_rows(unit: Array, entry: Array, stop: Array) -> Array:
 
 
 def first_rows(subject: Array, entry: Array) -> Array:
-    """Mark the rows with which each subject enters."""
+    """Return a mask of each subject's earliest row."""
     first = np.full(subject.max() + 1, np.inf)
     np.minimum.at(first, subject, entry)
     return entry == first[subject]
@@ -40,18 +47,20 @@ def follow_on(key: Array, entry: Array, stop: Array, earlier: Array | slice) -> 
 
 
 def seem_to_recur(entry: Array, stop: Array, failed: Array) -> bool:
-    """Whether rows go on after failures, judged with no knowledge of the subjects.
+    """Return whether follow-up seems to continue after failures, without knowing the subjects.
 
-    Nearly every late start must pair off with a stop, and some only with failures. On a coarse
-    clock, delayed entry can do that too. So either the stops must be too sparse for chance to
-    explain it, or nearly every failure must be followed.
+    Nearly every late start must match a stop time, and some must match only failures. With coarsely
+    recorded times, delayed entry can do that by chance. So either the stop times must be too sparse
+    for chance to explain it, or nearly every failure must be followed by a start.
     """
     times, starts = np.unique(entry[entry > entry.min()], return_counts=True)
     stops, censored = (
-        pd.Series(own).value_counts().reindex(times, fill_value=0).to_numpy()
-        for own in (stop, stop[~failed])
+        pd.Series(ends).value_counts().reindex(times, fill_value=0).to_numpy()
+        for ends in (stop, stop[~failed])
     )
-    unpaired, after_failures = (np.maximum(starts - own, 0).sum() for own in (stops, censored))
+    unpaired, after_failures = (
+        np.maximum(starts - counts, 0).sum() for counts in (stops, censored)
+    )
     enough = max(FEWEST_RECURRENCES, LEAST_RECURRING_SHARE * starts.sum())
     if unpaired > 0.05 * starts.sum() or after_failures - unpaired < enough:
         return False

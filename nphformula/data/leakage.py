@@ -1,4 +1,4 @@
-"""Catch an outcome that has leaked into the covariates, or has been left out of the formula."""
+"""Detect outcome leakage into the predictors, and a status column that the formula omits."""
 
 import numpy as np
 import pandas as pd
@@ -17,21 +17,28 @@ _STEPS = 200  # Ratios this close, as a share of their range, may differ by roun
 _LEAST_EVIDENCE = 25  # Minus the log of the chance that the ratios fall in order by luck.
 
 
-def refuse_the_future(
-    formula: Formula, roles: dict[str, list[Expression]], status_columns: set[str]
+def refuse_outcome_in_predictors(
+    formula: Formula, components: dict[str, list[Expression]], status_columns: set[str]
 ) -> None:
-    """Of several columns, as in `end - begin`, some may be known in advance: those are let be."""
-    future, statuses = dict.fromkeys(status_columns, "status"), roles["status"] + roles["competing"]
-    for role, outcome in (("duration", formula.stop), *(("status", s) for s in statuses)):
+    """Reject covariates, strata and offsets that use the column of the time or the status.
+
+    An outcome that is made from several columns, such as `end - begin`, is not checked, because
+    some of them may be known in advance.
+    """
+    outcome_columns, statuses = (
+        dict.fromkeys(status_columns, "status"),
+        components["status"] + components["competing"],
+    )
+    for component, outcome in (("duration", formula.stop), *(("status", s) for s in statuses)):
         if len(outcome.columns) == 1:
-            future[next(iter(outcome.columns.values()))] = role
-    for part in (*formula.factors.values(), *roles["strata"], *roles["offset"]):
-        for name in future.keys() & part.columns.values():
-            raise _future_error(f"{part.text} uses the {future[name]} column {name!r}")
+            outcome_columns[next(iter(outcome.columns.values()))] = component
+    for part in (*formula.factors.values(), *components["strata"], *components["offset"]):
+        for name in outcome_columns.keys() & part.columns.values():
+            raise _leakage_error(f"{part.text} uses the {outcome_columns[name]} column {name!r}")
 
 
 def refuse_copies_of_duration(formula: Formula, data: SurvivalData) -> None:
-    """Catch the duration under another name, as is left over when rows are split."""
+    """Reject a covariate that copies the follow-up time, as splitting rows can leave behind."""
     failures = np.flatnonzero(data.failed)
     for part in formula.factors.values():
         for name in part.columns.values():
@@ -40,7 +47,7 @@ def refuse_copies_of_duration(formula: Formula, data: SurvivalData) -> None:
                 if all(
                     np.allclose(values[f], data.stop[f], 1e-8, 0) for f in (failures[:9], failures)
                 ):
-                    raise _future_error(
+                    raise _leakage_error(
                         f"{part.text} uses {name!r}, which is each failure's own time"
                     )
 
@@ -48,7 +55,11 @@ def refuse_copies_of_duration(formula: Formula, data: SurvivalData) -> None:
 def warn_of_products_with_duration(
     data: SurvivalData, table: pd.DataFrame, outcome: set[str]
 ) -> None:
-    """Catch a column such as karno * log(time): its ratio to another follows the row's time."""
+    """Warn of a covariate that was computed from the follow-up time, as karno * log(time) is.
+
+    Such a covariate is recognised by its ratio to another column, which is monotone in the row's
+    time.
+    """
     rows = np.arange(0, len(data), max(len(data) // _ROWS_SEARCHED, 1))
     rows = rows[np.argsort(data.stop[rows], kind="stable")]
     z, stop, names = data.z[rows], data.stop[rows], data.coding.names
@@ -64,17 +75,19 @@ def warn_of_products_with_duration(
     bases = np.column_stack([np.zeros(len(rows)), z, z - data.mean, others])
     labels = ["", *names, *names, *table.columns[unused]]
     for j in suspects[: 2 * _MOST_OTHER_COLUMNS]:
-        # Any one group. A column that orders all rows is reported as an infinite coefficient.
+        # The first base is the indicator of the nonzero rows. A column that is monotone in time
+        # over all rows is left to be reported as an infinite coefficient.
         bases[:, 0] = (z[:, j] != 0) & (np.count_nonzero(z[:, j]) < len(z) - 1)
         for k in _in_step_with_time(z[:, j], bases):
             if _is_product(z[:, j], bases[:, k], stop, in_model=k <= 2 * len(names)) and (
-                _is_ahead_of_time(data, rows, z[:, j], bases[:, k])
+                _anticipates_time(data, rows, z[:, j], bases[:, k])
             ):
                 times = f"{labels[k]} times " if k else "0 or "
                 warn(
-                    f"{names[j]} is {times}a function of each row's own time. That uses the "
-                    "future: a row's outcome is not known while it is at risk. For an effect that "
-                    f"changes over time, write a function of t, as in {labels[k] or 'x'}:log(t)."
+                    f"{names[j]} is {times}a function of each row's own time. That is outcome "
+                    "leakage, and uses the future: a row's outcome is not known while it is at "
+                    "risk. For an effect that changes over time, write a function of t, as in "
+                    f"{labels[k] or 'x'}:log(t)."
                 )
                 break
 
@@ -84,7 +97,10 @@ def _has_three_values(column: Array) -> bool:
 
 
 def _in_step_with_time(column: Array, bases: Array) -> Array:
-    """Screen, on a few rows in order of time, for the bases whose ratio only rises or falls."""
+    """Return the bases to which the ratio of `column` is nearly monotone in a sample of rows.
+
+    The rows must be in order of time.
+    """
     rows = np.flatnonzero(column)
     rows = rows[:: max(len(rows) // _ROWS_SCREENED, 1)]
     with np.errstate(all="ignore"):
@@ -101,9 +117,11 @@ def _is_product(column: Array, base: Array, stop: Array, in_model: bool) -> bool
     ratio = column[clear] / base[clear]
     if not np.ptp(ratio) > 1e-3 * np.abs(ratio).max() or not _is_monotone(ratio, stop[clear]):
         return False
-    # The ratio is monotone either way up, so the product is the one that tells more of the time.
-    values, base_values = (len(np.unique(one)) for one in (column, base))
-    return values >= 1.5 * base_values or (in_model and _tells_more(column, base, stop))
+    # The inverse ratio is monotone too. Of the two columns, the product says more about the time.
+    values, base_values = (len(np.unique(vector)) for vector in (column, base))
+    return values >= 1.5 * base_values or (
+        in_model and _tracks_time_more_closely(column, base, stop)
+    )
 
 
 def _is_monotone(ratio: Array, stop: Array) -> bool:
@@ -114,19 +132,21 @@ def _is_monotone(ratio: Array, stop: Array) -> bool:
     return bool((highest - ratio).max() <= 1 and evidence > _LEAST_EVIDENCE)
 
 
-def _tells_more(column: Array, base: Array, stop: Array) -> bool:
+def _tracks_time_more_closely(column: Array, base: Array, stop: Array) -> bool:
+    """Return whether `column` has a stronger rank correlation with `stop` than `base` has."""
     if column[base != 0].all():
         rows = base != 0
         sizes = pd.DataFrame(np.abs([column[rows], base[rows], stop[rows]]).T).rank()
-        own, other = np.nan_to_num(np.abs(sizes.corr().to_numpy()[2, :2]))
-        return bool(own > other)
+        column_correlation, base_correlation = np.nan_to_num(np.abs(sizes.corr().to_numpy()[2, :2]))
+        return bool(column_correlation > base_correlation)
     return True
 
 
-def _is_ahead_of_time(data: SurvivalData, rows: Array, column: Array, base: Array) -> bool:
-    """Whether a row is at risk at an earlier failure with another ratio than that failure's.
+def _anticipates_time(data: SurvivalData, rows: Array, column: Array, base: Array) -> bool:
+    """Return whether a row is at risk at an earlier failure, with a ratio unlike that failure's.
 
-    Rows that are split at every failure, or wherever the function steps, never are.
+    That never happens if rows are split at every failure, or at every step of the function of time.
+    The covariate is then a valid time-dependent one.
     """
     if data.entry is None:
         return True
@@ -141,10 +161,11 @@ def _is_ahead_of_time(data: SurvivalData, rows: Array, column: Array, base: Arra
     return bool((differs & (first["stop_y"] < first["stop_x"])).any())
 
 
-def _future_error(fault: str) -> NPHError:
+def _leakage_error(fault: str) -> NPHError:
     return NPHError(
-        f"{fault}. That uses the future: each row's own outcome is not known while it is at risk. "
-        "For an effect that changes over time, multiply by a function of t, as in x:log(t)."
+        f"{fault}. That is outcome leakage, and uses the future: each row's own outcome is not "
+        "known while it is at risk. For an effect that changes over time, multiply by a function "
+        "of t, as in x:log(t)."
     )
 
 

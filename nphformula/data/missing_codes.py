@@ -20,8 +20,11 @@ MOST_CODES = 4  # In one column, as for "refused", "not known" and "not asked".
 def warn_of_missing_codes(
     frame: pd.DataFrame, names: Iterable[str], expressions: Sequence[Expression]
 ) -> bool:
-    """Say if any of these columns has a code, other than one that an expression names."""
-    found = False
+    """Warn of likely missing-value codes in the named columns, and return whether any were found.
+
+    A code that one of the `expressions` mentions is taken to be handled already.
+    """
+    has_codes = False
     for name in names:
         if frame[name].dtype != float:
             continue
@@ -37,14 +40,14 @@ def warn_of_missing_codes(
                 f"{name} is {shown} in {counted(int(coded.sum()), 'row')}, apart from its other "
                 f"values, which run from {np.nanmin(values[~coded]):.4g} to "
                 f"{np.nanmax(values[~coded]):.4g}. If that is a code for an unknown value, make it "
-                "missing, as with na_values= when the file is read. It is now taken as it stands."
+                "missing, as with na_values= when the file is read. It is now used as a real value."
             )
-            found = True
-    return found
+            has_codes = True
+    return has_codes
 
 
 def codes_in(values: Array) -> list[float]:
-    """Give the usual codes at either end of a column that stand apart from the rest."""
+    """Return the common missing-value codes that stand apart at either end of a column."""
     if not len(values):
         return []
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -70,7 +73,7 @@ def _run_of_codes(ordered: Array, pattern: re.Pattern[str]) -> int:
 
 
 def _count_apart(distinct: Array, counts: Array, most: int) -> int:
-    """Count the highest values, up to `most`, that a wide gap parts from the rest.
+    """Count the highest values, up to `most`, that are separated from the rest by a wide gap.
 
     The gap is wide if it is twice the range of the rest. If rows pile up beyond it, it need only be
     several times the spacing of the highest other values.
@@ -78,7 +81,7 @@ def _count_apart(distinct: Array, counts: Array, most: int) -> int:
     for number in range(min(most, len(distinct) - 2), 0, -1):
         rest, lowest, rows = distinct[:-number], distinct[-number], counts[-number:].sum()
         gap, highest = lowest - rest[-1], rest[-5:]
-        # Doses of 1, 3 and 9 are no code, so one digit must be in the minority.
+        # In doses of 1, 3 and 9 the 9 is not a code, so a one-digit code must be in the minority.
         if rows > counts.sum() * (0.3 if abs(lowest) < 10 else 0.7):
             continue
         spacing = np.ptp(highest) / (len(highest) - 1)
@@ -89,13 +92,13 @@ def _count_apart(distinct: Array, counts: Array, most: int) -> int:
 
 
 def _count_negative_codes(distinct: Array, counts: Array, most: int) -> int:
-    """Count the lowest values that stand apart, as the only negative ones of a measurement do."""
+    """Count the lowest values that look like codes, such as -9 in a positive measurement."""
     negative = int((distinct < 0).sum())
     rest = distinct[negative:]
     if 0 < negative <= most and len(rest) > 1:
         share = counts[:negative].sum() / counts.sum()
         is_measurement = rest[-1] >= 10 * negative and share < 0.5
-        # A scale of -1, 0 and 1 is no code, unless its -1 is much the rarest.
+        # On a scale of -1, 0 and 1, the -1 counts as a code only if it is much the rarest.
         is_rare = len(rest) == 2 and counts[:negative].sum() < counts[negative:].min() / 3
         has_gap = rest[0] - distinct[negative - 1] > 1 and rest[-1] > -distinct[negative - 1]
         if is_measurement or is_rare or (has_gap and share < 0.25):

@@ -1,9 +1,11 @@
-"""The door: every check of a formula against its data happens here, before any fitting."""
+"""Build the model frame: read a formula and a user's data into a checked `CoxModel`.
+
+Every check of the formula against the data is run from here, before any fitting.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
 from .cox_model import CoxModel
 from .missing_codes import warn_of_missing_codes
-from .rows import Roles, Rows, read_data, subset_mask
+from .rows import Components, Rows, read_data, subset_mask
 from .specification import Description, Specification, columns_of
 from .survival_data import SurvivalData
 from .user_table import aligned_to, as_frame
@@ -26,15 +28,19 @@ from .user_table import aligned_to, as_frame
 
 def read_model(
     text: str,
-    given: Any,
-    context: Mapping[str, Any],
-    vectors: Mapping[str, Any],
-    subset: Any,
+    given: object,
+    context: Mapping[str, object],
+    vectors: Mapping[str, object],
+    subset: object,
     ties: str,
     time_scale: str,
     missing: str,
 ) -> CoxModel:
-    """Check everything. `vectors` holds the options status, entry, strata, offset, weights, id."""
+    """Return the model that the formula `text` defines on the `given` data.
+
+    `context` holds the caller's variables. `vectors` holds the options status, entry, strata,
+    offset, weights and id, each as None, a column's name, or a value for each row.
+    """
     ties = _check_ties(ties)
     time_scale = check_option("time_scale", time_scale, MEANINGS)
     missing = check_option("missing", missing, ("drop", "raise", "none"))
@@ -42,31 +48,35 @@ def read_model(
     if not len(table):
         raise NPHError("The data has no rows.")
     with recorded_warnings() as warnings:
-        formula, roles, whole = _read_formula(text, table, context, vectors)
-        expressions = [*formula.factors.values(), *(e for es in roles.values() for e in es)]
+        formula, components, whole = _read_formula(text, table, context, vectors)
+        expressions = [*formula.factors.values(), *(e for es in components.values() for e in es)]
         rows = Rows(whole, expressions)
         chosen = None if subset is None else subset_mask(table, subset)
         with _comparisons_checked(expressions, rows.whole), _blanks_named(whole, rows.whole):
-            before = _choose_rows(rows, formula, roles, chosen, refuse_missing=missing != "drop")
-            data, strata, outcome, failure_rule = read_data(rows, formula, roles, ties == "efron")
-            if not roles["status"]:
+            before = _choose_rows(
+                rows, formula, components, chosen, refuse_missing=missing != "drop"
+            )
+            data, strata, outcome, failure_rule = read_data(
+                rows, formula, components, ties == "efron"
+            )
+            if not components["status"]:
                 leakage.warn_of_unused_status(table)
             elif len(before) > len(data):
                 checks.warn_of_blank_statuses(
-                    roles["status"] + roles["competing"], before, data.ended
+                    components["status"] + components["competing"], before, data.ended
                 )
             leakage.refuse_copies_of_duration(formula, data)
             scale = checked_scale(formula, data, time_scale)
         _refuse_factors_with_no_reference(formula, data.coding)
-        weights = roles["weights"][0].text if roles["weights"] else None
+        weights = components["weights"][0].text if components["weights"] else None
         spec = Specification(
             formula=text.strip(),
             specials=list(formula.specials),
             context=formula.context,
-            entry=roles["entry"][0] if roles["entry"] else None,
+            entry=components["entry"][0] if components["entry"] else None,
             stop=formula.stop,
             strata=strata,
-            offsets=roles["offset"],
+            offsets=components["offset"],
             not_replayable=[],
             coding=data.coding,
             effects=Effects.learn(formula, data.coding, scale),
@@ -77,18 +87,18 @@ def read_model(
             outcome=outcome,
         )
         checks.warn_of_logical_slopes(formula, rows.booleans)
-        _warn_of_likely_mistakes(spec, data, roles, table, rows)
-    repeats = repeated_rows.doubt_of_repeats(data, table, spec.columns)
+        _warn_of_likely_mistakes(spec, data, components, table, rows)
+    repeats = repeated_rows.repeated_subjects_message(data, table, spec.columns)
     spec = replace(
         spec,
         description=replace(spec.description, repeats=repeats),
         ranges=new_values.ranges_of(spec, data.frame),
-        statuses=new_values.statuses_of(roles["status"] + roles["competing"], rows.whole),
+        statuses=new_values.statuses_of(components["status"] + components["competing"], rows.whole),
     )
-    unstable = [part.text for part in spec.predictors if not part.is_row_wise(data.frame)]
+    not_row_wise = [part.text for part in spec.predictors if not part.is_row_wise(data.frame)]
     for part in spec.predictors:
         part.record_reference_values(data.frame)
-    return CoxModel(replace(spec, not_replayable=unstable), data)
+    return CoxModel(replace(spec, not_replayable=not_row_wise), data)
 
 
 def _check_ties(ties: str) -> str:
@@ -101,43 +111,58 @@ def _check_ties(ties: str) -> str:
 
 
 def _read_formula(
-    text: str, table: pd.DataFrame, context: Mapping[str, Any], vectors: Mapping[str, Any]
-) -> tuple[Formula, Roles, pd.DataFrame]:
-    """Parse the formula. Give it with the table, widened by any vectors of the caller's."""
-    own = set(table.columns)
-    given = {role: _name_columns(table, role, value) for role, value in vectors.items()}
+    text: str, table: pd.DataFrame, context: Mapping[str, object], vectors: Mapping[str, object]
+) -> tuple[Formula, Components, pd.DataFrame]:
+    """Parse the formula, and return it with the model's components and the table.
+
+    The table gains a column for each vector of the caller's that the formula or an option uses.
+    """
+    original_columns = set(table.columns)
+    given = {
+        component: _name_columns(table, component, value) for component, value in vectors.items()
+    }
     scope = Scope(table.columns, context, len(table))
     taken = {name for names in given.values() for name in names}
     formula = parse(text, scope, taken | _sources(table, vectors["status"]))
-    roles = _assign_roles(formula, given)
-    leakage.refuse_the_future(formula, roles, _named_source(table, vectors["status"]))
-    for status in roles["status"]:
-        is_vector = given["status"] and status.column not in own
+    components = _collect_components(formula, given)
+    leakage.refuse_outcome_in_predictors(
+        formula, components, _named_source(table, vectors["status"])
+    )
+    for status in components["status"]:
+        is_vector = given["status"] and status.column not in original_columns
         if not is_vector or checks.is_a_tables_column(vectors["status"], context):
             checks.warn_of_censoring_flag(status)
     borrowed = {name: aligned_to(table, values, name) for name, values in scope.borrowed.items()}
     if borrowed:
         table = pd.concat([table, pd.DataFrame(borrowed, table.index)], axis=1)
-    return formula, roles, table
+    return formula, components, table
 
 
 @contextmanager
 def _comparisons_checked(expressions: list[Expression], whole: pd.DataFrame) -> Iterator[None]:
-    """Warn of doubtful comparisons, or name them in an error that they may have caused."""
+    """Warn of comparisons that do not match the data, once the enclosed code has run.
+
+    If that code raises an error, the warnings are added to its message, as they may explain it.
+    """
     parts = (part for part in expressions if part.column is None)
-    found = list(dict.fromkeys(one for part in parts for one in comparison_warnings(part, whole)))
+    messages = list(
+        dict.fromkeys(message for part in parts for message in comparison_warnings(part, whole))
+    )
     try:
         yield
     except NPHError as error:
-        error.args = (" ".join([str(error), *found]),)
+        error.args = (" ".join([str(error), *messages]),)
         raise
-    for doubt in found:
-        warn(doubt)
+    for message in messages:
+        warn(message)
 
 
 @contextmanager
 def _blanks_named(table: pd.DataFrame, tidied: pd.DataFrame) -> Iterator[None]:
-    """Name the blank cell that made a column text. It is missing by the time that is refused."""
+    """Make an error about numbers read as text name the blank cell that is the cause.
+
+    Tidying has turned that cell into a missing value, so it is looked up in the original `table`.
+    """
     try:
         yield
     except NPHError as error:
@@ -148,22 +173,25 @@ def _blanks_named(table: pd.DataFrame, tidied: pd.DataFrame) -> Iterator[None]:
 
 
 def _choose_rows(
-    rows: Rows, formula: Formula, roles: Roles, subset: Array | None, refuse_missing: bool
+    rows: Rows, formula: Formula, components: Components, subset: Array | None, refuse_missing: bool
 ) -> pd.DataFrame:
-    """Drop the rows outside the subset, and the incomplete ones. Give the subset as it was."""
+    """Drop rows outside the subset, and incomplete rows. Return the subset with all its rows."""
     if subset is not None:
         rows.keep(subset, "outside the subset")
     frame, (incomplete, causes) = rows.frame, rows.incomplete()
     rows.drop_incomplete(incomplete, causes, refuse_missing)
     if rows.dropped:
-        _refuse_stray_text(rows.whole, formula, roles)
-    if incomplete.any() and roles["status"]:
-        checks.warn_of_lopsided_loss(roles["status"][0], frame, incomplete, causes)
+        _refuse_stray_text(rows.whole, formula, components)
+    if incomplete.any() and components["status"]:
+        checks.warn_of_differential_missingness(components["status"][0], frame, incomplete, causes)
     return frame
 
 
 def checked_scale(formula: Formula, data: SurvivalData, time_scale: str) -> TimeScale:
-    """Check the covariates, which some time scales need, and give the scale."""
+    """Check that the covariates can be fitted, and then return the time scale.
+
+    The checks come first, because the informative scale is computed from the covariates.
+    """
     _refuse_too_many_coefficients(formula, data, time_scale)
     _refuse_constant_covariates(data)
     return time_scale_of(data, time_scale)
@@ -190,23 +218,27 @@ def description_of(
 
 
 def _warn_of_likely_mistakes(
-    spec: Specification, data: SurvivalData, roles: Roles, table: pd.DataFrame, rows: Rows
+    spec: Specification, data: SurvivalData, components: Components, table: pd.DataFrame, rows: Rows
 ) -> None:
-    outcome = columns_of([*roles["stop"], *roles["entry"], *roles["status"], *roles["competing"]])
+    outcome = columns_of(
+        [*components["stop"], *components["entry"], *components["status"], *components["competing"]]
+    )
     leakage.warn_of_products_with_duration(data, table, set(outcome))
     if data.competing is not None:
-        causes = roles["status"] + roles["competing"]
+        causes = components["status"] + components["competing"]
         checks.warn_of_causes_left_out(causes, rows.frame, data.ended, "add it to competing=")
-    checks.warn_of_lone_levels(data)
+    checks.warn_of_singleton_levels(data)
     checks.warn_of_tied_sets(data)
-    parts = roles["stop"] + roles["entry"] + roles["status"] * (data.competing is None)
+    parts = (
+        components["stop"] + components["entry"] + components["status"] * (data.competing is None)
+    )
     numbers = dict.fromkeys([*new_values.numeric_columns(spec), *columns_of(parts)])
     if not warn_of_missing_codes(rows.frame, numbers, [*spec.predictors, *parts]):
         for cause in checks.extremes(data):
             warn(cause)
-    for part in roles["id"]:
+    for part in components["id"]:
         repeated_rows.warn_of_subjects(data, part.series(rows.frame), part.text)
-    for part in roles["cluster"] if data.entry is not None or data.id is not None else []:
+    for part in components["cluster"] if data.entry is not None or data.id is not None else []:
         repeated_rows.warn_of_clusters(data, part.series(rows.frame), part.text)
 
 
@@ -222,27 +254,28 @@ def time_scale_of(data: SurvivalData, kind: str) -> TimeScale:
     return TimeScale(kind, data.times, data.by_time(counts))
 
 
-def _name_columns(table: pd.DataFrame, role: str, value: Any) -> list[str]:
-    """Give the columns that an option names, adding one to `table` if it is a vector."""
+def _name_columns(table: pd.DataFrame, component: str, value: object) -> list[str]:
+    """Return the columns that an option names. A vector is added to `table` as a new column."""
     if value is None:
         return []
     if isinstance(value, str):
         return [value]
-    names = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
-    if role == "strata" and names and (len(value) != len(table) or set(value) <= set(table)):
-        return list(value)
-    values = aligned_to(table, value, role)
-    name = value.name if isinstance(value, pd.Series) and isinstance(value.name, str) else role
+    if component == "strata" and isinstance(value, list | tuple):
+        are_text = all(isinstance(name, str) for name in value)
+        if are_text and (len(value) != len(table) or set(value) <= set(table)):
+            return list(value)
+    values = aligned_to(table, value, component)
+    name = value.name if isinstance(value, pd.Series) and isinstance(value.name, str) else component
     while name in table.columns:
         if table[name].equals(pd.Series(values, table.index)):
             return [name]
-        name = role if name != role and role not in table.columns else f"{name}_"
+        name = component if name != component and component not in table.columns else f"{name}_"
     table[name] = values
     return [name]
 
 
-def _sources(table: pd.DataFrame, status: Any) -> set[str]:
-    """Find the columns that a status vector was made from, so that `.` can leave them out."""
+def _sources(table: pd.DataFrame, status: object) -> set[str]:
+    """Return the columns that a status vector was made from, so that `.` can leave them out."""
     if status is None or isinstance(status, str):
         return set()
     values = pd.Series(aligned_to(table, status, "status"), table.index)
@@ -253,16 +286,20 @@ def _sources(table: pd.DataFrame, status: Any) -> set[str]:
     }
 
 
-def _named_source(table: pd.DataFrame, status: Any) -> set[str]:
-    """`data.cause == 2` keeps its column's name. A column of many values is no status."""
+def _named_source(table: pd.DataFrame, status: object) -> set[str]:
+    """Return the column whose name a status vector has, as `data.cause == 2` has "cause".
+
+    A column with more than ten distinct values is not taken to be a status.
+    """
     name = getattr(status, "name", None)
     if not isinstance(name, str) or name not in table.columns:
         return set()
     return {name} if tidy_columns(table, [name])[name].nunique() <= 10 else set()
 
 
-def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
-    roles = {
+def _collect_components(formula: Formula, given: dict[str, list[str]]) -> Components:
+    """Gather the model's components from the formula and from the options `given`."""
+    components = {
         "stop": [formula.stop],
         "status": [formula.status] if formula.status else [],
         "entry": [formula.entry] if formula.entry else [],
@@ -271,24 +308,28 @@ def _assign_roles(formula: Formula, given: dict[str, list[str]]) -> Roles:
         "id": [],
         **{kind: formula.special(kind) for kind in ("strata", "offset", "cluster")},
     }
-    for role, names in given.items():
-        roles[role] += [Expression.of_column(name) for name in names]
-    for role in ("status", "entry", "cluster"):
-        if len(roles[role]) > 1:
-            twice = " and ".join(part.text for part in roles[role])
-            raise NPHError(f"The {role} is given twice, as {twice}. Keep one.")
-    if roles["competing"] and roles["entry"]:
+    for component, names in given.items():
+        components[component] += [Expression.of_column(name) for name in names]
+    for component in ("status", "entry", "cluster"):
+        if len(components[component]) > 1:
+            twice = " and ".join(part.text for part in components[component])
+            raise NPHError(f"The {component} is given twice, as {twice}. Keep one.")
+    if components["competing"] and components["entry"]:
         raise NPHError(
             "FineGray takes neither start-stop rows nor delayed entry. A row stays at risk after "
             "a competing failure, when its covariates are unknown, and late entry would need "
             "weights of its own. Fit each cause with Surv, and join the fits in CompetingRisks."
         )
-    return roles
+    return components
 
 
-def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, roles: Roles) -> None:
-    """Name the value that made a column of numbers text, although its row may be dropped."""
-    numbers = [part for role in ("stop", "entry", "weights", "offset") for part in roles[role]]
+def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, components: Components) -> None:
+    """Reject a numeric column that contains stray text, even if that row has been dropped."""
+    numbers = [
+        part
+        for component in ("stop", "entry", "weights", "offset")
+        for part in components[component]
+    ]
     for parts, could_be_factor in ((numbers, False), (list(formula.factors.values()), True)):
         for name in (part.column for part in parts if part.column is not None):
             if not (could_be_factor and are_ranges(whole[name])):
@@ -296,7 +337,10 @@ def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, roles: Roles) -> N
 
 
 def _refuse_factors_with_no_reference(formula: Formula, coding: Coding) -> None:
-    """R fits every level of g in g:strata(s), and reports one in each stratum as NA."""
+    """Reject a term such as g:strata(s), in which the factor g has no reference level.
+
+    R fits every level of g, and reports one of them in each stratum as NA.
+    """
     for term in formula.terms:
         rest = tuple(text for text in term if text not in formula.implied_strata)
         are_factors = all(
@@ -311,12 +355,15 @@ def _refuse_factors_with_no_reference(formula: Formula, coding: Coding) -> None:
 
 
 def _refuse_too_many_coefficients(formula: Formula, data: SurvivalData, kind: str) -> None:
-    """Count a wide model's coefficients before its matrix is built, which most scales can do."""
+    """Reject a model with too many coefficients before its large model matrix is built.
+
+    That is not possible on the informative time scale, which is computed from the matrix.
+    """
     if len(data.coding.covariates) < 50 or kind == "informative":
         return
     at = np.searchsorted(data.times, data.stop[data.failed])
     scale = TimeScale(kind, data.times, np.bincount(at, data.weights[data.failed]))
-    with recorded_warnings(silent=True):  # They are given when the effects are learned for good.
+    with recorded_warnings(silent=True):  # The final call of Effects.learn issues them.
         Effects.learn(formula, data.coding, scale)
 
 

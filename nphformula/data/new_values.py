@@ -1,7 +1,8 @@
-"""Check new data against what was fitted, for prediction and validation alike.
+"""Check the values in new data against the fitted ones, for prediction and validation alike.
 
-A column in another unit, or with other codes, has the right type and gives wrong numbers. It shows
-only by lying far from the fitted values. Another cohort differs too, so the margins are wide.
+A column in another unit, or with other codes, has the right type but gives wrong results. The only
+sign is that it lies far from the fitted values. Cohorts also differ for real, so the limits are
+wide.
 """
 
 import re
@@ -23,26 +24,27 @@ from .survival_data import SurvivalData
 _FACTOR_OF_COLUMN = re.compile(r"((C|factor|relevel|_strata)\()*_column0($|[,)])")
 LONGEST_SCALE = 10  # Whole numbers that span no more than this may be codes.
 MOST_STATUSES = 20
-SAMPLE = 10  # So many rows, or distinct values, show how a column is distributed.
-OUTLIERS = 0.05  # A smaller share of the rows may lie anywhere.
+SAMPLE = 10  # The number of rows, or distinct values, needed to assess a column's distribution.
+OUTLIERS = 0.05  # No warning is given if a smaller share of the rows is out of range.
 TIME_FACTOR = 3  # Under the 4.3 weeks in a month, which are the two nearest units.
 
 
 def numeric_columns(spec: Specification) -> list[str]:
-    """Give the columns whose values matter as numbers, and not only as levels."""
+    """Return the columns whose values are used as numbers, and not only as factor levels."""
     parts = [
-        one.expression
-        for one in spec.coding.variables.values()
-        if one.levels is None or not _FACTOR_OF_COLUMN.match(one.expression.code)
+        variable.expression
+        for variable in spec.coding.variables.values()
+        if variable.levels is None or not _FACTOR_OF_COLUMN.match(variable.expression.code)
     ]
     return columns_of([*parts, *spec.offsets])
 
 
 def ranges_of(spec: Specification, frame: pd.DataFrame) -> dict[str, Array]:
-    """Give each numeric column's least, mean and greatest value, and how it steps.
+    """Return the minimum, mean and maximum of each numeric column, and a code for its kind.
 
-    The last is 2 if it has two values, 1 if it is a short scale of whole numbers, and else 0. The
-    others are rounded outward, as they outlive the rows.
+    The code is 2 for a column with two values, 1 for a short scale of whole numbers, and otherwise
+    0. The statistics are rounded, the limits outward, because they are kept when the rows are
+    removed.
     """
     ranges = {}
     for name in numeric_columns(spec):
@@ -58,14 +60,14 @@ def ranges_of(spec: Specification, frame: pd.DataFrame) -> dict[str, Array]:
 
 
 def statuses_of(parts: Iterable[Expression], frame: pd.DataFrame) -> dict[str, list[Level]]:
-    """Give the codes of each column that the status is a comparison of."""
-    found = {}
+    """Return the codes in each column from which a status is computed, as in `cause == 1`."""
+    statuses = {}
     for name in columns_of([part for part in parts if part.column is None]):
         if frame[name].head(1000).nunique() <= MOST_STATUSES and frame[name].dtype.kind in "fO":
             codes = frame[name].dropna().unique().tolist()
             if len(codes) <= MOST_STATUSES:
-                found[name] = sorted(map(plain_level, codes), key=str)
-    return found
+                statuses[name] = sorted(map(plain_level, codes), key=str)
+    return statuses
 
 
 def _finite(column: pd.Series, name: str) -> Array:
@@ -84,9 +86,9 @@ def warn_of_covariates_out_of_range(spec: Specification, frame: pd.DataFrame) ->
             warn_of_missing_codes(frame, [name], spec.predictors)
         elif _is_far(values, fitted):
             least, most = values.min(), values.max()
-            found = f"is {least:.4g}" if least == most else f"runs from {least:.4g} to {most:.4g}"
+            extent = f"is {least:.4g}" if least == most else f"runs from {least:.4g} to {most:.4g}"
             warn(
-                f"In the new data {name} {found}, but it was fitted from {low:.4g} to {high:.4g}. "
+                f"In the new data {name} {extent}, but it was fitted from {low:.4g} to {high:.4g}. "
                 "Check that it has the same unit and the same codes. If it has, the results are "
                 "extrapolated."
             )
@@ -100,7 +102,7 @@ def _is_far(values: Array, fitted: Array) -> bool:
     # A covariate that is measured is often set to 0 on purpose, as a reference.
     if (far & (values != 0)).mean() >= OUTLIERS:
         return True
-    if steps == 2 or (steps and len(values) >= SAMPLE):  # Codes that are shifted lose one end.
+    if steps == 2 or (steps and len(values) >= SAMPLE):  # Shifted codes miss one end.
         up = above.mean() >= OUTLIERS and values.min() > low + 1e-2 * width
         down = below.mean() >= OUTLIERS and values.max() < high - 1e-2 * width
         return bool(up or down)
@@ -108,13 +110,17 @@ def _is_far(values: Array, fitted: Array) -> bool:
     return bool((outside or shrunken) and len(pd.unique(values)) > SAMPLE)
 
 
-def warn_of_strange_statuses(spec: Specification, frame: pd.DataFrame, competing: bool) -> None:
-    """With `competing` risks, a further code may be a further cause. It must replace none."""
+def warn_of_new_status_codes(spec: Specification, frame: pd.DataFrame, competing: bool) -> None:
+    """Warn if a status column has codes that the fitted data did not have.
+
+    With `competing` risks, a new code is accepted as a further cause if all the fitted codes occur
+    too.
+    """
     for name, fitted in (spec.statuses or {}).items():
         known = {str(code) for code in fitted}
-        found = frame[name].dropna().unique().tolist() if name in frame else []
-        new = [code for code in map(plain_level, found) if str(code) not in known]
-        if new and not (competing and len(found) - len(new) == len(known)):
+        observed = frame[name].dropna().unique().tolist() if name in frame else []
+        new = [code for code in map(plain_level, observed) if str(code) not in known]
+        if new and not (competing and len(observed) - len(new) == len(known)):
             warn(
                 f"In the new data {name} holds {listing(sorted(new, key=str))}, but the model was "
                 f"fitted to {listing(fitted)}. Failures are still the rows where "
@@ -122,15 +128,18 @@ def warn_of_strange_statuses(spec: Specification, frame: pd.DataFrame, competing
             )
 
 
-def warn_of_strange_times(spec: Specification, data: SurvivalData) -> None:
-    """Follow-up may well be shorter than the fit's, but then failures come at the same pace."""
+def warn_of_other_time_unit(spec: Specification, data: SurvivalData) -> None:
+    """Warn if the new follow-up times seem to be in another unit than the fitted ones.
+
+    Shorter follow-up alone causes no warning, unless failures also occur at a much higher rate.
+    """
     if not data.failed.any():
         return
     counts, end = spec.description, data.stop.max()
     fitted_end, (fitted_median,) = counts.last_followup.max(), landmarks(spec.scale, [0.5])
     median = np.median(data.stop[data.failed])
     longer = end > TIME_FACTOR * fitted_end and median > TIME_FACTOR * fitted_median
-    # At the pace of the fitted rows, the new ones would have had so many failures by their end.
+    # The number of failures expected by the end of the new follow-up, at the fitted rows' rate.
     expected = len(data) * counts.failures / counts.rows * as_rank(spec.scale).to_t(end)[0]
     sooner = TIME_FACTOR * median < fitted_median and data.failed.sum() > 1.5 * expected + 5
     shorter = TIME_FACTOR * end < fitted_end and sooner

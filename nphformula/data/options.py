@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import Column
 from ..engine.arrays import Array
 from ..errors import NPHError, check_option, counted, listing, warn
 from ..formula.columns import tidy, tidy_columns
@@ -23,11 +24,11 @@ from .user_table import aligned, aligned_to, by_position, is_unlabelled
 def with_options(
     model: CoxModel,
     table: pd.DataFrame | None,
-    groups: Any,
+    groups: Column | None,
     cov_type: str | None = None,
     algorithm: str = "auto",
 ) -> CoxModel:
-    """Give the model that has these arguments of `fit` as its own. What is not given is kept."""
+    """Return the model with these arguments of `fit` stored. Omitted ones keep their values."""
     if groups is not None:
         model = _with_groups(model, table, groups)
     data, options = model.data, model.spec.options
@@ -35,8 +36,8 @@ def with_options(
         options = replace(options, direct=True)
     if cov_type is not None:
         options = replace(options, robust=_is_robust(data, cov_type))
-        # Fine and Gray's errors are always robust, so asking says that whole weights are not
-        # copies: each row is one unit.
+        # Fine-Gray standard errors are always robust. So an explicit request means that integer
+        # weights are not frequencies, and that each row is one independent unit.
         whole = data.weights.max() > 1 and not data.has_sampling_weights
         if whole and data.competing is not None and data.independent is None:
             data, options = data.with_clusters(np.arange(len(data))), replace(options, grouped=True)
@@ -57,8 +58,8 @@ def _is_robust(data: SurvivalData, cov_type: str) -> bool:
     return cov_type != "nonrobust"
 
 
-def _with_groups(model: CoxModel, table: pd.DataFrame | None, groups: Any) -> CoxModel:
-    """Make the groups the clusters. As with `cluster(id)`, a row that has none is dropped."""
+def _with_groups(model: CoxModel, table: pd.DataFrame | None, groups: Column) -> CoxModel:
+    """Use `groups` as the clusters. As with `cluster(id)`, rows without a group are dropped."""
     if model.data.cluster is not None and not model.spec.options.grouped:
         raise NPHError("Clusters are given twice, in the formula and as groups. Keep one.")
     ids = values_by_row(model.data, table, groups, "groups")
@@ -79,32 +80,33 @@ def _with_groups(model: CoxModel, table: pd.DataFrame | None, groups: Any) -> Co
 
 
 def with_vectors_recorded(
-    model: CoxModel, vectors: Mapping[str, Any], known: Iterable[object]
+    model: CoxModel, vectors: Mapping[str, Column | None], known: Iterable[object]
 ) -> CoxModel:
-    """Note which of the vectors are not a column of any `known` table.
+    """Record which of the option `vectors` are not columns of any `known` table.
 
     pandas gives `data.status == 0` and `data.time / 365` the names of the columns that they were
-    made from, and new rows are read by name.
+    made from. New rows are read by name, so reading those columns in their place needs a warning.
     """
     spec, tables = model.spec, [value for value in known if isinstance(value, pd.DataFrame)]
     if (outcome := spec.outcome) is None:
         return model
     parts = {"stop": spec.stop, "entry": spec.entry}
     parts |= {"status": outcome.status, "weights": outcome.weights}
-    for role, part in spec.last_given.items():  # A column called "offset" is no one's by mistake.
-        if part.column == getattr(vectors.get(role), "name", None) != role:
-            parts[role] = part
+    # An unnamed vector is called "offset" or "strata", and a new column of that name is deliberate.
+    for component, part in spec.last_given.items():
+        if part.column == getattr(vectors.get(component), "name", None) != component:
+            parts[component] = part
     computed = tuple(
-        role
-        for role, part in parts.items()
-        if part and part.column and not isinstance(vectors.get(role), str | None)
-        if not any(_is_column(vectors[role], table, part.column) for table in tables)
+        component
+        for component, part in parts.items()
+        if part and part.column and not isinstance(vectors.get(component), str | None)
+        if not any(_is_column(vectors[component], table, part.column) for table in tables)
     )
     return model.with_spec(replace(spec, outcome=replace(outcome, computed=computed)))
 
 
 def _is_column(vector: Any, table: pd.DataFrame, name: str) -> bool:
-    """Whether the vector is this column, or as a Series some of its rows."""
+    """Return whether `vector` equals the column `name` or, if it is a Series, some of its rows."""
     if not isinstance(column := table.get(name), pd.Series) or len(column) < len(vector):
         return False
     labelled = isinstance(vector, pd.Series) and vector.index.nlevels == column.index.nlevels
@@ -114,9 +116,9 @@ def _is_column(vector: Any, table: pd.DataFrame, name: str) -> bool:
 
 
 def values_by_row(
-    data: SurvivalData, table: pd.DataFrame | None, groups: Any, name: str
+    data: SurvivalData, table: pd.DataFrame | None, groups: object, name: str
 ) -> pd.Series:
-    """Read the option of this `name`: a column of the caller's table, or a value for each row."""
+    """Return an option's value for each fitted row. It is given as a column's name or a vector."""
     if isinstance(groups, str):
         if table is None:
             raise NPHError("This model no longer has the whole table. Pass groups as an array.")
@@ -129,7 +131,7 @@ def values_by_row(
     return tidy(values, name)
 
 
-def read_params(params: Any, names: list[str]) -> Array:
+def read_params(params: object, names: list[str]) -> Array:
     if isinstance(params, Mapping):
         params = pd.Series(params)
     if isinstance(params, pd.Series) and params.index.inferred_type == "string":

@@ -1,4 +1,4 @@
-"""Failure indicators and follow-up times."""
+"""Read failure indicators from a status column, and merge times that differ only by rounding."""
 
 import re
 
@@ -26,10 +26,10 @@ def _key(value: object) -> object:
 
 
 def status_coding(kept: pd.Series, whole: pd.Series, name: str) -> str:
-    """Find how the status of the `kept` rows is coded.
+    """Return the coding of the status in the `kept` rows: "0/1", "1/2" or "words".
 
-    That is judged on the `whole` column: rows with only 1 left in them mean one thing under 0/1
-    and the opposite under 1/2.
+    The `whole` column decides whether it is 1/2, because a subset that contains only 1 means
+    failure under 0/1 coding and censoring under 1/2 coding.
     """
     everywhere = set(map(_key, whole.dropna().unique().tolist()))
     if 2 in everywhere and everywhere <= {1, 2}:
@@ -42,18 +42,18 @@ def status_coding(kept: pd.Series, whole: pd.Series, name: str) -> str:
 
 
 def failures(status: pd.Series, coding: str, name: str) -> Array:
-    """Give the failure indicator of a status with no missing value."""
-    (codes, found), meanings = pd.factorize(status), _CODINGS[coding]
-    if strangers := [value for value in found.tolist() if _key(value) not in meanings]:
+    """Return the failure indicator for a status that has no missing values."""
+    (codes, distinct), meanings = pd.factorize(status), _CODINGS[coding]
+    if unknown_codes := [value for value in distinct.tolist() if _key(value) not in meanings]:
         raise NPHError(
-            f"The status {name} holds {listing(strangers)}, but the model was fitted to "
+            f"The status {name} holds {listing(unknown_codes)}, but the model was fitted to "
             f"{listing(meanings)}. Code it in the same way."
         )
-    return np.array([meanings[_key(value)] for value in found.tolist()], dtype=bool)[codes]
+    return np.array([meanings[_key(value)] for value in distinct.tolist()], dtype=bool)[codes]
 
 
 def failure_rule(status: pd.Series, coding: str, name: str) -> str:
-    """Say which values are failures, and refuse a status that has none."""
+    """Return text such as "status = 1" that defines a failure. Raise if no row fails."""
     values = [plain_level(value) for value in status.unique().tolist()]
     failing = sorted(str(value) for value in values if _CODINGS[coding][_key(value)])
     if not failing:
@@ -67,7 +67,10 @@ def _holds_dates(status: pd.Series) -> bool:
 
 
 def _unknown_coding(status: pd.Series, name: str) -> NPHError:
-    """Give the values and their counts. A wrong guess at the failure would reverse every effect."""
+    """Return the error for a status with an unknown coding, listing its values and their counts.
+
+    A failure code is suggested only if it is certain, since a wrong one would reverse every effect.
+    """
     if _holds_dates(status):
         return NPHError(
             f"The status {name} holds dates. If a row has one just when it failed, write "
@@ -97,15 +100,15 @@ def _unknown_coding(status: pd.Series, name: str) -> NPHError:
 def merge_rounding(times: Array) -> Array:
     """Replace times that are equal but for rounding by the smallest of them."""
     ordered = np.sort(times)
-    gaps = np.diff(ordered)
-    close = np.flatnonzero((gaps > 0) & (gaps <= TIED * ordered[1:]))
+    steps = np.diff(ordered)
+    close = np.flatnonzero((steps > 0) & (steps <= TIED * ordered[1:]))
     if not len(close):
         return times
     lower, upper = ordered[close], ordered[close + 1]
     opens = np.append(True, lower[1:] != upper[:-1])
     chain = np.cumsum(opens) - 1
     smallest, largest = lower[opens][chain], upper[np.append(opens[1:], True)][chain]
-    # A long chain of close times is a fine clock, not rounding.
+    # A long chain of close times means that time is finely measured, and is not rounding error.
     rounding = largest - smallest <= 2 * TIED * largest
     position = pd.Index(upper[rounding]).get_indexer(times)
     merged = times.copy()

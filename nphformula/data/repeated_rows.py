@@ -1,4 +1,4 @@
-"""Warnings that a subject may be counted twice."""
+"""Data checks that warn if a subject may be counted more than once."""
 
 import re
 from collections.abc import Collection
@@ -21,7 +21,7 @@ _SUBJECT = re.compile(
     r"(u?subj(ect)?|pat(ient)?|person|participant|individual)(id|no|nr|num|number)?"
     r"|(p|pt|e|s|case|record|indiv)?id|ptno|mrn"
 )
-MOST_ROWS_EACH = 20  # A column whose values repeat more than this, on average, is no subject's id.
+MOST_ROWS_EACH = 20  # A column with more rows per value, on average, is not a subject id.
 
 
 def _is_group(name: str) -> bool:
@@ -29,14 +29,14 @@ def _is_group(name: str) -> bool:
 
 
 def _overlaps(data: SurvivalData, unit: Array) -> Array:
-    """Give the rows whose unit is at risk in their stratum already."""
+    """Return the rows that start while their unit is already at risk in the same stratum."""
     entry = np.full(len(data), -1.0) if data.entry is None else data.entry
     within = paired(unit, data.stratum, int(data.stratum.max()) + 1)
     return overlapping_rows(within, entry, data.stop)
 
 
 def warn_of_subjects(data: SurvivalData, ids: pd.Series, name: str) -> None:
-    """Catch a subject who is at risk twice at once. `ids` are the values of the id `name`."""
+    """Warn if a subject's rows overlap in time. `ids` are the values of the id column `name`."""
     # Gap times and paired organs all start at 0, and a robust fit allows for them.
     if data.id is None or (data.entry is None and data.needs_robust):
         return
@@ -50,16 +50,16 @@ def warn_of_subjects(data: SurvivalData, ids: pd.Series, name: str) -> None:
 
 
 def warn_of_clusters(data: SurvivalData, ids: pd.Series, name: str) -> None:
-    """Catch clusters that part a subject, or that may be subjects who are at risk twice at once."""
+    """Warn if a subject is in several clusters or, without ids, if a cluster's rows overlap."""
     cluster = data.cluster
     assert cluster is not None
     if data.id is not None:
-        parted = int((pd.Series(cluster).groupby(data.id).nunique() > 1).sum())
-        if parted:
+        divided = int((pd.Series(cluster).groupby(data.id).nunique() > 1).sum())
+        if divided:
             warn(
-                f"The rows of {counted(parted, 'subject')} are in several clusters of {name}, "
-                "which errors and folds take as independent. Give each subject one cluster. If "
-                "ids are used again in each cluster, make them unique."
+                f"The rows of {counted(divided, 'subject')} are in several clusters of {name}, "
+                "which standard errors and cross-validation treat as independent. Give each "
+                "subject one cluster. If ids are used again in each cluster, make them unique."
             )
         return
     if data.entry is None or _is_group(name):
@@ -76,17 +76,23 @@ def warn_of_clusters(data: SurvivalData, ids: pd.Series, name: str) -> None:
 
 
 def _hold_several_subjects(data: SurvivalData, cluster: Array) -> bool:
-    """Whether clusters tend to open with three rows or more, and to go on after a failure."""
+    """Return whether the clusters look like groups of subjects, and not single subjects.
+
+    They do if they start with three or more rows on average, and most continue after a failure.
+    """
     rows = pd.DataFrame({"entry": data.entry, "stop": data.stop}).groupby(cluster)
     opens = data.entry == rows["entry"].transform("min").to_numpy()
     outlived = data.failed & (data.stop < rows["stop"].transform("max").to_numpy())
     return opens.sum() >= 3 * rows.ngroups and 2 * len(np.unique(cluster[outlived])) > rows.ngroups
 
 
-def doubt_of_repeats(data: SurvivalData, table: pd.DataFrame, used: Collection[str]) -> str | None:
-    """Describe an unused column that is named as a subject's id, and repeats from the start.
+def repeated_subjects_message(
+    data: SurvivalData, table: pd.DataFrame, used: Collection[str]
+) -> str | None:
+    """Return a warning if an unused id column repeats among the rows that start at time 0.
 
-    Only the fit can say so, since it may yet be given the subjects as its groups.
+    The warning is left for `fit` to issue, because `fit` may yet be given the subjects as its
+    groups.
     """
     if data.independent is not None:
         return None
@@ -106,15 +112,17 @@ def doubt_of_repeats(data: SurvivalData, table: pd.DataFrame, used: Collection[s
         if not pd.api.types.is_hashable(next(iter(ids), None)) or ids.is_unique:
             continue
         keys = pd.DataFrame({"id": ids, "stratum": data.stratum[opens]})
-        sites = [one for one in table.columns.drop_duplicates(keep=False) if _is_group(one)]
-        keys = keys.assign(**{f"_{one}": table[one].take(rows).array for one in sites})
+        sites = [
+            column for column in table.columns.drop_duplicates(keep=False) if _is_group(column)
+        ]
+        keys = keys.assign(**{f"_{column}": table[column].take(rows).array for column in sites})
         known = ids.notna() & (ids.astype(str).str.strip() != "")
         repeated = ids[keys.duplicated() & known].nunique()
         if repeated and ids.nunique() * MOST_ROWS_EACH >= len(ids):
             endpoints = "PARAMCD" if "PARAMCD" in table else "endpoint"
             return (
                 f"{name} has {counted(repeated, 'value')} in several rows that start at time 0. If "
-                "it names the subjects, they are counted more than once, and the errors are too "
-                f"small. Keep the rows of one {endpoints}, or add cluster({name})."
+                "it names the subjects, they are counted more than once, and the standard errors "
+                f"are too small. Keep the rows of one {endpoints}, or add cluster({name})."
             )
     return None

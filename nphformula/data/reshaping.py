@@ -1,9 +1,9 @@
-"""Derive one model from another: with other shapes, or on other rows."""
+"""Derive one model from another, with other shapes over time, other terms or other rows."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,12 @@ from ..formula.text import split
 from .cox_model import CoxModel
 from .model_frame import checked_scale, description_of, time_scale_of
 from .specification import Specification, Strata, columns_of
-from .term_names import find_terms, plain_name, shapes_in_use
+from .term_names import find_terms, shapes_in_use, term_factors
 
 
-def read_shapes(spec: Specification, shapes: Any, context: dict[str, Any]) -> dict[str, Recipe]:
+def read_shapes(
+    spec: Specification, shapes: object, context: dict[str, object]
+) -> dict[str, Recipe]:
     if not isinstance(shapes, Mapping):
         raise NPHError('Give shapes by covariate, as in {"x": "log(t)"}.')
     for name, value in spec.context.items():
@@ -38,15 +40,19 @@ def read_shapes(spec: Specification, shapes: Any, context: dict[str, Any]) -> di
 
 
 def _names_for(
-    spec: Specification, shapes: Mapping[str, Recipe], context: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Let new shapes see the caller's names as they are now, and the rest as they were."""
+    spec: Specification, shapes: Mapping[str, Recipe], context: Mapping[str, object]
+) -> dict[str, object]:
+    """Return the caller's variables for a model that is given new `shapes`.
+
+    The new shapes see the variables' current values. The other terms keep the values that they had
+    when the model was made.
+    """
 
     kept = [part for name, old in shapes_in_use(spec).items() if name not in shapes for part in old]
     before = _words([*kept, *spec.coding.variables]) & spec.context.keys()
     for name in before & _words(part for recipe in shapes.values() for part in recipe):
         now, then = context.get(name, spec.context[name]), spec.context[name]
-        if now is not then and not np.array_equal(now, then):
+        if now is not then and not np.array_equal(cast(Array, now), cast(Array, then)):
             raise NPHError(
                 f"{name} has changed since the model was made, and another term still uses it. "
                 "Give the new value another name."
@@ -63,11 +69,11 @@ def _words(texts: Iterable[str]) -> set[str]:
 
 
 def _formula_of(
-    spec: Specification, terms: list[str], names: Mapping[str, Any], columns: Iterable[str] = ()
+    spec: Specification, terms: list[str], names: Mapping[str, object], columns: Iterable[str] = ()
 ) -> Formula:
-    """Read terms of the model's own covariates, which keep the meaning that they had.
+    """Parse `terms`, in which the model's variables keep the meaning that they had.
 
-    They may use further `columns`.
+    The terms may also use the further data `columns`.
     """
     factors = {text: variable.expression for text, variable in spec.coding.variables.items()}
     formula = Formula(spec.formula, spec.stop, None, spec.entry, factors=factors)
@@ -77,8 +83,8 @@ def _formula_of(
 
 
 def _coding_of(formula: Formula, frame: pd.DataFrame) -> tuple[Coding, list[Term]]:
-    """Code the terms as they are written, withholding the margins that they would bring."""
-    with recorded_warnings(silent=True):  # Those on the covariates have been given already.
+    """Code exactly the terms that are written. Also return the margins that this withholds."""
+    with recorded_warnings(silent=True):  # Warnings on the covariates were issued before.
         coding = Coding.learn(formula, frame)
         if margins := [term for term, _ in coding.terms if term not in formula.terms]:
             formula.withheld = margins
@@ -91,11 +97,12 @@ def _text_of(spec: Specification, written: list[str], formula: Formula) -> str:
     return f"{split(spec.formula, '~')[0]} ~ {' + '.join([right, *spec.specials])}"
 
 
-def _coding_as_before(formula: Formula, model: CoxModel, changed: Iterable[str]) -> Coding:
-    """Code the terms with the covariates that they had, withholding any margins that they bring."""
+def _coding_as_before(formula: Formula, model: CoxModel, changed: Sequence[str]) -> Coding:
+    """Code the terms with the model's existing covariates, or raise an error if they change."""
     spec, (coding, margins) = model.spec, _coding_of(formula, model.data.frame)
     # Without its constant part, a main effect would depend on the other factor's reference level.
-    lost = {frozenset(term) for term in margins} & {frozenset(_factors(spec, n)) for n in changed}
+    factors = term_factors(spec) if margins else {}
+    lost = any(set(term) == set(factors[name]) for term in margins for name in changed)
     if lost or [c.key for c in coding.covariates] != [c.key for c in spec.coding.covariates]:
         raise NPHError(
             f"Giving {' and '.join(changed)} a shape would change how an interaction with a factor "
@@ -104,19 +111,14 @@ def _coding_as_before(formula: Formula, model: CoxModel, changed: Iterable[str])
     return replace(spec.coding, terms=coding.terms)
 
 
-def _factors(spec: Specification, name: str) -> Term:
-    term = next(term for term, _ in spec.coding.terms if plain_name(spec, term) == name)
-    return tuple(text for text in term if text not in spec.effects.shapes)
-
-
 def _written(recipes: Mapping[str, Recipe]) -> list[str]:
     return [term for name, recipe in recipes.items() for term in shaped_terms(name, recipe)]
 
 
 def reshaped(
-    model: CoxModel, shapes: Mapping[str, Recipe], context: Mapping[str, Any] | None = None
+    model: CoxModel, shapes: Mapping[str, Recipe], context: Mapping[str, object] | None = None
 ) -> CoxModel:
-    """Give these covariate terms new shapes."""
+    """Return the model in which the terms named in `shapes` have those shapes over time."""
     spec, in_use = model.spec, shapes_in_use(model.spec)
     written = _written({**in_use, **shapes})
     formula = _formula_of(spec, written, _names_for(spec, shapes, context or {}))
@@ -128,7 +130,8 @@ def reshaped(
     for message in raised:
         if message not in spec.warnings:
             warn(message)
-    # A warning on a shape or a term starts with it, and has been raised again if it still holds.
+    # Drop the old warnings that start with a rebuilt shape or term. Any that still hold are in
+    # `raised`.
     subjects = [f"{text} " for text in spec.effects.shapes if text not in built]
     subjects += [f"{':'.join(block.term)} has " for block in spec.effects.blocks if block.shape]
     standing = [old for old in spec.warnings if not old.startswith(tuple(subjects))]
@@ -146,7 +149,7 @@ def reshaped(
 def with_terms(
     model: CoxModel, terms: Mapping[str, Recipe], columns: Mapping[str, Array] | None = None
 ) -> CoxModel:
-    """Make the model of the same rows with other covariates, which may use new `columns`."""
+    """Return a model of the same rows with other terms, which may use new data `columns`."""
     spec, written = model.spec, _written(terms)
     formula = _formula_of(spec, written, spec.context, columns or ())
     frame = model.data.frame.assign(**columns) if columns else model.data.frame
@@ -154,7 +157,7 @@ def with_terms(
     for variable in data.coding.variables.values():
         variable.expression.record_reference_values(frame)
     scale = time_scale_of(data, spec.scale.kind) if spec.scale.kind == "informative" else spec.scale
-    with recorded_warnings(silent=True):  # Those on the shapes have been given already.
+    with recorded_warnings(silent=True):  # Warnings on the shapes were issued before.
         effects = Effects.learn(formula, data.coding, scale)
     changed = replace(
         spec,
@@ -169,7 +172,7 @@ def with_terms(
 
 
 def variable_of(model: CoxModel, text: str) -> Variable:
-    """Learn a further variable from the columns that the model has."""
+    """Return the variable that `text` defines on the model's columns, without adding it."""
     formula = _formula_of(model.spec, [text], model.spec.context)
     return _coding_of(formula, model.data.frame)[0].variables[text]
 
@@ -179,13 +182,13 @@ def with_constant_effects(model: CoxModel) -> CoxModel:
 
 
 def with_fewer_rows(model: CoxModel, kept: Array, reason: str) -> CoxModel:
-    """Make the model that the door would have, had it dropped the other rows for this reason."""
+    """Return the model that `read_model` would give if it had dropped the rows not `kept`."""
     spec, description = model.spec, model.spec.description
     data = model.data.reweighted(kept.astype(float))
     if not data.failed.any():
         raise NPHError(f"There are no failures after dropping the rows {reason}.")
     formula = _formula_of(spec, _written(shapes_in_use(spec)), spec.context)
-    with recorded_warnings(silent=True):  # They have been given for all the rows.
+    with recorded_warnings(silent=True):  # These warnings were issued for the full data.
         _coding_as_before(formula, model, [])
         strata, stratum = Strata.learn(spec.strata.expressions, data.frame, data.labels)
         data = replace(data, stratum=stratum, coding=Coding.learn(formula, data.frame))
@@ -201,7 +204,10 @@ def with_fewer_rows(model: CoxModel, kept: Array, reason: str) -> CoxModel:
 
 
 def reweighted(model: CoxModel, factors: Array) -> CoxModel:
-    """Multiply each row's weight. The time scale follows, and the shapes stay as they are."""
+    """Return the model with each weight multiplied by a factor.
+
+    The time scale is computed again, but the shapes keep their knots and changepoints.
+    """
     spec = model.spec
     data = model.data.reweighted(factors)
     if not data.failed.any():

@@ -1,8 +1,7 @@
-"""Everything about a model that is not a row of its data."""
+"""The specification of a model: everything about it except the rows of its data."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,20 +16,26 @@ from ..formula.interpreter import Expression
 from ..formula.levels import Level, find_levels, level_codes
 from ..formula.timescale import TimeScale
 
+CORRECT_OR_REMOVE = "Correct or remove those rows."
+
 
 @dataclass(frozen=True)
 class Strata:
-    """The expressions that define strata, their levels, and each stratum's level of each."""
+    """The strata of a model.
+
+    `expressions` define the strata, and `levels` lists the levels of each expression. `table` has a
+    row for each stratum, which holds its level code for each expression.
+    """
 
     expressions: list[Expression]
-    levels: list[list[Any]]
+    levels: list[list[Level]]
     table: Array
 
     @classmethod
     def learn(
         cls, expressions: list[Expression], frame: pd.DataFrame, labels: pd.Index
     ) -> tuple["Strata", Array]:
-        """Find the strata of these rows, and number each row's."""
+        """Return the strata that occur in `frame`, and the stratum number of each row."""
         if not expressions:
             return cls([], [], np.zeros((1, 0), dtype=int)), np.zeros(len(frame), dtype=np.int32)
         levels = [find_levels(part.series(frame), part.text) for part in expressions]
@@ -45,11 +50,12 @@ class Strata:
     def __len__(self) -> int:
         return len(self.table)
 
-    def labels(self) -> list[Any]:
+    def labels(self) -> list[Level | tuple[Level, ...]]:
         rows = [tuple(self.levels[j][code] for j, code in enumerate(row)) for row in self.table]
         return [row[0] if len(row) == 1 else row for row in rows]
 
     def codes(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
+        """Return the stratum number of each new row. A stratum that was not fitted is an error."""
         if not self.expressions:
             return np.zeros(len(frame), dtype=np.int32)
         codes = _level_table(self.expressions, self.levels, frame, labels)
@@ -62,7 +68,7 @@ class Strata:
 
 
 def _level_table(
-    expressions: list[Expression], levels: list[list[Any]], frame: pd.DataFrame, labels: pd.Index
+    expressions: list[Expression], levels: list[list[Level]], frame: pd.DataFrame, labels: pd.Index
 ) -> Array:
     columns = []
     for expression, known in zip(expressions, levels, strict=True):
@@ -72,17 +78,19 @@ def _level_table(
     return np.column_stack(columns)
 
 
-def in_role(expression: Expression, role: str) -> str:
-    return f"The {role}" if expression.text == role else f"The {role} {expression.text}"
+def component_name(expression: Expression, component: str) -> str:
+    """Return the opening words of a message about a component, such as "The weight w"."""
+    return (
+        f"The {component}" if expression.text == component else f"The {component} {expression.text}"
+    )
 
 
 def finite_numbers(
-    expression: Expression, frame: pd.DataFrame, labels: pd.Index, role: str
+    expression: Expression, frame: pd.DataFrame, labels: pd.Index, component: str
 ) -> Array:
-    name = in_role(expression, role)
+    name = component_name(expression, component)
     values = as_numbers(expression.series(frame), name)
-    cure = "Correct or remove those rows."
-    refuse_rows(~np.isfinite(values), labels, f"{name} is infinite or undefined", cure)
+    refuse_rows(~np.isfinite(values), labels, f"{name} is infinite or undefined", CORRECT_OR_REMOVE)
     return values
 
 
@@ -95,7 +103,7 @@ def total_offset(offsets: list[Expression], frame: pd.DataFrame, labels: pd.Inde
 
 @dataclass(frozen=True)
 class Description:
-    """What the summary says of the rows."""
+    """Counts and other facts about the fitted rows, which are kept if the rows are removed."""
 
     rows: int
     failures: int
@@ -116,16 +124,17 @@ class Description:
         return self.failures if self.sampling_weights else self.failure_weight
 
     def penalty_per_coefficient(self, criterion: str) -> float:
-        """Give what "aic" or "bic" charges for a coefficient."""
+        """Return the penalty for one coefficient: 2 for "aic", and log(events) for "bic"."""
         return 2.0 if criterion == "aic" else float(np.log(self.events))
 
 
 @dataclass(frozen=True)
 class Search:
-    """A search of the data for the "shapes" or the "changepoints" of some terms.
+    """A record of a data-driven search that chose part of the model.
 
-    One among "candidates" ranked the shapes that it was given. One for "forms" has data columns as
-    its `terms`.
+    `kind` is "shapes" or "changepoints" for a search of the effects of `terms` over time, and
+    "candidates" for a ranking of shapes that the user supplied. It is "forms" for a search of
+    functional forms, whose `terms` are data columns.
     """
 
     kind: str
@@ -135,11 +144,12 @@ class Search:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is needed, besides the times, to read the outcome of new rows as the fit's was read.
+    """How the status, weights and clusters were read, so that new data can be read alike.
 
-    `coding` is the rule for `data.outcome.failures`, or None if no status was given. An expression
-    is None too if it uses a function or a vector of the caller's, which a fit does not keep.
-    The roles in `computed` came as vectors, which need not be the columns whose names they bear.
+    `coding` is the status coding for `data.outcome.failures`, or None if no status was given. An
+    expression is None if it was not given, or if it uses a function or vector of the caller's,
+    which a fit does not keep. `computed` names the components that were passed as vectors, and so
+    may differ from the data columns that have their names.
     """
 
     coding: str | None
@@ -153,10 +163,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class FitOptions:
-    """What `fit` was given, which holds for every later fit of the results' model.
+    """The arguments of `fit`, which also apply to every later refit of the same model.
 
-    `robust` is None if the data is to decide. The clusters are `grouped` if they came from `fit`,
-    and not from the formula.
+    `robust` is None if the choice of covariance follows from the data. `grouped` is true if the
+    clusters came from `fit`, and not from the formula.
     """
 
     robust: bool | None = None
@@ -168,15 +178,19 @@ class FitOptions:
 class Specification:
     """A model, with the state needed to code new rows and to evaluate beta(t) at new times.
 
-    After a search for forms, `rejected_curves` has a spline for each covariate that was left as a
-    line or a logarithm. They have no coefficients here. The fit behind the intervals has them.
+    `not_replayable` lists the expressions that cannot be applied to new data, because a row's value
+    depends on the other rows.
+
+    After a search for functional forms, `rejected_curves` has a spline for each covariate that was
+    left linear or logarithmic. These splines have no coefficients in this model, but they do in the
+    larger fit from which post-selection intervals are computed.
 
     New data is checked against the `ranges` of the numeric columns, and the codes in `statuses`.
     """
 
     formula: str
     specials: list[str]
-    context: dict[str, Any]
+    context: dict[str, object]
     entry: Expression | None
     stop: Expression
     strata: Strata
@@ -197,17 +211,17 @@ class Specification:
 
     @property
     def searched(self) -> list[str]:
-        """The terms whose shapes the data chose."""
-        return [term for one in self.searches if one.kind != "forms" for term in one.terms]
+        """The terms whose shapes over time were chosen by a search."""
+        return [term for search in self.searches if search.kind != "forms" for term in search.terms]
 
     @property
     def chosen_forms(self) -> list[str]:
-        """The data columns whose forms the data chose."""
-        return [name for one in self.searches if one.kind == "forms" for name in one.terms]
+        """The data columns whose functional forms were chosen by a search."""
+        return [name for search in self.searches if search.kind == "forms" for name in search.terms]
 
     @cached_property
     def wider_coding(self) -> Coding:
-        """The covariates, followed by the curved parts of `rejected_curves`."""
+        """The coding with the nonlinear columns of `rejected_curves` after the covariates."""
         if not self.rejected_curves:
             return self.coding
         variables, covariates = dict(self.coding.variables), list(self.coding.covariates)
@@ -234,6 +248,7 @@ class Specification:
             raise NPHError(f"The model has no covariates, so there is no {what}.")
 
     def require_replayable(self) -> None:
+        """Raise an error if some predictor cannot be applied to new data."""
         if self.not_replayable:
             raise NPHError(
                 f"{self.not_replayable[0]} gives a row a value that depends on the other rows, so "
@@ -243,7 +258,7 @@ class Specification:
 
     @property
     def predictors(self) -> list[Expression]:
-        """The expressions that a new subject must give values to."""
+        """The expressions of the covariates, strata and offsets, which a prediction needs."""
         covariates = [variable.expression for variable in self.coding.variables.values()]
         return [*covariates, *self.strata.expressions, *self.offsets]
 
@@ -253,25 +268,35 @@ class Specification:
 
     @property
     def last_given(self) -> dict[str, Expression]:
-        """The last of the offsets and of the strata, where an option's vector would be."""
+        """The last offset and the last stratum expression, by component.
+
+        If `offset=` or `strata=` was passed as a vector, this is its expression.
+        """
         parts = {"offset": self.offsets, "strata": self.strata.expressions}
-        return {role: own[-1] for role, own in parts.items() if own}
+        return {
+            component: expressions[-1] for component, expressions in parts.items() if expressions
+        }
 
     @property
     def computed(self) -> tuple[str, ...]:
+        """The components that were passed as vectors, and may differ from the data's columns."""
         return self.outcome.computed if self.outcome else ()
 
 
-def warn_of_column_read_for_vector(role: str, column: str) -> str:
-    """Say that a new column is read in the place of a vector, with which it shares a name."""
-    word = {"stop": "times", "entry": "entry times"}.get(role, role)
-    cure = f"Pass {role}=" if role in ("status", "weights") else "Fit with a column"
+def warn_of_column_read_for_vector(component: str, column: str) -> str:
+    """Warn that a new column is used because it has the name of a vector that was fitted.
+
+    The warning's text is returned, for use as a note.
+    """
+    word = {"stop": "times", "entry": "entry times"}.get(component, component)
+    advice = f"Pass {component}=" if component in ("status", "weights") else "Fit with a column"
     warn(
         note := f"The fit was given its {word} as a vector, and the new column {column!r} is read "
-        f"in its place. That is wrong if the vector was recoded or rescaled. {cure} to be sure."
+        f"in its place. That is wrong if the vector was recoded or rescaled. {advice} to be sure."
     )
     return note
 
 
 def columns_of(expressions: list[Expression]) -> list[str]:
+    """Return the names of the data columns that the expressions use, without repeats."""
     return list(dict.fromkeys(name for part in expressions for name in part.columns.values()))

@@ -1,4 +1,4 @@
-"""The rows that a model is fitted to, and what follows from them whatever the shapes."""
+"""The rows that a model is fitted to, and the quantities that depend on those rows alone."""
 
 import hashlib
 from dataclasses import dataclass, field, fields, replace
@@ -20,13 +20,13 @@ from . import histories
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SurvivalData:
-    """Checked rows in the caller's order, with the caller's `labels`.
+    """The checked rows of a model, in the caller's order and with the caller's row `labels`.
 
     `frame` holds the columns that covariates, strata and offsets are made from, and `coding` makes
-    the covariates. Models that differ only in their shapes share one of these, so that the rows
-    are sorted once.
+    the covariates. Models that differ only in their shapes over time share one of these objects, so
+    that the rows are sorted only once.
 
-    `cluster` and `id` number each row's cluster and subject, where the caller gave those.
+    `cluster` and `id` number each row's cluster and subject, if the caller gave those.
     """
 
     frame: pd.DataFrame
@@ -38,7 +38,7 @@ class SurvivalData:
     weights: Array
     offset: Array
     cluster: Array | None
-    positions: Array  # Of each row among those that the caller passed.
+    positions: Array  # The position of each row in the table that the caller passed.
     competing: Array | None = None  # In a Fine-Gray model, the rows that fail of other causes.
     id: Array | None = None
     coding: Coding = field(default_factory=lambda: Coding({}, [], []))
@@ -48,16 +48,16 @@ class SurvivalData:
         return len(self.stop)
 
     def __getstate__(self) -> dict[str, object]:
-        return {f.name: getattr(self, f.name) for f in fields(self)}  # The rest is soon rebuilt.
+        return {f.name: getattr(self, f.name) for f in fields(self)}  # Caches are not pickled.
 
     @cached_property
     def z(self) -> Array:
-        """The covariates, a row for each row."""
+        """The model matrix, with a column for each covariate."""
         return self.coding.matrix(self.frame, self.labels)
 
     @property
     def ended(self) -> Array:
-        """The rows that fail of any cause."""
+        """A mask of the rows that end in a failure of any cause."""
         return self.failed if self.competing is None else self.failed | self.competing
 
     @cached_property
@@ -98,22 +98,22 @@ class SurvivalData:
 
     @cached_property
     def without_failures(self) -> Array:
-        """Give the combinations of covariates, as columns, that are the same in every failure.
+        """A matrix whose columns are the combinations of covariates equal in all failures.
 
-        A level with no failures is one, in any coding. Its coefficient is infinite, but the
-        likelihood has a limit, in which the other coefficients are finite.
+        A factor level with no failures gives such a combination, in any coding. Its coefficient is
+        infinite, but the likelihood has a limit, in which the other coefficients are finite.
         """
         scale = np.ptp(self.z, axis=0)
         scale[scale == 0] = 1
         z = self.z[self.failed] / scale
         z -= z.mean(axis=0)
         values, vectors = np.linalg.eigh(z.T @ z)
-        found = vectors[:, values <= 1e-13 * values.max(initial=0)]
-        return found * (np.abs(found) > 1e-6) / scale[:, None]
+        constant = vectors[:, values <= 1e-13 * values.max(initial=0)]
+        return constant * (np.abs(constant) > 1e-6) / scale[:, None]
 
     @cached_property
     def null(self) -> Moments:
-        """The risk sets at beta = 0."""
+        """The moments of the covariates in each risk set, at beta = 0."""
         basis = Basis(self.times, np.ones((len(self.times), 1)))
         return Moments(
             self.risk_sets, basis, np.zeros((1, self.z.shape[1])), self.efron, direct=False
@@ -135,26 +135,33 @@ class SurvivalData:
 
     @property
     def needs_robust(self) -> bool:
-        """As in R, a subject's rows are taken as independent unless some subject fails twice."""
+        """Whether the data call for the sandwich covariance.
+
+        They do if there are clusters or sampling weights or, as in R, if some subject fails twice.
+        """
         repeats = self.id is not None and np.bincount(self.id, self.failed).max() > 1
         return self.cluster is not None or self.has_sampling_weights or bool(repeats)
 
     def with_clusters(self, cluster: Array | None) -> "SurvivalData":
-        made = replace(self, cluster=cluster)
+        clustered = replace(self, cluster=cluster)
         unchanged = vars(self).keys() & {"z", "times", "risk_sets", "mean", "null"}
-        vars(made).update({name: vars(self)[name] for name in unchanged})
-        return made
+        vars(clustered).update({name: vars(self)[name] for name in unchanged})
+        return clustered
 
     @cached_property
     def independent(self) -> Array | None:
-        """Each row's cluster, or else its subject. It is None if every row stands alone."""
+        """Each row's independent unit: its cluster, or else its subject. None if rows are units."""
         if self.cluster is not None or self.id is None:
             return self.cluster
         return self.id if np.bincount(self.id).max() > 1 else None
 
     @cached_property
     def subject(self) -> Array | None:
-        """Each row's subject, if known. Clusters are subjects if none has rows that overlap."""
+        """Each row's subject, or None if the subjects are unknown.
+
+        Without ids, clusters of start-stop rows count as subjects if no rows overlap within a
+        cluster.
+        """
         if self.id is not None or self.entry is None or self.cluster is None:
             return self.id
         overlaps = histories.overlapping_rows(self.cluster, self.entry, self.stop)
@@ -162,7 +169,11 @@ class SurvivalData:
 
     @cached_property
     def has_recurrences(self) -> bool:
-        """Whether some subject fails more than once. Parallel strata each have their own event."""
+        """Whether some subject fails more than once.
+
+        If subjects are at risk in several strata at once, each stratum is a different type of
+        event, and only repeated failures within a stratum count.
+        """
         if self.subject is None:
             return self.entry is not None and histories.seem_to_recur(
                 self.entry, self.stop, self.failed
@@ -173,10 +184,11 @@ class SurvivalData:
         return not pd.Index(failures).is_unique
 
     def joins(self, *further: Array) -> tuple[Array, Array]:
-        """Mark the rows that start where a row of their subject stops; and those that only
-        continue it, as it is censored and has the same covariates and any `further` values.
+        """Return two masks of the rows that follow on from an earlier row of their subject.
 
-        Where subjects are unknown, any row of the same cluster may be that earlier row.
+        The first marks the rows that start when an earlier row stops. The second marks those that
+        merely continue it: the earlier row is censored, and has the same covariates and `further`
+        values. If the subjects are unknown, any row of the same cluster may be the earlier row.
         """
         if self.entry is None:
             return np.zeros(len(self), dtype=bool), np.zeros(len(self), dtype=bool)
@@ -190,7 +202,7 @@ class SurvivalData:
 
     @property
     def looks_split(self) -> bool:
-        """Whether most late entries are where some row stopped, as when subjects have several."""
+        """Whether nearly all late entries are at a stop time, as when follow-up has been split."""
         late = np.empty(0) if self.entry is None else self.entry[self.entry > 0]
         return bool(len(late) and np.isin(late, self.stop).mean() > 0.95)
 
@@ -209,12 +221,12 @@ class SurvivalData:
         return replace(self.take(kept), weights=self.weights[kept] * factors[kept])
 
     def row_hashes(self, *extra: Array) -> Array:
-        """Hash what each row contributes to a risk set, and any `extra` columns."""
+        """Return a hash of each row's times, status and weight, and of any `extra` columns."""
         entry = np.full(len(self), -1.0) if self.entry is None else self.entry
         competing = [self.competing] if self.competing is not None and self.competing.any() else []
-        columns = (entry, self.stop, self.failed, self.weights, *competing, *extra)
-        table = pd.DataFrame(dict(enumerate(columns)), copy=False)
-        return pd.util.hash_pandas_object(table, index=False).to_numpy()
+        return histories.exact_row_hashes(
+            entry, self.stop, self.failed, self.weights, *competing, *extra
+        )
 
     @cached_property
     def fingerprint(self) -> str:

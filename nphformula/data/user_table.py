@@ -1,11 +1,12 @@
-"""Any supported table as a pandas frame, and any vector lined up with its rows."""
+"""Convert any supported table to a pandas frame, and align vectors with its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from ..errors import NPHError, counted
 from ..formula.columns import from_polars, matrix_as_columns, unmasked
@@ -14,7 +15,7 @@ _UNLABELLED = "nphformula.unlabelled"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Give a shallow copy with text column names, so the caller's table is never changed."""
+    """Return a shallow copy with text column names, so that the caller's table is not changed."""
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = {column.name: from_polars(column) for column in data.get_columns()}
     elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
@@ -49,11 +50,18 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def independent_frame(data: Any) -> pd.DataFrame:
-    """Give a frame that later changes to the caller's do not reach."""
+def independent_frame(data: object) -> pd.DataFrame:
+    """Return a frame that later changes to the caller's table do not affect."""
     frame = as_frame(data)
     copies_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame if copies_on_write or not isinstance(data, pd.DataFrame) else frame.copy()
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Return `name`, with as many underscores appended as make it differ from those `taken`."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def mark_unlabelled(table: pd.DataFrame) -> None:
@@ -65,19 +73,20 @@ def is_unlabelled(table: pd.DataFrame) -> bool:
     return _UNLABELLED in table.attrs
 
 
-def aligned_to(table: pd.DataFrame, values: Any, name: str) -> Any:
-    """Line up a vector with the caller's table, whether or not that had row labels."""
+def aligned_to(table: pd.DataFrame, values: object, name: str) -> ExtensionArray:
+    """Align a vector with `table`: by label if both have row labels, and otherwise by position."""
     return aligned(by_position(values) if is_unlabelled(table) else values, table.index, name)
 
 
-def by_position(values: Any) -> Any:
+def by_position(values: object) -> object:
+    """Remove the row labels from a Series or frame, so that it is aligned by position."""
     return (
         values.to_numpy() if isinstance(values, pd.DataFrame) else getattr(values, "array", values)
     )
 
 
-def aligned(values: Any, index: pd.Index, name: str) -> Any:
-    """Line up a vector with the data: a Series by its labels, anything else by position."""
+def aligned(values: object, index: pd.Index, name: str) -> ExtensionArray:
+    """Align a vector with `index`: a Series by its labels, and anything else by position."""
     values = unmasked(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]

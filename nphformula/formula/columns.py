@@ -213,15 +213,17 @@ def numbers_as_text(column: pd.Series, name: str, could_be_factor: bool = True) 
         option = "convert_categoricals=False if it is Stata's"
     elif culprit != culprit.lstrip():
         option = "skipinitialspace=True, for the space before the value"
-    cure = f"; or write C({name}) if it is a factor" if could_be_factor else ""
+    advice = f"; or write C({name}) if it is a factor" if could_be_factor else ""
     return (
         f"{name} holds numbers read as text, such as {culprit!r}. Convert the column, or read "
-        f"the file with {option}{cure}."
+        f"the file with {option}{advice}."
     )
 
 
-def refuse_rows(bad: Array, labels: pd.Index, fault: str, cure: str) -> None:
+def refuse_rows(bad: Array, labels: pd.Index, fault: str, advice: str) -> None:
     """Raise an error if any row is `bad`, with the number of such rows and the first label."""
     if bad.any():
         first = listing(labels[[int(bad.argmax())]])
-        raise NPHError(f"{fault} in {counted(int(bad.sum()), 'row')}, first in row {first}. {cure}")
+        raise NPHError(
+            f"{fault} in {counted(int(bad.sum()), 'row')}, first in row {first}. {advice}"
+        )

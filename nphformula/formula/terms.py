@@ -229,12 +229,14 @@ class Expander:
         text = self._spell(node)
         leaves = [factor for factor in self._leaves(node) if factor != "."]
         if leaves and all(map(self._is_time, leaves)) and _symbol(node) != ":":
-            cure = f"Write x:I({text})."
+            advice = f"Write x:I({text})."
         elif leaves and not any(map(self._is_time, leaves)) and ":" not in text:
-            cure = f"Write I({text})."
+            advice = f"Write I({text})."
         else:
-            cure = "Put arithmetic inside I(...), as in x:I(1 - t) or x:I(1 / t)."
-        return NPHError(f"In a formula, {text} is not arithmetic: operators combine terms. {cure}")
+            advice = "Put arithmetic inside I(...), as in x:I(1 - t) or x:I(1 / t)."
+        return NPHError(
+            f"In a formula, {text} is not arithmetic: operators combine terms. {advice}"
+        )
 
 
 def _is_sign(piece: str, previous: str) -> bool:

@@ -1,4 +1,7 @@
-"""Write a fit to a file, and read it back."""
+"""Write a fit to a file, and read it back.
+
+A fit is saved as its state: the plain containers and arrays that `saved_format.py` defines.
+"""
 
 import dataclasses
 import io
@@ -8,9 +11,9 @@ import shutil
 import types
 import uuid
 from pathlib import Path
-from typing import Any
 
 from .._version import __version__
+from ..arguments import File
 from ..data.cox_model import CoxModel
 from ..data.new_values import ranges_of
 from ..data.specification import Specification
@@ -18,9 +21,9 @@ from ..errors import NPHError
 from ..fitting.causes import Causes
 from ..fitting.fit import Fit
 from ..formula.shapes import Computed
-from .checksum import is_damaged, sealed
+from .checksum import is_damaged, with_checksum
 from .migrations import MIGRATIONS
-from .saved_format import FORMAT_VERSION, State, plain, rich
+from .saved_format import FORMAT_VERSION, State, from_plain, to_plain
 
 
 def to_state(fit: Fit) -> State:
@@ -32,12 +35,16 @@ def to_state(fit: Fit) -> State:
         "bounds": fit.bounds,
     }
     if flexible := fit.flexible:
-        own = flexible.spec.effects, flexible.estimate, flexible.retained
-        parts["flexible"] = dict(zip(("effects", "estimate", "digest"), own, strict=True))
-    return {"format_version": FORMAT_VERSION, "written_by": __version__, **plain(parts)}
+        parts["flexible"] = {
+            "effects": flexible.spec.effects,
+            "estimate": flexible.estimate,
+            "digest": flexible.retained,
+        }
+    return {"format_version": FORMAT_VERSION, "written_by": __version__, **to_plain(parts)}
 
 
 def from_state(state: State) -> Fit:
+    """Rebuild a fit from its saved state, after migrating any earlier format."""
     version = state.get("format_version")
     if version != FORMAT_VERSION and version not in MIGRATIONS:
         raise NPHError(
@@ -46,19 +53,19 @@ def from_state(state: State) -> Fit:
         )
     for old in range(state["format_version"], FORMAT_VERSION):
         state = MIGRATIONS[old](state)
-    parts = rich(state)
+    parts = from_plain(state)
     spec, data = parts["spec"], parts["sample"]
     if data is not None:
         data = dataclasses.replace(data, coding=spec.coding, efron=spec.ties == "efron")
-        if spec.ranges is None:  # They came with format 3.
+        if spec.ranges is None:  # Formats 1 and 2 did not save the ranges.
             spec = dataclasses.replace(spec, ranges=ranges_of(spec, data.frame))
 
-    def fit_of(model: CoxModel, own: State, flexible: Fit | None = None) -> Fit:
+    def fit_of(model: CoxModel, saved: State, flexible: Fit | None = None) -> Fit:
         return Fit(
             model=model,
-            estimate=own["estimate"],
-            retained=own["digest"],
-            bounds=own.get("bounds", []),
+            estimate=saved["estimate"],
+            retained=saved["digest"],
+            bounds=saved.get("bounds", []),
             kept_flexible=flexible,
         )
 
@@ -69,8 +76,8 @@ def from_state(state: State) -> Fit:
 
 
 def without_vectors(spec: Specification) -> Specification:
-    """Drop the caller's objects that new rows cannot use, such as Z in `I(Z[:, 0])`."""
-    copied: Specification = rich(plain(dataclasses.replace(spec, context={})))
+    """Return a copy without the caller's objects that new rows cannot use, as Z in `I(Z[:, 0])`."""
+    copied: Specification = from_plain(to_plain(dataclasses.replace(spec, context={})))
     for part in copied.predictors:
         if part.text in spec.not_replayable:
             part.objects.clear()
@@ -78,9 +85,9 @@ def without_vectors(spec: Specification) -> Specification:
 
 
 class _PortablePickler(pickle.Pickler):
-    """Refuses what would open only in the process that wrote it."""
+    """A pickler that rejects functions and classes which another process could not import."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> types.NotImplementedType:
         named = isinstance(value, type | types.FunctionType) or hasattr(value, "__wrapped__")
         if named and getattr(value, "__module__", None) in ("__main__", "__mp_main__"):
             raise pickle.PicklingError("it is defined in a script or notebook")
@@ -89,18 +96,18 @@ class _PortablePickler(pickle.Pickler):
 
 def causes_to_state(causes: Causes) -> State:
     fits = [to_state(fit) for fit in causes.fits.values()]
-    return {"labels": plain(list(causes.fits)), "fits": fits, "warnings": causes.warnings}
+    return {"labels": to_plain(list(causes.fits)), "fits": fits, "warnings": causes.warnings}
 
 
 def causes_from_state(state: State) -> Causes:
-    fits = [from_state(own) for own in state["fits"]]  # Each checks the format's version.
-    return Causes(dict(zip(rich(state["labels"]), fits, strict=True)), state["warnings"])
+    fits = [from_state(saved) for saved in state["fits"]]  # Each checks the format's version.
+    return Causes(dict(zip(from_plain(state["labels"]), fits, strict=True)), state["warnings"])
 
 
 def dumps(results: object, *fits: Fit) -> bytes:
     for fit in fits:
         _check_portable(fit)
-    return sealed(pickle.dumps(results, protocol=4))
+    return with_checksum(pickle.dumps(results, protocol=4))
 
 
 def _check_portable(fit: Fit) -> None:
@@ -109,7 +116,7 @@ def _check_portable(fit: Fit) -> None:
     objects = {name: value for part in parts for name, value in part.objects.items()}
     for name, value in {**objects, **fit.spec.context}.items():
         try:
-            _PortablePickler(io.BytesIO()).dump(plain(value))
+            _PortablePickler(io.BytesIO()).dump(to_plain(value))
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise NPHError(
                 f"The formula uses {name}, which cannot be saved ({error}). Define it at the top "
@@ -117,8 +124,8 @@ def _check_portable(fit: Fit) -> None:
             ) from None
 
 
-def write_whole(path: Any, content: bytes) -> None:
-    """Write a file so that a failure leaves any earlier one untouched."""
+def write_whole(path: File, content: bytes) -> None:
+    """Write a file atomically, so that a failure leaves any earlier file untouched."""
     if hasattr(path, "write"):
         path.write(content)
         return
@@ -138,7 +145,7 @@ def write_whole(path: Any, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read_pickle(path: Any) -> Any:
+def read_pickle(path: File) -> object:
     content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
     if is_damaged(content):
         raise NPHError(f"{path} is not a saved fit, or is damaged: it does not match its checksum.")

@@ -16,7 +16,7 @@ def _head(body: bytes) -> bytes:
     return _START + len(body).to_bytes(8, "big") + hashlib.sha256(body).digest() + pickle.POP
 
 
-def sealed(body: bytes) -> bytes:
+def with_checksum(body: bytes) -> bytes:
     return _head(body) + body
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.distribution import Cell
+from ..engine.arrays import Array
 from .saved_format import TAG, State
 
 # Format 1 tagged each record with the name that its class then had.
@@ -33,20 +35,28 @@ _TAGS_OF_FORMAT_1 = {
 }
 
 
-def _retagged(value: Any) -> Any:
+def _map_dictionaries(convert: Callable[[State], State], value: Any) -> Any:
+    """Copy a saved state, applying `convert` to each dictionary in it, the innermost first."""
     if type(value) in (list, tuple):
-        return type(value)(map(_retagged, value))
+        return type(value)(_map_dictionaries(convert, item) for item in value)
     if type(value) is not dict:
         return value
-    return {
-        key: _TAGS_OF_FORMAT_1.get(item, item) if key == TAG else _retagged(item)
-        for key, item in value.items()
-    }
+    return convert({key: _map_dictionaries(convert, item) for key, item in value.items()})
+
+
+def _retagged(record: State) -> State:
+    if TAG not in record:
+        return record
+    return record | {TAG: _TAGS_OF_FORMAT_1.get(record[TAG], record[TAG])}
 
 
 def _from_format_1(old: State) -> State:
-    """Format 1 recorded a search and an infinite coefficient only in the words of its notes."""
-    state: State = _retagged(old)
+    """Convert a state of format 1 to format 2.
+
+    Format 1 recorded searches and infinite coefficients only in the text of its notes and warnings,
+    so they are recovered from that text.
+    """
+    state: State = _map_dictionaries(_retagged, old)
     spec, estimate = state["spec"], state["estimate"]
     blocks, note = spec["effects"]["blocks"], estimate.pop("selection")
     if note:
@@ -62,18 +72,19 @@ def _from_format_1(old: State) -> State:
     cut_short = " more may be infinite" in warning
     names = [name for block in blocks for name in block["names"]]
     estimate["infinite"] = np.array([cut_short or repr(name) in warning for name in names])
-    if state["cluster"] is None and state["sample"]:  # A fit that was not robust forgot them.
+    if state["cluster"] is None and state["sample"]:  # Only robust fits stored clusters.
         state["cluster"] = state["sample"]["cluster"]
     estimate["conditional_only"] = True
     return state
 
 
 def _from_format_2(old: State) -> State:
-    """Format 2 kept the arguments of `fit` with the fit, and not with its model.
+    """Convert a state of format 2 to format 3.
 
-    The keys that format 3 adds take their defaults.
+    Format 2 kept the arguments of `fit` with the fit, and format 3 keeps them with the model. The
+    keys that format 3 adds take their defaults.
     """
-    state: State = _with_scaled_round(old)
+    state: State = _map_dictionaries(_with_scaled_round, old)
     spec, estimate, rows, cluster = (
         state["spec"],
         state["estimate"],
@@ -95,25 +106,25 @@ def _from_format_2(old: State) -> State:
     return state
 
 
-def _with_scaled_round(value: Any) -> Any:
-    """Copy a state. Its expressions keep NumPy's `round`, with which they were fitted."""
-    if type(value) in (list, tuple):
-        return type(value)(map(_with_scaled_round, value))
-    if type(value) is not dict:
-        return value
-    if value.get(TAG) != "expression" or "round" in value["objects"]:
-        return {key: _with_scaled_round(item) for key, item in value.items()}
+def _with_scaled_round(record: State) -> State:
+    """Make a saved expression go on calling NumPy's `round`, with which it was fitted."""
+    if record.get(TAG) != "expression" or "round" in record["objects"]:
+        return record
     renamed = partial(re.sub, r"(?<![\w.])round\(", "_scaled_round(")
-    learned = {renamed(code): item for code, item in value["state"].items()}
-    return value | {"code": renamed(value["code"]), "state": learned}
+    learned = {renamed(code): item for code, item in record["state"].items()}
+    return record | {"code": renamed(record["code"]), "state": learned}
 
 
-def _counts_by_cell(tables: list[tuple[list[str], Any]]) -> dict[Any, Any]:
-    """Format 2 had a table for each term, with the rows and failures along its last axis."""
-    counts = {}
+def _counts_by_cell(tables: list[tuple[list[str], Array]]) -> dict[Cell, Array]:
+    """Convert format 2's counts, which were a table for each term, to counts by cell.
+
+    The last axis of each table held the numbers of rows and of failures.
+    """
+    counts: dict[Cell, Array] = {}
     for texts, table in tables:
         for levels in product(*([*range(size), slice(None)] for size in table.shape[:-1])):
-            cell = sorted(one for one in zip(texts, levels, strict=True) if isinstance(one[1], int))
+            pairs = zip(texts, levels, strict=True)
+            cell = sorted((text, level) for text, level in pairs if isinstance(level, int))
             counts[tuple(cell)] = table[levels].reshape(-1, 2).sum(axis=0)
     return counts
 

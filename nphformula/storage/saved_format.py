@@ -5,9 +5,10 @@ The tags and keys in `RECORDS` are the format. A class or an attribute can be re
 `FORMAT_VERSION` and add a migration.
 """
 
+import datetime
 import importlib
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 from ..data.distribution import Distribution
 from ..data.specification import Description, FitOptions, Outcome, Search, Specification, Strata
 from ..data.survival_data import SurvivalData
+from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.episodes import Slots
 from ..engine.smoothing import Penalty
@@ -42,7 +44,7 @@ class Record:
         self.tag, self.kind = tag, kind
         self.attributes = {key.split("=")[0]: key.split("=")[-1] for key in keys.split()}
 
-    def build(self, **saved: Any) -> Any:
+    def build(self, **saved: object) -> object:
         return self.kind(**{self.attributes[key]: value for key, value in saved.items()})
 
 
@@ -103,22 +105,23 @@ RECORDS = [
 _RECORD_OF = {record.kind: record for record in RECORDS}
 
 
-def plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
+    """Convert a value to its saved form, in which objects become tagged dictionaries."""
     kind = type(value)
     if kind in _RECORD_OF:
         record = _RECORD_OF[kind]
-        fields = {key: plain(getattr(value, name)) for key, name in record.attributes.items()}
+        fields = {key: to_plain(getattr(value, name)) for key, name in record.attributes.items()}
         return {TAG: record.tag, **fields}
     if kind is dict:
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_plain(item) for key, item in value.items()}
     if kind in (list, tuple):
-        return kind(plain(item) for item in value)
+        return kind(to_plain(item) for item in value)
     if isinstance(value, types.ModuleType):
         return {TAG: "module", "name": value.__name__}
     return _plain_pandas(value) if kind.__module__.split(".")[0] == "pandas" else value
 
 
-def _plain_pandas(value: Any) -> Any:
+def _plain_pandas(value: object) -> object:
     """Take a pandas object apart, since its own pickle may not open in another version."""
     if isinstance(value, pd.DataFrame):
         columns = {name: _plain_vector(value[name]) for name in value}
@@ -127,7 +130,7 @@ def _plain_pandas(value: Any) -> Any:
         levels = [_plain_vector(value.get_level_values(j)) for j in range(value.nlevels)]
         return {TAG: "index", "levels": levels, "names": list(value.names)}
     if isinstance(value, pd.Series):
-        return {TAG: "series", "data": _plain_vector(value), "index": plain(value.index)}
+        return {TAG: "series", "data": _plain_vector(value), "index": to_plain(value.index)}
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
@@ -135,7 +138,7 @@ def _plain_pandas(value: Any) -> Any:
     return value
 
 
-def _plain_vector(values: pd.Series | pd.Index) -> Any:
+def _plain_vector(values: pd.Series | pd.Index) -> State | Array:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels, codes = _plain_vector(dtype.categories), np.array(pd.Categorical(values).codes)
@@ -154,12 +157,12 @@ def _plain_vector(values: pd.Series | pd.Index) -> Any:
         return {TAG: "nullable", "data": items, "dtype": str(dtype)}
     array = values.to_numpy()
     if array.dtype == object and pd.api.types.infer_dtype(array, skipna=False) != "string":
-        return {TAG: "objects", "items": [plain(item) for item in array]}
+        return {TAG: "objects", "items": [to_plain(item) for item in array]}
     return array
 
 
-def _zone(zone: Any) -> Any:
-    """Give a time zone's name, or the zone itself if, like dateutil's, it has none."""
+def _zone(zone: datetime.tzinfo) -> str | datetime.tzinfo:
+    """Return a time zone's name, or the zone itself if, like dateutil's, it has none."""
     try:
         pd.DatetimeTZDtype(tz=str(zone))
     except (KeyError, ValueError, TypeError):
@@ -167,18 +170,18 @@ def _zone(zone: Any) -> Any:
     return str(zone)
 
 
-def _frame(rows: int, columns: dict[str, Any]) -> pd.DataFrame:
+def _frame(rows: int, columns: dict[str, Array]) -> pd.DataFrame:
     series = {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()}
     return pd.DataFrame(series, index=pd.RangeIndex(rows))
 
 
-def _index(levels: list[Any], names: list[Any]) -> pd.Index:
+def _index(levels: list[Array], names: list[Hashable]) -> pd.Index:
     if len(levels) == 1:
         return pd.Index(levels[0], name=names[0], tupleize_cols=False)
     return pd.MultiIndex.from_arrays(levels, names=names)
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     **{record.tag: record.build for record in RECORDS},
     "module": importlib.import_module,
     "frame": _frame,
@@ -194,10 +197,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def rich(value: Any) -> Any:
+def from_plain(value: Any) -> Any:
+    """Rebuild a value from its saved form. This is the inverse of `to_plain`."""
     if type(value) in (list, tuple):
-        return type(value)(rich(item) for item in value)
+        return type(value)(from_plain(item) for item in value)
     if type(value) is not dict:
         return value
-    fields = {key: rich(item) for key, item in value.items() if key != TAG}
+    fields = {key: from_plain(item) for key, item in value.items() if key != TAG}
     return _BUILDERS[value[TAG]](**fields) if TAG in value else fields

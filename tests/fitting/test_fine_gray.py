@@ -115,7 +115,7 @@ def test_the_bands_and_the_searches_find_a_change():
     ("outcome", "options", "message"),
     [
         ("FineGray(time, cause == 1)", {}, "needs the time, the failures of interest and the comp"),
-        ("FineGray(time, cause > 0, competing=cause > 1)", {}, "fails of one cause"),
+        ("FineGray(time, cause > 0, competing=cause > 1)", {}, "can have only one cause"),
         ("FineGray(time, cause == 1, competing=cause)", {}, "must be true or false"),
         ("FineGray(start, time, cause == 1, competing=cause > 1)", {}, "start-stop rows"),
         (OUTCOME, {"entry": "start"}, "nor delayed entry"),

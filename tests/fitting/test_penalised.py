@@ -245,7 +245,7 @@ def test_a_callers_own_function_keeps_its_name(gbsg):
         ("s(age, by=meno)", r"g \+ g:s\(x\)"),
         ("s(age, size)", "one covariate"),
         ("age:s(t)", r"write x:pspline\(\)"),
-        ("I(2 * s(age))", "inside no call"),
+        ("I(2 * s(age))", "cannot be inside another call"),
         ("s(hormon)", "3 distinct values"),
         ("s(C(grade))", "needs numbers"),
         ("s(age, k=2)", "at least 3"),

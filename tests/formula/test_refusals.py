@@ -106,7 +106,7 @@ CAUSES = {
     "x:step(1)": "no failure in the interval t > 1",
     "x:step([0.3, 0.6], 0.5)": "one ratio for each changepoint",
     "x:step('early')": "must be finite numbers",
-    "x:I(2 * step(0.5))": "inside no call",
+    "x:I(2 * step(0.5))": "not inside another call",
     "x:spline(df=1)": "at least 2",
     "x:spline(df=3, knots=[0.5])": "not both",
     "x:spline(df=500)": "distinct failure times",

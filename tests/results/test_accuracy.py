@@ -43,7 +43,7 @@ def test_the_report_judges_accuracy(tmp_path, gbsg):
     assert f"{results.concordance()['estimate'].item():.3f}" in own
     results.remove_data()
     other = accuracy_section(results, path, newdata=new, times=[900])
-    assert "apparent" not in other.lower() and "Judged on 343 new rows" in other
+    assert "apparent" not in other.lower() and "Evaluated on 343 new rows" in other
     assert results.accuracy(900, new).as_html().split("</table>")[0] in other
 
 

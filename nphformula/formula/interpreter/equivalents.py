@@ -34,10 +34,10 @@ _ADVICE = {
     "Surv(start, stop, status).",
     ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
     "Surv(time, cause == 1), or FineGray(time, cause == 1, competing=cause > 1).",
-    ("s", "ridge", "pspline"): "{0}(...) carries a penalty, so it must stand inside no call.",
+    ("s", "ridge", "pspline"): "{0}(...) carries a penalty, so it cannot be inside another call.",
     ("step", "spline"): "{0}(...) is a whole function of time. Write it as x:{0}(...), "
-    "inside no call.",
-    ("strata", "cluster", "offset", "Surv"): "{0}(...) must stand inside no other call.",
+    "and not inside another call.",
+    ("strata", "cluster", "offset", "Surv"): "{0}(...) cannot be inside another call.",
 }
 _ADVICE_FOR = {name: advice.format(name) for names, advice in _ADVICE.items() for name in names}
 
