@@ -33,9 +33,11 @@ FORMS = {
 @pytest.mark.parametrize("endog", FORMS)
 def test_any_mix_of_labelled_and_plain_arguments(endog, exog, status):
     d = spoiled("x", np.nan).sample(frac=1, random_state=0)
-    made = TVPHReg(FORMS[endog](d.time), FORMS[exog](d[["x", "dose"]]), FORMS[status](d.status))
+    from_arrays = TVPHReg(
+        FORMS[endog](d.time), FORMS[exog](d[["x", "dose"]]), FORMS[status](d.status)
+    )
     expected = fit(d, "Surv(time, status) ~ x + dose + cluster(dose)")
-    assert_same_fit(made.fit(groups=FORMS[status](d.dose)), expected)
+    assert_same_fit(from_arrays.fit(groups=FORMS[status](d.dose)), expected)
 
 
 def test_masked_values_are_missing():
@@ -72,8 +74,10 @@ def test_basis(basis, right):
 @pytest.mark.parametrize("name", ["t", "time", "status", "my col", "strata", "", "a`b", 0])
 def test_any_column_name(name):
     d = clean()
-    made = TVPHReg(d.time.to_numpy(), d.x.to_frame(name), d.status.to_numpy(), basis={name: "t"})
-    assert_same_fit(made.fit(), fit(d, "Surv(time, status) ~ x:t"))
+    from_arrays = TVPHReg(
+        d.time.to_numpy(), d.x.to_frame(name), d.status.to_numpy(), basis={name: "t"}
+    )
+    assert_same_fit(from_arrays.fit(), fit(d, "Surv(time, status) ~ x:t"))
 
 
 @pytest.mark.parametrize(

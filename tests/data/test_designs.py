@@ -124,16 +124,16 @@ def test_a_large_offset():
 def test_rows_with_no_group_are_dropped_as_with_no_cluster(form):
     data = VETERAN.assign(site=(VETERAN.id % 30).mask(VETERAN.celltype == "large"))
     right = "ns(age, df=2) + karno:spline(df=3) + strata(celltype)"
-    made = model(right, data)
+    unfitted = model(right, data)
     with pytest.warns(NPHWarning, match="Dropped 27 rows with a missing value in groups"):
-        results = made.fit(groups=form(data.site))
+        results = unfitted.fit(groups=form(data.site))
     expected = model(f"{right} + cluster(site)", data).fit()
     assert_allclose(results.params, expected.params)
     assert_allclose(results.cov_params(), expected.cov_params())
     assert "27 with a missing value in groups" in " ".join(results.summary().as_text().split())
 
 
-def test_a_gap_that_the_formula_fills_is_predicted():
+def test_a_missing_value_that_the_formula_fills_is_predicted():
     data = VETERAN.assign(age=VETERAN.age.mask(VETERAN.index % 7 == 0))
     results = model("trt + age.fillna(60)", data).fit()
     expected = model("trt + age", data.fillna(60)).fit()

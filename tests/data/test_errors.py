@@ -47,7 +47,7 @@ def test_a_basis_not_finite_at_a_failure():
 
 
 @pytest.mark.parametrize(
-    ("values", "found"),
+    ("values", "listed"),
     [
         ([0, 1, 2], "0, 1, 2"),
         (["alive", "dead"], "'alive', 'dead'"),
@@ -56,8 +56,8 @@ def test_a_basis_not_finite_at_a_failure():
         (["yes", "no", "maybe"], "'maybe', 'no', 'yes'"),
     ],
 )
-def test_other_status_codings(values, found):
-    with pytest.raises(NPHError, match=rf"holds {found}\..*Surv\(time, status == "):
+def test_other_status_codings(values, listed):
+    with pytest.raises(NPHError, match=rf"holds {listed}\..*Surv\(time, status == "):
         model(clean().assign(status=np.resize(values, ROWS)))
 
 

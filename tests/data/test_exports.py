@@ -84,7 +84,7 @@ def test_a_date_of_death_or_else_of_last_contact(end):
     assert_right(fit(f"as.numeric({end} - begin), !is.na(death)", **dates))
 
 
-def test_a_filled_gap_is_no_reason_to_raise():
+def test_a_filled_missing_value_is_no_reason_to_raise():
     formula = "Surv(died.fillna(rfstime), status) ~ hormon"
     assert_right(TVPHReg.from_formula(formula, DATA, missing="raise").fit())
 

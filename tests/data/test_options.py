@@ -30,8 +30,14 @@ def rich():
 @pytest.mark.parametrize("form", FORMS)
 def test_options_as_names_or_vectors(form):
     data = rich()
-    roles = {"status": "status", "entry": "start", "strata": "site", "offset": "o", "weights": "w"}
-    options = {role: FORMS[form](data[name]) for role, name in roles.items()}
+    columns = {
+        "status": "status",
+        "entry": "start",
+        "strata": "site",
+        "offset": "o",
+        "weights": "w",
+    }
+    options = {option: FORMS[form](data[name]) for option, name in columns.items()}
     results = model(data, "time ~ x:t", ties="breslow", **options).fit(groups=FORMS[form](data.id))
     formula = "Surv(start, time, status) ~ x:t + strata(site) + offset(o) + cluster(id)"
     assert_same_fit(results, fit(data.loc[data.index.repeat(data.w)], formula, ties="breslow"))
@@ -103,29 +109,29 @@ def test_a_zero_one_mask_is_not_taken_for_repeated_labels():
 
 def test_groups_for_the_rows_kept():
     data = rich()
-    made, kept = model(data), data.dropna().id
+    unfitted, kept = model(data), data.dropna().id
     for groups in (kept, kept.to_numpy(), kept.sort_values()):
-        assert_same_fit(made.fit(groups=groups), made.fit(groups="id"))
+        assert_same_fit(unfitted.fit(groups=groups), unfitted.fit(groups="id"))
 
 
 def test_covariance_types():
-    made = model(clean())
-    assert_same_fit(made.fit(cov_type="robust"), made.fit(groups=np.arange(ROWS)))
-    assert not np.allclose(made.fit(cov_type="robust").bse, reference().bse)
-    assert_same_fit(made.fit(groups="dose", cov_type="nonrobust"))
-    assert_same_fit(made.fit(groups="dose", cov_type="cluster"), made.fit(groups="dose"))
-    assert_same_fit(made.fit())
+    unfitted = model(clean())
+    assert_same_fit(unfitted.fit(cov_type="robust"), unfitted.fit(groups=np.arange(ROWS)))
+    assert not np.allclose(unfitted.fit(cov_type="robust").bse, reference().bse)
+    assert_same_fit(unfitted.fit(groups="dose", cov_type="nonrobust"))
+    assert_same_fit(unfitted.fit(groups="dose", cov_type="cluster"), unfitted.fit(groups="dose"))
+    assert_same_fit(unfitted.fit())
     weighted = model(clean(), weights=clean().dose / 50)
     assert_same_fit(weighted.fit(), weighted.fit(cov_type="robust"))
 
 
 def test_where_a_fit_starts():
-    made, best = model(clean()), reference().params
-    assert_allclose(made.fit(start_params=[3, 0.1, -2, 2]).params, best, rtol=1e-6)
-    assert_same_fit(made.fit(start_params=best[::-1], maxiter=1))
-    assert_same_fit(made.fit(start_params=best[::-1].to_dict(), maxiter=1))
+    unfitted, best = model(clean()), reference().params
+    assert_allclose(unfitted.fit(start_params=[3, 0.1, -2, 2]).params, best, rtol=1e-6)
+    assert_same_fit(unfitted.fit(start_params=best[::-1], maxiter=1))
+    assert_same_fit(unfitted.fit(start_params=best[::-1].to_dict(), maxiter=1))
     with pytest.warns(NPHWarning, match="did not converge"):
-        assert_allclose(made.fit(start_params=2 * best, maxiter=0).params, 2 * best)
+        assert_allclose(unfitted.fit(start_params=2 * best, maxiter=0).params, 2 * best)
 
 
 @pytest.mark.parametrize(
@@ -153,13 +159,17 @@ def test_faulty_fit_options(options, cause):
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_score_and_hessian_are_derivatives(ties):
-    made = model(rich(), entry="start", offset="o", weights=rich().dose / 50, ties=ties)
+    unfitted = model(rich(), entry="start", offset="o", weights=rich().dose / 50, ties=ties)
     at = np.array([0.3, -0.01, 0.5, -0.2])
-    assert_allclose(made.score(at), approx_fprime(at, made.loglike, 1e-5, centered=True), rtol=1e-6)
-    assert_allclose(made.hessian(at), approx_fprime(at, made.score, 1e-5, centered=True), rtol=1e-6)
-    results = made.fit()
     assert_allclose(
-        [made.loglike(results.params), made.loglike(0 * at)], [results.llf, results.llnull]
+        unfitted.score(at), approx_fprime(at, unfitted.loglike, 1e-5, centered=True), rtol=1e-6
+    )
+    assert_allclose(
+        unfitted.hessian(at), approx_fprime(at, unfitted.score, 1e-5, centered=True), rtol=1e-6
+    )
+    results = unfitted.fit()
+    assert_allclose(
+        [unfitted.loglike(results.params), unfitted.loglike(0 * at)], [results.llf, results.llnull]
     )
 
 
@@ -193,16 +203,16 @@ def test_with_shapes_sees_the_callers_names_as_they_are_now():
 
 
 def test_with_shapes_beside_a_stratum_named_t():
-    made = model(
+    unfitted = model(
         clean().rename(columns={"site": "t"}), "Surv(time, status) ~ x + dose + g + strata(`t`)"
     )
-    assert_same_fit(made.with_shapes({"x": "log(t)"}).fit())
+    assert_same_fit(unfitted.with_shapes({"x": "log(t)"}).fit())
 
 
 def test_with_shapes_forgets_the_warning_on_a_shape_it_replaced():
     with pytest.warns(NPHWarning, match="no constant part"):
-        made = model(clean(), "Surv(time, status) ~ x:bs(t, df=3)")
-    for each, warned in ((made, True), (made.with_shapes({"x": "t"}), False)):
+        unfitted = model(clean(), "Surv(time, status) ~ x:bs(t, df=3)")
+    for each, warned in ((unfitted, True), (unfitted.with_shapes({"x": "t"}), False)):
         assert ("no constant part" in " ".join(each.fit().summary().as_text().split())) == warned
 
 

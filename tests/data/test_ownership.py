@@ -32,15 +32,15 @@ def test_later_changes_to_the_table_do_not_reach_the_model(as_dict):
         return clean().assign(id=np.arange(ROWS) // 3, w=1.0 + np.arange(ROWS) % 2)
 
     data = {name: np.array(column) for name, column in table().items()} if as_dict else table()
-    made = model(data, weights="w")
+    unfitted = model(data, weights="w")
     for name in data:
         if as_dict:
             data[name][:60] = data[name][60]
         else:
             data.loc[:59, name] = data.loc[60, name]
     expected = model(table(), weights="w")
-    assert_same_diagnostics(made.fit(groups="id"), expected.fit(groups="id"))
-    assert made.with_shapes({"x": "t"}).fit().llf == expected.with_shapes({"x": "t"}).fit().llf
+    assert_same_diagnostics(unfitted.fit(groups="id"), expected.fit(groups="id"))
+    assert unfitted.with_shapes({"x": "t"}).fit().llf == expected.with_shapes({"x": "t"}).fit().llf
 
 
 def test_later_changes_to_arrays_do_not_reach_the_model():
@@ -50,7 +50,7 @@ def test_later_changes_to_arrays_do_not_reach_the_model():
         return [np.array(values, dtype=float) for values in columns]
 
     given = arrays()
-    made = TVPHReg(*given)
+    unfitted = TVPHReg(*given)
     for values in given:
         values[:60] = 0
-    assert_same_diagnostics(made.fit(), TVPHReg(*arrays()).fit())
+    assert_same_diagnostics(unfitted.fit(), TVPHReg(*arrays()).fit())

@@ -69,7 +69,7 @@ def test_words_in_mixed_case():
     assert_same_fit(fit(clean().assign(status=words)))
 
 
-def test_one_two_coding_is_judged_before_rows_are_left_out():
+def test_one_two_coding_is_detected_before_rows_are_left_out():
     data = clean().assign(status=lambda d: d.status + 1)
     with pytest.raises(NPHError, match="no failures"):
         model(data, subset=data.status == 1)

@@ -41,14 +41,14 @@ def split(data, at, time="rfstime", status="status"):
 
 def test_errors_with_an_id_are_rs():
     transplants = "Surv(start, stop, event) ~ transplant + age"
-    found = {
+    fits = {
         "cgd": fit("Surv(start, stop, event) ~ treat + age", CGD, id="id"),
         "heart": fit(transplants, HEART, id="id"),
         "weighted": fit(transplants, HEART, id="id", weights=1 + HEART["id"] % 3 / 2),
     }
-    for name, results in found.items():
+    for name, results in fits.items():
         np.testing.assert_allclose(results.bse, R["by_id"][name], rtol=1e-6)
-    assert [one.cov_type for one in found.values()] == ["cluster", "nonrobust", "cluster"]
+    assert [fitted.cov_type for fitted in fits.values()] == ["cluster", "nonrobust", "cluster"]
 
 
 WAYS = {
@@ -146,7 +146,7 @@ def test_a_cohort_average_that_sets_all_that_changes_is_quiet():
 def test_a_continuation_row_is_no_late_entry(subjects, landmark):
     whole = fit(f"Surv(rfstime, status) ~ hormon + nodes{subjects}", GBSG)
     parts = fit(f"Surv(start, stop, status) ~ hormon + nodes{subjects}", split(GBSG, 500))
-    tables = [one.observed("grade", 1500, landmark=landmark) for one in (whole, parts)]
+    tables = [fitted.observed("grade", 1500, landmark=landmark) for fitted in (whole, parts)]
     pd.testing.assert_frame_equal(*tables)
 
 
@@ -162,7 +162,7 @@ def test_nor_is_it_with_competing_risks():
 def test_folds_and_errors_go_by_subject():
     formula, parts = "Surv(start, stop, status) ~ hormon + nodes", split(GBSG, 500)
     by_id, by_cluster = fit(formula, parts, id="pid"), fit(formula, parts, "pid")
-    tables = [one.model.cross_validate(1000) for one in (by_id, by_cluster)]
+    tables = [fitted.model.cross_validate(1000) for fitted in (by_id, by_cluster)]
     np.testing.assert_allclose(*(table[["estimate", "se"]] for table in tables))
     whole = fit("Surv(rfstime, status) ~ hormon + nodes", GBSG).concordance()
     np.testing.assert_allclose(by_id.concordance(), whole)
@@ -187,8 +187,11 @@ def test_the_results_model_keeps_what_fit_was_given(kept):
 
 @pytest.mark.parametrize("name", ["USUBJID", "patient_id", "Subject", "id"])
 def test_subjects_who_come_twice_get_a_warning(name):
-    one = GBSG.drop(columns="pid").assign(**{name: GBSG["pid"].astype(str)})
-    both, formula = pd.concat([one.assign(PARAMCD=p) for p in "AB"]), "Surv(rfstime, status) ~ age"
+    endpoint = GBSG.drop(columns="pid").assign(**{name: GBSG["pid"].astype(str)})
+    both, formula = (
+        pd.concat([endpoint.assign(PARAMCD=p) for p in "AB"]),
+        "Surv(rfstime, status) ~ age",
+    )
     with pytest.warns(NPHWarning, match=f"{name} has 686 values in several rows.*one PARAMCD"):
         results = fit(formula, both)
     assert "counted more than once" in " ".join(results.summary().as_text().split())
@@ -204,5 +207,7 @@ def test_an_id_is_checked_against_the_times_and_the_clusters():
         fit("Surv(stop, event) ~ age", HEART, id="id")
     with pytest.warns(NPHWarning, match="69 subjects are in several clusters"):
         fit("Surv(start, stop, event) ~ age", HEART, np.arange(len(HEART)) % 30, id="id")
-    gaps = fit("Surv(start, stop, event) ~ age", HEART, id=HEART["id"].where(HEART["id"] > 2))
-    assert gaps.nobs == len(HEART) - 2
+    some_ids_missing = fit(
+        "Surv(start, stop, event) ~ age", HEART, id=HEART["id"].where(HEART["id"] > 2)
+    )
+    assert some_ids_missing.nobs == len(HEART) - 2

@@ -1,4 +1,4 @@
-"""A small cohort with no ties, and a Cox fit written out plainly to judge formulas by."""
+"""A small cohort with no ties, and a Cox fit written out plainly to check formulas against."""
 
 from typing import Any
 
@@ -39,11 +39,11 @@ def plain_fit(data, columns, rank=True, entry=0.0, stratum=0, offset=0.0):
     z = np.array([np.column_stack(columns(arrays, now)) for now in t], dtype=float)
     now = time[rows, None]
     at_risk = (time >= now) & (np.asarray(entry) < now) & (stratum == stratum[rows, None])
-    own, theta = z[np.arange(len(rows)), rows], np.zeros(z.shape[2])
+    failing, theta = z[np.arange(len(rows)), rows], np.zeros(z.shape[2])
     for _ in range(12):
         risk = at_risk * np.exp(z @ theta + offset)
         share = risk / risk.sum(axis=1, keepdims=True)
         mean = np.einsum("ki,kip->kp", share, z)
         spread = ((z - mean[:, None]) * np.sqrt(share)[:, :, None]).reshape(-1, len(theta))
-        theta = theta + np.linalg.solve(spread.T @ spread, (own - mean).sum(axis=0))
+        theta = theta + np.linalg.solve(spread.T @ spread, (failing - mean).sum(axis=0))
     return theta, np.log(share[np.arange(len(rows)), rows]).sum()

@@ -40,7 +40,9 @@ def test_the_fit(right):
     assert_allclose(results.bse.iloc[order], expected["se"], rtol=1e-6)
 
 
-LABELLED = [one for one in R["fits"] if one.startswith(("cut", "factor")) and "FALSE" not in one]
+LABELLED = [
+    text for text in R["fits"] if text.startswith(("cut", "factor")) and "FALSE" not in text
+]
 
 
 @pytest.mark.parametrize("right", LABELLED)
@@ -49,7 +51,7 @@ def test_the_names_of_levels(right):
     assert ours == R["fits"][right]["levels"][1:]
 
 
-@pytest.mark.parametrize("right", [one for one in R["fits"] if not one.startswith("rep")])
+@pytest.mark.parametrize("right", [text for text in R["fits"] if not text.startswith("rep")])
 def test_one_new_row_is_coded_as_it_was_in_the_fit(right):
     results = fitted(right)
     results.save(file := io.BytesIO())
@@ -57,8 +59,8 @@ def test_one_new_row_is_coded_as_it_was_in_the_fit(right):
     labels = results.martingale_residuals.index
     linear = results.model.exog @ results.params.to_numpy()
     rows = [[0], [len(labels) - 3]]
-    new = [{**DATA.loc[labels[one]].to_dict("list"), "M": M[labels[one]]} for one in rows]
-    first, second = (loaded.predict(one)["linear"].item() for one in new)
+    new = [{**DATA.loc[labels[row]].to_dict("list"), "M": M[labels[row]]} for row in rows]
+    first, second = (loaded.predict(row)["linear"].item() for row in new)
     assert_allclose(first - second, linear[0] - linear[-3], atol=1e-10)
 
 
@@ -105,8 +107,8 @@ def test_strata_of_split_rows_give_a_step_in_time():
 @pytest.mark.parametrize("text", R["expressions"])
 def test_operators_bind_as_in_r(text):
     frame = pd.DataFrame(R["columns"], dtype=float)
-    found = Scope(frame.columns, {}, len(frame)).compile(text).series(frame)
-    assert_allclose(found, R["expressions"][text], rtol=1e-11)
+    actual = Scope(frame.columns, {}, len(frame)).compile(text).series(frame)
+    assert_allclose(actual, R["expressions"][text], rtol=1e-11)
 
 
 @pytest.mark.parametrize("left", ["Surv(rep(0, 137L), time, status)", "Surv(0, time, status)"])

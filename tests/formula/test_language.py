@@ -282,7 +282,7 @@ def test_clusters_change_only_the_covariance():
     assert_allclose(clustered.bse, np.sqrt((influence**2).sum()))
 
 
-def test_the_dot_leaves_out_columns_that_have_another_role():
+def test_the_dot_leaves_out_columns_that_are_used_elsewhere():
     data = cohort().assign(id=np.arange(90))
     model = model_of(". + strata(g) + cluster(id) + offset(a)", data, weights="k")
     assert model.exog_names == ["x", "b", "h[T.v]"]

@@ -1,4 +1,4 @@
-"""New rows are coded with what the fitted rows taught, or else refused."""
+"""New rows are coded with the estimates from the fitted rows, or else refused."""
 
 import pickle
 
@@ -34,8 +34,8 @@ def test_a_few_rows_are_predicted_as_among_all(right):
 @pytest.mark.parametrize("shape", ["bs(t, df=4)", "cr(t, df=3)", "poly(t, 2)", "scale(t)"])
 def test_a_basis_in_time_keeps_its_state(shape):
     results = model_of(f"x + x:{shape}").fit()
-    one = results.effect().iloc[[20]]
-    assert_allclose(results.effect(one["time"])["coef"], one["coef"])
+    row = results.effect().iloc[[20]]
+    assert_allclose(results.effect(row["time"])["coef"], row["coef"])
 
 
 @pytest.mark.parametrize("right", ["I(stage >= 'mid')", "stage.cat.codes", "C(stage)"])
@@ -69,7 +69,7 @@ def test_a_value_that_depends_on_other_rows_fits_but_does_not_predict(right):
         survival(results, cohort().head(3))
 
 
-def test_a_gap_that_is_filled_from_the_other_rows():
+def test_a_missing_value_that_is_imputed_from_the_other_rows():
     data = cohort().assign(x=lambda d: d.x.mask(d.index == 40))
     with pytest.raises(NPHError, match="depends on the other rows"):
         survival(model_of("x.fillna(x.mean())", data).fit(), data.head(3))

@@ -16,7 +16,7 @@ FRAME = pd.DataFrame({"a": [-3, 0, 1, 2, 4, None, None], "b": [2, 1, None, 3, 2,
 
 def either(a, b):
     return (
-        True if any(one not in (0, None) for one in (a, b)) else None if None in (a, b) else False
+        True if any(side not in (0, None) for side in (a, b)) else None if None in (a, b) else False
     )
 
 
@@ -102,9 +102,9 @@ TREES = st.recursive(
 
 @settings(max_examples=400)
 @given(binary(TREES))
-def test_values_and_gaps(tree):
+def test_values_and_missing_values(tree):
     text, _, values = tree
     expression = Scope(FRAME.columns, {}, len(FRAME)).compile(text)
     expected = np.array(values, dtype=float)
-    found = known_values(expression, FRAME) if expression.columns else expression.evaluate()
-    assert_allclose(pd.Series(found, FRAME.index).astype(float), expected, err_msg=text)
+    actual = known_values(expression, FRAME) if expression.columns else expression.evaluate()
+    assert_allclose(pd.Series(actual, FRAME.index).astype(float), expected, err_msg=text)

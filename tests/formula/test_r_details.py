@@ -25,20 +25,22 @@ def test_b_splines_sort_their_knots_and_extrapolate(knots):
     results = fit(f"bs(age, {knots})")
     assert results.llf == pytest.approx(R["spline"]["llf"], rel=1e-9)
     with pytest.warns(NPHWarning, match="age is outside the range of its bs.*34 to 81, in 4 rows"):
-        found = results.predict({"age": R["spline"]["ages"]})
-    np.testing.assert_allclose(found["linear"], R["spline"]["linear"], rtol=1e-6)
+        actual = results.predict({"age": R["spline"]["ages"]})
+    np.testing.assert_allclose(actual["linear"], R["spline"]["linear"], rtol=1e-6)
 
 
 @pytest.mark.parametrize("digits", range(4))
 def test_round(digits):
-    found = value(f"round(x, {digits})", R["rounded"]["values"])
-    assert list(found) == R["rounded"]["digits"][digits]
+    actual = value(f"round(x, {digits})", R["rounded"]["values"])
+    assert list(actual) == R["rounded"]["digits"][digits]
 
 
 @pytest.mark.parametrize("kind", range(1, 10))
 def test_quantile(kind):
-    found = value(f"quantile(x, c(0.125, 0.3, 0.5), type={kind}, names=FALSE)", VETERAN["age"][:20])
-    np.testing.assert_allclose(found, R["quantiles"][kind - 1])
+    actual = value(
+        f"quantile(x, c(0.125, 0.3, 0.5), type={kind}, names=FALSE)", VETERAN["age"][:20]
+    )
+    np.testing.assert_allclose(actual, R["quantiles"][kind - 1])
 
 
 def test_a_sequence_ends_where_it_is_told_to():

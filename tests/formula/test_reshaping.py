@@ -76,7 +76,7 @@ def test_an_interaction_brings_the_margin_that_it_spans():
     assert list(results.params.index) == ["x", "h[T.v]", "x:h[T.v]", "x:t", "x:h[T.v]:t"]
 
     def every_level(d, t):
-        return [d.x, d.h == "v", d.x * (d.h == "v"), *(d.x * (d.h == one) * t for one in "uv")]
+        return [d.x, d.h == "v", d.x * (d.h == "v"), *(d.x * (d.h == level) * t for level in "uv")]
 
     assert_allclose(results.llf, plain_fit(cohort(), every_level)[1])
     assert_allclose(results.score_process().path, model_of("x*h*t").score_process().path)

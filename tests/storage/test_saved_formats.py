@@ -41,8 +41,8 @@ EXPECTED = {
 }
 
 
-def assert_gives(found, expected):
-    for name, values in found.items():
+def assert_gives(actual, expected):
+    for name, values in actual.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
@@ -63,11 +63,11 @@ def test_a_saved_fit_gives_what_it_gave(version, name, kind):
 def test_saved_competing_risks_give_what_they_gave(version, name, saved, kind):
     risks = saved.load(io.BytesIO(stored(version, f"{kind}/{name}")))
     expected = json.loads(stored(version, "competing.json"))[name]
-    found = competing_figures(risks, with_rows=kind == "whole")
+    actual = competing_figures(risks, with_rows=kind == "whole")
     if str(version).startswith("2"):  # It gave observed over expected limits that could be 0.
-        for own in (found, expected):
-            own["accuracy"] = np.delete(own["accuracy"], [26, 27, 30, 31])
-    assert_gives(found, expected)
+        for side in (actual, expected):
+            side["accuracy"] = np.delete(side["accuracy"], [26, 27, 30, 31])
+    assert_gives(actual, expected)
 
 
 @pytest.mark.parametrize("name", ["splines", "clusters", "chosen shapes", "infinite"])
@@ -91,13 +91,13 @@ def test_the_migration_recovers_what_format_1_held_only_in_words():
 def test_a_fit_with_many_parts_at_once(kind):
     results = TVPHRegResults.load(HERE / f"format1_{kind}.pkl")
     new = {"karno": 60, "age": 55, "trt": [1, 2], "prior": 10, "diagtime": 4, "celltype": "large"}
-    found = {
+    actual = {
         "fit": [*results.params, *results.bse, results.llf, results.llnull, results.r2()],
         "effect": np.ravel(results.effect([10, 100])[["coef", "se"]]),
         "survival": np.ravel(results.predict_survival(new, [30, 200])),
         "rmst": np.ravel(results.rmst(new, 200)),
     }
-    assert_gives(found, json.loads((HERE / "format1.json").read_text()))
+    assert_gives(actual, json.loads((HERE / "format1.json").read_text()))
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="These pickles hold pandas 3's own objects.")

@@ -82,15 +82,19 @@ INDEXES = {
 
 @pytest.fixture(scope="module")
 def fits():
-    made = {terms: fit(terms) for terms in TERMS}
-    made["words"] = fit("x:t", cohort().set_axis(INDEXES["words"]))
-    made["entry"] = fit("x*t", outcome="Surv(start, time, status)", weights="w", time_scale="time")
-    made["options"] = fit("x:t", ties="breslow", time_scale="informative", strata="word")
-    made["groups"] = made[TERMS[0]].model.fit(groups="site")
-    made["selected"] = made[TERMS[0]].model.find_changepoints("x").results
+    by_name = {terms: fit(terms) for terms in TERMS}
+    by_name["words"] = fit("x:t", cohort().set_axis(INDEXES["words"]))
+    by_name["entry"] = fit(
+        "x*t", outcome="Surv(start, time, status)", weights="w", time_scale="time"
+    )
+    by_name["options"] = fit("x:t", ties="breslow", time_scale="informative", strata="word")
+    by_name["groups"] = by_name[TERMS[0]].model.fit(groups="site")
+    by_name["selected"] = by_name[TERMS[0]].model.find_changepoints("x").results
     data = cohort()
-    made["arrays"] = TVPHReg(data["time"], data[["x"]], data["status"], basis={"x": np.sqrt}).fit()
-    return made
+    by_name["arrays"] = TVPHReg(
+        data["time"], data[["x"]], data["status"], basis={"x": np.sqrt}
+    ).fit()
+    return by_name
 
 
 @functools.cache
