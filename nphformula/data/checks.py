@@ -10,7 +10,7 @@ from scipy.stats import hypergeom
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
 from ..formula.interpreter import Expression, incomplete_rows, known_values
-from ..formula.levels import Level, as_number, plain_level
+from ..formula.levels import FactorLevel, as_number, plain_level
 from ..formula.parser import Formula
 from ..formula.terms import is_strata
 from .outcome import failures, status_coding
@@ -188,7 +188,7 @@ def warn_of_singleton_levels(data: SurvivalData) -> None:
             )
 
 
-def _is_unexpected_level(position: int, levels: list[Level]) -> bool:
+def _is_unexpected_level(position: int, levels: list[FactorLevel]) -> bool:
     """Return False for a numeric level, other than the first, that is close to the rest.
 
     Such a level is probably a rare grade at the top of a scale, and not an error.

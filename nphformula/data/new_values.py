@@ -15,7 +15,7 @@ from ..engine.arrays import Array
 from ..errors import listing, warn
 from ..formula.columns import as_numbers
 from ..formula.interpreter import Expression
-from ..formula.levels import Level, plain_level
+from ..formula.levels import FactorLevel, plain_level
 from ..formula.timescale import as_rank, landmarks
 from .missing_codes import codes_in, warn_of_missing_codes
 from .specification import Specification, columns_of
@@ -59,7 +59,7 @@ def ranges_of(spec: Specification, frame: pd.DataFrame) -> dict[str, Array]:
     return ranges
 
 
-def statuses_of(parts: Iterable[Expression], frame: pd.DataFrame) -> dict[str, list[Level]]:
+def statuses_of(parts: Iterable[Expression], frame: pd.DataFrame) -> dict[str, list[FactorLevel]]:
     """Return the codes in each column from which a status is computed, as in `cause == 1`."""
     statuses = {}
     for name in columns_of([part for part in parts if part.column is None]):

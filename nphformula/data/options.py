@@ -1,4 +1,4 @@
-"""Check the arguments of a fit."""
+"""Check the arguments of `fit`, such as groups and cov_type, and store them with the model."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

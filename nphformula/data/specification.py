@@ -13,7 +13,7 @@ from ..formula.coefficients import Coding, Effects
 from ..formula.columns import as_numbers, refuse_rows
 from ..formula.covariates import Covariate, Variable
 from ..formula.interpreter import Expression
-from ..formula.levels import Level, find_levels, level_codes
+from ..formula.levels import FactorLevel, find_levels, level_codes
 from ..formula.timescale import TimeScale
 
 CORRECT_OR_REMOVE = "Correct or remove those rows."
@@ -28,7 +28,7 @@ class Strata:
     """
 
     expressions: list[Expression]
-    levels: list[list[Level]]
+    levels: list[list[FactorLevel]]
     table: Array
 
     @classmethod
@@ -50,7 +50,7 @@ class Strata:
     def __len__(self) -> int:
         return len(self.table)
 
-    def labels(self) -> list[Level | tuple[Level, ...]]:
+    def labels(self) -> list[FactorLevel | tuple[FactorLevel, ...]]:
         rows = [tuple(self.levels[j][code] for j, code in enumerate(row)) for row in self.table]
         return [row[0] if len(row) == 1 else row for row in rows]
 
@@ -68,7 +68,10 @@ class Strata:
 
 
 def _level_table(
-    expressions: list[Expression], levels: list[list[Level]], frame: pd.DataFrame, labels: pd.Index
+    expressions: list[Expression],
+    levels: list[list[FactorLevel]],
+    frame: pd.DataFrame,
+    labels: pd.Index,
 ) -> Array:
     columns = []
     for expression, known in zip(expressions, levels, strict=True):
@@ -207,7 +210,7 @@ class Specification:
     rejected_curves: tuple[Variable, ...] = ()
     options: FitOptions = FitOptions()
     ranges: dict[str, Array] | None = None
-    statuses: dict[str, list[Level]] | None = None
+    statuses: dict[str, list[FactorLevel]] | None = None
 
     @property
     def searched(self) -> list[str]:

@@ -94,7 +94,7 @@ class Coding:
 
 @dataclass(frozen=True)
 class Effects:
-    """How each covariate's beta(t) is made from the coefficients."""
+    """The functions of time in a model, and the coefficients that make each beta(t)."""
 
     shapes: dict[str, Shape]
     blocks: list[Block]

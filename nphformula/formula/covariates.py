@@ -23,7 +23,7 @@ from .columns import (
     refuse_rows,
 )
 from .interpreter import Expression, Factor
-from .levels import Level, as_number, as_printed, find_levels, level_codes, plain_level
+from .levels import FactorLevel, as_number, as_printed, find_levels, level_codes, plain_level
 from .terms import MOST_COEFFICIENTS, Term, too_many
 
 MOST_NUMBERED_LEVELS = 10  # A scale with more steps than this is hardly meant as a factor.
@@ -39,7 +39,7 @@ class Variable:
 
     expression: Expression
     labels: list[str]
-    levels: list[Level] | None
+    levels: list[FactorLevel] | None
     penalty: Penalty | None = None
 
     @property
@@ -184,7 +184,7 @@ class Coder:
         return len(variable.levels or variable.labels)
 
     def _structure(self, terms: list[Term]) -> dict[Term, list[list[tuple[str, bool]]]]:
-        """Split terms into products of factors, and say which factors lose a level."""
+        """Split each term into products of variables, marking the factors that drop a level."""
         texts = list(dict.fromkeys(text for term in terms for text in term))
         is_factor = tuple(text in self._spanning for text in texts)
         if not any(is_factor):

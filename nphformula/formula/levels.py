@@ -13,7 +13,7 @@ from ..engine.arrays import Array
 from ..errors import NPHError, did_you_mean, listing, warn
 from .columns import SAS_ZERO, is_numbers
 
-Level: TypeAlias = int | float | str
+FactorLevel: TypeAlias = int | float | str
 
 _INVISIBLE = re.compile(r"[\s\x00-\x1f\xad\u200b-\u200f\ufeff]+|(?<=\w)\.\s*$")
 # Markers of a missing value that a CSV reader leaves as text: a padded NA, or SAS and Stata's dot.
@@ -52,7 +52,7 @@ def normalised_text(text: str) -> str:
     return _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
 
 
-def find_levels(column: pd.Series, name: str) -> list[Level]:
+def find_levels(column: pd.Series, name: str) -> list[FactorLevel]:
     """Return the levels that occur in a column: in a categorical's order, or else sorted.
 
     Levels that look like duplicates, or like markers of a missing value, cause a warning.
@@ -99,7 +99,7 @@ def _sort_key(level: object) -> tuple[bool, object]:
     return (True, unicodedata.normalize("NFC", level)) if isinstance(level, str) else (False, level)
 
 
-def plain_level(level: object) -> Level:
+def plain_level(level: object) -> FactorLevel:
     """Convert a level to a Python int, float or str, so that 2 and 2.0 are the same level."""
     if isinstance(level, np.bool_ | numbers.Integral):
         return int(level)

@@ -17,9 +17,9 @@ from .functions import FUNCTIONS, INTERNAL_FUNCTIONS
 from .operators import OPERATORS, Value, without_coding
 from .penalised import penalty_of
 
-_SPEAKS_OF_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")
+_USES_BYTES = re.compile(r"""\bb['"]|\bdecode\b""")
 # A penalised term of plain columns. It stores its knots and penalty when it is first evaluated.
-_LEARNED_OF_COLUMNS = re.compile(r"_(s|pspline|ridge)\([^()]*\)")
+_PENALISED_COLUMNS = re.compile(r"_(s|pspline|ridge)\([^()]*\)")
 _UNKNOWN_ARGUMENT = re.compile(r"unexpected keyword argument '(\w+)'")
 # The saved key in `state` of some synthetic reference rows, and the expression's values on them.
 _REFERENCE = "trial"
@@ -120,7 +120,7 @@ class Expression:
             return names[self.code]
         # A user's function may change its argument in place.
         copies = {alias: self._as_fitted(alias, values).copy() for alias, values in names.items()}
-        if not self.objects and not _SPEAKS_OF_BYTES.search(self.code):
+        if not self.objects and not _USES_BYTES.search(self.code):
             copies = {alias: decoded_column(values) for alias, values in copies.items()}
         scope = {**FUNCTIONS, **INTERNAL_FUNCTIONS, **OPERATORS, **self.objects, **copies}
         if t is not None:
@@ -201,7 +201,7 @@ class Expression:
         Only such an expression can be applied to new data; `x - x.mean()` cannot. The test
         evaluates small subsets of `frame`, and compares the results with those for the whole of it.
         """
-        if self.column is not None or _LEARNED_OF_COLUMNS.fullmatch(self.code):
+        if self.column is not None or _PENALISED_COLUMNS.fullmatch(self.code):
             return True
         whole = self._table(frame)
         sample = np.arange(0, len(frame), max(len(frame) // 600, 1))
