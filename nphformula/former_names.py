@@ -14,7 +14,8 @@ from .data.specification import Description, Outcome, Search, Specification, Str
 from .data.subjects import Subjects
 from .data.survival_data import SurvivalData
 from .data.term_names import TermNames
-from .formula.effects import Coding
+from .formula.coefficients import Block, Coding, Effects
+from .formula.interpreter import Expression
 from .formula.timescale import TimeScale
 from .reporting.formats.markup import Facts, Heading
 from .reporting.subplot_terms import FigureTerms, Subplot
@@ -49,6 +50,8 @@ _FORMER: dict[str, dict[str, object]] = {
     "selection.changepoints": {"Changepoints": Changepoints},
     "selection.shapes": {"ShapeSelection": ShapeSelection},
     # The paths of the second release.
+    "formula.effects": {"Block": Block, "Coding": Coding, "Effects": Effects},
+    "formula.expression": {"Expression": Expression},
     "intake.cox_model": {"CoxModel": CoxModel},
     "intake.distribution": {"Distribution": Distribution},
     "intake.specification": {

@@ -14,7 +14,7 @@ from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, chunks, sum_by
 from ..errors import NPHError, listing, unknown, warn
 from ..formula.columns import tidy_columns
-from ..formula.gaps import causes_of_gaps
+from ..formula.interpreter import causes_of_missing_values
 from ..inference.estimand import Estimand
 from .cautions import Caution
 from .state_models import StateModel, Targets
@@ -148,7 +148,7 @@ def times_in_chunks(targets: Targets, subjects: int) -> Iterator[slice]:
 
 def _complete_subjects(spec: Specification, frame: pd.DataFrame) -> Subjects:
     given = [part for part in spec.predictors if set(part.columns.values()) <= set(frame)]
-    if causes := causes_of_gaps(given, tidy_columns(frame, columns_of(given))):
+    if causes := causes_of_missing_values(given, tidy_columns(frame, columns_of(given))):
         raise NPHError(f"This needs complete rows, but {listing(causes)} has missing values.")
     return read_subjects(spec, frame)
 

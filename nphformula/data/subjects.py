@@ -10,11 +10,16 @@ from ..arguments import Column, NewData, Times
 from ..engine.arrays import Array, ranges, run_starts
 from ..errors import NPHError, counted, listing, warn
 from ..formula.columns import refuse_rows, tidy_columns
-from ..formula.expression import Expression
-from ..formula.gaps import causes_of_gaps, incomplete_rows
+from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
-from .new_values import warn_of_strange_covariates
-from .specification import Specification, columns_of, finite_numbers, total_offset, warn_of_stand_in
+from .new_values import warn_of_covariates_out_of_range
+from .specification import (
+    Specification,
+    columns_of,
+    finite_numbers,
+    total_offset,
+    warn_of_column_read_for_vector,
+)
 from .user_table import aligned, as_frame
 
 MOMENT = 0.02  # Of the median failure time.
@@ -113,7 +118,7 @@ def new_frame(specs: Sequence[Specification], newdata: NewData | None) -> pd.Dat
     for spec in [] if is_array else specs:
         for role, part in spec.last_given.items():
             if role in spec.computed and part.column in frame:
-                warn_of_stand_in(role, part.text)
+                warn_of_column_read_for_vector(role, part.text)
     if not len(frame):
         raise NPHError("The new data has no rows.")
     return frame
@@ -146,7 +151,7 @@ def read_subjects(
 
     incomplete = np.unique(subject[incomplete_rows(needed + interval, frame)])
     if len(incomplete):
-        causes = ", ".join(causes_of_gaps(needed + interval, frame))
+        causes = ", ".join(causes_of_missing_values(needed + interval, frame))
         warn(
             f"A missing value in {causes} makes the prediction NaN for "
             f"{counted(len(incomplete), 'subject')}."
@@ -156,7 +161,7 @@ def read_subjects(
     z, stratum = np.empty((0, len(spec.wider_coding.names))), np.zeros(len(rows), dtype=int)
     offset = np.empty(0)
     if len(rows):
-        warn_of_strange_covariates(spec, frame)
+        warn_of_covariates_out_of_range(spec, frame)
         z, offset = (
             spec.wider_coding.matrix(frame, row_labels),
             total_offset(spec.offsets, frame, row_labels),

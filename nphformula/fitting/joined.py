@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import CauseLabels
-from ..data.checks import blank_statuses, warn_of_causes_left_out
+from ..data.checks import blank_status_message, warn_of_causes_left_out
 from ..data.specification import Specification, columns_of
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
@@ -167,7 +167,7 @@ class JoinedFits:
             warn_of_causes_left_out(known, fitted, ended, "give it a fit too")
             blanks = frame.isna().sum()
             if ended.all() and blanks.any() and self.first.spec.description.dropped:
-                warn(blank_statuses(blanks.idxmax(), blanks.max(), none_censored=True))
+                warn(blank_status_message(blanks.idxmax(), blanks.max(), none_censored=True))
 
     def _check_columns(self) -> None:
         """Refuse columns of one name that differ, since new data has one value for each name."""

@@ -24,7 +24,7 @@ from ..validation.evaluation_data import (
 from ..validation.risks import notes_on_entry, risks_of
 from .cross_validation import cross_validation_table
 from .parallel import Failure, run_all
-from .ranking import Ranking, constant_r2, describe, held_out_loglike, ranked
+from .ranking import ModelRow, Ranking, constant_r2, describe, held_out_loglike, ranked
 from .resampling import matched, shared_cluster
 
 
@@ -79,7 +79,7 @@ def _accuracy_columns(
     folds: Array | None,
     n_jobs: int | None,
     **given: Any,
-) -> tuple[dict[Hashable, Row], list[str], list[str]]:
+) -> tuple[dict[Hashable, ModelRow], list[str], list[str]]:
     """Give each model's columns, the notes that explain them, and what is to be warned of.
 
     `folds` are for the rows of the first model.
@@ -133,7 +133,7 @@ def _accuracy_columns(
     )
 
 
-def _means(table: pd.DataFrame) -> Row:
+def _means(table: pd.DataFrame) -> ModelRow:
     means = table.groupby("measure")["estimate"].mean()
     return {name: means[name] for name in ("concordance", "auc", "brier") if name in means}
 

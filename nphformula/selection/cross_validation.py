@@ -21,7 +21,7 @@ from ..engine.arrays import Array, paired
 from ..errors import NPHError, check_fraction, check_option, counted, recorded_warnings, warn
 from ..fitting.fit import Fit, Retained, fit_model
 from ..fitting.joined import JoinedFits
-from ..formula.recipes import CONSTANT, in_words
+from ..formula.recipes import CONSTANT, shape_in_words
 from ..formula.timescale import as_times
 from ..frames import titled
 from ..phrases import percent
@@ -289,7 +289,7 @@ def _tally_of_forms(folds: list[HeldOut]) -> str:
 
 def _tally(folds: list[HeldOut]) -> str:
     """Say in how many folds each covariate's effect was found to vary."""
-    counts = _changed(folds, "shape", in_words(CONSTANT))
+    counts = _changed(folds, "shape", shape_in_words(CONSTANT))
     if not counts:
         return "No effect varied in any."
     return "The effect varied for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."

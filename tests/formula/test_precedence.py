@@ -9,15 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nphformula.formula.gaps import known_values
-from nphformula.formula.scope import Scope
+from nphformula.formula.interpreter import Scope, known_values
 
 FRAME = pd.DataFrame({"a": [-3, 0, 1, 2, 4, None, None], "b": [2, 1, None, 3, 2, 0, None]})
 
 
 def either(a, b):
     return (
-        True if any(one not in (0, None) for one in (a, b)) else None if None in (a, b) else False
+        True if any(side not in (0, None) for side in (a, b)) else None if None in (a, b) else False
     )
 
 
@@ -103,9 +102,9 @@ TREES = st.recursive(
 
 @settings(max_examples=400)
 @given(binary(TREES))
-def test_values_and_gaps(tree):
+def test_values_and_missing_values(tree):
     text, _, values = tree
     expression = Scope(FRAME.columns, {}, len(FRAME)).compile(text)
     expected = np.array(values, dtype=float)
-    found = known_values(expression, FRAME) if expression.columns else expression.evaluate()
-    assert_allclose(pd.Series(found, FRAME.index).astype(float), expected, err_msg=text)
+    actual = known_values(expression, FRAME) if expression.columns else expression.evaluate()
+    assert_allclose(pd.Series(actual, FRAME.index).astype(float), expected, err_msg=text)
