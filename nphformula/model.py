@@ -288,7 +288,7 @@ class TVPHReg(LikelihoodModel):
     ) -> NoReturn:
         """Refuse: an effect that changes needs times too, which `TVPHRegResults.predict` takes."""
         raise NPHError(
-            "PredictedRisks come from the results: use model.fit().predict(newdata), or "
+            "Predictions come from the results: use model.fit().predict(newdata), or "
             "model.fit(start_params=params, maxiter=0) for coefficients of your own."
         )
 

@@ -19,11 +19,12 @@ from nphformula.sklearn import TVPHEstimator
 PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
-    ["_version", "arguments", "errors", "frames", "phrases", "progress"],
+    ["_version", "arguments"],
+    ["errors", "frames", "phrases", "progress"],
     ["engine", "datasets"],
     ["formula"],
-    ["data", "simulation"],
-    ["fitting"],
+    ["data"],
+    ["fitting", "simulation"],
     ["inference"],
     ["effects"],
     ["curves", "diagnostics"],

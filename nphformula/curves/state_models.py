@@ -1,7 +1,7 @@
 """Models for the probability of being in a state: survival, competing risks and Fine and Gray's.
 
 A `StateModel` joins some fits to the kernel that computes their curves, and names those curves.
-PredictedRisks, contrasts, tables, figures, validation and the report are written once, on top of
+Predictions, contrasts, tables, figures, validation and the report are written once, on top of
 it. A new kind of curve needs only a new subclass.
 """
 

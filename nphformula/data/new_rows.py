@@ -86,10 +86,10 @@ def read_new_rows(
             if "status" not in passed:
                 new_values.warn_of_new_status_codes(spec, rows.frame, competing)
             if not warn_of_missing_codes(rows.frame, columns_of([spec.stop]), [spec.stop]):
-                new_values.warn_of_strange_times(spec, data)
-    for doubt in doubts:
-        warn(doubt)
-    size = f"EvaluationData on {counted(len(rows.frame), 'new row')}"
+                new_values.warn_of_other_time_unit(spec, data)
+    for message in messages:
+        warn(message)
+    size = f"Evaluated on {counted(len(rows.frame), 'new row')}"
     if len({int(data.failed.sum()) for data in tables}) == 1:
         size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
     lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]

@@ -141,7 +141,7 @@ def hazard_ratio_table(
     are_units = all(np.count_nonzero(row) == row.sum() == 1 for _, row in contrasts)
     unit = " per unit of each covariate" * are_units
     notes = [
-        f"hr, lower and upper are {words.ratio}s, and not their logarithms.",
+        f"The limits, lower and upper, are {words.ratio}s and not their logarithms.",
         *fixed_shape_notes(fit, contrasts, inference),
         *inference_notes(fits, inference),
         *infinite_notes(fits, ratios.infinite),

@@ -152,7 +152,8 @@ def _covariates(fit: Fit, names: TermLabels, predictors: Iterable[Predictor]) ->
         ]:
             yield _penalty_in_words(fit, predictor, penalised[0])
         elif predictor.kind == "factor":
-            yield f"The reference level of {predictor.label} was {predictor.level(predictor.reference)}."
+            reference = predictor.level(predictor.reference)
+            yield f"The reference level of {predictor.label} was {reference}."
         elif predictor.kind == "curved" and basis and not others:
             yield f"The effect of {predictor.label} was a {basis} with {count} degrees of freedom."
         elif predictor.kind == "curved":

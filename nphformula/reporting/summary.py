@@ -190,7 +190,11 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
                 f"{counts.weights}, as {kind}; the events weigh {counts.failure_weight:,.10g}",
             )
         )
-    errors = f"robust, {independence_in_words(fit)}" if fit.estimate.robust else "model-based"
+    errors = (
+        f"robust, {independence_in_words(fit).removeprefix('allowing ')}"
+        if fit.estimate.robust
+        else "model-based"
+    )
     pairs += [("Standard errors", errors), ("t", Wording.of(spec).meaning_of_t)]
     if changepoints := changepoints_in_words(fit):
         pairs.append(("Changepoints", "; ".join(changepoints)))

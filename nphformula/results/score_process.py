@@ -147,7 +147,7 @@ class ScoreProcess:
         Parameters
         ----------
         covariates : str or list of str, optional
-            FigureTerms, data columns or covariates. All terms by default.
+            Terms, data columns or covariates. All terms by default.
         changepoints : float or dict, optional
             Where to break fitted straight lines: one t for all, or t by covariate.
         ax : Axes or sequence of Axes, optional

@@ -78,7 +78,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _FormTrial:
     """How a form fared, with a `trend` or without. A spline has its `curved_part` too."""
 
     form: Form
@@ -221,7 +221,7 @@ class _FormSearch:
         unadjusted = either - trend * (check.trends[name].pvalue > CLEAR)
         return self._evidence(name) > needed or (unadjusted > needed and not clear_trend)
 
-    def _try(self, name: str, kind: str, variable: str) -> _Trial:
+    def _try(self, name: str, kind: str, variable: str) -> _FormTrial:
         """Fit one form with a constant effect, and with a trend if that might be better."""
         forms, noise = self.forms | {name: Form(kind, variable)}, self._start.estimate.design_effect
         spline = f"s({variable})"
@@ -237,14 +237,14 @@ class _FormSearch:
         )
         for_trend = self._per_coefficient + SPARE_TREND_PENALTY
 
-        def trial_of(fit: Augmented, loglike: float, edf: Array) -> _Trial:
+        def trial_of(fit: Augmented, loglike: float, edf: Array) -> _FormTrial:
             # As for fractional polynomials, choosing a transformation counts as a coefficient.
             # A spline counts as at least one more than the form that it contains.
             df = 1.0 + (variable != self._written[name])
             df = max(df + 1, 1 + edf[positions].sum()) if kind == SMOOTH else df
             penalty = self._per_coefficient * df + SEARCH_PENALTY * (kind != AS_WRITTEN)
             criterion = penalty + for_trend * (name in fit.trends) - 2 * loglike / noise
-            found = _Trial(forms[name], name in fit.trends, df, loglike, criterion)
+            found = _FormTrial(forms[name], name in fit.trends, df, loglike, criterion)
             return _with_curve(found, model, fit.params, positions) if kind == SMOOTH else found
 
         fit, loglike, edf = constant.smoothed()
@@ -340,7 +340,7 @@ class _FormSearch:
         return titled(frame, "Each covariate's candidate forms", notes, hidden)
 
 
-def _with_curve(trial: _Trial, model: CoxModel, params: Array, curved: Array) -> _Trial:
+def _with_curve(trial: _FormTrial, model: CoxModel, params: Array, curved: Array) -> _FormTrial:
     """Add the fitted spline's value in each row. `curved` are the positions of its curved parts."""
     line, z = model.spec.effects.by_term()[trial.form.variable or ""], model.data.z
     part, straight = (z[:, model.design.covariate[own]] @ params[own] for own in (curved, line))

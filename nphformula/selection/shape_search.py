@@ -156,7 +156,7 @@ def choose_shapes(
     An effect that varies is penalised for having been picked from the `on_offer` shapes.
     """
     search, terms = (
-        _Search(start, criterion, catalogues, on_offer, context, n_jobs, screen),
+        _ShapeSearch(start, criterion, catalogues, on_offer, context, n_jobs, screen),
         list(catalogues),
     )
     unchanged = 0
@@ -186,7 +186,7 @@ def choose_shapes(
     return search.model, titled(frame, title, notes, hidden=["note"] * (not failed))
 
 
-class _Search:
+class _ShapeSearch:
     """The present model, and a record of all that was tried on the way to it."""
 
     def __init__(

@@ -100,8 +100,8 @@ def causes_to_state(causes: JoinedFits) -> State:
 
 
 def causes_from_state(state: State) -> JoinedFits:
-    fits = [from_state(own) for own in state["fits"]]  # Each checks the format's version.
-    return JoinedFits(dict(zip(rich(state["labels"]), fits, strict=True)), state["warnings"])
+    fits = [from_state(saved) for saved in state["fits"]]  # Each checks the format's version.
+    return JoinedFits(dict(zip(from_plain(state["labels"]), fits, strict=True)), state["warnings"])
 
 
 def dumps(results: object, *fits: Fit) -> bytes:

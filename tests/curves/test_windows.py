@@ -98,7 +98,10 @@ def test_a_flexible_fits_errors_are_those_of_its_whole_gradient():
     search = awkward_model("plain", 1000).select_shapes(shapes=["1 - t"])
     fit, new = search.results._fit.flexible, awkward_cohort("plain", 1000)[:3]
     subjects, times = read_subjects(fit.spec, new), np.append(0, fit.spec.scale.times[::3])
-    found = survival_kernel.each_subject(fit, subjects, times, "hazard", robust=False)
+    # Only so wide and long a fit goes through the windows.
+    assert len(fit.design) > survival_kernel.MANY_COEFFICIENTS
+    assert len(fit.baseline.step) > survival_kernel.FEW_SLOTS
+    found = survival_kernel.survival_of_each(fit, subjects, times, "hazard", robust=False)
     np.testing.assert_allclose(found, cumulative_hazard(fit, subjects, times), rtol=1e-8)
 
 

@@ -109,7 +109,7 @@ def test_recurrences_outlive_the_rows_and_the_report_draws_no_curves():
     results.report(file := io.BytesIO())
     page = file.getvalue().decode()
     assert "Events are recurrent" in page and "Observed and predicted" not in page
-    assert "203 rows of 128 subjects" in page
+    assert "128 subjects (203 records)" in page
 
 
 @given(st.integers(0, 1000), st.sampled_from([1, 5, 30]))

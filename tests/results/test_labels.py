@@ -44,7 +44,7 @@ def test_an_effect_kept_constant_shows_the_average_that_is_tested():
     plain, timed = chosen.regression_table(), chosen.regression_table([365, 1000])
     assert list(timed["HR, average"]) == list(plain.iloc[:, 3])
     assert list(timed["p"]) == list(plain["p"]) and timed.shape[1] == plain.shape[1] + 2
-    assert "average over time is shown, and p tests that" in notes_of(timed)
+    assert "shows its average over time, and the p-value tests that" in notes_of(timed)
     assert "Wald" not in notes_of(timed)
 
 
@@ -73,7 +73,7 @@ def test_summaries_of_curves_say_what_they_assume():
         results = fit(terms)
         for table in (results.rmst(a, 900), results.median_survival(a), results.contrast(a, b)):
             assert "follow the fitted shapes" in notes_of(table) and words in notes_of(table)
-    assert table.attrs["title"].startswith("hormon = 1 against hormon = 0")
+    assert table.attrs["title"].startswith("hormon = 1 compared with hormon = 0")
     assert "Both settings have age = 50" in notes_of(table)
 
 

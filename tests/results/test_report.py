@@ -45,7 +45,7 @@ def test_shapes_are_put_in_words_and_a_misfit_is_a_warning(paper, source_of):
         in source.split("<h2>Model</h2>")[0]
     )
     for expected in [
-        "2,982 rows with 1,518 failures by maximum partial likelihood, with Efron's",
+        "2,982 subjects with 1,518 events by maximum partial likelihood, with Efron's",
         "size was a step function that changes at t = 0.2 to 0.24 times its first value",
         "rec was a multiple of log(t)",
         "constant over time for grade",
@@ -67,7 +67,7 @@ def test_the_methods_follow_the_settings(gbsg, source_of):
     assert source.count("With only 9 clusters") == 1
     for expected in [
         "maximum penalised partial likelihood, with Breslow's",
-        "left out 1 row with a missing value in nodes",
+        "left out 1 record with a missing value in nodes",
         "stratified by meno (2 strata)",
         "sampling weights (w)",
         "nodes was a penalised natural cubic spline",

@@ -15,7 +15,7 @@ def test_the_data_and_the_fit_are_described(paper, breast_cancer):
     for expected in [
         "Cox model with time-varying effects",
         paper.formula,
-        "Rows 2,982 Dropped rows none Failures 1,518",
+        "Rows 2,982 Dropped rows none Events 1,518",
         f"Efron's method; the failures have {len(set(failures)):,} distinct times",
         "t the share of failures",
         f"t = 0.2 is follow-up time {failures[shares <= 0.2].max():g}",

@@ -112,7 +112,7 @@ def test_other_objects_that_a_release_pickled_still_open(version):
     assert then["bands"].plot().axes
     assert "Shapes chosen by BIC" in then["selection"].summary().as_text()
     assert "Coefficients" in then["summary"].as_text()
-    assert then["table"].as_text() == now["table"].as_text()
+    assert now["table"].as_text().startswith(then["table"].as_text())  # It has gained a note.
     assert then["time scale"].to_t(100) == now["time scale"].to_t(100)
 
 

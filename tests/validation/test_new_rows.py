@@ -203,7 +203,7 @@ def test_a_failure_that_outweighs_the_rest_is_named():
     results = fit("nodes", lone)
     assert (
         f"failure, at time {OLD['rfstime'].max()}, has"
-        in results.average_effect().attrs["notes"][1]
+        in results.average_effect().attrs["notes"][-1]
     )
     assert len(results.average_effect(tau=1500).attrs["notes"]) == 1
 
