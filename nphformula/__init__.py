@@ -14,6 +14,7 @@ from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.survival_curves import SurvivalCurves, survfit
 from .simulation import simulate
 
 former_names.register()
@@ -28,6 +29,7 @@ __all__ = [
     "ScoreProcess",
     "ShapeSelection",
     "Summary",
+    "SurvivalCurves",
     "TVPHReg",
     "TVPHRegResults",
     "Table",
@@ -37,4 +39,5 @@ __all__ = [
     "datasets",
     "pool",
     "simulate",
+    "survfit",
 ]

@@ -47,7 +47,12 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", ["model", *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect"))]
+    "module",
+    [
+        "model",
+        "results.survival_curves",
+        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect")),
+    ],
 )
 def test_the_examples_in_docstrings(module):
     found = doctest.testmod(importlib.import_module(f"nphformula.{module}"))

@@ -87,13 +87,17 @@ class Followup:
     def curve(self) -> "KaplanMeier":
         return KaplanMeier(self)
 
-    def estimand(self, value: Array | float, influence: Array) -> Estimand:
-        """Make an estimand from each row's influence on it, by adding those up within units."""
+    def by_unit(self, influence: Array) -> Array:
+        """Add up the rows' influences within each unit, so that their squares give a variance."""
         if self.are_copies:  # The copies of a row are independent, so their squares add up.
             influence = (influence.T / np.sqrt(self.weights)).T
-        if self.cluster is not None or self.subject is not None:
-            influence = sum_by(self.unit, influence, self.unit.max() + 1)
-        return Estimand(value, influence=influence)
+        if self.cluster is None and self.subject is None:
+            return influence
+        return sum_by(self.unit, influence, self.unit.max() + 1)
+
+    def estimand(self, value: Array | float, influence: Array) -> Estimand:
+        """Make an estimand from each row's influence on it."""
+        return Estimand(value, influence=self.by_unit(influence))
 
     def at_risk(self, times: Array) -> Array:
         """Count the rows at risk at each time. At the first entry, count those that enter then."""
@@ -278,3 +282,17 @@ def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
         ),
     )
     return incidence, np.sqrt(variance) * (incidence > 0)
+
+
+def greenwood_se(curve: KaplanMeier, time: float, area: bool) -> float:
+    """Return Greenwood's standard error of survival at `time`, or of the area under it until then.
+
+    The derivative of either in log(1 - d / Y) at an event time is the part of it that comes later:
+    S(time) itself, or the area from that event time on.
+    """
+    count = int(np.searchsorted(curve.times, inclusive(time), side="right"))
+    later = np.full(count, curve.survival[count])
+    if area:
+        widths = np.diff(curve.times[:count], append=time)
+        later = np.cumsum((curve.survival[1 : count + 1] * widths)[::-1])[::-1]
+    return float(np.sqrt(later**2 @ np.diff(_greenwood_sums(curve)[0])[:count]))

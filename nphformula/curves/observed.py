@@ -20,44 +20,26 @@ from ..formula.levels import find_levels, level_codes
 from ..formula.shapes import interval_names
 from ..formula.timescale import inclusive
 from ..inference import Inference
-from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
+from .groups import EVERYONE, MOST_GROUPS, Group, split_rows, warn_of_emptied_groups
 from .nonparametric import Followup
 from .populations import times_in_chunks
 from .state_models import StateModel, Targets
 
-EVERYONE, UNNAMED = "all", "group"
+UNNAMED = "group"
 MOST_LEVELS = 10  # A number with more values than this is cut at its quartiles.
-MOST_GROUPS = 100
 
 
 @dataclass(frozen=True)
-class Group:
-    """Some of the fitted rows, by their `positions`, with their follow-up from `origin` on."""
+class FittedGroup(Group):
+    """A group of the rows to which a `model` was fitted."""
 
     model: StateModel
-    name: Hashable
-    positions: Array
-    rows: Followup
-    origin: float
-
-    @property
-    def is_weighted(self) -> bool:
-        """Whether its curves use sampling weights, which its numbers at risk do not."""
-        return not self.rows.frequencies and self.model.spec.description.weights is not None
 
     def observed(self, state: int, times: Array, inference: Inference, scale: Scale) -> Intervals:
-        """Return the model-free curve, which is NaN after the group's last follow-up."""
-        rows, failed = self.rows, list(self.model.joined.failed.values())[state]
-        reached = np.searchsorted(rows.curve.times, inclusive(times), side="right")
-        steps = self.model.observed(rows, failed[self.positions])
-        curve = inference.wald(Estimand(np.asarray(steps.value)[reached], steps.se[reached]), scale)
-        undefined = {
-            end: np.where(np.isnan(curve.se), np.nan, getattr(curve, end))
-            for end in ("lower", "upper")
-        }
-        known = (times <= inclusive(rows.time.max())) | (rows.curve.survival[reached] == 0)
-        return replace(curve, **undefined).where(known)
+        """Return the model-free curve of one of the model's states."""
+        failed = list(self.model.joined.failed.values())[state]
+        return self.curve(times, inference, scale, failed[self.positions])
 
     def predicted(self, times: Array) -> Array:
         """Return the mean of the rows' predicted curves, as states by times.
@@ -142,7 +124,7 @@ def read_grouping(
 
 def groups_of(
     model: StateModel, values: pd.Series | None, name: str, landmark: float | None
-) -> list[Group]:
+) -> list[FittedGroup]:
     """Split the fitted rows by `values`, which has one value for each of them."""
     fit, competing = model.joined.first, model.joined.competing
     spec, data = fit.spec, fit.data
@@ -151,30 +133,18 @@ def groups_of(
     names, codes = ([EVERYONE], np.zeros(len(data), int)) if values is None else _cut(values, name)
     if lacking := int((codes < 0).sum()):
         warn(f"{name} is missing in {counted(lacking, 'row')}, which no group holds.")
-    entry = data.entry
-    if landmark is not None:
-        entry = np.full(len(data), origin) if entry is None else np.maximum(entry, origin)
     # A Cox fit is robust by request if its whole weights are sampling weights.
     by_request = fit.has_dependent_rows and data.cluster is None
     everyone = Followup.of(data, not (spec.description.sampling_weights or by_request))
-    everyone = replace(everyone, competing=competing, entry=entry)
-    members = [np.flatnonzero((codes == j) & (data.stop > origin)) for j in range(len(names))]
+    weighted = not everyone.frequencies and spec.description.weights is not None
+    parts = split_rows(replace(everyone, competing=competing), codes, len(names), origin)
     groups = [
-        Group(model, level, rows, everyone.take(rows), origin)
-        for level, rows in zip(names, members, strict=True)
-        if len(rows)
+        FittedGroup(
+            type(model), names[j], positions, rows, origin, fit.estimate.robust, weighted, model
+        )
+        for j, positions, rows in parts
     ]
-    if not groups:
-        raise NPHError("No rows are left to draw a curve from.")
-    for group in groups:
-        curve = group.rows.curve
-        if len(
-            emptied := curve.times[(curve.remaining == 0) & (curve.times < group.rows.time.max())]
-        ):
-            warn(
-                f"Everyone at risk in the group {group.name!r} fails at {emptied[0]:g}, before "
-                "others enter, so its curve is 0 from then on. Pass landmark= to start it later."
-            )
+    warn_of_emptied_groups(groups)
     return groups
 
 

@@ -77,6 +77,7 @@ class StateModel(ABC):
     axis_label: ClassVar[str]
     estimator: ClassVar[str]  # Of the same curve with no model.
     has_causes: ClassVar[bool] = False  # Whether tables need a column for the cause.
+    falls: ClassVar[bool] = False  # Whether the curve starts at 1, and not at 0.
 
     @classmethod
     def of(cls, joined: JoinedFits) -> Self:
@@ -98,8 +99,9 @@ class StateModel(ABC):
     def has_recurrences(self) -> bool:
         return any(fit.has_recurrences for fit in self.joined.fits.values())
 
+    @staticmethod
     @abstractmethod
-    def scale(self, interval: str = "log-log") -> Scale:
+    def scale(interval: str = "log-log") -> Scale:
         """Return the scale on which the intervals of probabilities are symmetric."""
 
     @abstractmethod
@@ -124,11 +126,13 @@ class StateModel(ABC):
     def from_hazards(self, steps: Array) -> Array:
         """Turn hazard steps, as fits by times, into probabilities at 0 and after each step."""
 
+    @staticmethod
     @abstractmethod
-    def observed(self, rows: Followup, failed: Array) -> Estimand:
+    def observed(rows: Followup, failed: Array, robust: bool) -> Estimand:
         """Estimate the curve with no model, at 0 and after each of the rows' event times.
 
-        `failed` marks the rows that end with the cause in question.
+        `failed` marks the rows that end with the cause in question. Unless `robust`, the errors are
+        Greenwood's where there are any such.
         """
 
     def means(self, subjects: list[Subjects], weights: Array, targets: Targets) -> Array:
@@ -152,8 +156,10 @@ class Survival(StateModel):
     probability = Quantity("survival", "survival")
     area = Quantity("rmst", "restricted mean survival")
     axis_label, estimator = "Survival probability", "Kaplan-Meier"
+    falls = True
 
-    def scale(self, interval: str = "log-log") -> Scale:
+    @staticmethod
+    def scale(interval: str = "log-log") -> Scale:
         return SURVIVAL_SCALES[check_option("interval", interval, SURVIVAL_SCALES)]
 
     def default_times(self, origin: float, most: int | None = None) -> Array:
@@ -195,8 +201,9 @@ class Survival(StateModel):
     def from_hazards(self, steps: Array) -> Array:
         return np.exp(-np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1))
 
-    def observed(self, rows: Followup, failed: Array) -> Estimand:
-        variance = np.append(0, log_variance(rows.curve, self.fits[0].estimate.robust))
+    @staticmethod
+    def observed(rows: Followup, failed: Array, robust: bool) -> Estimand:
+        variance = np.append(0, log_variance(rows.curve, robust))
         survival = rows.curve.survival
         # Once the curve has reached 0, its variance is undefined.
         return Estimand(survival, np.where(survival > 0, survival * np.sqrt(variance), np.nan))
@@ -212,7 +219,8 @@ class CumulativeIncidence(StateModel):
     axis_label, estimator = "Cumulative incidence", "Aalen-Johansen"
     has_causes = True
 
-    def scale(self, interval: str = "log-log") -> Scale:
+    @staticmethod
+    def scale(interval: str = "log-log") -> Scale:
         if interval != "log-log":
             raise NPHError('The intervals of an incidence are always "log-log".')
         return INCIDENCE_SCALE
@@ -260,7 +268,8 @@ class CumulativeIncidence(StateModel):
         rises = falls * steps / np.maximum(total, 1e-300)
         return np.pad(np.cumsum(rises, axis=1), ((0, 0), (1, 0)))
 
-    def observed(self, rows: Followup, failed: Array) -> Estimand:
+    @staticmethod
+    def observed(rows: Followup, failed: Array, robust: bool) -> Estimand:
         incidence, se = aalen_johansen(rows.curve, failed)
         return Estimand(np.append(0, incidence), np.append(0, se))
 

@@ -35,11 +35,13 @@ def read_model(
     ties: str,
     time_scale: str,
     missing: str,
+    to_be_fitted: bool = True,
 ) -> CoxModel:
     """Return the model that the formula `text` defines on the `given` data.
 
     `context` holds the caller's variables. `vectors` holds the options status, entry, strata,
-    offset, weights and id, each as None, a column's name, or a value for each row.
+    offset, weights and id, each as None, a column's name, or a value for each row. A model
+    that is not `to_be_fitted` only holds the rows for model-free curves.
     """
     ties = _check_ties(ties)
     time_scale = check_option("time_scale", time_scale, MEANINGS)
@@ -49,6 +51,8 @@ def read_model(
         raise NPHError("The data has no rows.")
     with recorded_warnings() as warnings:
         formula, components, whole = _read_formula(text, table, context, vectors)
+        if to_be_fitted:
+            _refuse_fine_gray_with_entry(components)
         expressions = [*formula.factors.values(), *(e for es in components.values() for e in es)]
         rows = Rows(whole, expressions)
         chosen = None if subset is None else subset_mask(table, subset)
@@ -314,13 +318,16 @@ def _collect_components(formula: Formula, given: dict[str, list[str]]) -> Compon
         if len(components[component]) > 1:
             twice = " and ".join(part.text for part in components[component])
             raise NPHError(f"The {component} is given twice, as {twice}. Keep one.")
+    return components
+
+
+def _refuse_fine_gray_with_entry(components: Components) -> None:
     if components["competing"] and components["entry"]:
         raise NPHError(
             "FineGray takes neither start-stop rows nor delayed entry. A row stays at risk after "
             "a competing failure, when its covariates are unknown, and late entry would need "
             "weights of its own. Fit each cause with Surv, and join the fits in CompetingRisks."
         )
-    return components
 
 
 def _refuse_stray_text(whole: pd.DataFrame, formula: Formula, components: Components) -> None:

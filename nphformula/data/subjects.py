@@ -176,14 +176,18 @@ def read_subjects(
 
 
 def read_landmark(spec: Specification, landmark: float | None) -> float:
-    """Return the time from which curves start, which is minus infinity with no landmark."""
-    if landmark is None:
-        return -np.inf
-    if spec.is_fine_gray:
+    """Return the time from which a model's curves start: minus infinity, with no landmark."""
+    if landmark is not None and spec.is_fine_gray:
         raise NPHError(
             "A Fine-Gray fit does not say who is still free of every cause, so it has no landmark. "
             "Fit it again to the rows that were at risk then, or use CompetingRisks."
         )
+    return landmark_within_followup(spec, landmark)
+
+
+def landmark_within_followup(spec: Specification, landmark: float | None) -> float:
+    if landmark is None:
+        return -np.inf
     values, end = as_times(landmark, "landmark"), spec.description.last_followup.max()
     if len(values) > 1 or values[0] > end:
         raise NPHError(f"landmark must be one time, no later than the last follow-up at {end:g}.")

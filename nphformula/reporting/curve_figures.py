@@ -1,6 +1,6 @@
 """Figures of predicted and observed curves, for any state model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,15 +8,19 @@ import pandas as pd
 
 from ..arguments import AxesLike, CauseLabels, Times
 from ..curves.cautions import Caution, recurrence_cautions
-from ..curves.observed import UNNAMED, Group
+from ..curves.groups import Group
+from ..curves.model_free import GroupedCurves, is_censored
+from ..curves.observed import UNNAMED, FittedGroup
 from ..curves.predictions import Settings
-from ..curves.state_models import StateModel, Survival, Targets, evenly_thinned
+from ..curves.state_models import StateModel, Targets, evenly_thinned
 from ..data.labels import PrintedNames
+from ..data.specification import Specification
 from ..data.wording import cause_label, clock_label
-from ..engine.arrays import Array
-from ..errors import NPHError
+from ..engine.arrays import Array, run_starts
+from ..errors import NPHError, check_option
 from ..formula.timescale import as_times
 from ..inference import Inference
+from ..phrases import capital, spelled
 from .drawing.curve_plots import (
     CurveAxes,
     GroupCurves,
@@ -25,6 +29,8 @@ from .drawing.curve_plots import (
     draw_observed,
     draw_stacks,
 )
+from .formats.cells import p_equals
+from .model_free_tables import cautions_of, maxcombo_test, rank_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +62,7 @@ def prediction_figure(
         )
     if times is None:
         steps = evenly_thinned(settings.default_times(), MOST_STEPS)
-        shown = np.union1d(_start(model, settings.origin), steps)
+        shown = np.union1d(_start(model.spec, settings.origin), steps)
     else:
         shown = np.unique(as_times(times))
     # Between the times that were computed, a curve goes on moving, unless they are all its steps.
@@ -92,7 +98,7 @@ def prediction_figure(
 
 
 def observed_figure(
-    groups: list[Group],
+    groups: list[FittedGroup],
     title: str,
     times: Times | None,
     cause: CauseLabels | None,
@@ -101,45 +107,106 @@ def observed_figure(
     ax: AxesLike | None,
 ) -> "Figure":
     """Draw each group's model-free curve and the model's, with the numbers at risk at `times`."""
-    if len(groups) > MOST_DRAWN_GROUPS:
-        raise NPHError(
-            f"{len(groups)} groups are too many to draw; the limit is {MOST_DRAWN_GROUPS}."
-        )
+    _require_few(groups)
     model, ticks = groups[0].model, None if times is None else np.unique(as_times(times))
     inference, states = Inference(0.05 if alpha is None else alpha), model.joined.choose(cause)
     subplots = [(_state_title(model, state, labels), list[GroupCurves]()) for state in states]
     for group in groups:
-        steps, grid = _times_to_draw(group, ticks)
+        steps = _steps(model.spec, group, ticks)
+        grid = _model_points(model, steps[0], steps[-1])
         predicted = group.predicted(grid)
         for state, (_, curves) in zip(states, subplots, strict=True):
             observed = group.observed(state, steps, inference, model.scale())
             limits = None if alpha is None else (observed.lower, observed.upper)
             curve = StepCurve(labels.level(title, group.name), steps, observed.estimate, limits)
             line = pd.Series(predicted[state], grid)
-            curves.append(GroupCurves(curve, line, group.rows.at_risk, group.is_weighted))
+            curves.append(GroupCurves(curve, group.rows.at_risk, group.is_weighted, line))
     look = _curve_axes(model, model.axis_label, recurrence_cautions(model.has_recurrences), labels)
     heading = "" if title == UNNAMED else labels.get(title, title)
     band = None if alpha is None else f"{inference.level} CI"
     return draw_observed(subplots, look, model.estimator, heading, band, ticks, ax)
 
 
-def _start(model: StateModel, origin: float) -> float:
-    return max(origin, model.spec.description.first_entry, 0)
+def model_free_figure(
+    curves: GroupedCurves,
+    times: Times | None,
+    alpha: float | None,
+    pvalue: bool | str,
+    censoring: bool,
+    labels: PrintedNames,
+    ax: AxesLike | None,
+) -> "Figure":
+    """Draw each group's curve with its censoring marks, and the numbers at risk at `times`."""
+    groups, spec, kind = curves.labelled(labels), curves.spec, curves.kind
+    _require_few(groups)
+    ticks = None if times is None else np.unique(as_times(times))
+    inference, censored, drawn = (
+        Inference(0.05 if alpha is None else alpha),
+        is_censored(curves.frame.data),
+        [],
+    )
+    for group in groups:
+        steps = _steps(spec, group, ticks)
+        observed = group.curve(steps, inference, kind.scale())
+        limits = None if alpha is None else (observed.lower, observed.upper)
+        marks = np.unique(
+            group.rows.time[censored[group.positions] & (group.rows.time <= steps[-1])]
+        )
+        # More marks than this would be drawn on top of one another.
+        marks = marks if len(marks) <= MOST_STEPS else _one_in_each_stretch(marks, MOST_STEPS)
+        curve = StepCurve(spelled(group.name), steps, observed.estimate, limits)
+        drawn.append(
+            GroupCurves(
+                curve, group.rows.at_risk, group.is_weighted, None, marks if censoring else None
+            )
+        )
+    asides = [caution.headline for caution in cautions_of(curves)]
+    if not isinstance(pvalue, bool | np.bool_):
+        check_option("pvalue", pvalue, ["maxcombo"])
+    if pvalue:
+        name, test = (
+            maxcombo_test(curves)[:2] if isinstance(pvalue, str) else rank_test(curves, 0, 0)
+        )
+        asides.append(f"{capital(name)} test: {p_equals(test.pvalue)}")
+    look = CurveAxes(clock_label(spec, labels), kind.axis_label, kind.falls, "\n".join(asides))
+    title = "" if kind.falls else cause_label(spec, spec.description.failure_rule, labels)
+    heading = labels.get(curves.names[0], curves.names[0]) if len(curves.names) == 1 else ""
+    band = None if alpha is None else f"{inference.level} CI"
+    return draw_observed([(title, drawn)], look, kind.estimator, heading, band, ticks, ax)
 
 
-def _times_to_draw(group: Group, ticks: Array | None) -> tuple[Array, Array]:
-    """Return the times of the observed curve's steps, and those at which to draw the model's."""
-    start, events = _start(group.model, group.origin), group.rows.curve.times
+def _one_in_each_stretch(times: Array, stretches: int) -> Array:
+    return times[run_starts((times / times[-1] * stretches).astype(int))]
+
+
+def _require_few(groups: Sequence[Group]) -> None:
+    if len(groups) > MOST_DRAWN_GROUPS:
+        raise NPHError(
+            f"{len(groups)} groups are too many to draw; the limit is {MOST_DRAWN_GROUPS}."
+        )
+
+
+def _start(spec: Specification, origin: float) -> float:
+    return max(origin, spec.description.first_entry, 0)
+
+
+def _steps(spec: Specification, group: Group, ticks: Array | None) -> Array:
+    """Return the times of an observed curve's steps, from its start to the last of the ticks."""
+    start, events = _start(spec, group.origin), group.rows.curve.times
     end = min(group.rows.time.max(), np.inf if ticks is None else max(ticks[-1], start))
-    # Points are spread evenly in time and among the events, so that no stretch is coarse.
+    return np.unique(np.concatenate([[start, end], events[events <= end]]))
+
+
+def _model_points(model: StateModel, start: float, end: float) -> Array:
+    """Spread some times evenly in time and among the events, so that no stretch is coarse."""
     half = MODEL_POINTS // 2
-    grid = np.append(np.linspace(start, end, half), group.model.default_times(start, half))
-    return np.unique([start, *events[events <= end], end]), np.unique(grid[grid <= end])
+    grid = np.append(np.linspace(start, end, half), model.default_times(start, half))
+    return np.unique(grid[grid <= end])
 
 
 def _state_title(model: StateModel, state: int, labels: PrintedNames) -> str:
     """Name the cause of a subplot. Survival is of no one cause, and has no title."""
-    if isinstance(model, Survival):
+    if model.falls:
         return ""
     return cause_label(model.spec, list(model.joined.fits)[state], labels)
 
@@ -148,7 +215,7 @@ def _curve_axes(
     model: StateModel, ylabel: str, cautions: list[Caution], labels: PrintedNames
 ) -> CurveAxes:
     aside = "\n".join(caution.headline for caution in cautions)
-    return CurveAxes(clock_label(model.spec, labels), ylabel, isinstance(model, Survival), aside)
+    return CurveAxes(clock_label(model.spec, labels), ylabel, model.falls, aside)
 
 
 def _curve_names(settings: Settings, labels: PrintedNames) -> list[str]:

@@ -9,7 +9,7 @@ from ..arguments import CauseLabels, Times
 from ..curves.cautions import recurrence_cautions
 from ..curves.contrasts import Comparison
 from ..curves.medians import median_times
-from ..curves.observed import Group
+from ..curves.observed import FittedGroup
 from ..curves.predictions import Settings
 from ..curves.state_models import MOST_TIMES, StateModel, Survival, Targets
 from ..data.labels import PrintedNames
@@ -24,6 +24,8 @@ from ..phrases import capital
 from .notes import curve_notes, infinite_notes
 from .table_source import RowSettings
 from .tables import Table, table
+
+NOT_REACHED = "inf stands for a time that is not reached during follow-up."
 
 
 def prediction_table(
@@ -54,8 +56,7 @@ def prediction_table(
 def median_table(settings: Settings, inference: Inference, interval: str) -> Table:
     medians = median_times(settings, inference, interval)
     columns = dict(zip(("median", "lower", "upper"), medians.T, strict=True))
-    notes = ["inf stands for a time that is not reached during follow-up."]
-    notes *= bool(np.isinf(medians).any())
+    notes = [NOT_REACHED] * bool(np.isinf(medians).any())
     return _by_setting(settings, columns, "median survival", notes, inference)
 
 
@@ -141,7 +142,7 @@ def _landmark_notes(subject: str, model: StateModel, origin: float) -> list[str]
 
 
 def observed_table(
-    groups: list[Group],
+    groups: list[FittedGroup],
     times: Times | None,
     cause: CauseLabels | None,
     inference: Inference,

@@ -106,7 +106,7 @@ class SurvivalMethods(HoldsModels):
         >>> data = datasets.load("veteran")
         >>> results = TVPHReg.from_formula("Surv(time, status) ~ trt + karno", data).fit()
         >>> results.median_survival({"trt": [1, 2]}, over="cohort")["median"].tolist()
-        [90.0, 73.0]
+        [80.0, 56.0]
         """
         models = self._with_survival("predict_incidence")
         inference = curve_inference(models, alpha, robust, conditional, lenient=True)
@@ -180,7 +180,7 @@ class SurvivalMethods(HoldsModels):
         >>> data = datasets.load("veteran")
         >>> results = TVPHReg.from_formula("Surv(time, status) ~ trt + karno", data).fit()
         >>> results.rmst({"trt": [1, 2]}, tau=365, over="cohort")["rmst"].round().tolist()
-        [124.0, 107.0]
+        [122.0, 107.0]
         """
         models = self._with_survival("time_lost")
         inference = curve_inference(models, alpha, robust, conditional)

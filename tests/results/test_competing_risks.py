@@ -236,7 +236,7 @@ def test_the_summary_and_the_report(risks, fine_gray, tmp_path):
     risks.report(page := tmp_path / "report.html", labels={"arm": "Arm"}, per={"x2": 2})
     html = page.read_text(encoding="utf-8")
     assert "Aalen-Johansen curves, by Arm" in html and "x2, per 2" in html
-    assert "Kaplan-Meier" not in html and html.count("Computations used") == 1
+    assert "Kaplan-Meier curves" not in html and html.count("Computations used") == 1
     with pytest.raises(NPHError, match="Did you mean 'x2'"):
         risks.report(page, per={"x22": 2})
     fine_gray.report(page)

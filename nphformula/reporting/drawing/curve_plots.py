@@ -13,12 +13,14 @@ from .lines import INK, pen, thinned
 from .subplots import OwnAxes, axes_for, families, finish, headed, key, literal, make_room, style
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FONT, LINE = 8, 10.5  # In points.
 MARKERS = "os^Dv<>Pph"
 LABEL_CHARACTERS = 16  # A longer name gets a line of its own, above its numbers.
 MOST_NAMED_CURVES = 12
+CENSORING_MARK: dict[str, Any] = {"marker": "|", "ms": 5, "mew": 0.7, "linestyle": "none"}
 HATCHES = ("", "////", "....", "xxx", "\\\\\\\\", "---")  # For a page that is printed in grey.
 
 
@@ -51,12 +53,16 @@ Subplots = Sequence[tuple[str, Sequence[StepCurve]]]  # Each subplot's title and
 
 @dataclass(frozen=True)
 class GroupCurves:
-    """A group's `observed` curve, the `predicted` one by time, and its numbers at risk."""
+    """A group's `observed` curve and its numbers at risk.
+
+    It may have the model's `predicted` curve, by time, and the times of `censored` subjects.
+    """
 
     observed: StepCurve
-    predicted: pd.Series
     at_risk: Callable[[Array], Array]
     weighted: bool  # Whether the curves are weighted. The numbers at risk never are.
+    predicted: pd.Series | None = None
+    censored: Array | None = None
 
     @property
     def name(self) -> str:
@@ -99,16 +105,19 @@ def draw_stacks(subplots: Subplots, look: CurveAxes, ax: AxesLike | None) -> "Fi
     return finish(axes, look.ylabel)
 
 
-def _draw_curve(ax: Any, curve: StepCurve, look: dict[str, Any], label: str) -> None:
+def _draw_curve(ax: "Axes", curve: StepCurve, look: dict[str, Any], label: str) -> None:
     kept = thinned(curve.value)
-    drawstyle, step = ("steps-post", "post") if curve.stepped else ("default", None)
+    drawstyle = "steps-post" if curve.stepped else "default"
     ax.plot(curve.time[kept], curve.value[kept], drawstyle=drawstyle, label=label, **look)
     if curve.limits:
-        limits = (curve.time[kept], *(limit[kept] for limit in curve.limits))
-        ax.fill_between(*limits, step=step, color=look["color"], alpha=0.15, linewidth=0)
+        lower, upper = (limit[kept] for limit in curve.limits)
+        shade: dict[str, Any] = {"color": look["color"], "alpha": 0.15, "linewidth": 0}
+        ax.fill_between(
+            curve.time[kept], lower, upper, step="post" if curve.stepped else None, **shade
+        )
 
 
-def _probability_axes(ax: Any, xlabel: str, whole: bool) -> None:
+def _probability_axes(ax: "Axes", xlabel: str, whole: bool) -> None:
     """Show probabilities from 0: the `whole` way to 1, or as far as the curves go."""
     ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
     ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], 1.02))
@@ -124,7 +133,7 @@ def draw_observed(
     ticks: Array | None,
     ax: AxesLike | None,
 ) -> "Figure":
-    """Draw each group's curve by the `estimator`, and the model's.
+    """Draw each group's curve by the `estimator`, over a table of the numbers at risk.
 
     `title` heads the groups' key.
     """
@@ -133,37 +142,56 @@ def draw_observed(
         isinstance(axes, OwnAxes),
         "Weighted " * subplots[0][1][0].weighted + estimator,
     )
-    for own, (name, groups) in zip(axes, subplots, strict=True):
-        style(own, name, look.aside * (own is axes[0]))
-        handles, names = _draw_groups(own, groups), [g.name for g in groups]
-        _probability_axes(own, look.xlabel, look.falls)
-        lines = _numbers_at_risk(own, groups, _set_ticks(own, ticks, 6 if len(axes) == 1 else 4))
-        kinds = own.plot([], [], color=INK, label=estimator + f" ({band})" * bool(band))
-        kinds += own.plot([], [], "o-", color=INK, lw=0.6, ms=3.5, mfc="white", label="Model")
+    for subplot, (name, groups) in zip(axes, subplots, strict=True):
+        style(subplot, name, look.aside * (subplot is axes[0]))
+        handles, names = _draw_groups(subplot, groups), [g.name for g in groups]
+        _probability_axes(subplot, look.xlabel, look.falls)
+        lines = _numbers_at_risk(
+            subplot, groups, _set_ticks(subplot, ticks, 6 if len(axes) == 1 else 4)
+        )
+        kinds = subplot.plot([], [], color=INK, label=estimator + f" ({band})" * bool(band))
+        if groups[0].predicted is not None:
+            kinds += subplot.plot(
+                [], [], "o-", color=INK, lw=0.6, ms=3.5, mfc="white", label="Model"
+            )
+        if any(group.censored is not None and len(group.censored) for group in groups):
+            kinds += subplot.plot([], [], color=INK, label="Censored", **CENSORING_MARK)
         if not ours:  # There is no place below for a second legend.
             handles, names = [*handles, *kinds], [*names, *(line.get_label() for line in kinds)]
-            make_room(own, left=12, bottom=12 + lines * LINE)
-        if len(groups) > 1 and own is axes[0]:
-            key(own, handles, names, title, "best")
+            make_room(subplot, left=12, bottom=12 + lines * LINE)
+        if len(groups) > 1 and subplot is axes[0]:
+            key(subplot, handles, names, title, "best")
     if ours:
-        lines *= own.get_gridspec().nrows
-        own.figure.set_figheight(own.figure.get_figheight() + lines * LINE / 72)
+        lines *= subplot.get_gridspec().nrows
+        subplot.figure.set_figheight(subplot.figure.get_figheight() + lines * LINE / 72)
     return finish(axes, look.ylabel, legend=ours or len(groups) == 1)
 
 
-def _draw_groups(ax: Any, groups: Sequence[GroupCurves]) -> list[Any]:
+def _draw_groups(ax: "Axes", groups: Sequence[GroupCurves]) -> list[Any]:
     handles = []
     for number, group in enumerate(groups):
         look = pen(number) if len(groups) > 1 else {"color": INK}
         _draw_curve(ax, group.observed, look, "")
-        marker = {"marker": MARKERS[number % len(MARKERS)], "ms": 3.5, "mfc": "white", "mew": 0.8}
-        marker["markevery"] = (number / len(groups) * 0.09, 0.09)
-        ax.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
-        handles.append(tuple(ax.lines[-2:]))
+        lines = ax.lines[-1:]
+        if group.predicted is not None:
+            marker: dict[str, Any] = {
+                "marker": MARKERS[number % len(MARKERS)],
+                "ms": 3.5,
+                "mfc": "white",
+                "mew": 0.8,
+            }
+            marker["markevery"] = (number / len(groups) * 0.09, 0.09)
+            lines += ax.plot(group.predicted, color=look["color"], linewidth=0.6, **marker)
+        if group.censored is not None:
+            step = np.searchsorted(group.observed.time, group.censored, side="right") - 1
+            ax.plot(
+                group.censored, group.observed.value[step], color=look["color"], **CENSORING_MARK
+            )
+        handles.append(tuple(lines))
     return handles
 
 
-def _set_ticks(ax: Any, ticks: Array | None, most: int) -> Array:
+def _set_ticks(ax: "Axes", ticks: Array | None, most: int) -> Array:
     from matplotlib.ticker import MaxNLocator
 
     low, high = ax.get_xlim()
@@ -174,22 +202,25 @@ def _set_ticks(ax: Any, ticks: Array | None, most: int) -> Array:
     return ticks
 
 
-def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> float:
+def _numbers_at_risk(ax: "Axes", groups: Sequence[GroupCurves], ticks: Array) -> float:
     """Write the table under the axis, where the layout makes room for it. Count its lines."""
 
     def write(text: str, x: float, line: float, shift: float = 0, **look: Any) -> None:
-        place = {"xycoords": ("data", ax.xaxis.label), "textcoords": "offset points"}
-        options = {"va": "top", "size": FONT, "annotation_clip": False, "family": families(text)}
-        ax.annotate(text, (x, 0), (shift, -3 - LINE * line), **place, **options, **look)
+        place: dict[str, Any] = {
+            "xycoords": ("data", ax.xaxis.label),
+            "textcoords": "offset points",
+        }
+        look |= {"va": "top", "size": FONT, "annotation_clip": False, "family": families(text)}
+        ax.annotate(text, (x, 0), (shift, -3 - LINE * line), **place, **look)
 
     counts = [[f"{count:,}" for count in group.at_risk(ticks)] for group in groups]
-    left, clear = ax.get_xlim()[0], -10 - 2.6 * max(len(own[0]) for own in counts)
+    left, clear = ax.get_xlim()[0], -10 - 2.6 * max(len(row[0]) for row in counts)
     beside = all(len(group.name) <= LABEL_CHARACTERS for group in groups)
     write(
         "Number at risk" + " (unweighted)" * groups[0].weighted, left, 0, clear + 10, weight="bold"
     )
     line = 1
-    for number, (group, own) in enumerate(zip(groups, counts, strict=True)):
+    for number, (group, row) in enumerate(zip(groups, counts, strict=True)):
         colour = pen(number)["color"] if len(groups) > 1 else INK
         if len(groups) > 1 and beside:
             write(
@@ -200,7 +231,7 @@ def _numbers_at_risk(ax: Any, groups: Sequence[GroupCurves], ticks: Array) -> fl
                 name := literal(group.name, 42), left, line, clear + 10, color=colour, weight="bold"
             )
             line += name.count("\n") + 1
-        for tick, count in zip(np.asarray(ticks), own, strict=True):
+        for tick, count in zip(np.asarray(ticks), row, strict=True):
             write(count, tick, line, ha="center")
         line += 1
     return line
