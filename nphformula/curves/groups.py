@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,14 @@ class Group:
         reached = np.searchsorted(curve.times, inclusive(times), side="right")
         return (times <= inclusive(self.rows.time.max())) | (curve.survival[reached] == 0)
 
+    @cached_property
+    def _steps(self) -> Estimand:
+        return self.kind.observed(self.rows, self.rows.failed, self.robust)
+
+    def renamed(self, name: Hashable) -> "Group":
+        """Return the group under another name. If that is no change, its curve is kept."""
+        return self if name == self.name else replace(self, name=name)
+
     def curve(
         self, times: Array, inference: Inference, scale: Scale, failed: Array | None = None
     ) -> Intervals:
@@ -46,8 +55,8 @@ class Group:
 
         It is that of the rows' own events, or of those that are marked as `failed`.
         """
-        steps = self.kind.observed(
-            self.rows, self.rows.failed if failed is None else failed, self.robust
+        steps = (
+            self._steps if failed is None else self.kind.observed(self.rows, failed, self.robust)
         )
         reached = np.searchsorted(self.rows.curve.times, inclusive(times), side="right")
         curve = inference.wald(Estimand(np.asarray(steps.value)[reached], steps.se[reached]), scale)

@@ -117,7 +117,7 @@ class GroupedCurves:
 
     def labelled(self, labels: PrintedNames) -> list[Group]:
         """Return the groups under the user's names for their levels."""
-        return [replace(group, name=self.label(values, labels)) for values, group in self._parts]
+        return [group.renamed(self.label(values, labels)) for values, group in self._parts]
 
     def find(self, group: object) -> int:
         """Return the position of a group, given as its name, its levels, or a dict of those."""

@@ -6,7 +6,7 @@ derivative of the estimate in the logarithm of the row's weight.
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import product
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -219,9 +219,9 @@ def log_variance(curve: KaplanMeier, robust: bool) -> Array:
     final[curve.ended] -= lost[curve.ended_at]
     return _summed_squares(
         curve,
-        entering=np.column_stack([-greenwood[curve.enter], ones]),
-        leaving=np.column_stack([final, -ones]),
-        functions=np.column_stack([np.ones(len(curve.times)), greenwood[1:]]),
+        entering=np.array([-greenwood[curve.enter], ones]),
+        leaving=np.array([final, -ones]),
+        functions=np.array([np.ones(len(curve.times)), greenwood[1:]]),
     )
 
 
@@ -232,25 +232,30 @@ def _greenwood_sums(curve: KaplanMeier) -> tuple[Array, Array]:
 
 
 def _summed_squares(curve: KaplanMeier, entering: Array, leaving: Array, functions: Array) -> Array:
-    """Add up the units' squared influences at each failure time, in one pass.
+    """Add up the units' squared influences at each event time, in one pass.
 
     For each unit of its weight, a row's influence is a combination of a few `functions` of time.
-    Its coefficients change only twice, by its rows of `entering` and `leaving`. So a cluster's
-    change only as its rows come and go, and so do the sums of their products.
+    Its coefficients change only twice, by its columns of `entering` and `leaving`. So a cluster's
+    coefficients change only as its rows come and go, and so do the sums of their products.
     """
     rows, count = curve.rows, len(curve.times)
     weights = np.sqrt(rows.weights) if rows.are_copies else rows.weights
-    unit = np.tile(rows.unit, 2)
     when = np.concatenate([curve.enter, curve.leave - rows.ended])
-    order = np.lexsort((when, unit))
-    changes = (np.concatenate([entering, leaving]) * np.tile(weights, 2)[:, None])[order]
-    after = changes.copy()
-    running_sums(after, ~run_starts(unit[order]))
-    before, total = after - changes, np.zeros(count)
-    for j, k in product(range(functions.shape[1]), repeat=2):
-        change = after[:, j] * after[:, k] - before[:, j] * before[:, k]
-        sums = np.cumsum(np.bincount(when[order], change, count + 1))[:count]
-        total += sums * functions[:, j] * functions[:, k]
+    changes = np.hstack([entering * weights, leaving * weights])
+    if rows.cluster is None and rows.subject is None:
+        before = np.hstack([np.zeros_like(entering), changes[:, : len(rows)]])
+    else:
+        unit = np.tile(rows.unit, 2)
+        order = np.lexsort((when, unit))
+        when, changes = when[order], changes[:, order]
+        after = changes.T.copy()
+        running_sums(after, ~run_starts(unit[order]))
+        before = after.T - changes
+    after, total = before + changes, np.zeros(count)
+    for j, k in combinations_with_replacement(range(len(functions)), 2):
+        change = after[j] * after[k] - before[j] * before[k]
+        sums = np.cumsum(np.bincount(when, change, count + 1))[:count]
+        total += (1 if j == k else 2) * sums * functions[j] * functions[k]
     return np.maximum(total, 0)
 
 
@@ -270,16 +275,14 @@ def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
     rises = shares * np.bincount(at, (rows.weights * failed)[ended], len(shares))
     incidence, ones = np.cumsum(rises), np.ones(len(rows))
     x = np.append(0, np.cumsum(rises / curve.at_risk + incidence * np.diff(greenwood)))
-    leaving = np.column_stack([-x[curve.leave], greenwood[curve.leave], -ones])
-    leaving[ended, 0] += failed[ended] * shares[at] + incidence[at] * lost[at]
-    leaving[ended, 1] -= lost[at]
+    leaving = np.array([-x[curve.leave], greenwood[curve.leave], -ones])
+    leaving[0, ended] += failed[ended] * shares[at] + incidence[at] * lost[at]
+    leaving[1, ended] -= lost[at]
     variance = _summed_squares(
         curve,
-        entering=np.column_stack([x[curve.enter], -greenwood[curve.enter], ones]),
+        entering=np.array([x[curve.enter], -greenwood[curve.enter], ones]),
         leaving=leaving,
-        functions=np.column_stack(
-            [np.ones(len(shares)), incidence, incidence * greenwood[1:] - x[1:]]
-        ),
+        functions=np.array([np.ones(len(shares)), incidence, incidence * greenwood[1:] - x[1:]]),
     )
     return incidence, np.sqrt(variance) * (incidence > 0)
 

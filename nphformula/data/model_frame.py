@@ -70,7 +70,7 @@ def read_model(
                     components["status"] + components["competing"], before, data.ended
                 )
             leakage.refuse_copies_of_duration(formula, data)
-            scale = checked_scale(formula, data, time_scale)
+            scale = checked_scale(formula, data, time_scale) if to_be_fitted else _rank_scale(data)
         _refuse_factors_with_no_reference(formula, data.coding)
         weights = components["weights"][0].text if components["weights"] else None
         spec = Specification(
@@ -199,6 +199,12 @@ def checked_scale(formula: Formula, data: SurvivalData, time_scale: str) -> Time
     _refuse_too_many_coefficients(formula, data, time_scale)
     _refuse_constant_covariates(data)
     return time_scale_of(data, time_scale)
+
+
+def _rank_scale(data: SurvivalData) -> TimeScale:
+    """Return the rank scale without sorting the rows into risk sets, which only a fit needs."""
+    times, place = np.unique(data.stop[data.failed], return_inverse=True)
+    return TimeScale("rank", times, np.bincount(place, data.weights[data.failed]))
 
 
 def description_of(
