@@ -268,7 +268,7 @@ class TVPHEstimator(BaseEstimator):
             raise NPHError("A time or a weight is missing. Leave its row out.")
         fit = self.results_._fit
         (judged,) = shared_evaluation_data(
-            [fit], table, errors=False, status=y[failed], weights=weights
+            [fit], table, standard_errors=False, status=y[failed], weights=weights
         )
         rows = judged.followup
         return float(concordance_of(rows, pair_sums(fit, judged.data, failure_factors(rows))).value)

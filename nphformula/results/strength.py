@@ -47,7 +47,7 @@ class StrengthMethods(HoldsFit):
         if newdata is None and status is None and weights is None:
             return r_squared(fit, kind, beta)
         (rows,) = shared_evaluation_data(
-            [fit], newdata, errors=False, status=status, weights=weights
+            [fit], newdata, standard_errors=False, status=status, weights=weights
         )
         return r_squared_on(fit, rows.data, kind, beta)
 
@@ -76,7 +76,7 @@ class StrengthMethods(HoldsFit):
         """
         fit = self._fit
         (rows,) = shared_evaluation_data(
-            [fit], newdata, errors=False, status=status, weights=weights
+            [fit], newdata, standard_errors=False, status=status, weights=weights
         )
         return as_table(r2_by_term(fit, rows))
 

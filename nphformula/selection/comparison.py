@@ -1,11 +1,11 @@
-"""Rank fits to the same rows, with any measures of accuracy on new data or else out of fold."""
+"""Rank fits to the same rows, with their accuracy on new data or by cross-validation."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Column, Data, Times
 from ..curves.state_models import state_model_of
 from ..data.cox_model import CoxModel
 from ..diagnostics.significance import require_same_rows
@@ -28,8 +28,10 @@ from .ranking import ModelRow, Ranking, constant_r2, describe, held_out_loglike,
 from .resampling import matched, shared_cluster
 
 
-def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking, **given: Any) -> pd.DataFrame:
-    """`given` describes any new rows, as for `evaluation_data`."""
+def compare_fits(
+    fits: dict[Hashable, Fit], ranking: Ranking, **given: Column | None
+) -> pd.DataFrame:
+    """Return the fits' table, best first. `given` is as for `evaluation_data`."""
     require_newdata(ranking.newdata, given)
     first, notes = next(iter(fits.values())), []
     for fit in fits.values():
@@ -44,13 +46,17 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking, **given: Any) -> p
         outcomes = run_all(held_out_loglike, tasks, ranking.n_jobs, "Models")
         for name, cv in zip(fits, outcomes, strict=True):
             rows[name]["cv"] = np.nan if isinstance(cv, Failure) else cv
-            notes += [f"Model {name!r} has no cv. {cv.reason}"] if isinstance(cv, Failure) else []
+            notes += (
+                [f"Model {name!r} has no cross-validated likelihood. {cv.reason}"]
+                if isinstance(cv, Failure)
+                else []
+            )
     legend: list[str] = []
     if ranking.wants_accuracy:
-        measures, legend, troubles = _accuracy_columns(
+        measures, legend, warnings = _accuracy_columns(
             fits, ranking.times, ranking.newdata, folds, ranking.n_jobs, **given
         )
-        rows, notes = {name: row | measures[name] for name, row in rows.items()}, notes + troubles
+        rows, notes = {name: row | measures[name] for name, row in rows.items()}, notes + warnings
 
     def family(fit: Fit) -> Hashable:
         return frozenset(fit.spec.coding.names), tuple(part.text for part in fit.spec.offsets)
@@ -74,36 +80,35 @@ def compare_fits(fits: dict[Hashable, Fit], ranking: Ranking, **given: Any) -> p
 
 def _accuracy_columns(
     fits: dict[Hashable, Fit],
-    times: Any,
-    newdata: Any,
+    times: Times | None,
+    newdata: Data | None,
     folds: Array | None,
     n_jobs: int | None,
-    **given: Any,
+    **given: Column | None,
 ) -> tuple[dict[Hashable, ModelRow], list[str], list[str]]:
-    """Give each model's columns, the notes that explain them, and what is to be warned of.
+    """Return each model's accuracy columns, the notes that explain them, and any warnings.
 
     `folds` are for the rows of the first model.
     """
     times, listed = None if times is None else as_times(times), list(fits.values())
-    tables, troubles = {}, []
+    tables, warnings = {}, []
     if newdata is not None:
-        judged = shared_evaluation_data(listed, newdata, **given)
-        where, notes = "on the new data", judged[0].notes
-        for (name, fit), own in zip(fits.items(), judged, strict=True):
-            parts = [concordance_table([Evaluation.of_fit(fit, own)], "harrell", None, 0.05)]
+        coded = shared_evaluation_data(listed, newdata, True, **given)
+        where, notes = "on the new data", coded[0].notes
+        for (name, fit), evaluated in zip(fits.items(), coded, strict=True):
+            parts = [concordance_table([Evaluation.of_fit(fit, evaluated)], "harrell", None, 0.05)]
             parts[0]["measure"] = "concordance"
             if times is not None:
-                notes = list(dict.fromkeys(notes + notes_on_entry(own)))
-                risks = risks_of(state_model_of(fit), 0, [own.data])
-                parts.append(accuracy_table(own.followup, [risks], times, 0.05, own.label))
+                notes = list(dict.fromkeys(notes + notes_on_entry(evaluated)))
+                risks = risks_of(state_model_of(fit), 0, [evaluated.data])
+                parts.append(
+                    accuracy_table(evaluated.followup, [risks], times, 0.05, evaluated.label)
+                )
             tables[name] = pd.concat(parts)
     else:
         assert folds is not None
-        where, notes, cluster = (
-            f"cross-validated in {folds.max() + 1} folds",
-            [],
-            shared_cluster(listed),
-        )
+        where, notes = f"cross-validated in {folds.max() + 1} folds", []
+        cluster = shared_cluster(listed)
         for name, fit in fits.items():
             fold = matched(folds, listed[0].model, fit.model)
             units = None if cluster is None else matched(cluster, listed[0].model, fit.model)
@@ -125,15 +130,16 @@ def _accuracy_columns(
                     )
             except NPHError as error:
                 raise NPHError(f"Model {name!r} cannot be cross-validated. {error}") from None
-            troubles += [f"Model {name!r}: {message}" for message in raised]
+            warnings += [f"Model {name!r}: {message}" for message in raised]
     return (
         {name: _means(table) for name, table in tables.items()},
         [_legend(where, times), *notes],
-        troubles,
+        warnings,
     )
 
 
 def _means(table: pd.DataFrame) -> ModelRow:
+    """Return each measure's mean over the times in a table."""
     means = table.groupby("measure")["estimate"].mean()
     return {name: means[name] for name in ("concordance", "auc", "brier") if name in means}
 
@@ -143,4 +149,7 @@ def _legend(where: str, times: Array | None) -> str:
         return f"The concordance is {where}. R2 is apparent."
     listed = ", ".join(f"{time:g}" for time in np.unique(times))
     when = f"at time {listed}" if len(times) == 1 else f"means over the times {listed}"
-    return f"concordance, auc and brier are {where}; the last two are {when}. R2 is apparent."
+    return (
+        f"The concordance, AUC and Brier score are {where}, and the last two are {when}. R2 is "
+        "apparent."
+    )

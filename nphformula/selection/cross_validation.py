@@ -1,4 +1,4 @@
-"""Measures of accuracy out of fold: each row is judged by a fit that has not seen it.
+"""Cross-validated accuracy, in which each row is evaluated by a fit that did not use it.
 
 Rows are compared only with others of their fold, since two fits' predictions differ by more than
 the rows do. The sums over pairs and over failures are then pooled. Censoring is estimated once,
@@ -7,12 +7,11 @@ from all the rows.
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import Seed
+from ..arguments import Seed, Times
 from ..curves.state_models import StateModel, state_model_of
 from ..data.cox_model import CoxModel
 from ..data.reshaping import reweighted
@@ -27,7 +26,7 @@ from ..frames import titled
 from ..phrases import percent
 from ..validation.accuracy import Risks, accuracy_table
 from ..validation.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
-from ..validation.evaluation_data import OUT_OF_FOLD, Evaluation, EvaluationData
+from ..validation.evaluation_data import OUT_OF_FOLD, Evaluation, EvaluationData, may_split_subjects
 from ..validation.measures import measure_rows
 from ..validation.r2 import explained, moments_on, squares
 from ..validation.risks import PredictedRisks, notes_on_entry, risks_of
@@ -36,7 +35,7 @@ from .parallel import Failure, run_all
 from .resampling import assign_folds
 from .shape_search import AS_WRITTEN, Selection, select_shapes
 
-MOST_WITHOUT_BASELINE = 0.05  # The share of rows that may be judged with no fit of their stratum.
+MOST_WITHOUT_BASELINE = 0.05  # The share of rows whose whole stratum may be held out.
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,13 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class InnerSearch:
-    """A search that is part of each fit: for shapes, or for `forms` too."""
+    """A search that is repeated within each fit: for shapes in time, and perhaps for `forms`."""
 
     criterion: str
     forms: bool
 
     @classmethod
-    def read(cls, select: Any) -> "InnerSearch | None":
+    def read(cls, select: bool | str) -> "InnerSearch | None":
         if isinstance(select, bool | np.bool_):
             return cls("bic", forms=False) if select else None
         option = check_option("select", select, ("bic", "aic", "model", "model-bic", "model-aic"))
@@ -72,16 +71,17 @@ class InnerSearch:
 
 def cross_validation_table(
     model: CoxModel,
-    judged: EvaluationData,
+    evaluated: EvaluationData,
     fold: Array,
-    times: Any,
-    select: Any,
+    times: Times | None,
+    select: bool | str,
     weighting: str,
-    tau: Any,
+    tau: Times | None,
     alpha: float,
     n_jobs: int | None,
 ) -> pd.DataFrame:
-    rows, alpha = judged.followup, check_fraction("alpha", alpha)
+    """Tabulate the out-of-fold concordance and R2, and the accuracy at any `times`."""
+    rows, alpha = evaluated.followup, check_fraction("alpha", alpha)
     search, factors = InnerSearch.read(select), failure_factors(rows, weighting, tau)
     if search:
         model.spec.require_covariates("shape to choose")
@@ -89,43 +89,34 @@ def cross_validation_table(
     if times is not None:
         times = as_times(times)
         rows.check_times(times)
-        notes += notes_on_entry(judged)
+        notes += notes_on_entry(evaluated)
         require_baselines(model, fold)
     folds = hold_out(model, fold, search, factors, n_jobs)
     models = [state_model_of(held.fit) for held in folds]
     notes[:0] = concordance_notes(models[:1], weighting, tau)
     pairs = np.empty((2, len(rows)))
-    for own in folds:
-        pairs[:, own.rows] = own.pairs
+    for held in folds:
+        pairs[:, held.rows] = held.pairs
     if not pairs[1].any():
         raise NPHError("No fold has two rows of one stratum to compare. Use fewer folds.")
-    r2 = explained(np.sum([own.squares for own in folds], axis=0))
-    found = measure_rows("concordance", np.nan, [concordance_of(rows, pairs)], alpha)
-    table = pd.DataFrame([*found, {"measure": "r2", "estimate": r2}])
+    r2 = explained(np.sum([held.squares for held in folds], axis=0))
+    concordance = measure_rows("concordance", np.nan, [concordance_of(rows, pairs)], alpha)
+    table = pd.DataFrame([*concordance, {"measure": "r2", "estimate": r2}])
     if times is not None:
-        accuracy = accuracy_table(
-            rows,
-            [pooled_risks(models, 0, fold, [judged.data])],
-            times,
-            alpha,
-            judged.label,
-            (),
-            fold,
-        )
+        risks = pooled_risks(models, 0, fold, [evaluated.data])
+        accuracy = accuracy_table(rows, [risks], times, alpha, evaluated.label, fold=fold)
         table = pd.concat([table, accuracy], ignore_index=True)
         notes = accuracy.attrs["notes"] + notes
-    notes += notes_on_folds(model, judged, folds, search)
-    return titled(table, f"Accuracy, {judged.label}, with {percent(alpha)} intervals", notes)
+    notes += notes_on_folds(model, evaluated, folds, search)
+    return titled(table, f"Accuracy, {evaluated.label}, with {percent(alpha)} intervals", notes)
 
 
 def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> PredictedRisks:
     """Predict each fitted row from a model that was fitted without its fold."""
     model, evaluated = evaluation.model, evaluation.rows
-    first, notes = (
-        model.joined.first,
-        [n for rows in evaluation.coded for n in notes_on_entry(rows)],
-    )
-    fold, refits = assign_folds([fit.model for fit in model.fits], first.cluster, folds, seed), []
+    notes = [note for rows in evaluation.coded for note in notes_on_entry(rows)]
+    fold = assign_folds([fit.model for fit in model.fits], model.joined.first.cluster, folds, seed)
+    refits = []
     for fit, rows in zip(model.fits, model.joined.rows, strict=True):
         in_its_order = np.empty_like(fold)
         in_its_order[rows] = fold
@@ -142,14 +133,15 @@ def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> Predict
 
 
 def require_baselines(model: CoxModel, fold: Array) -> None:
+    """Raise an error if many rows are held out together with the whole of their stratum."""
     stratum = model.data.stratum
     cell = pd.factorize(paired(stratum, fold, fold.max() + 1))[0]
-    whole = np.bincount(cell)[cell] == np.bincount(stratum)[stratum]
-    if whole.mean() > MOST_WITHOUT_BASELINE:
+    is_whole_stratum = np.bincount(cell)[cell] == np.bincount(stratum)[stratum]
+    if is_whole_stratum.mean() > MOST_WITHOUT_BASELINE:
         raise NPHError(
-            f"Whole strata are held out, with {counted(int(whole.sum()), 'row')}, so no fit has a "
-            "baseline hazard to predict their risks. Leave the times out, to get the concordance "
-            "and R2 alone."
+            f"Whole strata are held out, with {counted(int(is_whole_stratum.sum()), 'row')}, so no "
+            f"fit has a baseline hazard to predict their risks. Leave the times out, to get the "
+            f"concordance and R2 alone."
         )
 
 
@@ -160,6 +152,7 @@ def hold_out(
     factors: Array,
     n_jobs: int | None,
 ) -> list[HeldOut]:
+    """Fit the model without each fold in turn, and evaluate each fit on the fold left out."""
     tasks = [(model, fold == number, search, factors) for number in range(fold.max() + 1)]
     folds = []
     for number, outcome in enumerate(run_all(_hold_out, tasks, n_jobs, "Folds"), start=1):
@@ -186,9 +179,10 @@ def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors:
 
 
 def _whole_empty_levels(data: SurvivalData, held: Array) -> Array:
-    """Mark the rows of levels that have no failures, if a fold holds all of such a level.
+    """Mark the rows of the levels that have no events, if a fold holds all of such a level.
 
-    The fit needs them to have a coefficient there, which is infinite, so they bear on no other.
+    Those rows stay in the training data, so that the level has a coefficient. That coefficient is
+    infinite, so they do not affect the others.
     """
     if not (directions := data.without_failures).size:
         return np.zeros(len(data), dtype=bool)
@@ -198,12 +192,15 @@ def _whole_empty_levels(data: SurvivalData, held: Array) -> Array:
 
 
 def _coded_for(fit: Fit, data: SurvivalData, rows: Array) -> SurvivalData:
-    """Take some rows, with the covariates of a fit that may have chosen its own forms."""
+    """Return some rows, coded for a fit that may have chosen other functional forms."""
     return replace(data.take(rows), coding=fit.spec.coding)
 
 
 def _predictor(fit: Fit) -> Fit:
-    """Keep only what predicts, with a centre also for any last strata that were held out."""
+    """Return the fit without its data, keeping only what is needed to predict.
+
+    The covariates' centres are padded, in case the last strata were held out.
+    """
     baseline = fit.baseline
     absent = (0, len(fit.spec.strata) - len(baseline.centre))
     baseline = replace(
@@ -218,7 +215,10 @@ def _predictor(fit: Fit) -> Fit:
 def pooled_risks(
     models: list[StateModel], state: int, fold: Array, data: list[SurvivalData]
 ) -> Risks:
-    """Predict each fold's rows by its own model. `data` has all the rows, for each of its fits."""
+    """Return the function that predicts each fold's risks from the model fitted without it.
+
+    `data` has all the rows, as each of a model's fits codes them.
+    """
     origin = None if data[0].entry is None else data[0].entry.min()
     members, predictors = [np.flatnonzero(fold == number) for number in range(len(models))], []
     with recorded_warnings(silent=True) as raised:
@@ -240,56 +240,56 @@ def pooled_risks(
 
 
 def notes_on_folds(
-    model: CoxModel, judged: EvaluationData, folds: list[HeldOut], search: InnerSearch | None
+    model: CoxModel, evaluated: EvaluationData, folds: list[HeldOut], search: InnerSearch | None
 ) -> list[str]:
-    data = judged.data
-    units = "rows" if data.id is None and data.looks_split else "subjects"
-    units = units if data.cluster is None else "clusters"
-    notes, troubles = (
-        [
-            f"From {len(folds)} folds of {units}. Standard errors ignore the variability of "
-            f"refitting."
-        ],
-        [],
-    )
+    """Return the notes that describe the cross-validation, and warn of what may bias it."""
+    units = "subjects" if evaluated.data.cluster is None else "clusters"
+    units = "rows" if may_split_subjects(evaluated.data) else units
+    notes = [
+        f"The estimates are from {len(folds)} folds of {units}. Standard errors ignore the "
+        "variability of refitting."
+    ]
     if search:
         what = "Forms and shapes" if search.forms else "Shapes"
         notes.append(f"{what} were chosen by {search.criterion.upper()} within each fold.")
         notes[-1] += f" {_tally(folds)}" + f" {_tally_of_forms(folds)}" * search.forms
+    warnings = []
     if model.spec.chosen_forms:
-        troubles.append(
-            "The forms were chosen on all the rows, so these figures still flatter the model. "
+        warnings.append(
+            "The forms were chosen on all the rows, so these figures are still optimistic. "
             'cross_validate(select="model") on the original model chooses them within each fold.'
         )
     elif model.spec.searches and not search:
-        troubles.append(
-            "The shapes were chosen on all the rows, so these figures still flatter the model. "
+        warnings.append(
+            "The shapes were chosen on all the rows, so these figures are still optimistic. "
             "cross_validate(select=True) chooses them within each fold."
         )
     if model.spec.description.repeats and model.data.independent is None:
-        troubles.append(model.spec.description.repeats)
-    if failed := [own.fit.estimate for own in folds if not own.fit.estimate.converged]:
-        troubles.append(f"In {counted(len(failed), 'fold')}, the fit did not converge.")
-        troubles[-1] += f" {failed[0].trouble}" * bool(failed[0].infinite.any())
-    for trouble in troubles:
-        warn(trouble)
-    return notes + troubles
+        warnings.append(model.spec.description.repeats)
+    if failed := [held.fit.estimate for held in folds if not held.fit.estimate.converged]:
+        warnings.append(f"In {counted(len(failed), 'fold')}, the fit did not converge.")
+        warnings[-1] += f" {failed[0].trouble}" * bool(failed[0].infinite.any())
+    for warning in warnings:
+        warn(warning)
+    return notes + warnings
 
 
 def _changed(folds: list[HeldOut], column: str, kept: str) -> Counter[str]:
-    tables = (own.choices for own in folds if own.choices is not None)
+    """Count, for each covariate, the folds whose choice in `column` was not `kept`."""
+    tables = (held.choices for held in folds if held.choices is not None)
     return Counter(name for table in tables for name in table.index[table[column] != kept])
 
 
 def _tally_of_forms(folds: list[HeldOut]) -> str:
+    """Return a sentence that says in how many folds each covariate's effect was curved."""
     if not (counts := _changed(folds, "form", AS_WRITTEN)):
         return "Every form was kept as written."
     return "The effect was curved for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."
 
 
 def _tally(folds: list[HeldOut]) -> str:
-    """Say in how many folds each covariate's effect was found to vary."""
+    """Return a sentence that says in how many folds each covariate's effect varied in time."""
     counts = _changed(folds, "shape", shape_in_words(CONSTANT))
     if not counts:
-        return "No effect varied in any."
+        return "No effect varied in any fold."
     return "The effect varied for " + ", ".join(f"{x} in {n}" for x, n in counts.items()) + "."

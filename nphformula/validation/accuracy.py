@@ -1,7 +1,7 @@
-"""The AUC and the Brier score of predicted risks, wherever those came from.
+"""The time-dependent AUC and the Brier score of predicted risks.
 
-At time s, a case has failed of the cause in question, and a control has not. With W each row's
-share of the cohort (see `followup`) and r its predicted risk by s,
+At time s, a case has had an event of the cause in question, and a control has not. With W each
+row's share of the cohort (see `censoring_weights`) and r its predicted risk by s,
 
     AUC = the sum over cases i and controls j of W[i] W[j] (1 if r[i] > r[j], a half if equal),
           over the sum of W[i] W[j],
@@ -40,79 +40,83 @@ def accuracy_table(
     notes: Sequence[str] = (),
     fold: Array | None = None,
 ) -> pd.DataFrame:
-    """Judge one model, or two and their difference. `label` says on what, as in "apparent".
+    """Tabulate the accuracy of one model, or of two models and their difference.
 
-    With `fold`, the AUC compares only rows of one fold, whose risks came from one fit.
+    `label` names the evaluation data, as in "apparent". With `fold`, the AUC compares only subjects
+    of the same fold, whose risks came from the same fit.
     """
     times, place = np.unique(times, return_index=True)
     rows.check_times(times)
     rows.check_continuity(times[-1])
-    found: dict[str, list[list[MeasureRow]]] = {name: [] for name in MEASURES}
-    doubts: list[str] = []
+    by_measure: dict[str, list[list[MeasureRow]]] = {name: [] for name in MEASURES}
+    warnings: list[str] = []
     integrals = [Estimand(0.0)] * len(models)
     for time, width, risks in zip(times, _widths(times), _risks(models, times, rows), strict=True):
         horizon = horizon_at(rows, time)
-        doubts += _too_few(horizon)
-        measured = [_measures(horizon, own, fold) for own in risks]
-        for name in measured[0]:
-            found[name].append(measure_rows(name, time, [own[name] for own in measured], alpha))
-        pairs = zip(integrals, measured, strict=True)
-        integrals = [total + own["brier"].times(width) for total, own in pairs]
+        warnings += _warn_of_few_subjects(horizon)
+        by_model = [_measures(horizon, predicted, fold) for predicted in risks]
+        for name in by_model[0]:
+            estimands = [measures[name] for measures in by_model]
+            by_measure[name].append(measure_rows(name, time, estimands, alpha))
+        pairs = zip(integrals, by_model, strict=True)
+        integrals = [total + measures["brier"].times(width) for total, measures in pairs]
     asked = np.argsort(place)
-    table = [row for own in found.values() if own for j in asked for row in own[j]]
+    table = [row for by_time in by_measure.values() if by_time for j in asked for row in by_time[j]]
+    estimator = "Kaplan-Meier" if rows.competing is None else "Aalen-Johansen"
     legend = [
-        "scaled_brier: 1 - brier over that of Kaplan-Meier's risk for all. oe_ratio: observed over "
-        "mean predicted risk."
+        "scaled_brier is 1 minus the ratio of the Brier score to that of a null model, which gives "
+        f"everyone the {estimator} risk. oe_ratio is the observed risk divided by the mean "
+        "predicted risk."
     ]
     if rows.competing is not None:
-        legend[0] = legend[0].replace("Kaplan-Meier", "Aalen-Johansen")
-        legend.append("Subjects who failed of another cause count as controls.")
-    if any(np.isnan(row["estimate"]) for own in found["oe_ratio"] for row in own):
+        legend.append("Subjects with a competing event count as controls.")
+    if any(np.isnan(row["estimate"]) for at_time in by_measure["oe_ratio"] for row in at_time):
         legend.append("oe_ratio is missing at times before the model predicts any risk.")
     if len(times) > 1:
         table += measure_rows("integrated_brier", times[-1], integrals, alpha)
         legend.append(
-            f"integrated_brier: the mean of brier from {times[0]:g} to {times[-1]:g}, by the "
+            f"integrated_brier is the mean Brier score from {times[0]:g} to {times[-1]:g}, by the "
             f"trapezoid rule over the {len(times)} times given."
         )
     title = f"Accuracy, {label}, with {percent(alpha)} intervals"
-    return titled(pd.DataFrame(table), title, [*legend, *doubts, *notes])
+    return titled(pd.DataFrame(table), title, [*legend, *warnings, *notes])
 
 
-def _too_few(horizon: Horizon) -> list[str]:
-    """Warn if the errors, which are sums of squares over the subjects, have too few to go on."""
+def _warn_of_few_subjects(horizon: Horizon) -> list[str]:
+    """Warn if there are too few cases or controls for standard errors, and return the note."""
     rows, known = horizon.rows, horizon.share > 0
     copies = rows.weights if rows.frequencies else np.ones(len(rows))
-    counts = {"failure": copies @ horizon.case, "control": copies @ (known & ~horizon.case)}
+    counts = {"event": copies @ horizon.case, "control": copies @ (known & ~horizon.case)}
     noun = min(counts, key=counts.__getitem__)
     if counts[noun] >= FEW_CASES:
         return []
     warn(
         note := f"At time {horizon.time:g} the AUC rests on only "
-        f"{counted(int(counts[noun]), noun)}. With so few, the errors collapse, and the intervals "
-        "are far too narrow. Choose another time."
+        f"{counted(int(counts[noun]), noun)}. With so few, the standard errors are "
+        "underestimated, and the intervals are far too narrow. Choose another time."
     )
     return [note]
 
 
 def horizon_at(rows: Followup, time: float) -> Horizon:
+    """Return the cases and censoring weights at `time`. There must be some controls."""
     horizon = Horizon(rows, time)
     if not horizon.is_known or not horizon.share[~horizon.case].any():
         raise NPHError(
-            f"None of the rows to be judged is known to be free of failure at time {time:g}, so "
-            "there is no one to compare the failures with. Choose an earlier time."
+            f"No subject in the evaluation data is known to be free of the event at time {time:g}, "
+            "so there are no controls to compare the cases with. Choose an earlier time."
         )
     return horizon
 
 
 def _widths(times: Array) -> Array:
-    """Give the weights of the trapezoid rule for the mean over these times."""
+    """Return the weights of the trapezoid rule for the mean over these times."""
     middles = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     return np.diff(middles) / (np.ptp(times) or 1)
 
 
 def _risks(models: Sequence[Risks], times: Array, rows: Followup) -> Iterator[list[Array]]:
-    """Give each model's risks at one time after another, holding only a few times at once."""
+    """Yield the models' risks at each time in turn, computing a few times at once."""
     for part in chunks(len(times), len(rows), RISKS_AT_ONCE):
         tables = [np.ascontiguousarray(model(times[part]).T) for model in models]
         yield from map(list, zip(*tables, strict=True))
@@ -132,7 +136,11 @@ def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, E
 
 
 def mean_risk(horizon: Horizon, risks: Array) -> Estimand:
-    """Give the cohort's mean predicted risk. Late entrants are survivors, and so are reweighted."""
+    """Estimate the cohort's mean predicted risk.
+
+    Subjects who enter late are selected for having survived, so with delayed entry the mean is
+    weighted.
+    """
     rows = horizon.rows
     if rows.entry is not None and np.ptp(rows.entry[rows.opens]):
         return horizon.mean(risks)
@@ -143,19 +151,20 @@ def mean_risk(horizon: Horizon, risks: Array) -> Estimand:
 
 
 def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Estimand:
+    """Estimate the AUC, by sorting the risks of the subjects whose outcome is known."""
     known = np.flatnonzero(horizon.share)
     wins, pairs = np.zeros((2, len(risks)))
-    for own in [known] if fold is None else [known[fold[known] == f] for f in np.unique(fold)]:
-        order = np.argsort(risks[own])
-        # With a sign for the side, one array is all that is read out of order.
-        signed = np.where(horizon.case, horizon.share, -horizon.share)[own].take(order)
-        tie, case = np.cumsum(run_starts(np.sort(risks[own]))) - 1, signed > 0
-        cases, controls = (np.bincount(tie, np.maximum(side, 0)) for side in (signed, -signed))
+    for members in [known] if fold is None else [known[fold[known] == f] for f in np.unique(fold)]:
+        order = np.argsort(risks[members])
+        # The sign tells cases from controls, so that only one array has to be reordered.
+        signed = np.where(horizon.case, horizon.share, -horizon.share)[members].take(order)
+        tie, case = np.cumsum(run_starts(np.sort(risks[members]))) - 1, signed > 0
+        cases, controls = (np.bincount(tie, np.maximum(shares, 0)) for shares in (signed, -signed))
         below, above = np.cumsum(controls) - controls / 2, np.cumsum(cases[::-1])[::-1] - cases / 2
-        wins[own.take(order)] = np.where(case, below[tie], above[tie])
-        pairs[own] = np.where(horizon.case[own], controls.sum(), cases.sum())
+        wins[members.take(order)] = np.where(case, below[tie], above[tie])
+        pairs[members] = np.where(horizon.case[members], controls.sum(), cases.sum())
     total = horizon.share @ pairs / 2  # Each pair is counted from both of its ends.
     if not total:
-        raise NPHError(f"No fold has both a failure by time {horizon.time:g} and a survivor.")
+        raise NPHError(f"No fold has both a case and a control at time {horizon.time:g}.")
     auc = float(horizon.share @ wins / 2 / total)
     return horizon.rows.estimand(auc, horizon.influence((wins - auc * pairs) / total))

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..arguments import Times
 from ..curves.nonparametric import Followup
 from ..curves.state_models import state_model_of
 from ..data.reshaping import with_constant_effects
@@ -36,14 +37,14 @@ from ..inference.intervals import safe_exp
 from ..inference.profile_limits import INFINITE, infinite_marks
 from ..phrases import percent
 from .calibration import one_time
-from .evaluation_data import ROWS_AS_SUBJECTS, evaluation_data
+from .evaluation_data import ROWS_AS_SUBJECTS, evaluation_data, may_split_subjects
 
-HEAVY = 0.05  # The share of the weight from which one failure is named.
+HEAVY = 0.05  # A note names any single event that has this share of the weight.
 MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
 
 
 @one_blas_thread()
-def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
+def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFrame:
     fit.spec.require_covariates("effect to average")
     data, inference = fit.data, Inference(alpha)
     rows, until = evaluation_data([fit])[0].followup, data.times[-1]
@@ -51,7 +52,7 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
         until = one_time(tau, "tau")
         rows.check_times(np.array([until]), "tau")
     rows.check_continuity(until)
-    if data.cluster is None and data.id is None and data.looks_split:
+    if may_split_subjects(data):
         warn(ROWS_AS_SUBJECTS)
     jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
     point, inverse, prior, infinite = _solve(fit, jumps)
@@ -61,7 +62,7 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
     estimand = replace(sampling, base_se=deviations(contrasts @ inverse, prior))
     if (marked := np.asarray(contrasts[:, infinite].any(axis=1))).any():
         warn(
-            f"The coefficient of {listing(names[marked])} {INFINITE}, as a level has no failures. "
+            f"The coefficient of {listing(names[marked])} {INFINITE}, as a level has no events. "
             "Its average is only where the fit stopped, and has no interval."
         )
     effects = inference.wald(Estimand(estimand.value, np.where(marked, np.nan, estimand.se)))
@@ -80,32 +81,34 @@ def average_effect_table(fit: Fit, tau: object, alpha: float) -> pd.DataFrame:
         f"robust.",
         f"coef, se, lower and upper are on the log scale. hr, hr_lower and hr_upper are {ratio}s.",
     ]
-    notes += _heavy_failures(rows, jumps[np.searchsorted(data.times, data.stop[data.failed])])
+    notes += _notes_on_heavy_events(
+        rows, jumps[np.searchsorted(data.times, data.stop[data.failed])]
+    )
     return titled(table, f"Average effects, with {percent(alpha)} intervals", notes)
 
 
-def _heavy_failures(rows: Followup, weights: Array) -> list[str]:
-    """Say so if a failure in a small risk set stands for much of the cohort."""
-    own = rows.weights[rows.failed]
-    shares = weights * (1 if rows.frequencies else own) / (weights @ own)
+def _notes_on_heavy_events(rows: Followup, weights: Array) -> list[str]:
+    """Return a note if one event, in a small risk set, has a large share of the weight."""
+    case_weights = rows.weights[rows.failed]
+    shares = weights * (1 if rows.frequencies else case_weights) / (weights @ case_weights)
     if shares.max() < max(HEAVY, 10 / np.count_nonzero(shares)):
         return []
     return [
-        f"One failure, at time {rows.time[rows.failed][shares.argmax()]:g}, has "
-        f"{shares.max():.0%} of the weight, so the averages and their errors are unsteady. If it "
-        "is late, give an earlier tau."
+        f"One event, at time {rows.time[rows.failed][shares.argmax()]:g}, has "
+        f"{shares.max():.0%} of the weight, so the averages and their standard errors are "
+        f"unstable. If it is late, give an earlier tau."
     ]
 
 
 def _constant_design(fit: Fit, function: Array) -> Design:
-    """Give every covariate the one `function` of time."""
+    """Return a design in which every covariate is multiplied by one `function` of time."""
     count = len(fit.spec.coding.names)
     basis = Basis(fit.data.times, function[:, None])
     return Design(basis, np.zeros(count, dtype=int), np.arange(count), count)
 
 
 def _constant_penalty(fit: Fit) -> Array:
-    """Give the penalty that terms such as s(x) have when all effects are constant."""
+    """Return the penalty that terms such as s(x) have when all effects are constant."""
     spec, count = fit.spec, len(fit.spec.coding.names)
     if not spec.coding.is_penalised.any():
         return np.zeros((count, count))
@@ -117,10 +120,12 @@ def _constant_penalty(fit: Fit) -> Array:
 
 
 def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
-    """Give the solution, by Newton's method, and the inverse of the information there.
+    """Solve the weighted score equation by Newton's method.
 
-    A penalty is scaled as the failures' weights are. Its part in the variance of the score is
-    given next. Last are marks on the covariates of levels that have no failures.
+    Return the likelihood at the solution, the inverse of the weighted information there, the
+    penalty's contribution to the variance of the score, and a mask of the covariates whose effects
+    are infinite because a level has no events. The penalty is multiplied by the events' mean
+    weight, so that it smooths as much as it does in an unweighted fit.
     """
     risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
     likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
@@ -142,10 +147,10 @@ def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
         unsettled = np.abs(step) * risk_sets.span > 1e-8
         unsettled |= np.diag(inverse) * np.diag(second) > 1e12
         unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
-        # Towards infinity the steps stay long, and only the gain shows that the rest have settled.
+        # An infinite effect never stops moving, so convergence shows only in the objective.
         flat = score @ step < FLAT * mean_weight
-        excused = flat and fit.data.without_failures[unsettled].any(axis=1).all()
-        if not unsettled.any() or excused:
+        diverging = unsettled[fit.spec.effects.covariate]
+        if not unsettled.any() or (flat and fit.model.only_empty_levels_diverge(diverging)):
             return point, inverse, mean_weight * fit.estimate.design_effect * penalty, unsettled
         step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
         reached = objective(point)
@@ -156,14 +161,15 @@ def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
         point = trial
     raise NPHError(
         f"The average effect of {listing(np.array(fit.spec.coding.names)[unsettled])} cannot be "
-        "estimated. It may be infinite, as when one group has no failures in the period."
+        "estimated. It may be infinite, as when one group has no events in the period."
     )
 
 
 def _influence_on_score(fit: Fit, rows: Followup, point: Point, jumps: Array) -> Array:
+    """Return each row's influence on the weighted score, directly and through the weights."""
     risk_sets, curve = fit.data.risk_sets, rows.curve
     influence = risk_sets.in_input_order(point.score_residuals(_constant_design(fit, jumps)))
     terms = np.zeros((len(curve.times), influence.shape[1]))
     at = np.searchsorted(curve.times, fit.data.times)
     terms[at] = fit.data.by_time(point.slot_residuals()) * jumps[:, None]
-    return influence + np.column_stack([curve.through_shares(own) for own in terms.T])
+    return influence + np.column_stack([curve.through_shares(column) for column in terms.T])

@@ -16,9 +16,10 @@ from ..inference.estimand import Estimand
 
 
 class Horizon:
-    """What is known of each row by `time`: whether it is a `case`, and its `share` of the cohort.
+    """Each row's status at `time`: whether it is a `case`, and its `share` of the cohort.
 
-    A row that was censored earlier, or enters later, has no share.
+    The shares are the inverse-probability weights, scaled to add up to 1. A row that was censored
+    before `time`, or that enters after it, has a share of 0.
     """
 
     def __init__(self, rows: Followup, time: float) -> None:
@@ -40,12 +41,12 @@ class Horizon:
         self.share[self._ended] = rows.weights[self._ended] * by_time[self._ended_at]
 
     def influence(self, slopes: Array) -> Array:
-        """Give the rows' influence on an estimate with these `slopes` in their shares."""
+        """Return each row's influence on an estimate, given its derivatives in the shares."""
         terms = self.share * slopes
         by_time = np.bincount(self._ended_at, terms[self._ended], self._count)
         later = terms.sum() - by_time.sum()
         return terms - later * self._survivors + self.rows.curve.through_shares(by_time, later)
 
     def mean(self, values: Array) -> Estimand:
-        """Give the mean that the whole cohort would have had."""
+        """Estimate the mean of `values` that the cohort would have had without censoring."""
         return self.rows.estimand(float(self.share @ values), self.influence(values))

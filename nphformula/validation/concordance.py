@@ -1,9 +1,9 @@
 """Harrell's and Uno's concordance, with the linear predictor as it stands at each failure.
 
 With w the rows' weights, v those of the failures, and c 1, a half or 0 as a failure's predictor
-is above, level with or below its rival's,
+is above, equal to or below that of a comparable subject (one who is still at risk),
 
-    C = (the sum of v w c) / (the sum of v w),    over the pairs of a failure and a rival.
+    C = (the sum of v w c) / (the sum of v w),    over all such comparable pairs.
 
 A row's influence is its share of the first sum, less C times its share of the second, over the
 second. As in R, it takes the factors for censoring as known.
@@ -33,29 +33,31 @@ from ..phrases import percent
 from .calibration import one_time
 from .evaluation_data import Evaluation, evaluation_data
 from .measures import measure_rows
-from .pair_counts import Side, by_windows, pair_by_pair
+from .pair_counts import ComparedRows, by_windows, pair_by_pair
 from .pair_windows import pooled_windows
 from .risks import design_at, risks_of
 
 WEIGHTINGS = ("harrell", "uno")
 EXACT_ROWS = 20_000
-FEW_PAIRS = 100_000_000  # Pairs that take about a second, one by one.
-FEW_ROWS = 100_000  # Rows whose pairs are counted in a moment, if no effect varies.
-PAIRS_PER_SORT = 15  # What placing a row in a window costs, in pairs compared one by one.
+FEW_PAIRS = 100_000_000  # Comparing this many pairs one by one takes about a second.
+FEW_ROWS = 100_000  # The pairs of this many rows are counted quickly, if no effect varies.
+PAIRS_PER_SORT = 15  # Sorting a row within a window costs as much as comparing this many pairs.
 
 
 def concordance_table(
-    rivals: Sequence[Evaluation], weighting: str, tau: Times | None, alpha: float
+    compared: Sequence[Evaluation], weighting: str, tau: Times | None, alpha: float
 ) -> pd.DataFrame:
     """Tabulate the concordance of one model, or of two and their difference."""
-    evaluated = rivals[0].rows
+    evaluated = compared[0].rows
     rows = evaluated.followup
     factors = failure_factors(rows, weighting, tau)
-    estimands = [concordance_of(rows, _model_pair_sums(rival, factors)) for rival in rivals]
+    estimands = [
+        concordance_of(rows, _model_pair_sums(evaluation, factors)) for evaluation in compared
+    ]
     table = pd.DataFrame(measure_rows("concordance", np.nan, estimands, alpha))
     table.index = pd.Index(["concordance", "against", "difference"][: len(table)])
     table = table.drop(columns=["measure", "time", "model"], errors="ignore")
-    notes = concordance_notes([rival.model for rival in rivals], weighting, tau)
+    notes = concordance_notes([evaluation.model for evaluation in compared], weighting, tau)
     title = f"Concordance, {evaluated.label}, with a {percent(alpha)} interval"
     return titled(table, title, [*notes, *evaluated.notes])
 
@@ -86,6 +88,7 @@ def _model_pair_sums(evaluation: Evaluation, factors: Array) -> Array:
 
 
 def concordance_notes(models: Sequence[StateModel], weighting: str, tau: Times | None) -> list[str]:
+    """Return the note that says how the models' concordance is defined."""
     orders = [
         f"the {Wording.of(model.spec).hazard}s at each event"
         if len(model.fits) == 1
@@ -95,14 +98,18 @@ def concordance_notes(models: Sequence[StateModel], weighting: str, tau: Times |
     note = f"The concordance is {weighting.title()}'s, by {', and by '.join(dict.fromkeys(orders))}"
     note += "." if tau is None else f" up to time {one_time(tau):g}."
     if any(len(model.fits) == 1 and len(model.spec.strata) > 1 for model in models):
-        note += " A model with strata compares rows only within them."
+        note += " A model with strata compares subjects only within them."
     if not isinstance(models[0], Survival):
         note += " Subjects with a competing event stay at risk, with Fine and Gray's weights."
     return [note]
 
 
-def failure_factors(rows: Followup, weighting: str = "harrell", tau: object = None) -> Array:
-    """Give what multiplies each row's weight as a failure: for Uno, 1 / G(T-)^2 up to a factor."""
+def failure_factors(rows: Followup, weighting: str = "harrell", tau: Times | None = None) -> Array:
+    """Return the factor by which each row's weight is multiplied when it is the event of a pair.
+
+    It is 0 for a row with no event by `tau`. Otherwise it is 1 for Harrell's concordance, and
+    proportional to 1 / G(T-)^2 for Uno's, where G is the survival curve of censoring.
+    """
     factors = 1.0 * rows.failed
     if tau is not None:
         until = one_time(tau, "tau")
@@ -116,39 +123,40 @@ def failure_factors(rows: Followup, weighting: str = "harrell", tau: object = No
 
 
 def concordance_of(rows: Followup, sums: Array) -> Estimand:
-    """Give C from each row's share of the ordered pairs, and of all pairs."""
-    ordered, every = (
-        rows.estimand(shares.sum() / 2, shares) for shares in sums
-    )  # A pair has two rows.
+    """Estimate C from each row's weight of concordant pairs and of comparable pairs."""
+    # Each pair is counted once for each of its two rows.
+    ordered, every = (rows.estimand(shares.sum() / 2, shares) for shares in sums)
     if every.value <= 0:
-        raise NPHError("No failure has a row of its stratum that outlasts it, to be compared with.")
+        raise NPHError(
+            "There are no comparable pairs: no event has a subject of its stratum who outlasts it."
+        )
     return ordered / every
 
 
 def is_cheap(fit: Fit) -> bool:
-    """Whether the concordance of a fit's own rows takes no more than a moment."""
+    """Return whether the apparent concordance is quick enough to compute unasked."""
     rows, failures = fit.spec.description.rows, fit.spec.description.failures
     return rows * failures <= FEW_PAIRS / 2 if fit.spec.effects.shapes else rows <= FEW_ROWS
 
 
 def apparent_concordance(fit: Fit) -> tuple[float, float] | None:
-    """Give Harrell's apparent concordance and its error, if they are cheap or were retained."""
+    """Return Harrell's apparent C and its standard error, or None if slow or undefined."""
     if fit.retained:
         return fit.retained.concordance
     if not is_cheap(fit):
         return None
     try:
-        (judged,) = evaluation_data([fit])
-        found = concordance_of(
-            judged.followup, pair_sums(fit, fit.data, failure_factors(judged.followup))
+        (evaluated,) = evaluation_data([fit])
+        concordance = concordance_of(
+            evaluated.followup, pair_sums(fit, fit.data, failure_factors(evaluated.followup))
         )
     except NPHError:  # No two rows can be compared.
         return None
-    return float(found.value), float(found.se)
+    return float(concordance.value), float(concordance.se)
 
 
 def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
-    """Return each row's share of the pairs that are in order, and of all pairs."""
+    """Return each row's weight of concordant pairs, and its weight of comparable pairs."""
 
     def beta_at(times: Array) -> Array:
         return design_at(fit, times).beta(fit.estimate.params)
@@ -168,7 +176,7 @@ def _pair_sums(
     beta = beta_at(times)
     varies = np.ptp(beta, axis=0) > 0
     leave = count_up_to(times, data.stop)
-    everyone = Side(
+    everyone = ComparedRows(
         first=np.zeros_like(leave) if data.entry is None else count_up_to(times, data.entry),
         last=leave - (factors > 0),
         stratum=data.stratum,
@@ -184,44 +192,56 @@ def _pair_sums(
         weights=(data.weights * factors)[counted],
     )
     exact = exact or len(data) <= EXACT_ROWS
-    for own, rivals, rows in _contests(data, times, failures, everyone):
-        sums = _sums(own, rivals, beta[:, varies], exact)
-        for total, (by_failure, by_rival) in zip(out, sums, strict=True):
-            total[counted] += own.weights * by_failure
-            total[rows] += rivals.weights * by_rival
+    for events, comparable, rows in _comparisons(data, times, failures, everyone):
+        sums = _sums(events, comparable, beta[:, varies], exact)
+        for total, (by_failure, by_comparable) in zip(out, sums, strict=True):
+            total[counted] += events.weights * by_failure
+            total[rows] += comparable.weights * by_comparable
     return out
 
 
-def _contests(
-    data: SurvivalData, times: Array, failures: Side, everyone: Side
-) -> Iterator[tuple[Side, Side, Array]]:
-    """Pair the failures with the rows at risk, and with any that linger as Fine and Gray's do."""
+def _comparisons(
+    data: SurvivalData, times: Array, failures: ComparedRows, everyone: ComparedRows
+) -> Iterator[tuple[ComparedRows, ComparedRows, Array]]:
+    """Yield the events, the subjects that they are compared with, and those subjects' rows.
+
+    The first set is the ordinary risk set. With competing events, a second set holds the subjects
+    who stay in the subdistribution risk set, with Fine and Gray's weights.
+    """
     rows = np.flatnonzero(everyone.last > everyone.first)
     yield failures, everyone.take(rows), rows
     if data.competing is not None:
         curve = Censoring.of(data.stop, data.failed, data.competing, data.weights, times)
         uncensored = np.exp(curve.log_curve)
         rows = np.flatnonzero(data.competing & (everyone.last < len(times)))
-        lingering = replace(
+        after_competing = replace(
             everyone.take(rows),
             first=everyone.last[rows],
             last=np.full(len(rows), len(times)),
             weights=data.weights[rows] / uncensored[curve.place[rows]],
         )
         later = uncensored[curve.time_place[failures.first]]
-        yield replace(failures, weights=failures.weights * later), lingering, rows
+        yield replace(failures, weights=failures.weights * later), after_competing, rows
 
 
-def _sums(failures: Side, rivals: Side, beta: Array, exact: bool) -> list[tuple[Array, Array]]:
-    """Weigh each one's opponents: those that are in order, by the quickest way; and all."""
+def _sums(
+    failures: ComparedRows, comparable: ComparedRows, beta: Array, exact: bool
+) -> list[tuple[Array, Array]]:
+    """Return the sums for concordant pairs, and then for all comparable pairs.
+
+    Each is two arrays: the weight paired with each event, and the weight paired with each
+    comparable subject. The concordant pairs are counted by whichever method is quickest.
+    """
     width = len(beta)
     keys, slot = np.unique(paired(failures.stratum, failures.first, width), return_inverse=True)
     slots = Slots(keys // width, keys % width, len(beta))
-    first, last = (slots.locate(rivals.stratum, end) for end in (rivals.first, rivals.last))
+    first, last = (
+        slots.locate(comparable.stratum, end) for end in (comparable.first, comparable.last)
+    )
     at_risk = covering(first, last, len(slots))[slot]
-    met = covering(first, last, len(slots), rivals.weights)[slot] * (at_risk > 0)
+    compared = covering(first, last, len(slots), comparable.weights)[slot] * (at_risk > 0)
     running = np.append(0, np.cumsum(np.bincount(slot, failures.weights)))
-    every, pairs = (met, running[last] - running[first]), int(at_risk.sum())
+    every, pairs = (compared, running[last] - running[first]), int(at_risk.sum())
     if not pairs:
         return [every, every]
 
@@ -229,10 +249,10 @@ def _sums(failures: Side, rivals: Side, beta: Array, exact: bool) -> list[tuple[
     for column in [np.zeros(len(beta)), *beta.T]:
         changes |= run_starts(column)
     edges = np.append(np.flatnonzero(changes), len(beta))
-    if (len(edges) - 2) * (len(rivals) + 5000) * PAIRS_PER_SORT <= min(pairs, 30 * FEW_PAIRS):
-        return [by_windows(failures, rivals, beta[edges[:-1]], edges), every]
+    if (len(edges) - 2) * (len(comparable) + 5000) * PAIRS_PER_SORT <= min(pairs, 30 * FEW_PAIRS):
+        return [by_windows(failures, comparable, beta[edges[:-1]], edges), every]
     if not exact and pairs > FEW_PAIRS:
-        edges, means = pooled_windows(failures, rivals, beta, failures.weights * met)
-        if len(edges) * len(rivals) * PAIRS_PER_SORT <= pairs:
-            return [by_windows(failures, rivals, means, edges), every]
-    return [pair_by_pair(failures, rivals, beta), every]
+        edges, means = pooled_windows(failures, comparable, beta, failures.weights * compared)
+        if len(edges) * len(comparable) * PAIRS_PER_SORT <= pairs:
+            return [by_windows(failures, comparable, means, edges), every]
+    return [pair_by_pair(failures, comparable, beta), every]

@@ -1,13 +1,12 @@
 """The rows of a table of measures: for one model, or for two and their difference."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import LINEAR, RATIO, Scale
 
-MeasureRow = dict[str, Any]  # A row of a table, by column.
+MeasureRow = dict[str, str | float]  # A row of a table, by column.
 
 _SCALES = {"scaled_brier": Scale(highest=1), "oe_ratio": RATIO}
 _PROPORTION = Scale(lowest=0, highest=1)
@@ -20,12 +19,11 @@ def measure_rows(
 
     def row(estimand: Estimand, scale: Scale, **label: str) -> MeasureRow:
         interval = Inference(alpha).wald(estimand, scale)
-        columns = interval.columns("estimate") | (
-            {"pvalue": interval.pvalue} if scale.have_pvalues else {}
-        )
-        return {"measure": measure, "time": time, **label} | {
-            n: x.item() for n, x in columns.items()
-        }
+        columns = interval.columns("estimate")
+        if scale.have_pvalues:
+            columns["pvalue"] = interval.pvalue
+        numbers = {name: value.item() for name, value in columns.items()}
+        return {"measure": measure, "time": time, **label, **numbers}
 
     scale = _SCALES.get(measure, _PROPORTION)
     if len(models) == 1:

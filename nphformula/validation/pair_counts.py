@@ -1,9 +1,10 @@
-"""Count the pairs of a failure and a rival that a linear predictor puts in the right order.
+"""Count the concordant pairs of an event and a comparable subject.
 
-A rival is a row that is at risk at the failure, in its stratum, and does not fail with it. The
-failure wins if its predictor is the larger, and half wins if they are equal. Each way of counting
-gives two sums: for each failure, the weight of the rivals that it beats; and for each rival, the
-weight of the failures that beat it.
+A subject is comparable with an event if it is in the same stratum, is at risk at that time, and
+does not have an event then. The pair is concordant if the event has the larger linear predictor,
+and counts as one half if the two are equal. Each counting method returns two arrays: for each
+event, the weight of the subjects that are concordant with it; and for each subject, the weight of
+the events that are concordant with it.
 """
 
 from dataclasses import dataclass, fields
@@ -17,8 +18,8 @@ PAIRS_AT_ONCE = 60_000
 
 
 @dataclass(frozen=True)
-class Side:
-    """Failures or rivals, present at the failure times from `first` up to `last`.
+class ComparedRows:
+    """Events or comparable subjects, at risk at the event times from `first` up to `last`.
 
     The predictor is `fixed` plus beta(t) times `z`, which is covariates by rows.
     """
@@ -33,75 +34,87 @@ class Side:
     def __len__(self) -> int:
         return len(self.first)
 
-    def take(self, rows: Index) -> "Side":
+    def take(self, rows: Index) -> "ComparedRows":
         columns = (getattr(self, field.name) for field in fields(self))
         if isinstance(rows, slice):
-            return Side(*(column[..., rows] for column in columns))
-        return Side(*(column.take(rows, axis=-1) for column in columns))
+            return ComparedRows(*(column[..., rows] for column in columns))
+        return ComparedRows(*(column.take(rows, axis=-1) for column in columns))
 
     def predictor(self, beta: Array) -> Array:
-        """Add term by term: a matrix product could round two equal rows differently."""
+        """Return the linear predictor.
+
+        It is summed term by term, because a matrix product could round two equal rows differently.
+        """
         total = self.fixed
         for coefficient, column in zip(beta, self.z, strict=True):
             total = total + coefficient * column
         return total
 
 
-def pair_by_pair(failures: Side, rivals: Side, beta: Array) -> tuple[Array, Array]:
+def pair_by_pair(
+    failures: ComparedRows, comparable: ComparedRows, beta: Array
+) -> tuple[Array, Array]:
     """Compare every pair, with `beta` as it stands at each failure time."""
     width = len(beta) + 1
-    own_order = np.argsort(paired(failures.stratum, failures.first, width))
-    order = np.argsort(paired(rivals.stratum, rivals.last, width))
-    failures, rivals = failures.take(own_order), rivals.take(order)
+    event_order = np.argsort(paired(failures.stratum, failures.first, width))
+    order = np.argsort(paired(comparable.stratum, comparable.last, width))
+    failures, comparable = failures.take(event_order), comparable.take(order)
     at = paired(failures.stratum, failures.first, width)
-    opens, ends = (paired(rivals.stratum, own, width) for own in (rivals.first, rivals.last))
+    opens, ends = (
+        paired(comparable.stratum, end, width) for end in (comparable.first, comparable.last)
+    )
     starts = np.searchsorted(ends, at, side="right")
     stops = np.searchsorted(ends, paired(failures.stratum, width, width))
-    own = failures.predictor(beta[failures.first].T)
-    wins, losses, done = np.zeros(len(failures)), np.zeros(len(rivals)), 0
+    of_events = failures.predictor(beta[failures.first].T)
+    by_event, by_subject, done = np.zeros(len(failures)), np.zeros(len(comparable)), 0
     while done < len(failures):
         count = int(np.clip(PAIRS_AT_ONCE // (stops[done] - starts[done] + 1), 1, 200))
         part = slice(done, done := min(done + count, len(failures)))
         among = slice(starts[part][0], stops[part][-1])
-        others = rivals.take(among).predictor(beta[failures.first[part]].T[:, :, None])
-        score = np.add(others < own[part, None], others <= own[part, None], dtype=np.int8)
+        others = comparable.take(among).predictor(beta[failures.first[part]].T[:, :, None])
+        score = np.add(
+            others < of_events[part, None], others <= of_events[part, None], dtype=np.int8
+        )
         score *= (opens[among] <= at[part, None]) & (at[part, None] < ends[among])
         halves = score / 2
-        wins[own_order[part]] = halves @ rivals.weights[among]
-        losses[among] += failures.weights[part] @ halves
-    return wins, _unsorted(losses, order)
+        by_event[event_order[part]] = halves @ comparable.weights[among]
+        by_subject[among] += failures.weights[part] @ halves
+    return by_event, _unsorted(by_subject, order)
 
 
-def by_windows(failures: Side, rivals: Side, beta: Array, edges: Array) -> tuple[Array, Array]:
-    """Count with one row of `beta` for each run of failure times between `edges`.
+def by_windows(
+    failures: ComparedRows, comparable: ComparedRows, beta: Array, edges: Array
+) -> tuple[Array, Array]:
+    """Count the pairs with one row of `beta` for each window of event times between `edges`.
 
-    Most rivals last through a window, and need only their place among its failures.
+    Most subjects are at risk throughout a window, so only their rank among its events is needed.
     """
-    own_order, order = np.argsort(failures.first), np.argsort(rivals.last)
-    failures, rivals = failures.take(own_order), rivals.take(order)
-    wins, losses = np.zeros(len(failures)), np.zeros(len(rivals))
-    enter_late, stratified = rivals.first.any(), bool(rivals.stratum.any() | failures.stratum.any())
+    event_order, order = np.argsort(failures.first), np.argsort(comparable.last)
+    failures, comparable = failures.take(event_order), comparable.take(order)
+    by_event, by_subject = np.zeros(len(failures)), np.zeros(len(comparable))
+    enter_late, stratified = (
+        comparable.first.any(),
+        bool(comparable.stratum.any() | failures.stratum.any()),
+    )
     for at, (start, stop) in zip(beta, pairwise(edges), strict=True):
         part = slice(*np.searchsorted(failures.first, [start, stop]))
-        own, (present, lasting) = (
-            failures.take(part),
-            np.searchsorted(rivals.last, [start + 1, stop]),
-        )
-        if not len(own):
+        events = failures.take(part)
+        present, lasting = np.searchsorted(comparable.last, [start + 1, stop])
+        if not len(events):
             continue
-        ragged: Index = slice(present, lasting)
+        partly: Index = slice(present, lasting)
         through: Index = slice(lasting, None)
         if enter_late:
-            whole = (rivals.first <= start) & (rivals.last >= stop)
+            whole = (comparable.first <= start) & (comparable.last >= stop)
             through = np.flatnonzero(whole)
-            ragged = np.flatnonzero(~whole & (rivals.first < stop) & (rivals.last > start))
+            partly = np.flatnonzero(~whole & (comparable.first < stop) & (comparable.last > start))
         for rows, counts in (
-            (through, _throughout(own, rivals.take(through), at, stratified)),
-            (ragged, _in_time(own, rivals.take(ragged), at, start)),
+            (through, _whole_window(events, comparable.take(through), at, stratified)),
+            (partly, _part_of_window(events, comparable.take(partly), at, start)),
         ):
-            wins[part] += counts[0]
-            losses[rows] += counts[1]
-    return _unsorted(wins, own_order), _unsorted(losses, order)
+            by_event[part] += counts[0]
+            by_subject[rows] += counts[1]
+    return _unsorted(by_event, event_order), _unsorted(by_subject, order)
 
 
 def _unsorted(values: Array, order: Array) -> Array:
@@ -110,68 +123,84 @@ def _unsorted(values: Array, order: Array) -> Array:
     return out
 
 
-def _throughout(failures: Side, rivals: Side, beta: Array, stratified: bool) -> tuple[Array, Array]:
-    """Count for rivals that are at risk at every one of these failures of their stratum."""
-    own, others = failures.predictor(beta), rivals.predictor(beta)
+def _whole_window(
+    failures: ComparedRows, comparable: ComparedRows, beta: Array, stratified: bool
+) -> tuple[Array, Array]:
+    """Count the pairs for subjects who are at risk at all these events of their stratum."""
+    of_events, of_others = failures.predictor(beta), comparable.predictor(beta)
     if stratified:  # Complex numbers sort by their real part first.
-        own, others = failures.stratum + 1j * own, rivals.stratum + 1j * others
-    distinct, tie = np.unique(own, return_inverse=True)
-    # An odd place is level with a failure, and an even one is between two.
-    place = np.searchsorted(distinct, others)
-    place = 2 * place + (distinct.take(place, mode="clip") == others)
+        of_events, of_others = (
+            failures.stratum + 1j * of_events,
+            comparable.stratum + 1j * of_others,
+        )
+    distinct, tie = np.unique(of_events, return_inverse=True)
+    # An odd place is a tie with an event, and an even place lies between two events.
+    place = np.searchsorted(distinct, of_others)
+    place = 2 * place + (distinct.take(place, mode="clip") == of_others)
     size = 2 * len(distinct) + 1
-    beaten = np.bincount(place, rivals.weights, size)
-    beating = np.bincount(2 * tie + 1, failures.weights, size)
-    wins = (np.cumsum(beaten) - beaten / 2)[1::2][tie]
-    losses = (np.cumsum(beating[::-1])[::-1] - beating / 2).take(place)
+    subject_weight = np.bincount(place, comparable.weights, size)
+    event_weight = np.bincount(2 * tie + 1, failures.weights, size)
+    by_event = (np.cumsum(subject_weight) - subject_weight / 2)[1::2][tie]
+    by_subject = (np.cumsum(event_weight[::-1])[::-1] - event_weight / 2).take(place)
     if stratified:
-        count = max(failures.stratum.max(), rivals.stratum.max(initial=0)) + 1
-        beaten, beating = (np.bincount(s.stratum, s.weights, count) for s in (rivals, failures))
-        wins -= (np.cumsum(beaten) - beaten)[failures.stratum]
-        losses -= (beating.sum() - np.cumsum(beating))[rivals.stratum]
-    return wins, losses
+        count = max(failures.stratum.max(), comparable.stratum.max(initial=0)) + 1
+        subject_weight, event_weight = (
+            np.bincount(s.stratum, s.weights, count) for s in (comparable, failures)
+        )
+        by_event -= (np.cumsum(subject_weight) - subject_weight)[failures.stratum]
+        by_subject -= (event_weight.sum() - np.cumsum(event_weight))[comparable.stratum]
+    return by_event, by_subject
 
 
-def _in_time(failures: Side, rivals: Side, beta: Array, start: int) -> tuple[Array, Array]:
-    """Count for rivals that come and go among these failures, none of which precedes `start`.
+def _part_of_window(
+    failures: ComparedRows, comparable: ComparedRows, beta: Array, start: int
+) -> tuple[Array, Array]:
+    """Count the pairs for subjects who enter or leave among the events from `start` on.
 
-    A rival is its exit less its entry, and each of those meets all the failures before it.
+    A subject's pairs are those with the events before its exit, minus those with the events before
+    its entry.
     """
-    late, count = np.flatnonzero(rivals.first > start), len(failures)
-    others = rivals.predictor(beta)
-    values = np.concatenate([failures.predictor(beta), others, others[late]])
-    stratum = np.concatenate([failures.stratum, rivals.stratum, rivals.stratum[late]])
-    time = np.concatenate([2 * failures.first + 1, 2 * rivals.last, 2 * rivals.first[late]])
-    weights = np.concatenate([failures.weights, rivals.weights, -rivals.weights[late]])
+    late, count = np.flatnonzero(comparable.first > start), len(failures)
+    of_others = comparable.predictor(beta)
+    values = np.concatenate([failures.predictor(beta), of_others, of_others[late]])
+    stratum = np.concatenate([failures.stratum, comparable.stratum, comparable.stratum[late]])
+    time = np.concatenate([2 * failures.first + 1, 2 * comparable.last, 2 * comparable.first[late]])
+    weights = np.concatenate([failures.weights, comparable.weights, -comparable.weights[late]])
     rank = np.unique(values, return_inverse=True)[1]
     order = np.argsort(paired(stratum, time, int(time.max()) + 1))
     sums = _unsorted(_sweep(stratum[order], rank[order], order < count, weights[order]), order)
-    losses = sums[count : count + len(rivals)]
-    losses[late] -= sums[count + len(rivals) :]
-    return sums[:count], losses
+    by_subject = sums[count : count + len(comparable)]
+    by_subject[late] -= sums[count + len(comparable) :]
+    return sums[:count], by_subject
 
 
 def _sweep(stratum: Array, rank: Array, fails: Array, weights: Array) -> Array:
-    """For items in order of stratum and time, weigh the later rivals that each failure outranks,
-    and the earlier failures that outrank each rival.
+    """Return the concordant weight for events and subjects that are sorted by stratum and time.
 
-    Two ranks part at their highest unequal bit. So bit by bit, from the top, the items that agree
-    so far form groups, still in order of time, in which a running sum settles all the pairs that
-    part there. The groups that are left at the end are the ties.
+    For an event, that is the weight of the later subjects with a lower rank. For a subject, it is
+    the weight of the earlier events with a higher rank.
+
+    Two ranks are ordered by their highest unequal bit. So for each bit, from the top, the items
+    that agree on all higher bits form groups, still in order of time, and a running sum in each
+    group counts all the pairs that first differ at that bit. The groups left at the end are ties.
     """
     bits, index = int(rank.max()).bit_length(), np.arange(len(rank), dtype=np.int32)
     key, sums = (stratum.astype(np.int64) << bits) | rank, np.zeros(len(rank))
     for bit in reversed(range(bits)):
         high = (key >> bit) & 1 == 1
-        sums += _meetings(key >> (bit + 1), fails & high, ~(fails | high), weights)
+        sums += _paired_weights(key >> (bit + 1), fails & high, ~(fails | high), weights)
         order = np.concatenate([np.flatnonzero(~high), np.flatnonzero(high)])
         key, fails, weights = key.take(order), fails.take(order), weights.take(order)
         sums, index = sums.take(order), index.take(order)
-    return _unsorted(sums + _meetings(key, fails, ~fails, weights) / 2, index)
+    return _unsorted(sums + _paired_weights(key, fails, ~fails, weights) / 2, index)
 
 
-def _meetings(group: Array, early: Array, late: Array, weights: Array) -> Array:
-    """In each group, weigh the `late` after each of the `early`, and the early before each late."""
+def _paired_weights(group: Array, early: Array, late: Array, weights: Array) -> Array:
+    """Return the weight that is paired with each item within its group.
+
+    An `early` item is paired with the `late` items after it, and a `late` item with the `early`
+    items before it.
+    """
     starts = np.flatnonzero(run_starts(group))
     sizes = np.diff(starts, append=len(group))
     before, after = np.cumsum(weights * early), np.cumsum(weights * late)

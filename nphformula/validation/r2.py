@@ -1,11 +1,11 @@
 """Chauvel and O'Quigley's R2, on the fitted rows or on others, and what each term adds to it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Beta
 from ..data.survival_data import SurvivalData
 from ..data.term_names import TermNames
 from ..diagnostics.given_effects import moments_at, tabulate
@@ -22,10 +22,10 @@ from .evaluation_data import EvaluationData
 from .risks import design_at
 
 KINDS = ("residual", "randomness")
-RUNAWAY = 10  # A log hazard ratio that a level with no failures has only if it is infinite.
+RUNAWAY = 10  # For a level with no events, a log hazard ratio this large is taken as infinite.
 
 
-def r_squared(fit: Fit, kind: str = "residual", beta: Any = None) -> float:
+def r_squared(fit: Fit, kind: str = "residual", beta: Beta | None = None) -> float:
     kind = check_option("kind", kind, KINDS)
     if kind == "randomness":
         loglike = fit.estimate.loglike if beta is None else moments_at(fit.model, beta, fit).loglike
@@ -36,16 +36,19 @@ def r_squared(fit: Fit, kind: str = "residual", beta: Any = None) -> float:
     return explained(squares(data, fit.point if beta is None else moments_at(fit.model, beta, fit)))
 
 
-def r_squared_on(fit: Fit, data: SurvivalData, kind: str, beta: Any = None) -> float:
-    """Judge the fit's beta(t), or a given one, by other rows' own risk sets."""
+def r_squared_on(fit: Fit, data: SurvivalData, kind: str, beta: Beta | None = None) -> float:
+    """Return the R2 of the fitted beta(t), or of a given one, in the risk sets of new data."""
     kind, moments = check_option("kind", kind, KINDS), moments_on(fit, data, beta)
     if kind == "randomness":
         return _randomness(moments.loglike - data.null.loglike, data.weights[data.failed].sum())
     return explained(squares(data, moments))
 
 
-def moments_on(fit: Fit, data: SurvivalData, beta: Any = None) -> Moments:
-    """t is the fit's at each follow-up time, whatever share of these rows has failed by then."""
+def moments_on(fit: Fit, data: SurvivalData, beta: Beta | None = None) -> Moments:
+    """Return the moments of the covariates in the risk sets of `data`, at beta(t).
+
+    Follow-up times are converted to t by the fit's time scale, and not by the events in `data`.
+    """
     if beta is None or (isinstance(beta, str) and beta == "fitted"):
         design, params = design_at(fit, data.times), fit.estimate.params
     else:
@@ -61,7 +64,7 @@ def _randomness(gain: float, failures: float) -> float:
 
 
 def squares(data: SurvivalData, moments: Moments, covariates: Array | None = None) -> Array:
-    """Give the sums of squared residuals at the `moments`' beta(t), and at 0.
+    """Return the sums of squared Schoenfeld residuals at the `moments`' beta(t), and at 0.
 
     With several `covariates`, by default all, each residual is first multiplied by beta(t).
     """
@@ -93,19 +96,20 @@ def _finite_part(data: SurvivalData, beta: Array) -> Array:
 
 
 def explained(sums: Array) -> float:
+    """Return R2 from the two sums that `squares` returns."""
     return float(1 - sums[0] / sums[1]) if sums[1] else 0.0
 
 
 @one_blas_thread()
-def r2_by_term(fit: Fit, judged: EvaluationData) -> pd.DataFrame:
-    """Fit again without each term's coefficients, and judge every fit on the same rows."""
+def r2_by_term(fit: Fit, evaluated: EvaluationData) -> pd.DataFrame:
+    """Tabulate R2 for a refit without each term, evaluating every fit on the same data."""
     fit.spec.require_covariates("term to leave out")
-    estimate, data = fit.estimate, judged.data
+    estimate, data = fit.estimate, evaluated.data
     design = design_at(fit, data.times)
     likelihood = Likelihood(data.risk_sets, design, data.efron, estimate.direct)
     whole, rows, notes = explained(squares(data, likelihood.at(estimate.params))), {}, []
-    for term, own in fit.spec.effects.by_term().items():
-        kept = np.setdiff1d(np.arange(len(design)), own)
+    for term, positions in fit.spec.effects.by_term().items():
+        kept = np.setdiff1d(np.arange(len(design)), positions)
         params, loglike, df = np.zeros(len(design)), fit.llnull, 0.0
         if len(kept):
             smaller = replace(
@@ -116,7 +120,7 @@ def r2_by_term(fit: Fit, judged: EvaluationData) -> pd.DataFrame:
             params[kept], loglike = maximum.params, maximum.loglike
             df = len(kept) - (scaled_inverse(maximum.information + penalty) * penalty).sum()
             if not maximum.converged:
-                notes.append(f"Without {term} the fit does not converge, so its row is in doubt.")
+                notes.append(f"Without {term} the fit does not converge, so its row is unreliable.")
                 warn(notes[-1])
         without = explained(squares(data, likelihood.at(params), np.unique(design.covariate[kept])))
         rows[term] = {
@@ -127,8 +131,8 @@ def r2_by_term(fit: Fit, judged: EvaluationData) -> pd.DataFrame:
         }
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="term"))
     legend = (
-        f"With every term, R2 is {whole:.3f}. gain: how far it falls when the model is fitted "
-        "again without that term. aic_gain: how far AIC then rises, on the rows that were fitted."
+        f"With every term, R2 is {whole:.3f}. The gain is the fall in R2 when the model is "
+        "refitted without the term, and aic_gain is the rise in AIC on the data that were fitted."
     )
-    title = f"What each term adds to R2, {judged.label}"
-    return titled(table, title, [legend, *notes, *judged.notes])
+    title = f"What each term adds to R2, {evaluated.label}"
+    return titled(table, title, [legend, *notes, *evaluated.notes])

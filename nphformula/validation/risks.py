@@ -1,4 +1,4 @@
-"""What a fit predicts for the rows that are judged."""
+"""The risks that a model predicts for the evaluation data."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,12 +24,12 @@ from .accuracy import Risks, accuracy_table
 from .calibration import calibration_table
 from .evaluation_data import Evaluation, EvaluationData
 
-MOST_EXTRAPOLATED = 0.02  # The share of failure times. Any random split leaves one or two.
-SPLIT = 0.95  # The share of late entries at another row's stop from which rows are histories.
+MOST_EXTRAPOLATED = 0.02  # A share of the event times. Any random split leaves one or two.
+SPLIT = 0.95  # Rows are histories if this share of the late entries are at another row's stop.
 
 
 def design_at(fit: Fit, times: Array) -> Design:
-    """Give the fit's functions of time at other rows' failure times."""
+    """Return the fit's functions of time, evaluated at the event times of other data."""
     effects, scale = fit.spec.effects, fit.spec.scale
     if np.array_equal(times, scale.times):
         return fit.design
@@ -37,8 +37,8 @@ def design_at(fit: Fit, times: Array) -> Design:
         end = fit.spec.description.last_followup.max()
         if effects.shapes and (times > inclusive(end)).mean() > MOST_EXTRAPOLATED:
             warn(
-                f"The fit's follow-up ends at {end:g}. Later failures are judged by effects that "
-                "are extrapolated, not estimated. To avoid that, censor the new rows there."
+                f"The fit's follow-up ends at {end:g}. Later events are evaluated with effects "
+                f"that are extrapolated, not estimated. To avoid that, censor the new rows there."
             )
         with suppress(NPHError):  # A function such as log(t) may fail before the first failure.
             return effects.design(times)
@@ -46,7 +46,7 @@ def design_at(fit: Fit, times: Array) -> Design:
 
 
 def _subjects(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
-    """Make a subject of each row, followed from `origin`, which by default is the first entry."""
+    """Return a subject for each row, followed from `origin` or else from the first entry."""
     subjects = Subjects.fixed(data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels))
     if data.entry is not None and (origin := data.entry.min() if origin is None else origin):
         subjects = replace(subjects, start=np.full(len(data), origin))
@@ -72,7 +72,10 @@ def risks_of(
 
 @dataclass(frozen=True)
 class PredictedRisks:
-    """Each model's risks for some rows. `label` and `notes` tell a reader what the rows are."""
+    """The risks that one or two models predict for the same evaluation data.
+
+    `label` and `notes` describe the data in a table's title and footnotes.
+    """
 
     rows: Followup
     models: list[Risks]
@@ -80,11 +83,14 @@ class PredictedRisks:
     notes: list[str]
 
     @classmethod
-    def of(cls, rivals: Sequence[Evaluation]) -> "PredictedRisks":
-        every = [rows for rival in rivals for rows in rival.coded]
-        notes = dict.fromkeys(note for rows in every for note in notes_on_entry(rows) + rows.notes)
-        models = [risks_of(r.model, r.state, [rows.data for rows in r.coded]) for r in rivals]
-        return cls(rivals[0].rows.followup, models, rivals[0].rows.label, list(notes))
+    def of(cls, compared: Sequence[Evaluation]) -> "PredictedRisks":
+        coded = [rows for evaluation in compared for rows in evaluation.coded]
+        notes = dict.fromkeys(note for rows in coded for note in notes_on_entry(rows) + rows.notes)
+        models = [
+            risks_of(evaluation.model, evaluation.state, [rows.data for rows in evaluation.coded])
+            for evaluation in compared
+        ]
+        return cls(compared[0].rows.followup, models, compared[0].rows.label, list(notes))
 
     def accuracy(self, times: Times, alpha: float) -> pd.DataFrame:
         return accuracy_table(
@@ -97,6 +103,7 @@ class PredictedRisks:
 
 
 def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
+    """Refuse a time after the fitted follow-up, and warn where that follow-up is incomplete."""
     ends = fit.spec.description.last_followup
     if time > inclusive(ends.max()):
         raise NPHError(
@@ -107,42 +114,49 @@ def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
     if inclusive(max(subjects.start.min(), 0)) < first:
         warn(
             f"No row that was fitted was at risk before {first:g}, so the model predicts no "
-            "failure until then. Its risks are too low for the rows that start earlier."
+            "event until then. Its risks are too low for the rows that start earlier."
         )
     if time > inclusive(ends[subjects.stratum].min()):
         warn("Some times are after a stratum's last follow-up, where its curve is held flat.")
 
 
-def notes_on_entry(judged: EvaluationData) -> list[str]:
-    """Refuse histories, for which no risk is predicted at the start. Say how late entry is read."""
-    data = judged.data
+def notes_on_entry(evaluated: EvaluationData) -> list[str]:
+    """Return the notes that say how delayed entry and recurrent events are treated.
+
+    Raise an error if the rows are histories with changing covariates, since a risk predicted from
+    those would use the future.
+    """
+    data = evaluated.data
     if data.entry is None:
         return _recurrence_notes(data)
-    follows, same = (own[judged.enters_late] for own in judged.joins)
-    if (follows & ~same).any():
+    follows, continues = (mask[evaluated.enters_late] for mask in evaluated.joins)
+    if (follows & ~continues).any():
         unit = np.zeros(len(data)) if data.independent is None else data.independent
         overlaps = overlapping_rows(unit, data.entry, data.stop)
         if data.subject is not None or follows.mean() > SPLIT or not len(overlaps):
             hint = " If each row is a subject who entered late, say so with id= or cluster(id)."
             raise NPHError(
-                "These rows are histories, in which covariates change or failures recur. A risk "
+                "These rows are histories, in which covariates change or events recur. A risk "
                 "predicted from them would use the future, so there is no AUC, Brier score or "
                 "calibration. Pass newdata with one row for each subject, as it stood at a "
                 "landmark time, or use concordance." + hint * (data.independent is None)
             )
         if follows.mean() > 0.25:
             warn(
-                "Many rows start where another stops. Each is judged as a subject who entered "
+                "Many rows start where another stops. Each is evaluated as a subject who entered "
                 "late, which is wrong if they are histories. Pass id= or add cluster(id) to tell "
                 "them apart."
             )
-    notes = ["Entry is taken as independent of the covariates, and those as fixed."] * (
-        not same.all()
-    )
+    notes = []
+    if not continues.all():
+        notes.append(
+            "Entry is taken as independent of the covariates, and the covariates as fixed in time."
+        )
     if origin := data.entry.min():
         notes.append(f"Risks run from the first entry, at {origin:g}.")
     return notes + _recurrence_notes(data)
 
 
 def _recurrence_notes(data: SurvivalData) -> list[str]:
+    """Warn if some subject has several events, and return the warning as a note."""
     return [caution.text for caution in recurrence_cautions(data.has_recurrences)]

@@ -184,7 +184,7 @@ def test_a_level_of_one_patient_collapses_the_sandwich(terms):
 
 def test_an_auc_that_rests_on_one_death():
     results = fit("nodes")
-    with pytest.warns(NPHWarning, match="AUC rests on only 1 failure"):
+    with pytest.warns(NPHWarning, match="AUC rests on only 1 event"):
         results.accuracy(results.time_scale.times[0])
     results.accuracy(365)
 

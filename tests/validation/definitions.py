@@ -54,13 +54,13 @@ def accuracy(data, weights, risks, time, fold=None):
     """Give the AUC, the Brier score and its scaled form."""
     share, case = shares(data, weights, time), (data["failed"] & (data["stop"] <= time)).to_numpy()
     pairs = np.outer(share * case, share * ~case) * (1 if fold is None else fold[:, None] == fold)
-    brier, null = (share @ (case - own) ** 2 for own in (risks, share @ case))
+    brier, null = (share @ (case - risk) ** 2 for risk in (risks, share @ case))
     auc = (pairs * ordered(risks[:, None], risks)).sum() / pairs.sum()
     return np.array([auc, brier, 1 - brier / null])
 
 
 def pairs_of(data, predictors):
-    """Mark, failures by rivals, the comparable pairs and those in order.
+    """Mark, as events by subjects, the comparable pairs and those in order.
 
     `predictors` has a row for each row's time, of everyone's linear predictor then.
     """
@@ -81,7 +81,7 @@ def predictors(study, results, data):
     if study.time_scale == "rank":
         at = np.maximum(stop, fitted["stop"].min())[:, None]
         t = (fitted["stop"].to_numpy() <= at) @ fitted["w"].to_numpy() / fitted["w"].sum()
-    beta = np.array([study.basis(one) @ results.params.to_numpy() for one in t])
+    beta = np.array([study.basis(at) @ results.params.to_numpy() for at in t])
     return beta @ data[study.names].to_numpy().T + data["o"].to_numpy()
 
 

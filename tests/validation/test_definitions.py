@@ -212,7 +212,7 @@ def test_rows_that_only_split_a_subject_change_nothing():
     close(*(own.calibration(0.5, bins=3) for own in (results, study.results)))
 
 
-def test_risks_run_from_the_first_entry_of_the_judged_rows():
+def test_risks_run_from_the_first_entry_of_the_evaluated_rows():
     study = STUDIES["entry"]
     new = others(study).data.query("stop > 0.2").assign(start=0.2)
     risks = plain.risks(study.results, new, 0.8, landmark=0.2)
@@ -222,7 +222,7 @@ def test_risks_run_from_the_first_entry_of_the_judged_rows():
 
 
 @pytest.mark.parametrize("name", ["plain", "sampled", "entry", "clusters"])
-def test_cross_validation_is_a_fit_to_the_rest_judged_on_each_fold(name):
+def test_cross_validation_is_a_fit_to_the_rest_evaluated_on_each_fold(name):
     study = replace(STUDIES[name], n=120)
     data, model = study.data, study.model
     fold = assign_folds([model._model], model._model.data.cluster, 3, 7)

@@ -1,4 +1,4 @@
-"""How the judged rows are read, and what is refused."""
+"""How the evaluation data are read, and what is refused."""
 
 import io
 import pickle
@@ -50,7 +50,7 @@ def test_incomplete_rows_are_dropped_and_counted(results):
         assert f"Dropped {count} rows" in results.accuracy(900, holed).attrs["notes"][-1]
 
 
-def test_two_models_are_judged_on_the_rows_that_both_can_use(results):
+def test_two_models_are_evaluated_on_the_rows_that_both_can_use(results):
     holed = GBSG.assign(age=GBSG["age"].mask(GBSG["meno"] == 0))
     other = fit("age", holed[::2])
     with pytest.raises(NPHError, match="fitted to different rows .* Pass the data as newdata"):
@@ -149,9 +149,9 @@ def test_a_model_with_no_covariates_is_the_null_model():
         (lambda r: r.concordance(NEW[:0]), "no rows"),
         (lambda r: r.concordance(NEW.drop(columns="rfstime")), "'rfstime', which the outcome"),
         (lambda r: r.r2(newdata=NEW.drop(columns="nodes")), "'nodes', which the model uses"),
-        (lambda r: r.concordance(NEW.assign(status=0)), "no failures among the rows"),
-        (lambda r: r.concordance(NEW.assign(status=1, rfstime=9)), "No failure has a row"),
-        (lambda r: r.accuracy(9, NEW.assign(status=1, rfstime=9)), "no one to compare"),
+        (lambda r: r.concordance(NEW.assign(status=0)), "no events in the evaluation data"),
+        (lambda r: r.concordance(NEW.assign(status=1, rfstime=9)), "no event has a subject of its stratum"),
+        (lambda r: r.accuracy(9, NEW.assign(status=1, rfstime=9)), "no controls to compare"),
         (lambda r: r.concordance(NEW.assign(rfstime=-1)), "is negative"),
         (lambda r: r.concordance(NEW.assign(site=1), groups="site"), "one cluster"),
         (lambda r: r.plot_accuracy(measures="c"), "Unknown measure"),
@@ -331,7 +331,7 @@ def test_rows_that_start_before_any_that_were_fitted_are_warned_of():
     old, new = (rows.query("rfstime > 365").assign(start=365) for rows in (OLD, NEW))
     results = fit("nodes", old, "Surv(start, rfstime, status)")
     close(figures(results, new), figures(fit("nodes", old), new))
-    with pytest.warns(NPHWarning, match="at risk before 365, so the model predicts no failure"):
+    with pytest.warns(NPHWarning, match="at risk before 365, so the model predicts no event"):
         results.accuracy(900, NEW.assign(start=0))
 
 
