@@ -38,24 +38,27 @@ class ValidationMethods(HoldsModels):
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> Table:
-        """Give the chance that a failure's hazard was above that of a row which outlasted it.
+        """Estimate the concordance index, which measures how well the model ranks subjects.
 
-        The hazards are those at the time of the failure, so the order of two rows can change.
-        Rows are compared within strata. With varying effects and over 20,000 rows the estimate is
-        within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
+        It is the probability that a subject with an event had a higher hazard than a subject who
+        was still at risk. The hazards are those at the time of the event, so the order of two
+        subjects can change.
 
-        `CompetingRisks` orders the rows by their predicted incidence of `cause` at the last event
-        that is counted. Those who had a competing event stay in the comparisons.
+        Subjects are compared within strata. With varying effects and over 20,000 rows the estimate
+        is within 1e-4 of the exact one, which a fit by ``algorithm="direct"`` gives.
+
+        `CompetingRisks` orders the subjects by their predicted incidence of `cause` at the last
+        event that is counted. Those who had a competing event stay in the comparisons.
 
         Parameters
         ----------
         newdata, cause, against, alpha, status, weights, groups
             As for `accuracy`.
         weighting : {"harrell", "uno"}
-            Uno's weighs each failure so that censoring does not move the result. Late failures
+            Uno's weights each event so that the result does not depend on censoring. Late events
             then weigh heavily, so give it a `tau`.
         tau : float, optional
-            Count only the failures up to this follow-up time.
+            Count only the events up to this follow-up time.
 
         Returns
         -------
@@ -64,8 +67,8 @@ class ValidationMethods(HoldsModels):
             also rows ``against`` and ``difference``, and the last has a ``pvalue``.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        rivals = evaluations(rivals_of(self, against), cause, newdata, **given)
-        return as_table(concordance_table(rivals, weighting, tau, alpha))
+        compared = evaluations(rivals_of(self, against), cause, newdata, **given)
+        return as_table(concordance_table(compared, weighting, tau, alpha))
 
     def accuracy(
         self,
@@ -79,7 +82,7 @@ class ValidationMethods(HoldsModels):
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> Table:
-        """Evaluate the predicted risk of failing by each of `times`.
+        """Evaluate the predicted risk of an event by each of `times`.
 
         Censoring is allowed for by the Kaplan-Meier curve of the evaluation data. The standard
         errors allow for that curve, and take the model as given. A subject with a competing event
@@ -91,12 +94,13 @@ class ValidationMethods(HoldsModels):
             Follow-up times.
         newdata : DataFrame, optional
             Rows with the model's columns and the outcome's. Incomplete ones are dropped and
-            counted. By default the rows that were fitted, whose figures are only apparent.
+            counted. By default the rows that were fitted, whose figures are optimistic.
         cause : label, optional
             The cause to evaluate, which `CompetingRisks` needs if it has several.
         against : TVPHRegResults or CompetingRisks, optional
             Another model of the same events, to be evaluated on the same rows. A Fine-Gray fit can
-            be compared with cause-specific fits.
+            be compared with cause-specific fits. `cause` is always a label of this model: the other
+            model's cause is the one that has the same events.
         alpha : float
         status, weights, groups : str or array_like, optional
             Those of `newdata`, if it does not have them in the columns that the fit used.
@@ -112,8 +116,8 @@ class ValidationMethods(HoldsModels):
             a ``pvalue``.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        rivals = evaluations(rivals_of(self, against), cause, newdata, **given)
-        return as_table(PredictedRisks.of(rivals).accuracy(times, alpha))
+        compared = evaluations(rivals_of(self, against), cause, newdata, **given)
+        return as_table(PredictedRisks.of(compared).accuracy(times, alpha))
 
     def calibration(
         self,
@@ -129,7 +133,7 @@ class ValidationMethods(HoldsModels):
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> Table:
-        """Set the predicted risk of failing by `time` beside the observed, in groups of like risk.
+        """Compare the predicted and observed risks by `time`, in groups of similar prediction.
 
         Parameters
         ----------
@@ -141,14 +145,16 @@ class ValidationMethods(HoldsModels):
             The number of groups. Equal predictions stay together, so there may be fewer.
         folds, seed : int, optional
             In place of `newdata`, predict each fitted row out of fold, as `TVPHReg.cross_validate`
-            does. The shapes stay as they are.
+            does. The shapes stay as they are. With several causes, all are refitted in the same
+            folds.
 
         Returns
         -------
         Table
             ``group, subjects, failures``, the mean ``predicted`` risk, and the ``observed`` risk
             with its ``se, lower, upper``. That is Kaplan-Meier's, or with competing risks
-            Aalen-Johansen's. It has no interval if it is 0 or 1.
+            Aalen-Johansen's. If it is 0 or 1, it has no standard error, and its interval is the
+            exact binomial one.
         """
         given = {"status": status, "weights": weights, "groups": groups}
         predicted = self._predicted_risks(newdata, cause, folds, seed, given)
@@ -224,7 +230,7 @@ class ValidationMethods(HoldsModels):
         Parameters
         ----------
         times : array_like, optional
-            By default 40 times, over the period in which there are enough failures and survivors.
+            By default 40 times, over the period in which there are enough cases and controls.
         newdata, cause, against, alpha, status, weights, groups
             As for `accuracy`.
         measures : str or list of str, optional

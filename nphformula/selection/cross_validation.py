@@ -14,6 +14,7 @@ import pandas as pd
 from ..arguments import Seed, Times
 from ..curves.state_models import StateModel, state_model_of
 from ..data.cox_model import CoxModel
+from ..data.histories import row_hashes
 from ..data.reshaping import reweighted
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, paired
@@ -115,8 +116,7 @@ def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> Predict
     """Predict each fitted row from a model that was fitted without its fold."""
     model, evaluated = evaluation.model, evaluation.rows
     notes = [note for rows in evaluation.coded for note in notes_on_entry(rows)]
-    fold = assign_folds([fit.model for fit in model.fits], model.joined.first.cluster, folds, seed)
-    refits = []
+    fold, refits = shared_folds(model.joined, folds, seed), []
     for fit, rows in zip(model.fits, model.joined.rows, strict=True):
         in_its_order = np.empty_like(fold)
         in_its_order[rows] = fold
@@ -130,6 +130,29 @@ def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> Predict
     risks = pooled_risks(models, evaluation.state, fold, [rows.data for rows in evaluation.coded])
     label = evaluated.label.replace("apparent", OUT_OF_FOLD)
     return PredictedRisks(evaluated.followup, [risks], label, list(dict.fromkeys(notes)))
+
+
+def shared_folds(joined: JoinedFits, folds: int, seed: Seed) -> Array:
+    """Return the fold of each of the first fit's rows, to be used for the fits of all causes.
+
+    The folds are balanced on events of any cause, and do not depend on the order of the rows.
+    """
+    first = joined.first
+    if len(joined.fits) == 1:
+        return assign_folds([first.model], first.cluster, folds, seed)
+    # `assign_folds` orders rows with equal outcomes by stratum. So it gets strata that tell apart
+    # the rows that any fit does. Single precision hides rounding that depends on the row order.
+    columns = [
+        column[rows].astype(np.float32)
+        for fit, rows in zip(joined.fits.values(), joined.rows, strict=True)
+        for column in (fit.data.failed, fit.data.stratum, fit.data.offset, *fit.data.z.T)
+    ]
+    any_cause = replace(
+        first.data,
+        failed=np.any(list(joined.failed.values()), axis=0),
+        stratum=np.unique(row_hashes(*columns), return_inverse=True)[1],
+    )
+    return assign_folds([CoxModel(first.spec, any_cause)], first.cluster, folds, seed)
 
 
 def require_baselines(model: CoxModel, fold: Array) -> None:

@@ -1,6 +1,6 @@
-"""Harrell's and Uno's concordance, with the linear predictor as it stands at each failure.
+"""Harrell's and Uno's concordance, by the linear predictor at the time of each event.
 
-With w the rows' weights, v those of the failures, and c 1, a half or 0 as a failure's predictor
+With w the rows' weights, v those of the events, and c 1, a half or 0 as an event's predictor
 is above, equal to or below that of a comparable subject (one who is still at risk),
 
     C = (the sum of v w c) / (the sum of v w),    over all such comparable pairs.
@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..arguments import Times
 from ..curves.nonparametric import Followup
-from ..curves.state_models import StateModel, Survival
+from ..curves.state_models import FineGray, StateModel
 from ..data.survival_data import SurvivalData
 from ..data.wording import Wording
 from ..engine.arrays import Array, count_up_to, covering, paired, run_starts
@@ -95,11 +95,14 @@ def concordance_notes(models: Sequence[StateModel], weighting: str, tau: Times |
         else "the predicted incidence at the last event"
         for model in models
     ]
-    note = f"The concordance is {weighting.title()}'s, by {', and by '.join(dict.fromkeys(orders))}"
+    order = orders[0]
+    if orders[-1] != order:
+        order += f" for this model, and by {orders[-1]} for the other"
+    note = f"The concordance is {weighting.title()}'s, by {order}"
     note += "." if tau is None else f" up to time {one_time(tau):g}."
     if any(len(model.fits) == 1 and len(model.spec.strata) > 1 for model in models):
         note += " A model with strata compares subjects only within them."
-    if not isinstance(models[0], Survival):
+    if len(models[0].fits) > 1 or isinstance(models[0], FineGray):
         note += " Subjects with a competing event stay at risk, with Fine and Gray's weights."
     return [note]
 

@@ -18,10 +18,11 @@ from ..errors import NPHError, counted, listing
 from ..fitting.fit import Fit
 
 OUT_OF_FOLD = "out of fold"
-APPARENT = (
-    "These figures are apparent: they come from the data that were fitted, and so are optimistic. "
-    "Use newdata or cross_validate to avoid that bias."
+_OPTIMISTIC = (
+    "These figures are apparent: they come from the data that were fitted, and so are optimistic."
 )
+APPARENT = f"{_OPTIMISTIC} Use newdata or cross_validate to avoid that bias."
+APPARENT_FOR_CAUSES = f"{_OPTIMISTIC} Use newdata, or folds for a calibration, to avoid that bias."
 APPARENT_DIFFERENCE = (
     "An apparent difference favours the larger model, and its p-value does not hold."
 )
@@ -234,8 +235,11 @@ def evaluations(
     if newdata is None and len(models) > 1:
         compared = [each.with_rows(_as_compared(each.rows)) for each in compared]
     if first.has_causes:
-        label = f"for {list(first.joined.fits)[state]}, {compared[0].rows.label}"
-        compared[0] = compared[0].with_rows(replace(compared[0].rows, label=label))
+        rows = compared[0].rows
+        label = f"for {list(first.joined.fits)[state]}, {rows.label}"
+        # Joined causes have no cross_validate.
+        notes = [APPARENT_FOR_CAUSES if note == APPARENT else note for note in rows.notes]
+        compared[0] = compared[0].with_rows(replace(rows, label=label, notes=notes))
     return compared
 
 

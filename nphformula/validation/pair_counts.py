@@ -54,7 +54,7 @@ class ComparedRows:
 def pair_by_pair(
     failures: ComparedRows, comparable: ComparedRows, beta: Array
 ) -> tuple[Array, Array]:
-    """Compare every pair, with `beta` as it stands at each failure time."""
+    """Compare every pair, using the row of `beta` for each event time."""
     width = len(beta) + 1
     event_order = np.argsort(paired(failures.stratum, failures.first, width))
     order = np.argsort(paired(comparable.stratum, comparable.last, width))
@@ -92,10 +92,8 @@ def by_windows(
     event_order, order = np.argsort(failures.first), np.argsort(comparable.last)
     failures, comparable = failures.take(event_order), comparable.take(order)
     by_event, by_subject = np.zeros(len(failures)), np.zeros(len(comparable))
-    enter_late, stratified = (
-        comparable.first.any(),
-        bool(comparable.stratum.any() | failures.stratum.any()),
-    )
+    enter_late = comparable.first.any()
+    stratified = bool(comparable.stratum.any() | failures.stratum.any())
     for at, (start, stop) in zip(beta, pairwise(edges), strict=True):
         part = slice(*np.searchsorted(failures.first, [start, stop]))
         events = failures.take(part)
@@ -129,10 +127,8 @@ def _whole_window(
     """Count the pairs for subjects who are at risk at all these events of their stratum."""
     of_events, of_others = failures.predictor(beta), comparable.predictor(beta)
     if stratified:  # Complex numbers sort by their real part first.
-        of_events, of_others = (
-            failures.stratum + 1j * of_events,
-            comparable.stratum + 1j * of_others,
-        )
+        of_events = failures.stratum + 1j * of_events
+        of_others = comparable.stratum + 1j * of_others
     distinct, tie = np.unique(of_events, return_inverse=True)
     # An odd place is a tie with an event, and an even place lies between two events.
     place = np.searchsorted(distinct, of_others)

@@ -82,7 +82,7 @@ def squares(data: SurvivalData, moments: Moments, covariates: Array | None = Non
 
 
 def _finite_part(data: SurvivalData, beta: Array) -> Array:
-    """Take out the infinite effects of levels that have no failures, which would drive R2 to 1.
+    """Remove the infinite effects of levels that have no events, which would drive R2 to 1.
 
     What is left gives a linear predictor that is uncorrelated with those levels, in any coding.
     """

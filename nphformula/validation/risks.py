@@ -85,7 +85,8 @@ class PredictedRisks:
     @classmethod
     def of(cls, compared: Sequence[Evaluation]) -> "PredictedRisks":
         coded = [rows for evaluation in compared for rows in evaluation.coded]
-        notes = dict.fromkeys(note for rows in coded for note in notes_on_entry(rows) + rows.notes)
+        notes = dict.fromkeys(note for rows in coded for note in notes_on_entry(rows))
+        notes |= dict.fromkeys(compared[0].rows.notes)
         models = [
             risks_of(evaluation.model, evaluation.state, [rows.data for rows in evaluation.coded])
             for evaluation in compared

@@ -150,7 +150,10 @@ def test_a_model_with_no_covariates_is_the_null_model():
         (lambda r: r.concordance(NEW.drop(columns="rfstime")), "'rfstime', which the outcome"),
         (lambda r: r.r2(newdata=NEW.drop(columns="nodes")), "'nodes', which the model uses"),
         (lambda r: r.concordance(NEW.assign(status=0)), "no events in the evaluation data"),
-        (lambda r: r.concordance(NEW.assign(status=1, rfstime=9)), "no event has a subject of its stratum"),
+        (
+            lambda r: r.concordance(NEW.assign(status=1, rfstime=9)),
+            "no event has a subject of its stratum",
+        ),
         (lambda r: r.accuracy(9, NEW.assign(status=1, rfstime=9)), "no controls to compare"),
         (lambda r: r.concordance(NEW.assign(rfstime=-1)), "is negative"),
         (lambda r: r.concordance(NEW.assign(site=1), groups="site"), "one cluster"),
@@ -198,12 +201,11 @@ def test_a_group_that_is_not_followed_long_enough_has_no_observed_risk():
     assert table["observed"].isna().tolist() == [True, False]
 
 
-def test_a_failure_that_outweighs_the_rest_is_named():
+def test_an_event_that_outweighs_the_rest_is_named():
     lone = OLD.assign(status=OLD["status"] | (OLD["rfstime"] == OLD["rfstime"].max()))
     results = fit("nodes", lone)
     assert (
-        f"failure, at time {OLD['rfstime'].max()}, has"
-        in results.average_effect().attrs["notes"][-1]
+        f"event, at time {OLD['rfstime'].max()}, has" in results.average_effect().attrs["notes"][-1]
     )
     assert len(results.average_effect(tau=1500).attrs["notes"]) == 1
 
