@@ -1,4 +1,4 @@
-"""The scikit-learn face of the model. It needs the `sklearn` extra."""
+"""The model as a scikit-learn estimator. It needs the `sklearn` extra."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -41,7 +42,7 @@ class TVPHEstimator(BaseEstimator):
     """A Cox model whose effects may change over time, for scikit-learn and scikit-survival.
 
     ``X`` is a table, or an array whose columns are then named x1, x2 and so on. ``y`` is
-    scikit-survival's structured array, of a boolean for failure and a time.
+    scikit-survival's structured array, of an event indicator and a time.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ class TVPHEstimator(BaseEstimator):
         columns, as scikit-learn's selectors expect. Otherwise they are ``results_.params``.
     feature_importances_ : ndarray
         For each column of ``X``, the root mean square log hazard ratio of the terms that use it,
-        over the rows and the failure times. It serves as a selector's ``importance_getter``
+        over the rows and the event times. It serves as a selector's ``importance_getter``
         whatever the terms are.
     unique_times_ : ndarray
         The distinct follow-up times of the rows that were fitted.
@@ -87,7 +88,7 @@ class TVPHEstimator(BaseEstimator):
         self.terms, self.select, self.ties = terms, select, ties
         self.time_scale, self.context = time_scale, context
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.string = tags.input_tags.categorical = True
         tags.input_tags.sparse = True
@@ -135,7 +136,7 @@ class TVPHEstimator(BaseEstimator):
         return self
 
     def _uses(self) -> Array:
-        """Mark, columns of X by coefficients, which are made from which."""
+        """Return a mask, as columns of X by coefficients, of the columns that each one uses."""
         check_is_fitted(self, "results_")
         spec = self.results_._fit.spec
         used = [
@@ -182,20 +183,20 @@ class TVPHEstimator(BaseEstimator):
         table.columns = self._columns  # An array may stand for the table that was fitted.
         return table
 
-    def _subjects(self, X: Any) -> Subjects:
+    def _subjects(self, X: Data | ArrayLike) -> Subjects:
         table, spec = self._table(X), self.results_._fit.spec
-        with recorded_warnings(silent=True) as doubts:
+        with recorded_warnings(silent=True) as warnings:
             subjects = read_subjects(spec, new_frame([spec], table))
         lost = ~np.isin(np.arange(len(table)), subjects.subject)
         refuse_rows(lost, table.index, "A value is missing", _FILL)
-        for doubt in doubts:
-            warn(doubt)
+        for warning in warnings:
+            warn(warning)
         return subjects
 
     def predict(self, X: Data | ArrayLike) -> Array:
-        """Give one risk score for each row: its linear predictor, averaged over the failures.
+        """Return one risk score for each row: its linear predictor, averaged over the events.
 
-        With constant effects that is the usual score. No one score does justice to effects that
+        With constant effects that is the usual score. No single score can represent effects that
         change: for metrics at given times, use `predict_cumulative_hazard_function`.
 
         Parameters
@@ -213,15 +214,15 @@ class TVPHEstimator(BaseEstimator):
     def predict_survival_function(
         self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None
     ) -> Array:
-        """Give each row's survival curve, as scikit-survival's estimators do.
+        """Return each row's survival curve, as scikit-survival's estimators do.
 
         Parameters
         ----------
         X : DataFrame or array_like
         return_array : bool
-            Give the values at `unique_times_`, in place of functions.
+            Return the values at `unique_times_`, in place of functions.
         times : array_like, optional
-            Give the values at these follow-up times.
+            Return the values at these follow-up times.
 
         Returns
         -------
@@ -234,10 +235,12 @@ class TVPHEstimator(BaseEstimator):
     def predict_cumulative_hazard_function(
         self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None
     ) -> Array:
-        """Give each row's cumulative hazard, as `predict_survival_function` gives its survival."""
+        """Return each row's cumulative hazard. Arguments are as for `predict_survival_function`."""
         return self._curves(X, False, return_array, times)
 
-    def _curves(self, X: Any, survival: bool, return_array: bool, times: Any) -> Array:
+    def _curves(
+        self, X: Data | ArrayLike, survival: bool, return_array: bool, times: Times | None
+    ) -> Array:
         subjects = self._subjects(X)
         curves = StepFunctions(self.results_._fit, subjects, self.unique_times_, survival)
         if times is None and not return_array:
@@ -245,7 +248,7 @@ class TVPHEstimator(BaseEstimator):
         return curves.at(self.unique_times_ if times is None else as_times(times))
 
     def score(self, X: Data | ArrayLike, y: Array, sample_weight: ArrayLike | None = None) -> float:
-        """Give `TVPHRegResults.concordance`, in which effects change as they do in the model.
+        """Return `TVPHRegResults.concordance`, in which effects change as they do in the model.
 
         Parameters
         ----------
@@ -256,7 +259,7 @@ class TVPHEstimator(BaseEstimator):
         -------
         float
         """
-        with recorded_warnings(silent=True):  # They are given when the rows are judged.
+        with recorded_warnings(silent=True):  # They are given when the rows are evaluated.
             self._subjects(X)  # It refuses the missing values that would otherwise be dropped.
         table, (time, failed) = self._table(X), outcome_fields(y)
         warn_of_censoring_field(failed)
@@ -267,8 +270,10 @@ class TVPHEstimator(BaseEstimator):
         if pd.isna(y[time]).any() or pd.isna(weights).any():
             raise NPHError("A time or a weight is missing. Leave its row out.")
         fit = self.results_._fit
-        (judged,) = shared_evaluation_data(
+        (evaluated,) = shared_evaluation_data(
             [fit], table, standard_errors=False, status=y[failed], weights=weights
         )
-        rows = judged.followup
-        return float(concordance_of(rows, pair_sums(fit, judged.data, failure_factors(rows))).value)
+        rows = evaluated.followup
+        return float(
+            concordance_of(rows, pair_sums(fit, evaluated.data, failure_factors(rows))).value
+        )

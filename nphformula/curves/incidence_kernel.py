@@ -8,12 +8,12 @@ so that the incidences and S add up to 1. The incidence of k by time T is the su
 T, and the time lost to k by then is the sum of (T - u) rise[k, u]. For any such sum V of weight[u]
 rise[k, u], the derivative in the logarithm of cause c's step at u is
 
-    y[c, u] = weight[u] direct[c, u] + A[c, u] (V so far, up to and with u) - A[c, u] V,
+    y[c, u] = weight[u] direct[c, u] + A[c, u] (V so far, up to and including u) - A[c, u] V,
     direct[c, u] = A[c, u] S(u-) A[k, u] share'[u],  plus rise[k, u] if c is k.
 
 Only the last term depends on T for the weights 1 and u, so those two serve every time at once.
 
-From y, each fit gives its part of the error as it does for a survival curve. The fits are
+From y, each fit gives its part of the standard error as it does for a survival curve. The fits are
 independent under the model; with clusters, each unit's influences on them are added first.
 
 A large cohort's times are pooled into windows that all causes share. The formula takes causes
@@ -39,7 +39,7 @@ from .influence import Influence, delta_method, products_of
 from .survival_kernel import FEW_ESTIMATES, NUMBERS_AT_ONCE, WindowCurves, summed_gradient
 from .windows import MOST_CUTS, Windows, pooled_edges, reach_of
 
-FEW_PAIRS = 10_000_000  # Subjects times failure times that are summed exactly in a moment.
+FEW_PAIRS = 10_000_000  # Up to this many pairs of a subject and an event time, sums are exact.
 
 
 @dataclass(frozen=True)
@@ -52,25 +52,25 @@ class IncidenceTarget:
 
 
 class SharedWindows:
-    """Each cause's windows, for subjects who share their strata, and one grid for them all.
+    """Each cause's windows for subjects of the same strata, placed on one common grid.
 
     `opens` is the follow-up time at which each cell of the grid starts, and `cells` gives, for
     each cause, the cell of each of its windows.
     """
 
     def __init__(self, fits: list[Fit], subjects: list[Subjects], times: Array, pool: bool) -> None:
-        slots, reaches = [], [reach_of(f, own) for f, own in zip(fits, subjects, strict=True)]
-        for fit, own in zip(fits, subjects, strict=True):
-            ends = passed(fit.spec.scale, np.array([max(own.start[0], -1), times.max()]))
-            slots.append(np.arange(*fit.baseline.slots.locate(own.stratum[:1], ends)))
+        slots, reaches = [], [reach_of(f, coded) for f, coded in zip(fits, subjects, strict=True)]
+        for fit, coded in zip(fits, subjects, strict=True):
+            ends = passed(fit.spec.scale, np.array([max(coded.start[0], -1), times.max()]))
+            slots.append(np.arange(*fit.baseline.slots.locate(coded.stratum[:1], ends)))
         at = [
             f.spec.scale.times[f.baseline.slots.time[s]] for f, s in zip(fits, slots, strict=True)
         ]
         self.opens = every = np.unique(np.concatenate(at))
         if pool and len(every) > MOST_CUTS >= len(times):
             starts = [
-                own[pooled_edges(fit, chosen, reach, robust=False)[:-1]]
-                for fit, chosen, reach, own in zip(fits, slots, reaches, at, strict=True)
+                slot_times[pooled_edges(fit, chosen, reach, robust=False)[:-1]]
+                for fit, chosen, reach, slot_times in zip(fits, slots, reaches, at, strict=True)
                 if len(chosen)
             ]
             after = np.minimum(
@@ -78,27 +78,25 @@ class SharedWindows:
             )
             self.opens = np.unique(np.concatenate([*starts, every[after]]))
         self.pooled = len(self.opens) < len(every)
-        slot_cells = [np.searchsorted(self.opens, own, side="right") - 1 for own in at]
-        self.cells = [own[run_starts(own)] for own in slot_cells]
+        slot_cells = [np.searchsorted(self.opens, t, side="right") - 1 for t in at]
+        self.cells = [cells[run_starts(cells)] for cells in slot_cells]
         self.windows = [
-            Windows(fit, chosen, np.append(np.flatnonzero(run_starts(own)), len(own)), reach)
-            for fit, chosen, own, reach in zip(fits, slots, slot_cells, reaches, strict=True)
+            Windows(fit, chosen, np.append(np.flatnonzero(run_starts(cells)), len(cells)), reach)
+            for fit, chosen, cells, reach in zip(fits, slots, slot_cells, reaches, strict=True)
         ]
 
         # Each cause's share of its hazard in a cell, at each time in that cell.
-        shares, cell = (
-            np.zeros((len(fits), len(every))),
-            np.searchsorted(self.opens, every, "right") - 1,
-        )
-        for row, its_times, windows in zip(shares, at, self.windows, strict=True):
-            row[np.searchsorted(every, its_times)] = windows.share
+        shares = np.zeros((len(fits), len(every)))
+        cell = np.searchsorted(self.opens, every, "right") - 1
+        for row, slot_times, windows in zip(shares, at, self.windows, strict=True):
+            row[np.searchsorted(every, slot_times)] = windows.share
         count = len(self.opens)
         self.centres = np.array([np.bincount(cell, row * every, count) for row in shares])
         earlier = np.cumsum(shares, axis=1) - shares
         earlier += shares / 2 - earlier[:, np.searchsorted(every, self.opens)][:, cell]
         # lead[k, c] is the chance that c's hazard comes before k's in a cell, less one half.
         self.lead = np.array(
-            [[np.bincount(cell, own * (other - 0.5), count) for other in earlier] for own in shares]
+            [[np.bincount(cell, row * (other - 0.5), count) for other in earlier] for row in shares]
         )
 
 
@@ -108,7 +106,7 @@ class Incidences:
     def __init__(self, shared: SharedWindows, subjects: list[Subjects]) -> None:
         self.shared = shared
         self.curves = [
-            WindowCurves(w, own, False) for w, own in zip(shared.windows, subjects, strict=True)
+            WindowCurves(w, coded, False) for w, coded in zip(shared.windows, subjects, strict=True)
         ]
         self.hazards = np.zeros((len(subjects), len(subjects[0]), len(shared.opens)))
         for hazards, curves, cells in zip(self.hazards, self.curves, shared.cells, strict=True):
@@ -121,12 +119,12 @@ class Incidences:
     def rises(self, cause: int) -> Array:
         rises = self._before * self.hazards[cause] * self._share
         if self.shared.pooled:
-            capped = np.minimum(self.hazards, 3)  # By then survival is nil.
+            capped = np.minimum(self.hazards, 3)  # Beyond 3, survival is negligible.
             rises *= np.exp(-np.einsum("cw,ciw->iw", self.shared.lead[cause], capped))
         return rises
 
     def through_total(self, cause: int) -> Array:
-        """Give S(u-) A[k, u] share'[u]."""
+        """Return S(u-) A[k, u] share'[u]."""
         total = self._total
         # For a small hazard the derivative of the share cancels, so its series is used.
         slope = np.where(total < 1e-4, total / 3 - 0.5, (1 - self._share) / total - self._share)
@@ -134,7 +132,7 @@ class Incidences:
 
 
 class OneCause:
-    """The targets of one `cause`, for some subjects: their `values`, and the terms of their y.
+    """The targets that concern one `cause`: some subjects' `values`, and the terms of their y.
 
     Each target is a combination, given by its row of `mix`, of the sums with weights 1 and u.
     `ends` counts the windows up to each target's time, for every cause.
@@ -150,7 +148,7 @@ class OneCause:
         self._rises = incidences.rises(cause)
         self._so_far = np.cumsum(self._weights * self._rises, axis=2)
         cells = np.searchsorted(shared.opens, inclusive(times), side="right")
-        self.ends = [np.searchsorted(own, cells) for own in shared.cells]
+        self.ends = [np.searchsorted(cause_cells, cells) for cause_cells in shared.cells]
         self.values = np.zeros((len(times), len(self._rises)))
         begun = cells > 0
         sums = self._so_far[:, :, cells[begun] - 1]
@@ -162,14 +160,14 @@ class OneCause:
         incidences, terms = self._incidences, []
         common = self._weights * incidences.through_total(self._cause) + self._so_far
         for cause, cells in enumerate(incidences.shared.cells):
-            own = common[:, :, cells] * incidences.curves[cause].hazards
+            term = common[:, :, cells] * incidences.curves[cause].hazards
             if cause == self._cause:
-                own += self._weights[:, :, cells] * self._rises[:, cells]
-            terms.append(own)
+                term += self._weights[:, :, cells] * self._rises[:, cells]
+            terms.append(term)
         return terms
 
     def y(self, j: int) -> list[Array]:
-        """Give target j's y for every cause, as subjects by the windows so far."""
+        """Return target j's y for every cause, as subjects by the windows so far."""
         return [
             np.einsum("m,miw->iw", self.mix[j], terms[:, :, : ends[j]])
             - curves.hazards[:, : ends[j]] * self.values[j, :, None]
@@ -179,7 +177,7 @@ class OneCause:
         ]
 
     def summed_y(self, cause: int, columns: Array) -> Array:
-        """Give `columns` times y, for the steps of `cause`: targets by columns by windows."""
+        """Return `columns` times y, for the steps of `cause`: targets by columns by windows."""
         hazards = self._incidences.curves[cause].hazards
         sums = np.einsum("jm,mcw->jcw", self.mix, columns @ self.terms[cause])
         weighted = (self.values[:, None] * columns).reshape(-1, len(hazards))
@@ -195,14 +193,14 @@ def _by_cause(incidences: Incidences, targets: list[IncidenceTarget]) -> Iterato
 def _batches(
     fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget], pool: bool = False
 ) -> Iterator[tuple[SharedWindows, Iterator[tuple[Array, Incidences]]]]:
-    """Group the subjects by their strata, and go through each group a few at a time."""
+    """Yield the windows of each combination of strata, with its subjects' curves in batches."""
     times = np.unique([target.time for target in targets])
-    strata = pd.DataFrame({j: own.stratum for j, own in enumerate(subjects)})
+    strata = pd.DataFrame({j: coded.stratum for j, coded in enumerate(subjects)})
     direct = any(fit.estimate.direct for fit in fits)
     work = sum(len(fit.baseline.step) for fit in fits)
     for rows in strata.groupby(list(strata)).indices.values():
         members = subjects[0].subject[rows]
-        group = [own.take(members) for own in subjects]
+        group = [coded.take(members) for coded in subjects]
         large = pool or len(members) * work > FEW_PAIRS
         shared = SharedWindows(fits, group, times, large and not direct)
 
@@ -218,12 +216,12 @@ def _batches(
 def incidence_values(
     fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget]
 ) -> Array:
-    """Give each subject's values, subjects by targets, with no errors."""
+    """Return the values as subjects by targets, without standard errors."""
     values = np.zeros((len(subjects[0]), len(targets)))
     for _, batches in _batches(fits, subjects, targets):
         for batch, incidences in batches:
-            for own in _by_cause(incidences, targets):
-                values[np.ix_(batch, own.numbers)] = own.values.T
+            for of_cause in _by_cause(incidences, targets):
+                values[np.ix_(batch, of_cause.numbers)] = of_cause.values.T
     return values
 
 
@@ -234,8 +232,8 @@ def incidence_of_each(
     targets: list[IncidenceTarget],
     units: list[Array] | None,
 ) -> tuple[Array, Array]:
-    """Give each subject's values and their errors, which are robust if there are `units`."""
-    values, errors = np.zeros((2, len(subjects[0]), len(targets)))
+    """Return each subject's values and standard errors, which are robust if `units` are given."""
+    values, se = np.zeros((2, len(subjects[0]), len(targets)))
     few = values.size <= FEW_ESTIMATES
     # Many targets, or a table of units by windows, cost as much as many subjects do.
     count = max(values.size, 0 if units is None or few else len(units[0]))
@@ -243,24 +241,28 @@ def incidence_of_each(
     for shared, batches in _batches(fits, subjects, targets, pool=large):
         products = None if units is None or few else _products(shared, units)
         for batch, incidences in batches:
-            for own in _by_cause(incidences, targets):
-                values[np.ix_(batch, own.numbers)] = own.values.T
-                for part in chunks(len(own.numbers), incidences.hazards.size, 5 * NUMBERS_AT_ONCE):
-                    ys = [own.y(j) for j in range(part.start, part.stop)]
+            for of_cause in _by_cause(incidences, targets):
+                values[np.ix_(batch, of_cause.numbers)] = of_cause.values.T
+                for part in chunks(
+                    len(of_cause.numbers), incidences.hazards.size, 5 * NUMBERS_AT_ONCE
+                ):
+                    ys = [of_cause.y(j) for j in range(part.start, part.stop)]
                     pairs = [
                         _stacked(curves, [y[cause] for y in ys])
                         for cause, curves in enumerate(incidences.curves)
                     ]
                     if products is None:
-                        found = _errors(shared.windows, pairs, units)
+                        part_se = _standard_errors(shared.windows, pairs, units)
                     else:
-                        found = deviations(np.hstack([a for pair in pairs for a in pair]), products)
-                    errors[np.ix_(batch, own.numbers[part])] = found.reshape(len(ys), -1).T
-    return values, errors
+                        part_se = deviations(
+                            np.hstack([a for pair in pairs for a in pair]), products
+                        )
+                    se[np.ix_(batch, of_cause.numbers[part])] = part_se.reshape(len(ys), -1).T
+    return values, se
 
 
 def _stacked(curves: WindowCurves, ys: list[Array]) -> tuple[Array, Array]:
-    """Give y over all the windows, and g, with a row for each subject of each target in turn."""
+    """Return y, padded to all the windows, and g, with a row for each target and subject."""
     padded = np.zeros((len(ys), *curves.hazards.shape))
     for room, y in zip(padded, ys, strict=True):
         room[:, : y.shape[1]] = y
@@ -268,18 +270,18 @@ def _stacked(curves: WindowCurves, ys: list[Array]) -> tuple[Array, Array]:
 
 
 def _products(shared: SharedWindows, units: list[Array]) -> Array:
-    """Give the robust covariance of every cause's windows and coefficients, in turn."""
+    """Return the joint robust covariance of each cause's log window hazards and coefficients."""
     tables, priors = [], []
-    for windows, own in zip(shared.windows, units, strict=True):
-        tables += [Influence(windows.fit).table(windows)[own], windows.fit.dfbeta[own]]
+    for windows, numbers in zip(shared.windows, units, strict=True):
+        tables += [Influence(windows.fit).table(windows)[numbers], windows.fit.dfbeta[numbers]]
         priors += [np.zeros((len(windows),) * 2), windows.fit.prior_covariance.dense()]
     return products_of(tables) + block_diag(*priors)
 
 
-def _errors(
+def _standard_errors(
     causes: list[Windows], pairs: list[tuple[Array, Array]], units: list[Array] | None
 ) -> Array:
-    """Turn each cause's y and g into errors."""
+    """Return the standard errors that follow from each cause's y and g."""
     if units is None:
         variances = [
             y**2 @ windows.relative_variance + windows.fit.covariance.standard_errors(g) ** 2
@@ -298,7 +300,7 @@ def incidence_mixture(
     targets: list[IncidenceTarget],
     units: list[Array] | None,
 ) -> tuple[Array, Estimand]:
-    """Give the values, targets by subjects, and the estimand `weights` times those."""
+    """Return the values as targets by subjects, and the estimand of their weighted sum."""
     values = np.zeros((len(targets), len(weights)))
     derivatives = [
         (
@@ -314,16 +316,16 @@ def incidence_mixture(
             for fit, windows in zip(fits, shared.windows, strict=True)
         ]
         for batch, incidences in batches:
-            for own in _by_cause(incidences, targets):
-                values[np.ix_(own.numbers, batch)] = own.values
+            for of_cause in _by_cause(incidences, targets):
+                values[np.ix_(of_cause.numbers, batch)] = of_cause.values
                 for cause, curves in enumerate(incidences.curves):
                     columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
-                    sums[cause][own.numbers] += own.summed_y(cause, columns)
-        for (gradient, by_log_step), windows, its in zip(
+                    sums[cause][of_cause.numbers] += of_cause.summed_y(cause, columns)
+        for (gradient, by_log_step), windows, cause_sums in zip(
             derivatives, shared.windows, sums, strict=True
         ):
-            windows.by_log_step(its[:, 0], add_to=by_log_step)
-            gradient += summed_gradient(windows, its)
+            windows.by_log_step(cause_sums[:, 0], add_to=by_log_step)
+            gradient += summed_gradient(windows, cause_sums)
     return values, replace(_summed_over_causes(fits, derivatives, units), value=values @ weights)
 
 

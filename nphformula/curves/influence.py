@@ -1,4 +1,4 @@
-"""Each unit's influence on the baseline hazard, from which robust errors of curves follow.
+"""Each unit's influence on the baseline hazard, for the robust standard errors of curves.
 
 A unit is a cluster, or else a row. Its influence on the logarithm of slot k's step is
 
@@ -8,8 +8,8 @@ which for Breslow's method is (failures - expected failures) / all failures at k
 with derivatives y in the log steps and g in the coefficients has the influence
 U y + dfbeta g, and its variance is the sum of squares of that over the units.
 
-U is units by slots, so it is never formed. There are three ways round that, each for the kind of
-request that the others would make slow: `of`, `gram` and `running_squares`.
+U is units by slots, so it is never formed. Three methods avoid it: `of` for a few estimates,
+`gram` for many estimates that share few windows, and `running_squares` for whole curves.
 """
 
 from itertools import pairwise
@@ -24,8 +24,8 @@ from ..inference.estimand import Estimand
 from .windows import Windows, pooled_edges
 
 NUMBERS_AT_ONCE = 1_000_000
-LARGEST_IN_DOUBLES = 20_000_000  # A larger table is kept to seven digits, which errors can spare.
-TYPICAL_REACH = 4  # In spreads. Rows further out are too few to matter in a sum over all.
+LARGEST_IN_DOUBLES = 20_000_000  # A larger table is held in single precision, which is enough.
+TYPICAL_REACH = 4  # Rows more spreads than this from the centre are too few to affect a sum.
 
 
 def delta_method(
@@ -44,6 +44,8 @@ def delta_method(
 
 
 class Influence:
+    """The influence U of a fit's independent units on its baseline hazard."""
+
     def __init__(self, fit: Fit) -> None:
         self._fit, self._risk_sets = fit, fit.point.risk_sets
         point, risk_sets, step = fit.point, fit.point.risk_sets, fit.baseline.step
@@ -55,7 +57,7 @@ class Influence:
         )
 
     def of(self, by_log_step: Array, gradient: Array) -> Array:
-        """Give units by estimates, exactly, by the engine's transpose: for a few estimates."""
+        """Return the exact influences, as units by estimates. This suits a few estimates."""
         influence = self._fit.dfbeta @ gradient.T
         for part in chunks(len(gradient), 1, COLUMNS_AT_ONCE):
             influence[:, part] += self._of_steps(by_log_step[part].T)
@@ -70,18 +72,18 @@ class Influence:
         return self._fit.units.sum(by_row)
 
     def table(self, windows: Windows) -> Array:
-        """Give U itself, units by windows: for what `gram` cannot take a few units at a time."""
+        """Return U itself, as units by windows, for cases that `gram` cannot do in batches."""
         shape = (len(self._fit.dfbeta), len(windows))
         table = np.empty(shape, float if np.prod(shape) <= LARGEST_IN_DOUBLES else np.float32)
         for part in chunks(len(windows), 1, COLUMNS_AT_ONCE):
-            own = slice(windows.edges[part.start], windows.edges[part.stop])
+            slots = slice(windows.edges[part.start], windows.edges[part.stop])
             y = np.zeros((len(self._rate), part.stop - part.start))
-            y[windows.slots[own], windows.slot_window[own] - part.start] = windows.share[own]
+            y[windows.slots[slots], windows.slot_window[slots] - part.start] = windows.share[slots]
             table[:, part] = self._of_steps(y)
         return table
 
     def gram(self, windows: Windows) -> tuple[Array, Array]:
-        """Give U'U and U' dfbeta with U by windows: for many estimates that share few windows."""
+        """Return U'U and U' dfbeta, with a column of U for each window."""
         if self._risk_sets.subdistribution:  # Through G, every row has a part in every other's.
             both = products_of([self.table(windows), self._fit.dfbeta])[: len(windows)]
             return both[:, : len(windows)], both[:, len(windows) :]
@@ -99,15 +101,15 @@ class Influence:
         squares, cross = np.zeros((len(windows),) * 2), np.zeros((len(windows), len(fit.design)))
         unfinished = np.zeros(len(windows))  # The sum so far of a unit that spans two chunks.
         for part in chunks(len(rows), len(windows), NUMBERS_AT_ONCE):
-            own, units = rows[part], fit.units.number[rows[part]]
+            batch, units = rows[part], fit.units.number[rows[part]]
             # Rows that are their own units come in order of exit, and most need few windows.
-            used = len(windows) if fit.cluster is not None else exposure.windows_reached(own)
-            values = exposure.of(own, slice(0, used))
+            used = len(windows) if fit.cluster is not None else exposure.windows_reached(batch)
+            values = exposure.of(batch, slice(0, used))
             values *= -rate[:used]
-            values[np.arange(len(own)), window[own]] += jump[own]
+            values[np.arange(len(batch)), window[batch]] += jump[batch]
             values[0] += unfinished[:used]
             starts = np.flatnonzero(run_starts(units))
-            if len(starts) < len(own):
+            if len(starts) < len(batch):
                 values = sum_by(np.cumsum(run_starts(units)) - 1, values, len(starts))
             goes_on = part.stop < len(rows) and fit.units.number[rows[part.stop]] == units[-1]
             unfinished[:used] = values[-1] * goes_on
@@ -117,7 +119,7 @@ class Influence:
         return squares, cross
 
     def running_squares(self, slots: Windows, y: Array) -> tuple[Array, Array]:
-        """Give the sum of squares of U y up to each slot, and U' dfbeta: for whole curves.
+        """Return the sum of squares of U y up to each slot, and U' dfbeta.
 
         `slots` are one stratum's, unpooled, and `y` is estimates by slots. Failures count
         exactly. Each unit's risk is taken as level within a window, where its influence is then
@@ -144,10 +146,12 @@ class Influence:
         bounds -= bounds[0]
         jumps = take(y.T, slot) * self._jump[failures, None]
         order = np.argsort(unit, kind="stable")
-        own = jumps[order]
-        running_sums(own, ~(run_starts(unit[order]) | run_starts(windows.slot_window[slot[order]])))
-        so_far = np.empty_like(own)  # The unit's jumps in this window, up to and with this one.
-        so_far[order] = own
+        by_unit = jumps[order]
+        running_sums(
+            by_unit, ~(run_starts(unit[order]) | run_starts(windows.slot_window[slot[order]]))
+        )
+        so_far = np.empty_like(by_unit)  # The unit's jumps in this window, up to and including it.
+        so_far[order] = by_unit
 
         cross = sum_by(slot, take(fit.dfbeta, unit) * self._jump[failures, None], len(slots))
         influence = np.zeros((len(fit.dfbeta), len(y)), order="F")
@@ -167,18 +171,21 @@ class Influence:
         return squares.T, cross
 
     def _between_windows(self, slots: Windows, windows: Windows, y: Array) -> tuple[Array, Array]:
-        """Take `running_squares` from `gram` at each window's end, and let it rise in between as
-        the model's own variance does."""
+        """Return `running_squares` by interpolation, as a Fine-Gray model needs.
+
+        The values at the windows' ends come from `gram`. Within a window they rise in proportion to
+        the model-based variance.
+        """
         (squares, cross), window = self.gram(windows), windows.slot_window
         totals = windows.total(y.T).T
         rises = totals * (totals @ (np.triu(squares) + np.triu(squares, 1)))
-        own = y**2 * slots.relative_variance
-        shares = own / np.maximum(windows.total(own.T).T, 1e-300)[:, window]
+        model_variance = y**2 * slots.relative_variance
+        shares = model_variance / np.maximum(windows.total(model_variance.T).T, 1e-300)[:, window]
         return np.cumsum(rises[:, window] * shares, axis=1), cross[window]
 
 
 def products_of(tables: list[Array]) -> Array:
-    """Give T'T in double precision, where T is these tables of units side by side."""
+    """Return T'T in double precision, where T is these tables of units side by side."""
     width = sum(table.shape[1] for table in tables)
     products = np.zeros((width, width))
     for part in chunks(len(tables[0]), width, NUMBERS_AT_ONCE):

@@ -30,10 +30,10 @@ from .windows import FEW_PAIRS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 400_000
 HALF = np.log(2)  # The cumulative hazard at which survival is one half.
-# Windows from the median's own, at whose ends the limits are first looked for.
+# The limits are first looked for at these numbers of windows from the median's window.
 NEARBY = np.array([-32, -8, -3, -2, -1, 0, 1, 2, 3, 4])
 
-# From a hazard and its error, whether survival and each of its limits are at most one half.
+# Given a hazard and its standard error, it marks whether survival and its limits are at most 1/2.
 Limits = Callable[[Array, Array], Array]
 
 
@@ -58,13 +58,13 @@ def median_times(settings: Settings, inference: Inference, interval: str) -> Arr
 
 
 def _at_most_half(settings: Settings, times: Array, inference: Inference, interval: str) -> Array:
-    """Mark where the curves, their lower limits and their upper limits are at most one half."""
+    """Return masks of where the curves, and their lower and upper limits, are at most 1/2."""
     curves = settings.predict(Targets([0], [False], times), inference, interval, quiet=True)
     return np.array([curves.estimate, curves.lower, curves.upper]) <= 0.5
 
 
 def _by_refinement(setting: Settings, inference: Inference, interval: str) -> Array:
-    """Find one curve's three crossings, when each time costs work for a whole population."""
+    """Return one standardized curve's median and limits, by refining a grid of times."""
     times = setting.model.spec.scale.times
     # Each crossing is after `low`, and no later than `high`, which starts past the last time.
     low, high = np.full(3, -1), np.full(3, len(times))
@@ -81,6 +81,7 @@ def _by_refinement(setting: Settings, inference: Inference, interval: str) -> Ar
 
 @one_blas_thread()
 def _from_windows(fit: Fit, subjects: Subjects, inference: Inference, scale: Scale) -> Array:
+    """Return many subjects' medians and limits, without computing their whole curves."""
     quantile = normal_quantile(inference.alpha)
 
     def limits(hazard: Array, se: Array) -> Array:
@@ -97,21 +98,21 @@ def _from_windows(fit: Fit, subjects: Subjects, inference: Inference, scale: Sca
 
 
 def _crossings(fit: Fit, subjects: Subjects, robust: bool, limits: Limits) -> Array:
-    """Give the times at which survival, its lower limit and its upper limit reach one half."""
+    """Return the times at which survival, its lower limit and its upper limit reach one half."""
     times, rows = np.full((len(subjects), 3), np.inf), fit.spec.description.rows * robust
     for members, windows in in_windows(fit, subjects, fit.spec.scale.times[-1:], robust, rows):
         if not len(windows):
             continue
         windows = windows.cut_at_panels()
-        errors = Variances(windows, robust, few=False)
-        parts = list(chunks(len(members), len(windows), max(errors.at_once, NUMBERS_AT_ONCE)))
-        if len(parts) > 1:  # Subjects whose medians are close need errors at the same few ends.
+        variances = Variances(windows, robust, few=False)
+        parts = list(chunks(len(members), len(windows), max(variances.at_once, NUMBERS_AT_ONCE)))
+        if len(parts) > 1:  # Subjects whose medians are close need variances at the same ends.
             curves = (WindowCurves(windows, subjects.take(members[part]), False) for part in parts)
             members = members[np.argsort(np.concatenate([_median_window(c) for c in curves]))]
         for part in progress_bar("Medians", parts) if len(parts) > 100 else parts:
             batch = WindowCurves(windows, subjects.take(members[part]), False)
             ends = np.unique(_median_window(batch))[:, None] + NEARBY
-            times[members[part]] = _of_batch(batch, errors, limits, ends.ravel())
+            times[members[part]] = _of_batch(batch, variances, limits, ends.ravel())
     return times
 
 
@@ -119,29 +120,31 @@ def _median_window(curves: WindowCurves) -> Array:
     return (curves.cumulative[:, 1:] < HALF).sum(axis=1)
 
 
-def _of_batch(curves: WindowCurves, errors: Variances, limits: Limits, ends: Array) -> Array:
-    """Find the crossings from the errors at these `ends`, and at more for those who need them."""
+def _of_batch(curves: WindowCurves, variances: Variances, limits: Limits, ends: Array) -> Array:
+    """Return a batch's crossings, from the variances at `ends` and at more ends if needed."""
     windows, count = curves.windows, len(curves.windows)
     ends = np.union1d(np.clip(ends, 0, count), 0)
     hazard = curves.cumulative[:, ends]
-    variance = np.maximum(errors.variance(curves, curves.hazards[:, : ends[-1]], ends), 0)
+    variance = np.maximum(variances.variance(curves, curves.hazards[:, : ends[-1]], ends), 0)
     reached = limits(hazard, np.sqrt(variance))
     after = np.where(reached.any(axis=2), reached.argmax(axis=2), len(ends))
     # A crossing is bracketed by one window. So is one that never comes, by a window past the last.
     low, high = ends[after - 1], np.append(ends, count + 1)[after]
-    times, doubtful = np.full(after.shape, np.inf), (high - low > 1).any(axis=0)
-    for kind, own in enumerate(after):
-        found = np.flatnonzero(~doubtful & (own < len(ends)))
-        both = found, own[found] - np.array([[1], [0]])
-        slots = _bisect(curves, found, low[kind, found], hazard[both], variance[both], limits, kind)
-        times[kind, found] = windows.fit.spec.scale.times[windows.slot_time[slots]]
-    if doubtful.any():
-        gaps = np.unique(
-            np.column_stack([low[:, doubtful].ravel(), high[:, doubtful].ravel()]), axis=0
+    times, unbracketed = np.full(after.shape, np.inf), (high - low > 1).any(axis=0)
+    for kind, first_reached in enumerate(after):
+        crossing = np.flatnonzero(~unbracketed & (first_reached < len(ends)))
+        both = crossing, first_reached[crossing] - np.array([[1], [0]])
+        slots = _bisect(
+            curves, crossing, low[kind, crossing], hazard[both], variance[both], limits, kind
         )
-        more = [np.linspace(first, last, 10).round().astype(int) for first, last in gaps]
-        rest = WindowCurves(windows, curves.subjects.take(np.flatnonzero(doubtful)), False)
-        times[:, doubtful] = _of_batch(rest, errors, limits, np.concatenate(more)).T
+        times[kind, crossing] = windows.fit.spec.scale.times[windows.slot_time[slots]]
+    if unbracketed.any():
+        brackets = np.unique(
+            np.column_stack([low[:, unbracketed].ravel(), high[:, unbracketed].ravel()]), axis=0
+        )
+        more = [np.linspace(first, last, 10).round().astype(int) for first, last in brackets]
+        rest = WindowCurves(windows, curves.subjects.take(np.flatnonzero(unbracketed)), False)
+        times[:, unbracketed] = _of_batch(rest, variances, limits, np.concatenate(more)).T
     return times.T
 
 
@@ -154,7 +157,10 @@ def _bisect(
     limits: Limits,
     kind: int,
 ) -> Array:
-    """Find each subject's slot in its `window`, given the hazard and variance at both its ends."""
+    """Return the slot of each subject's crossing, which lies within its `window`.
+
+    `hazard` and `variance` hold the values at the start and at the end of that window.
+    """
     windows: Windows = curves.windows
     first, last = windows.edges[window], windows.edges[window + 1] - 1
     if not (last > first).any():

@@ -1,4 +1,4 @@
-"""Cumulative hazards, survival and restricted means, with their errors by the delta method.
+"""Cumulative hazards, survival and restricted means, with delta-method standard errors.
 
 Each is a smooth function F of a subject's hazards A[w] in the windows. With
 
@@ -37,16 +37,19 @@ from .windows import FEW_PAIRS, FEW_SLOTS, Windows, in_windows
 
 NUMBERS_AT_ONCE = 100_000
 FEW_ESTIMATES = 64  # Up to this many, a pass over the rows for each is the quickest way.
-FEW_TIMES = 20  # Beyond them, the subjects' curves are mixtures of fewer curves than times.
-NO_SURVIVORS = 50  # A hazard in one window after which y is 0, and only its rounding could grow.
-STRETCHES = 16  # Of time, in each of which a flexible fit has few coefficients at work.
+FEW_TIMES = 20  # With more times than this, the values are compressed to a low rank.
+NO_SURVIVORS = 50  # A window's hazard is capped here, where y is 0 and only rounding error grows.
+STRETCHES = 16  # Periods of follow-up, in each of which a flexible fit uses few coefficients.
 TIMES_IN_ONE_PASS = 100
 MANY_COEFFICIENTS = 30
-LARGEST_GRAM = 1500  # Windows beyond which their covariance matrix costs too much.
+LARGEST_GRAM = 1500  # With more windows than this, their covariance matrix costs too much.
 
 
 class WindowCurves:
-    """Some subjects' curves. `hazards` is rows by windows; the rest are subjects by windows."""
+    """The curves of some subjects, computed window by window.
+
+    `hazards` has the shape rows by windows, and the other arrays are subjects by windows.
+    """
 
     def __init__(self, windows: Windows, subjects: Subjects, with_areas: bool) -> None:
         self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
@@ -76,7 +79,7 @@ class WindowCurves:
 
     @cached_property
     def _heights(self) -> Array:
-        """The mean of survival over each window, and 0 outside the subject's own.
+        """The mean of survival over each window, and 0 outside the subject's follow-up.
 
         With H the cumulative hazard as it rises through the window, that is
         exp(-mean(H) + variance(H) / 2 - third moment(H) / 6), to within A^4 / 2880.
@@ -85,7 +88,9 @@ class WindowCurves:
         exponents -= self.cumulative[:, :-1]
         if self.windows.pooled:
             _, variance, third = self.windows.accrual
-            hazards = np.minimum(self.by_subject(self.hazards), 3)  # By then survival is nil.
+            hazards = np.minimum(
+                self.by_subject(self.hazards), 3
+            )  # Beyond 3, survival is negligible.
             correction = hazards * (-third / 6)
             correction += variance / 2
             correction *= np.square(hazards, out=hazards)
@@ -94,27 +99,31 @@ class WindowCurves:
         return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
 
     def gradient(self, y: Array) -> Array:
-        """Give g for each subject, from y for each row in the first so many windows."""
+        """Return each subject's g, given each row's y in the leading windows."""
         design, count = self.windows.fit.design, y.shape[1]
         functions, mean = self.windows.functions[:count], self.windows.risk_set_mean[:count]
         by_row = (y @ functions)[:, design.function] * self.z[:, design.covariate]
         for j in range(design.n_covariates):
-            own = design.covariate == j
-            by_row[:, own] -= y @ (functions[:, design.function[own]] * mean[:, j, None])
+            positions = design.covariate == j
+            by_row[:, positions] -= y @ (
+                functions[:, design.function[positions]] * mean[:, j, None]
+            )
         return self.by_subject(by_row)
 
     def accruing(self, subjects: Array, window: Array) -> Callable[[Array], Array]:
-        """Give `Windows.accruing` for some subjects, each by the row that it has in its window."""
+        """Return `Windows.accruing` for some subjects, using the row at risk in each `window`."""
         rows = subjects
         if len(self.z) > len(self.subjects):
-            own = np.full(len(self.subjects), -1)
-            own[subjects] = window
-            own = own[self.subjects.subject]
-            rows = np.flatnonzero((own >= 0) & (self.hazards[np.arange(len(own)), own] != 0))
+            window_of = np.full(len(self.subjects), -1)
+            window_of[subjects] = window
+            window_of = window_of[self.subjects.subject]
+            rows = np.flatnonzero(
+                (window_of >= 0) & (self.hazards[np.arange(len(window_of)), window_of] != 0)
+            )
         return self.windows.accruing(self.z[rows], self._offset[rows], window)
 
     def summed(self, kind: str, times: Array, columns: Array, sums: Array) -> Array:
-        """Give "survival" or "rmst", times by subjects, and add `columns` times y to `sums`.
+        """Return "survival" or "rmst" as times by subjects, and add `columns @ y` to `sums`.
 
         Each y is A times (earlier - total), with a total for each time and `earlier` the same for
         all, so that one product serves many times. The caller must clear what it adds in the
@@ -148,7 +157,7 @@ class WindowCurves:
         return values
 
     def rmst(self, time: float) -> tuple[Array, Array]:
-        """Give the area under the curve from its origin to `time`, and y for each row so far."""
+        """Return each subject's restricted mean up to `time`, and each row's y until then."""
         windows, (end,) = self.windows, self.windows.before(np.array([time]))
         widths = np.minimum(windows.width[:end], time - windows.start[:end])
         areas = self._heights[:, :end] * widths
@@ -166,7 +175,7 @@ class WindowCurves:
 
 
 def _factors(rows: Array) -> tuple[Array, Array]:
-    """Write `rows` as mixtures of a few, each to within a millionth of its length."""
+    """Factor `rows` as a low-rank product, which keeps each to a relative error of 1e-6."""
     lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-150)
     units = rows / lengths
     values, vectors = np.linalg.eigh(units @ units.T)
@@ -186,9 +195,9 @@ def _batches(
 def survival_mixture(
     fit: Fit, subjects: Subjects, weights: Array, times: Array, kinds: list[str], robust: bool
 ) -> tuple[Array, Estimand]:
-    """Give each subject's "survival" or "rmst", and the estimand `weights` times those.
+    """Return each subject's "survival" or "rmst", and the estimand of their weighted sum.
 
-    Estimates run through the times of one kind and then of the next. Subjects have one row each.
+    The estimates are ordered by kind, and then by time. Each subject must have one row.
     """
     design, count = fit.design, len(kinds) * len(times)
     values, gradient = np.zeros((count, len(subjects))), np.zeros((count, len(design)))
@@ -199,8 +208,8 @@ def survival_mixture(
         numbers = NUMBERS_AT_ONCE * (10 if len(times) > FEW_TIMES else 1)
         for batch, curves in _batches(windows, subjects, members, "rmst" in kinds, numbers):
             columns = weights[batch] * np.vstack([np.ones(len(batch)), curves.z.T])
-            for kind, own in zip(kinds, chunks(count, 1, len(times)), strict=True):
-                values[own, batch] = curves.summed(kind, times, columns, sums[own])
+            for kind, of_kind in zip(kinds, chunks(count, 1, len(times)), strict=True):
+                values[of_kind, batch] = curves.summed(kind, times, columns, sums[of_kind])
         sums *= np.arange(len(windows)) < np.tile(windows.before(times), len(kinds))[:, None, None]
         windows.by_log_step(sums[:, 0], add_to=by_log_step)
         gradient += summed_gradient(windows, sums)
@@ -208,7 +217,7 @@ def survival_mixture(
 
 
 def summed_gradient(windows: Windows, sums: Array) -> Array:
-    """Give g from the sums over subjects of y and of y z, as estimates by those by windows."""
+    """Return g for each estimate, from the sums of y and of y z over subjects in each window."""
     design = windows.fit.design
     residuals = sums[:, 1:] - sums[:, :1] * windows.risk_set_mean.T
     return (residuals @ windows.functions)[:, design.covariate, design.function]
@@ -218,7 +227,7 @@ def summed_gradient(windows: Windows, sums: Array) -> Array:
 def survival_of_each(
     fit: Fit, subjects: Subjects, times: Array, kind: str, robust: bool
 ) -> tuple[Array, Array]:
-    """Give each subject's cumulative "hazard" or its "rmst", and the error, subjects by times."""
+    """Return the cumulative "hazard" or "rmst" and its standard error, as subjects by times."""
     # A flexible fit has too many coefficients to carry each through the engine.
     wide = len(fit.design) > MANY_COEFFICIENTS and len(fit.baseline.step) > FEW_SLOTS
     if kind == "hazard" and not (robust or wide):
@@ -227,21 +236,23 @@ def survival_of_each(
     few = estimate.size <= FEW_ESTIMATES
     rows = fit.spec.description.rows if robust and not few else 0
     for members, windows in in_windows(fit, subjects, times, robust, rows):
-        errors = Variances(windows, robust, few)
-        for batch, curves in _batches(windows, subjects, members, kind == "rmst", errors.at_once):
+        variances = Variances(windows, robust, few)
+        for batch, curves in _batches(
+            windows, subjects, members, kind == "rmst", variances.at_once
+        ):
             if kind == "hazard":
                 ends, place = np.unique(windows.before(times), return_inverse=True)
                 estimate[batch] = curves.cumulative[:, ends[place]]
-                variance[batch] = errors.variance(curves, curves.hazards, ends)[:, place]
+                variance[batch] = variances.variance(curves, curves.hazards, ends)[:, place]
                 continue
             for j, time in enumerate(times):
                 estimate[batch, j], y = curves.rmst(time)
-                variance[batch, j] = errors.variance(curves, y, np.array([y.shape[1]]))[:, 0]
+                variance[batch, j] = variances.variance(curves, y, np.array([y.shape[1]]))[:, 0]
     return estimate, np.sqrt(np.maximum(variance, 0))
 
 
 class Variances:
-    """The variances of estimates that share some windows, by the way that suits their number."""
+    """The variances of estimates that share windows, by the method that suits their number."""
 
     def __init__(self, windows: Windows, robust: bool, few: bool) -> None:
         self._windows, self._fit, self._robust, self._few = windows, windows.fit, robust, few
@@ -254,19 +265,24 @@ class Variances:
 
     @cached_property
     def _gram(self) -> tuple[Array, Array]:
-        """U'U, folded into its upper triangle so that y' U'U y can be accumulated; U' dfbeta."""
+        """U'U and U' dfbeta, with U the units' influences on the windows.
+
+        U'U is folded into its upper triangle, so that y' U'U y can be accumulated window by window.
+        """
         squares, cross = Influence(self._fit).gram(self._windows)
         return np.triu(squares) + np.triu(squares, 1), cross
 
     def variance(self, curves: WindowCurves, y: Array, ends: Array) -> Array:
-        """Give the variance of the estimate whose derivatives are y up to each of `ends`."""
+        """Return the variance of the estimate whose derivatives are y up to each of `ends`."""
         fit, windows, count = self._fit, self._windows, y.shape[1]
-        own, out = curves.by_subject(y), np.zeros((len(curves.subjects), len(ends)))
+        by_subject, out = curves.by_subject(y), np.zeros((len(curves.subjects), len(ends)))
         if not count:
             return out
         if self._robust and self._few:
             gradients = np.concatenate([g for _, g in self._gradients(curves, y, ends)], axis=1)
-            by_log_step = np.stack([windows.by_log_step(own[:, :end]) for end in ends], axis=1)
+            by_log_step = np.stack(
+                [windows.by_log_step(by_subject[:, :end]) for end in ends], axis=1
+            )
             flat = (values.reshape(out.size, -1) for values in (gradients, by_log_step))
             return delta_method(fit, True, np.zeros(out.size), *flat).se.reshape(out.shape) ** 2
 
@@ -275,18 +291,21 @@ class Variances:
         if not self._robust:
             steps = windows.relative_variance[:, None]
             return out + np.hstack(
-                [s[:, :, 0] for _, s in _running(own**2, steps.__getitem__, ends, len(own))]
+                [
+                    s[:, :, 0]
+                    for _, s in _running(by_subject**2, steps.__getitem__, ends, len(by_subject))
+                ]
             )
         if self._by_gram:
             cross = self._gram[1]
-            terms = dtrmm(1.0, self._gram[0][:count, :count].T, own.T, lower=True).T
-            terms *= own
+            terms = dtrmm(1.0, self._gram[0][:count, :count].T, by_subject.T, lower=True).T
+            terms *= by_subject
             squares = np.cumsum(terms, axis=1, out=terms)
         else:
-            padded = np.pad(own, ((0, 0), (0, len(windows) - count)))
+            padded = np.pad(by_subject, ((0, 0), (0, len(windows) - count)))
             squares, cross = Influence(fit).running_squares(windows, padded)
         out += np.where(ends > 0, squares[:, ends - 1], 0)
-        covariances = _running(own, cross.__getitem__, ends, len(y) * len(fit.design))
+        covariances = _running(by_subject, cross.__getitem__, ends, len(y) * len(fit.design))
         pairs = zip(self._gradients(curves, y, ends), covariances, strict=True)
         for (part, gradients), (_, with_steps) in pairs:
             out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
@@ -295,22 +314,28 @@ class Variances:
     def _through_coefficients(
         self, curves: WindowCurves, y: Array, ends: Array, covariance: Covariance
     ) -> Array:
-        """Give g' covariance g at each of `ends`.
+        """Return g' covariance g at each of `ends`.
 
         A flexible fit has many coefficients, of which few bear on any one stretch of time. There
         g grows by d in those alone, and the variance by 2 d' covariance g + d' covariance d.
         """
         windows, design, count = self._windows, self._fit.design, len(curves.subjects)
         stretch = ends * (STRETCHES if self._fit.is_flexible else 0) // len(windows)
-        out, pulled, start = np.zeros((count, 1 + len(ends))), np.zeros((count, len(design))), 0
+        out, covariance_g, start = (
+            np.zeros((count, 1 + len(ends))),
+            np.zeros((count, len(design))),
+            0,
+        )
         for first, last in pairwise([*np.flatnonzero(run_starts(stretch)), len(ends)]):
             used = np.flatnonzero(windows.functions[start : ends[last - 1]].any(axis=0))
             active = np.flatnonzero(np.isin(design.function, used))
-            own, rises = covariance.of(active), out[:, 1 + first : 1 + last]
+            of_active, rises = covariance.of(active), out[:, 1 + first : 1 + last]
             for part, d in self._gradients(curves, y, ends[first:last], start, active):
-                rises[:, part] = own.standard_errors(d) ** 2 + 2 * matvec(d, pulled[:, active])
+                rises[:, part] = of_active.standard_errors(d) ** 2 + 2 * matvec(
+                    d, covariance_g[:, active]
+                )
             rises += out[:, first, None]
-            pulled += d[:, -1] @ covariance.rows(active)
+            covariance_g += d[:, -1] @ covariance.rows(active)
             start = ends[last - 1]
         return out[:, 1:]
 
@@ -322,7 +347,7 @@ class Variances:
         start: int = 0,
         active: Index = slice(None),
     ) -> Iterator[tuple[slice, Array]]:
-        """Give g from `start` up to each of `ends`: subjects by some ends by the `active`."""
+        """Yield g from `start` to each of `ends`, as subjects by ends by `active` coefficients."""
         windows, design = self._windows, self._fit.design
         function, covariate = design.function[active], design.covariate[active]
         used, place = np.unique(function, return_inverse=True)
@@ -339,7 +364,7 @@ class Variances:
 def _running(
     y: Array, table: Callable[[slice], Array], ends: Array, numbers_per_end: int
 ) -> Iterator[tuple[slice, Array]]:
-    """Give y[:, :end] @ table(:end) for each of the sorted `ends`, some of them at a time."""
+    """Yield y[:, :end] @ table(:end) for the sorted `ends`, a few of them at a time."""
     total, done = y[:, :0] @ table(slice(0)), 0
     for part in chunks(len(ends), numbers_per_end, 5 * NUMBERS_AT_ONCE):
         stops = ends[part]
@@ -360,17 +385,17 @@ def _running(
 
 
 def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array, Array]:
-    """Give the cumulative hazard and its model-based error, subjects by times.
+    """Return the cumulative hazard and its model-based standard error, as subjects by times.
 
     The engine sums each subject's hazard between one requested time and the next, so the
-    cost does not grow as subjects times failures.
+    cost does not grow as subjects times events.
     """
     baseline, design = fit.baseline, fit.design
     cuts, position = np.unique(passed(fit.spec.scale, times), return_inverse=True)
     functions = design.basis.values[baseline.slots.time]
     means = functions[:, design.function] * baseline.step_times_mean[:, design.covariate]
     steps = np.column_stack([baseline.step, functions * baseline.step[:, None], means])
-    hazard, error = np.empty((2, len(subjects), len(times)))
+    hazard, se = np.empty((2, len(subjects), len(times)))
     # Each batch passes over all the steps, so batches must grow with them.
     numbers = max(40 * NUMBERS_AT_ONCE, 25 * len(steps))
     for part in chunks(len(subjects), len(cuts) * (steps.shape[1] + 8), numbers):
@@ -382,12 +407,12 @@ def cumulative_hazard(fit: Fit, subjects: Subjects, times: Array) -> tuple[Array
             totals = sum_by(batch.subject[row] * len(cuts) + window, sums, len(batch) * len(cuts))
             totals = np.cumsum(totals.reshape(len(batch), len(cuts), -1), axis=1)[:, position]
             from_params = fit.covariance.standard_errors(totals[:, :, 2:])
-            hazard[part], error[part] = totals[:, :, 0], np.sqrt(totals[:, :, 1] + from_params**2)
-    return hazard, error
+            hazard[part], se[part] = totals[:, :, 0], np.sqrt(totals[:, :, 1] + from_params**2)
+    return hazard, se
 
 
 def _piece_sums(fit: Fit, design: Design, pieces: Episodes, steps: Array) -> Array:
-    """Give each piece's hazard, the variance of its own steps, and its gradient."""
+    """Return each piece's hazard, its variance due to the baseline steps, and its gradient."""
     baseline, coefficients = fit.baseline, design.coefficients(fit.estimate.params)
     direct = fit.estimate.direct
     sums = RiskMatrix(pieces, design.basis, coefficients, direct, baseline.shift).spread(steps)
@@ -409,7 +434,7 @@ def _piece_sums(fit: Fit, design: Design, pieces: Episodes, steps: Array) -> Arr
 
 
 def hazards_by(fit: Fit, subjects: Subjects, times: Array) -> Array:
-    """Give the cumulative hazards, rows by times, of subjects with one row and one origin.
+    """Return the cumulative hazards, as rows by times, of one-row subjects with one origin.
 
     Equal rows are computed once. They must agree to the last digit to be seen as tied.
     """
@@ -424,7 +449,7 @@ def _hazards(fit: Fit, subjects: Subjects, times: Array) -> Array:
     baseline = fit.baseline
     if len(times) > TIMES_IN_ONE_PASS:
         hazards = cumulative_hazard(fit, subjects, times)[0]
-    else:  # One pass over the rows serves every time, and no errors are wanted.
+    else:  # One pass over the rows serves every time, and no standard errors are needed.
         episodes = _episodes(fit, subjects, times.max())
         coefficients, direct = fit.design.coefficients(fit.estimate.params), fit.estimate.direct
         matrix = RiskMatrix(episodes, fit.design.basis, coefficients, direct, baseline.shift)

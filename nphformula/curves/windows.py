@@ -1,4 +1,4 @@
-"""A subject's hazard in each window of time, which is all that its curve depends on.
+"""Windows of follow-up time, and each subject's hazard in them, from which its curve follows.
 
 A window is a run of one stratum's failure times. Subject i's hazard in window w is
 
@@ -6,8 +6,8 @@ A window is a run of one stratum's failure times. Subject i's hazard in window w
 
 In a small fit each slot is a window, and everything is exact. In a large one, subjects
 times slots is too many, and the slots are pooled into some 300 windows. A is then still exact,
-by the engine's panels. Only the errors are approximate: they take a subject's risk as level
-within a window, which is wrong by the square of how much it changes there.
+by the engine's panels. Only the standard errors are approximate: they take a subject's risk as
+level within a window, which is wrong by the square of how much it changes there.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,20 +22,24 @@ from ..fitting.fit import Fit
 from ..formula.timescale import passed
 
 FEW_SLOTS = 500  # Up to this many, pooling would save little.
-FEW_PAIRS = 4_000_000  # Pairs of a subject and a slot that take only a moment.
-MOST_CUTS = 600  # Times that must each end a window; beyond them there is nothing left to pool.
-FAR = 16  # Spreads from the centre at which a subject would narrow everyone's windows.
-MANY, BULK = 20_000, 0.98  # Of so many subjects, this share is worth windows without the rest.
+FEW_PAIRS = 4_000_000  # Up to this many pairs of a subject and a slot, sums are exact.
+MOST_CUTS = 600  # If more times than this must each end a window, nothing is left to pool.
+FAR = 16  # A subject this many spreads from the centre would narrow everyone's windows.
+MANY, BULK = 20_000, 0.98  # With MANY subjects, the central BULK of them get separate windows.
 LARGEST_EXPONENT = 600  # Beyond it survival is zero anyway, and exp would overflow.
 
-# What one window may hold. Together they keep areas within 1e-6, and errors within 0.1%.
-GROWTH = 0.05  # Of the cumulative hazard so far. While that is under 1 for every subject,
-EARLY = 0.02  # and under this share of what it is at the next time asked for, it counts as that.
-SHARE = 0.015  # Of all the slots.
-TAIL = 0.15  # Of the slots still to come, whose variances grow as the risk sets empty.
-DRIFT = 0.1  # Change in any subject's log risk.
-# Robust errors also feel just where in a window each failure falls, until many have averaged out.
-ROBUST_DRIFT = 0.0015  # Times the square root of the number of slots so far.
+# These limit what one window may hold. Together they keep areas accurate to 1e-6, and standard
+# errors to 0.1%.
+GROWTH = 0.05  # The window's hazard, as a share of the cumulative hazard so far.
+# For GROWTH, the cumulative hazard is taken as at least this share of its value at the next
+# requested time, as long as that is under 1 for every subject.
+EARLY = 0.02
+SHARE = 0.015  # The window's share of all the slots.
+TAIL = 0.15  # Its share of the slots still to come, whose variances grow as the risk sets empty.
+DRIFT = 0.1  # The change within it in any subject's log relative hazard.
+# Robust standard errors also depend on where in a window each event falls, until many events have
+# averaged that out. So for them the drift is limited to this, times the root of the slots so far.
+ROBUST_DRIFT = 0.0015
 
 
 class Windows:
@@ -64,21 +68,21 @@ class Windows:
         return self.total(by_slot * self.share[:, None]) if self.pooled else by_slot
 
     def by_log_step(self, y: Array, add_to: Array | None = None) -> Array:
-        """Spread derivatives in the first so many windows over all of the baseline's slots."""
+        """Convert derivatives in the leading windows' log hazards to those in the log steps."""
         out = np.zeros((len(y), len(self.fit.baseline.step))) if add_to is None else add_to
-        own = slice(self.edges[y.shape[1]])
-        slots, window = as_slice(self.slots[own]), self.slot_window[own]
+        leading = slice(self.edges[y.shape[1]])
+        slots, window = as_slice(self.slots[leading]), self.slot_window[leading]
         for part in chunks(len(y), len(window)):
-            out[part, slots] += y[part].take(window, axis=1) * self.share[own]
+            out[part, slots] += y[part].take(window, axis=1) * self.share[leading]
         return out
 
     def before(self, times: Array) -> Array:
-        """Count the windows that have passed at each follow-up time."""
+        """Return the number of windows that have passed at each follow-up time."""
         return np.searchsorted(self.time, passed(self.fit.spec.scale, times))
 
     @cached_property
     def functions(self) -> Array:
-        """The basis in each window."""
+        """The mean of each function of time in each window."""
         return self._mean(take(self.fit.design.basis.values, as_slice(self.slot_time)))
 
     @cached_property
@@ -95,7 +99,7 @@ class Windows:
         return self.total(self.fit.baseline.relative_variance[self.slots] * self.share**2)
 
     def at_risk(self, rows: Subjects) -> Array | None:
-        """Mark each row's windows, or give None if every row is at risk in all."""
+        """Return a mask of the windows in which each row is at risk, or None if all are."""
         enter, leave = rows.passed(self.fit.spec.scale)
         one_stratum = np.ptp(np.append(self.stratum, rows.stratum)) == 0
         if not len(self) or (
@@ -106,7 +110,7 @@ class Windows:
         return inside & (self.stratum == rows.stratum[:, None])
 
     def risks(self, z: Array, offset: Array, part: slice = slice(None)) -> Array:
-        """Give the risk of centred rows in some windows, at each window's mean beta."""
+        """Return the relative hazards of centred rows, at the mean beta of each window."""
         exponents, shift = z @ self.beta[part].T, self.fit.baseline.shift
         exponents += offset[:, None]
         if shift is not None:
@@ -114,7 +118,7 @@ class Windows:
         return np.exp(np.minimum(exponents, LARGEST_EXPONENT, out=exponents), out=exponents)
 
     def hazards(self, z: Array, offset: Array, averaged: bool) -> tuple[Array, Array]:
-        """Give A for centred rows, and how much of it has accrued on average over the window.
+        """Return A for centred rows, and how much of it has accrued on average over the window.
 
         The second is computed only if `averaged`.
         """
@@ -145,17 +149,17 @@ class Windows:
         return panels
 
     def cut_at_panels(self) -> "Windows":
-        """Give windows of which each lies in one panel, as `accruing` needs."""
+        """Return these windows, split so that each lies in one panel, as `accruing` needs."""
         if not self.pooled:
             return self
-        edges = np.union1d(self.edges, [own.start for _, _, own in self._panels])
+        edges = np.union1d(self.edges, [slots.start for _, _, slots in self._panels])
         return Windows(self.fit, self.slots, edges, self.reach)
 
     def accruing(self, z: Array, offset: Array, window: Array) -> Callable[[Array], Array]:
-        """Give the function from a slot in each centred row's `window` to its hazard so far."""
+        """Return a function that gives each row's hazard within its `window`, up to a slot."""
         risks = np.zeros((len(z), self._accrued.shape[1]))
         place = np.searchsorted(
-            [own.stop for _, _, own in self._panels], self.edges[window], "right"
+            [slots.stop for _, _, slots in self._panels], self.edges[window], "right"
         )
         for number in np.unique(place):
             rows, nodes = place == number, self._panels[number][1]
@@ -164,11 +168,11 @@ class Windows:
 
     @cached_property
     def _accrued(self) -> Array:
-        """What each node has added to the hazard in a window, up to and with each slot."""
+        """Each node's contribution to a window's hazard, up to and including each slot."""
         table = np.zeros((len(self.slots), max(nodes.shape[1] for _, nodes, _ in self._panels)))
-        for panel, nodes, own in self._panels:
-            weights = panel.node_weights(self.slot_time[own])
-            table[own, : nodes.shape[1]] = weights * self._steps[own, None]
+        for panel, nodes, slots in self._panels:
+            weights = panel.node_weights(self.slot_time[slots])
+            table[slots, : nodes.shape[1]] = weights * self._steps[slots, None]
         running_sums(table, ~run_starts(self.slot_window))
         return table
 
@@ -177,11 +181,11 @@ class Windows:
         """For each panel: beta at its nodes, its windows, and what each node adds to each."""
         tables = []
         left = self.slot_width / self.width[self.slot_window]
-        after = _within(left[::-1], self.slot_window[::-1])[::-1]  # Of the window, after a slot.
+        after = _within(left[::-1], self.slot_window[::-1])[::-1]  # The width left after a slot.
         values = np.array([self._steps, self._steps * after])[:, None]
-        for panel, nodes, own in self._panels:
-            window = self.slot_window[own]
-            terms = panel.node_weights(self.slot_time[own]).T * values[:, :, own]
+        for panel, nodes, slots in self._panels:
+            window = self.slot_window[slots]
+            terms = panel.node_weights(self.slot_time[slots]).T * values[:, :, slots]
             table = np.add.reduceat(terms, np.flatnonzero(run_starts(window)), axis=2)
             tables.append((nodes, slice(window[0], window[-1] + 1), table))
         return tables
@@ -208,12 +212,12 @@ class Windows:
 
     @cached_property
     def accrual(self) -> tuple[Array, Array, Array]:
-        """The mean, variance and third moment over time of the share of a window's hazard."""
+        """The mean, variance and third moment over time of a window's accrued share of hazard."""
         accrued = _within(self.share, self.slot_window)
         weight = self.slot_width / self.width[self.slot_window]
         mean = self.total(weight * accrued)
-        gap = accrued - mean[self.slot_window]
-        return mean, self.total(weight * gap**2), self.total(weight * gap**3)
+        centred = accrued - mean[self.slot_window]
+        return mean, self.total(weight * centred**2), self.total(weight * centred**3)
 
 
 def _at_nodes(z: Array, offset: Array, nodes: Array) -> Array:
@@ -228,7 +232,7 @@ def _within(shares: Array, window: Array) -> Array:
 
 
 def reach_of(fit: Fit, rows: Subjects) -> Array:
-    """Give the half-axes of an ellipsoid that holds the covariates whose effects vary."""
+    """Return the half-axes of an ellipsoid that holds the covariates whose effects vary."""
     return _radii(fit, rows).max() * fit.baseline.spread * _varies(fit)
 
 
@@ -242,7 +246,7 @@ def _radii(fit: Fit, rows: Subjects) -> Array:
 
 
 def _squared_distances(fit: Fit, rows: Subjects) -> Array:
-    """From each row's stratum's centre, covariate by covariate, in spreads."""
+    """Return each covariate's squared distance from its stratum's centre, in spreads."""
     distances = take(fit.baseline.centre, rows.stratum)
     distances -= rows.covariates(fit.spec)
     distances /= fit.baseline.spread
@@ -250,7 +254,7 @@ def _squared_distances(fit: Fit, rows: Subjects) -> Array:
 
 
 def _highest_level(fit: Fit, rows: Subjects) -> float:
-    """Give the largest log risk that comes from the offset and the constant effects."""
+    """Return the largest log risk that comes from the offset and the constant effects."""
     baseline, design = fit.baseline, fit.design
     beta = design.basis.values[0] @ design.coefficients(fit.estimate.params) * ~_varies(fit)
     centre = baseline.centre @ beta + baseline.offset_centre
@@ -265,7 +269,7 @@ def pooled_edges(
     level: float = np.inf,
     cuts: Array | None = None,
 ) -> Array:
-    """Cut one stratum's slots so that no window holds more than the limits allow.
+    """Return the edges that cut one stratum's slots into windows within the limits above.
 
     `level` bounds the part of the subjects' log risks that `reach` does not, and `cuts` count the
     slots up to each time asked for, the last of which has them all.
@@ -295,13 +299,13 @@ def pooled_edges(
 def in_windows(
     fit: Fit, subjects: Subjects, times: Array, robust: bool, rows_summed: int = 0
 ) -> Iterator[tuple[Array, Windows]]:
-    """Group the subjects, each group with windows that end at `times` and where its rows do.
+    """Yield groups of subjects, with windows that end at `times` and at their rows' ends.
 
     `rows_summed` counts other rows that will be summed over the same windows.
     """
     baseline, scale = fit.baseline, fit.spec.scale
     far, stratum = np.zeros((2, len(subjects)), dtype=int)
-    if len(subjects.z) > MANY and not robust:  # Robust errors pass over the rows for each group.
+    if len(subjects.z) > MANY and not robust:  # Each group costs a robust pass over the rows.
         radii = _radii(fit, subjects)
         far[subjects.subject[radii > np.quantile(radii, BULK)]] = 1
     far[subjects.subject[(_squared_distances(fit, subjects) > FAR**2).any(axis=1)]] = 2
@@ -332,8 +336,8 @@ def in_windows(
             cuts = np.unique(np.searchsorted(baseline.slots.time[slots], ends))
             if len(cuts) <= MOST_CUTS:
                 # The slot before a time stands alone, as the time cuts its width short.
-                own = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
+                forced = np.concatenate([cuts, np.maximum(cuts - 1, 0)])
                 level = _highest_level(fit, rows)
-                edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, cuts), own)
+                edges = np.union1d(pooled_edges(fit, slots, reach, robust, level, cuts), forced)
         del rows  # They are a copy, as large as the data.
         yield members, Windows(fit, slots, edges, reach)

@@ -21,7 +21,7 @@ Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[Array
 
 
 def read_hypotheses(fit: Fit, hypotheses: Hypotheses) -> tuple[Array, Array]:
-    """Read text in the coefficients' own names, values by name, a matrix, or a matrix with q."""
+    """Return R and q from text, values by coefficient name, a matrix, or a matrix with q."""
     fit.spec.require_covariates("coefficient to test")
     names = fit.spec.effects.names
     if isinstance(hypotheses, list | tuple) and all(isinstance(h, str) for h in hypotheses):
@@ -51,7 +51,7 @@ def read_hypotheses(fit: Fit, hypotheses: Hypotheses) -> tuple[Array, Array]:
 
 
 def positions_of(wanted: Sequence[object], names: list[str]) -> list[int]:
-    """Find coefficients by name or by position."""
+    """Return the positions of coefficients that are given by name or by position."""
     for name in wanted:
         numbered = isinstance(name, int | np.integer) and -len(names) <= name < len(names)
         if not numbered and name not in names:
@@ -63,12 +63,15 @@ def positions_of(wanted: Sequence[object], names: list[str]) -> list[int]:
 
 
 def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
-    """Swap each name for a plain one, since names hold operators, and let patsy do the algebra."""
+    """Return R and q from equations, which patsy parses.
+
+    Each coefficient's name is first replaced by an alias, because names may contain operators.
+    """
     longest_first = sorted(range(len(names)), key=lambda j: -len(names[j]))
     spellings = (
         r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[j]))) for j in longest_first
     )
-    choices = "|".join(f"(`{own}`|{own})" for own in spellings)
+    choices = "|".join(f"(`{spelling}`|{spelling})" for spelling in spellings)
 
     def alias(match: re.Match[str]) -> str:
         return f" b{longest_first[(match.lastindex or 1) - 1]}_ "
@@ -108,7 +111,7 @@ def _from_numbers(matrix: object, values: object, names: list[str]) -> tuple[Arr
 def pairs_of_levels(
     spec: Specification, name: str, labels: Sequence[str] | None
 ) -> tuple[Array, list[str]]:
-    """Give the difference of each pair of a factor's levels, named as statsmodels names them."""
+    """Return the contrast of each pair of a factor's levels, and its label as in statsmodels."""
     term = find_term(spec, name)
     levels = spec.coding.variables[term].levels if term in spec.coding.variables else None
     if levels is None:

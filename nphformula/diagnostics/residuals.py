@@ -40,7 +40,7 @@ def schoenfeld(fit: Fit) -> pd.DataFrame:
 
 
 def scaled_schoenfeld(fit: Fit) -> pd.DataFrame:
-    """Scale as R does, by the number of failing rows whatever their weights."""
+    """Return Schoenfeld residuals scaled as in R, by the unweighted number of events."""
     return _by_failure(
         fit, scaled_residuals(fit, len(fit.point.risk_sets.failures)), fit.spec.coding.names
     )
@@ -56,10 +56,8 @@ def scaled_residuals(fit: Fit, failures: float) -> Array:
 
 def smoothed(x: Array, values: Array, weights: Array, at: Array) -> Array:
     """Fit a natural cubic spline of four df in `x`, as R's plot.cox.zph does, and evaluate it."""
-    knots, roots = (
-        np.unique(np.quantile(x, np.linspace(0, 1, SMOOTH_DF))),
-        np.sqrt(weights)[:, None],
-    )
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, SMOOTH_DF)))
+    roots = np.sqrt(weights)[:, None]
     spline = Spline("", [], knots, False) if len(knots) > 1 else lambda x: np.ones((len(x), 1))
     return spline(at) @ np.linalg.lstsq(spline(x) * roots, values * roots, rcond=None)[0]
 

@@ -14,7 +14,7 @@ from .periods import step_cuts
 
 
 def effects_in_words(fit: Fit) -> dict[str, str]:
-    """Write out each covariate's beta(t) with its estimates."""
+    """Return each covariate's beta(t) as an equation with its estimates, by covariate name."""
     spec, words = fit.spec, {}
     for j, name in enumerate(spec.coding.names):
         cuts, params = step_cuts(spec, j), fit.estimate.params * (spec.effects.covariate == j)
@@ -39,7 +39,7 @@ def _added(parts: list[str]) -> str:
 
 
 def _straight_parts(spec: Specification) -> set[str | None]:
-    """Return each variable x that the model has beside s(x)."""
+    """Return the variables x that the model has both as a linear term and in s(x)."""
     return {linear_part(spec.coding.variables, text) for text in spec.coding.variables}
 
 
@@ -48,7 +48,7 @@ def terms_in_words(fit: Fit) -> dict[str, str]:
     spec, words, lines = fit.spec, effects_in_words(fit), dict[str, str]()
     straight = _straight_parts(spec)
     for term, covariates in covariate_terms(spec).items():
-        if term in straight:  # Its constant part is the curve's.
+        if term in straight:  # Its constant part is described with the curve.
             blocks = [(b, at) for b, at in spec.effects.located() if b.covariate == covariates[0]]
             parts = [
                 _block_in_words(fit, b.shape, at) for b, at in blocks if term in b.term and b.shape
@@ -84,7 +84,7 @@ def whole_terms_in_words(fit: Fit) -> dict[str, str]:
 
 
 def is_basis(spec: Specification) -> Array:
-    """Mark the coefficients of splines and the like, in a covariate or in t."""
+    """Return a mask of the coefficients that belong to a basis, in a covariate or in t."""
     marks, straight = [], _straight_parts(spec)
     for block in spec.effects.blocks:
         parts = spec.coding.covariates[block.covariate].parts

@@ -1,4 +1,7 @@
-"""The flexible fit's average effects over periods, which a chosen constant or step estimates."""
+"""Averages of the flexible fit's effects over periods, for intervals after a search.
+
+A constant or step effect that a search chose is an estimate of these averages.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,8 +16,8 @@ from ..formula.timescale import inclusive
 from ..inference.estimand import Estimand
 from ..inference.intervals import effective_tests
 
-PLAUSIBLE = 7.35  # The fall in a squared z that ends the 95% interval of a changepoint's place.
-SHORTEST = 0.05  # The least share of the information that a period might have held.
+PLAUSIBLE = 7.35  # A changepoint's 95% interval ends where the squared z falls by this much.
+SHORTEST = 0.05  # A period must hold at least this share of the information.
 
 
 def period_averages(flexible: Fit, contrast: Array, ends: Array) -> Iterator[Estimand]:
@@ -51,8 +54,9 @@ def period_means(
 
     Each knot is weighted by its information, as it is in the fit of a constant effect. The search
     put each changepoint where the means differ most, which exaggerates their difference. So a
-    period's interval must hold for every plausible place of its changepoints. It is Sidak's
-    interval for as many independent tests as those places are worth, which is 1 for a clear change.
+    period's interval must hold for every plausible location of its changepoints. It is Sidak's
+    interval for as many independent tests as those locations are worth, which is 1 for a clear
+    change.
     """
     spec, estimate = flexible.spec, flexible.estimate
     knots = spec.effects.shapes[NAME].knots
@@ -73,8 +77,8 @@ def period_means(
         room = np.minimum(shares - shares[low], shares[high] - shares)
         places = np.append(np.flatnonzero(room >= SHORTEST), chosen)
         before, after = means(low, places), means(places, high)
-        errors = np.maximum(deviations(after - before, covariance), 1e-300)
-        squares = ((after - before) @ params / errors) ** 2
+        se = np.maximum(deviations(after - before, covariance), 1e-300)
+        squares = ((after - before) @ params / se) ** 2
         plausible = squares >= squares.max() - PLAUSIBLE
         plausible_means[number].append(before[plausible])
         plausible_means[number + 1].append(after[plausible])
@@ -99,7 +103,8 @@ def _information_by_knot(flexible: Fit, contrasts: Array) -> Array:
     located = [(block, at) for block, at in flexible.spec.effects.located() if block.shape == NAME]
     covariates = [block.covariate for block, _ in located]
     lines = np.array([at for _, at in located])
-    # The rougher parts of a curve have no broken line of their own, and take the others' weights.
+    # A curve's rougher components have no effect that varies in time, so they use the others'
+    # weights.
     contrasts = (
         contrasts[:, covariates] if contrasts[:, covariates].any() else np.eye(len(covariates))
     )
@@ -108,7 +113,7 @@ def _information_by_knot(flexible: Fit, contrasts: Array) -> Array:
     for group in linked_covariates(flexible.spec, covariates):
         if not contrasts[:, group].any():
             continue
-        # The prior is indifferent to the levels, so these sums are the information alone.
+        # The penalty does not act on a constant effect, so these sums are the information alone.
         block = precision[np.ix_(*[lines[group].ravel()] * 2)]
         by_knot = block.reshape(lines[group].shape * 2).sum(axis=3).swapaxes(0, 1)
         metric = np.ones((1, 1))

@@ -28,14 +28,14 @@ class Subplot:
     stems: tuple[str, str] | None = None  # What goes before and after one contrast's name.
 
     def legible(self) -> list["Subplot"]:
-        """Split it into subplots with no more curves than there are dashes to tell them apart."""
+        """Return subplots that each have no more curves than there are line styles."""
         if len(self.compared) == 1:
             return self.apart()
         starts = range(0, len(self.compared), len(DASHES))
         return [replace(self, compared=self.compared[j : j + len(DASHES)]) for j in starts]
 
     def apart(self) -> list["Subplot"]:
-        """Give each contrast a subplot of its own, whose title includes its name."""
+        """Return a subplot for each contrast, with the contrast's name in its title."""
         start, end = self.stems or (self.title, "")
         titles = (f"{start}: {name}{end}" if name else self.title for name, _ in self.compared)
         pairs = zip(titles, self.compared, strict=True)
@@ -56,11 +56,8 @@ class FigureTerms:
 
     @classmethod
     def of(cls, holder: Fit | CoxModel, labels: PrintedNames | None = None) -> "FigureTerms":
-        spec, labels, names = (
-            holder.spec,
-            PrintedNames() if labels is None else labels,
-            TermNames.of(holder.spec),
-        )
+        spec, names = holder.spec, TermNames.of(holder.spec)
+        labels = PrintedNames() if labels is None else labels
         entries, units = [], np.eye(len(names.covariates))
         for entry in uncounted(holder, labels).entries():
             # Where no contrast is known, the columns can still be told apart.
@@ -78,7 +75,7 @@ class FigureTerms:
 
     @classmethod
     def of_covariates(cls, covariates: list[str]) -> "FigureTerms":
-        """Take each covariate for a term."""
+        """Return the terms of a model in which each covariate is a term by itself."""
         alone = {name: [name] for name in covariates}
         names = TermNames(covariates, {n: [j] for j, n in enumerate(covariates)}, alone, alone, [])
         units = zip(covariates, np.eye(len(covariates)), strict=True)
@@ -91,9 +88,10 @@ class FigureTerms:
         ax: AxesLike | None,
         covariates_first: bool = False,
     ) -> list[Subplot]:
-        """Return a subplot for each term, and for each covariate that is named itself.
+        """Return a subplot for each term, and for each covariate that is asked for by name.
 
-        In an interaction, x is both: `covariates_first` takes it for the covariate.
+        In an interaction, x can name both a term and a covariate. With `covariates_first` it is
+        read as the covariate.
         """
         names, shown = self.names, [subplot for _, subplot in self.entries]
         if wanted is not None:
@@ -113,7 +111,7 @@ class FigureTerms:
         return self._by_covariate(wanted) if self._one_each(wanted, ax, len(shown)) else shown
 
     def grouped(self, wanted: Names | None, ax: AxesLike | None) -> list[tuple[str, list[int]]]:
-        """Return the name and covariates of each term, or of a covariate that is named itself."""
+        """Return the name and covariate positions of each wanted term or single covariate."""
         names, groups = self.names, list(self.names.terms.items())
         if wanted is not None:
             groups = []
@@ -133,7 +131,7 @@ class FigureTerms:
     def _one_each(
         self, wanted: Sequence[str | int] | None, ax: AxesLike | None, terms: int
     ) -> bool:
-        """Whether the caller has given a subplot to each covariate, and not to each term."""
+        """Return whether `ax` has an Axes for each covariate, rather than for each term."""
         if ax is None or isinstance(ax, OwnAxes):
             return False
         return np.size(np.array(ax, object)) == len(self.names.find_covariates(wanted)) > terms

@@ -62,7 +62,7 @@ class TestMethods(HoldsFit):
         cov_p: ArrayLike | None = None,
         other: Hypotheses | None = None,
     ) -> pd.DataFrame | Array | float:
-        """Give the coefficients' covariance, as a DataFrame.
+        """Return the coefficients' covariance, as a DataFrame.
 
         Parameters
         ----------
@@ -81,8 +81,8 @@ class TestMethods(HoldsFit):
         covariance = np.array(self._unlabelled().cov_params(scale=scale, cov_p=cov_p))
         if r_matrix is not None:
             left, right = (
-                read_hypotheses(self._fit, side)[0]
-                for side in (r_matrix, r_matrix if other is None else other)
+                read_hypotheses(self._fit, hypotheses)[0]
+                for hypotheses in (r_matrix, r_matrix if other is None else other)
             )
             product = left @ covariance @ right.T
             return (
@@ -121,16 +121,16 @@ class TestMethods(HoldsFit):
             both = np.column_stack([matrix, values]) / sizes
             if np.linalg.matrix_rank(both[:, :-1]) < min(np.linalg.matrix_rank(both), len(matrix)):
                 raise NPHError("These hypotheses contradict one another.")
-        # In standard errors, so that statsmodels' pseudo-inverse drops nothing for its units.
-        errors = self._fit.covariance.standard_errors(matrix)
-        errors = np.ones(len(matrix)) if len(args) > 1 or "invcov" in kwargs else errors
-        scaled = (matrix / errors[:, None], values / errors)
+        # Scale by the standard errors, so that statsmodels' pseudo-inverse ignores the units.
+        se = self._fit.covariance.standard_errors(matrix)
+        se = np.ones(len(matrix)) if len(args) > 1 or "invcov" in kwargs else se
+        scaled = (matrix / se[:, None], values / se)
         return self._unlabelled().wald_test(scaled, *args, scalar=scalar, **kwargs)
 
     def f_test(
         self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
     ) -> ContrastResults:
-        """Give `wald_test` as an F statistic, as statsmodels does."""
+        """Return `wald_test` as an F statistic, as statsmodels does."""
         given: dict[str, Any] = {} if invcov is None else {"invcov": invcov}
         return self.wald_test(r_matrix, cov_p=cov_p, use_f=True, **given)
 

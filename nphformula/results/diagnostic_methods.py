@@ -1,4 +1,4 @@
-"""The methods of the results that ask whether the model fits."""
+"""The public methods that check the assumptions of a fitted model."""
 
 from typing import TYPE_CHECKING
 
@@ -56,7 +56,7 @@ class CheckMethods(HoldsFit):
             As for `score_process`.
         seed : int or None
         simulations : int
-            Draws for the calibrated band; raised if `alpha` needs more.
+            The number of draws for the calibrated band. It is raised if `alpha` needs more.
 
         Returns
         -------
@@ -157,17 +157,17 @@ class CheckMethods(HoldsFit):
 
     @property
     def schoenfeld_residuals(self) -> pd.DataFrame:
-        """A row for each failure and a column for each coefficient."""
+        """Schoenfeld residuals, with a row for each event and a column for each coefficient."""
         return residuals.schoenfeld(self._fit)
 
     @property
     def scaled_schoenfeld_residuals(self) -> pd.DataFrame:
-        """A row for each failure and a column for each covariate, scattered round beta(t)."""
+        """Residuals that scatter round beta(t), as events by covariates."""
         return residuals.scaled_schoenfeld(self._fit)
 
     @property
     def martingale_residuals(self) -> pd.Series:
-        """Each row's observed less its expected failures."""
+        """Each row's observed minus its expected number of events."""
         return residuals.martingale(self._fit)
 
     @property
@@ -177,10 +177,10 @@ class CheckMethods(HoldsFit):
 
     @property
     def score_residuals(self) -> pd.DataFrame:
-        """Each row's share of the score, per unit of weight."""
+        """Each row's contribution to the score, per unit of weight."""
         return residuals.score(self._fit)
 
     @property
     def dfbeta(self) -> pd.DataFrame:
-        """About how much each coefficient would fall if the row were left out."""
+        """The approximate fall in each coefficient if each row were left out."""
         return residuals.dfbeta(self._fit)

@@ -1,4 +1,4 @@
-"""Drop a fit's rows, having first computed from them all that the results go on to show."""
+"""Remove a fit's data, after computing from them everything that the results still show."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -18,11 +18,12 @@ USUAL_ALPHAS = (0.1, 0.05, 0.01)
 
 
 def without_rows(fit: Fit) -> Fit:
-    # The fit keeps each profile limit that a summary asks for.
+    """Return a copy of the fit that has no data, but can still summarise and predict."""
+    # Making a summary caches its profile-likelihood limits in the fit.
     for alpha in USUAL_ALPHAS if fit.estimate.infinite.any() else ():
         with recorded_warnings(silent=True):
             fit_summary(fit, Inference(alpha, conditional=True))
-    if fit.spec.coding.covariates:  # It keeps the counts that a table asks for, too.
+    if fit.spec.coding.covariates:  # Making a table caches its counts in the same way.
         with recorded_warnings(silent=True), suppress(NPHError):
             term_contrasts([fit], PrintedNames()).entries()
     retained = Retained(

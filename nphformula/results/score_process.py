@@ -1,4 +1,4 @@
-"""The score process and its bands, as the user is handed them."""
+"""The public classes for the score process and its confidence bands."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -40,15 +40,15 @@ class ScoreProcess:
     ----------
     path : DataFrame
         Sigma^(-1/2) U*, or U* for one covariate. A column for each covariate, and a row for
-        t = 0 and for each informative failure time.
+        t = 0 and for each informative event time.
     raw : DataFrame
         U* itself.
     times : Series
         The follow-up time of each row.
     k : float
-        The weighted number of informative failures.
+        The weighted number of informative events.
     sigma : DataFrame
-        The mean covariance of the covariates over those failures' risk sets.
+        The mean covariance of the covariates over those events' risk sets.
     cumulative_effect : DataFrame
         A first-order estimate of the integral of beta(t) - beta0.
     """
@@ -59,7 +59,7 @@ class ScoreProcess:
     k: float
     sigma: pd.DataFrame
     cumulative_effect: pd.DataFrame
-    _share: Array  # Of the informative failures, at each row.
+    _share: Array  # The share of the informative events that have occurred by each row.
     _scale: TimeScale
     _caveat: str | None
     _terms: FigureTerms | None = None  # A process that the first release pickled has none.
@@ -80,10 +80,10 @@ class ScoreProcess:
         )
 
     def __repr__(self) -> str:
-        return f"<ScoreProcess of {', '.join(self.path)}: {self.k:,g} informative failures>"
+        return f"<ScoreProcess of {', '.join(self.path)}: {self.k:,g} informative events>"
 
     def __call__(self, t: ArrayLike) -> pd.DataFrame | pd.Series:
-        """Interpolate the path, which is flat after the last informative failure.
+        """Interpolate the path, which is flat after the last informative event.
 
         Parameters
         ----------
@@ -122,13 +122,14 @@ class ScoreProcess:
 
         The distance is best against a constant departure, the area against an early one, and the
         late area against a late one. "maximum" takes the larger of the first two and "adaptive"
-        the largest of the three, and each allows for its choice. Heavy ties make all conservative.
+        the largest of the three, and each allows for its choice. Heavy ties make all the tests
+        conservative.
 
         Returns
         -------
         Table
             Rows ``distance, area, maximum, late area, adaptive``, with ``statistic``, ``df`` and
-            ``pvalue``. The statistic is a z for one covariate, and else a sum of squares.
+            ``pvalue``. The statistic is a z for one covariate, and otherwise a sum of squares.
         """
         if self._caveat:
             warn(f"These p-values do not hold {self._caveat}.")
@@ -178,7 +179,7 @@ class ScoreProcess:
         shown = self._named.shown([self._by_name(covariate)], None, covariates_first=True)
         if len(shown) > 1 or len(shown[0].compared) > 1:
             names = self.path.columns[self._named.names.find_covariates([covariate])]
-            if len(names) == 1:  # It is shown within groups, and still has a path of its own.
+            if len(names) == 1:  # It is shown within groups, and still has its own path.
                 return self.path[names[0]].rename(covariate)
             raise NPHError(f"{covariate} has several paths. Name one of {listing(names)}.")
         return (self.path @ shown[0].compared[0][1]).rename(covariate)
@@ -248,7 +249,7 @@ class Bands:
         return self._make_term_tests()
 
     def __getstate__(self) -> dict[str, object]:
-        """Keep the tests, and not the rows that they are made from."""
+        """Pickle the tests of whole terms, but not the data that they are computed from."""
         tests = {"_term_tests": self._term_tests} if self._make_term_tests else {}
         return vars(self) | tests | {"_make_term_tests": None}
 

@@ -1,9 +1,9 @@
-"""What building a model hands the user: changepoints, chosen shapes, and comparisons."""
+"""The public results of searches for changepoints and shapes, and the comparison of models."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ class Changepoints:
     ----------
     covariate : str
     t, time : ndarray
-        For each change, the last failure before it, in t and in follow-up time.
+        For each change, the last event before it, in t and in follow-up time.
     pvalue : float
         Against a constant effect, allowing for the search. It does not test one change
         against two.
@@ -82,9 +82,9 @@ class Changepoints:
         return self.summary().as_html()
 
     def conf_int(self, alpha: float = 0.05) -> Table:
-        """Give a profile likelihood interval for each change, with the others held.
+        """Return a profile likelihood interval for each change, with the others held fixed.
 
-        If `pvalue` is not below `alpha` there may be no change. Its place is then unknown, and
+        If `pvalue` is not below `alpha` there may be no change. Its location is then unknown, and
         the interval is the whole of follow-up.
 
         Parameters
@@ -182,9 +182,11 @@ class ShapeSelection:
     forms: Table | None = None
 
     @classmethod
-    def _of(cls, found: Selection, results: TVPHRegResults) -> "ShapeSelection":
-        forms = None if found.forms is None else as_table(found.forms)
-        return cls(results, results.formula, as_table(found.tried), as_table(found.choices), forms)
+    def _of(cls, selection: Selection, results: TVPHRegResults) -> "ShapeSelection":
+        forms = None if selection.forms is None else as_table(selection.forms)
+        return cls(
+            results, results.formula, as_table(selection.tried), as_table(selection.choices), forms
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -193,7 +195,7 @@ class ShapeSelection:
         return self.summary().as_html()
 
     def summary(self) -> Summary:
-        """Give the choice, and how each covariate's candidates fared when last compared."""
+        """Summarise the chosen model, and the last comparison of each covariate's candidates."""
         tried, fit = self.table, self.results._fit
         last = tried[tried["round"] == tried.groupby("covariate")["round"].transform("max")]
         behind = last["criterion"] - last.groupby("covariate")["criterion"].transform("min")
@@ -201,8 +203,8 @@ class ShapeSelection:
         order = np.lexsort((behind, pd.factorize(last["covariate"])[0]))
         failed = last[last["note"] != ""]
         notes = [
-            "The criterion is -2 llf plus the penalty in the column charge. behind is how far it "
-            "is above the best criterion for that covariate.",
+            "The criterion is -2 llf plus the penalty, which is in the column charge. The column "
+            "behind gives its excess over the best criterion for that covariate.",
             *tried.attrs["notes"],
             *(
                 f"{row.covariate} with {row.shape} failed. {row.note}"
@@ -302,11 +304,12 @@ class _RankedTable(Table):
         """The best candidate's fit, with intervals that allow for the search."""
         return self._best()
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self.copy().__reduce_ex__(1)
 
 
 def with_best(frame: pd.DataFrame, best: Callable[[], TVPHRegResults]) -> Table:
+    """Return a ranking as a table whose `results` attribute calls `best` on first use."""
     ranked_table = as_table(frame, _RankedTable)
     object.__setattr__(ranked_table, "_best", best)  # pandas would take it for a column.
     return ranked_table

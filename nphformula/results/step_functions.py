@@ -1,7 +1,5 @@
 """Predicted curves as functions of time, which compute only the values that are asked for."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,15 +36,17 @@ class StepFunctions:
         return np.exp(-hazards) if self._survival else hazards
 
     def of_row(self, row: int, times: Array) -> Array:
-        """Callers ask one row after another for the same times, so compute many rows at once."""
+        """Return one row's values at `times`.
+
+        Callers usually ask for one row after another at the same times, so from the second such
+        call many rows are computed at once and cached.
+        """
         kept_times, first, values = self._kept
         if not (np.array_equal(times, kept_times) and first <= row < first + len(values)):
             size = max(SHARED_VALUES // len(times), 1)
             size = size if np.array_equal(times, kept_times) else 1
-            first, values = (
-                row,
-                self.at(times, np.arange(row, min(row + size, len(self._subjects)))),
-            )
+            first = row
+            values = self.at(times, np.arange(row, min(row + size, len(self._subjects))))
             self._kept = times.copy(), first, values
         return values[row - first].copy()
 
@@ -57,7 +57,7 @@ class StepFunction:
     def __init__(self, curves: StepFunctions, row: int) -> None:
         self._curves, self._row = curves, row
 
-    def __call__(self, times: ArrayLike) -> Any:
+    def __call__(self, times: ArrayLike) -> Array | float:
         values = self._curves.of_row(self._row, as_times(times))
         return values if np.ndim(times) else float(values[0])
 

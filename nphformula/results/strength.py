@@ -1,4 +1,4 @@
-"""The methods of the results that give R2 and the average effect."""
+"""The public methods for R2 and the average effect."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -23,12 +23,12 @@ class StrengthMethods(HoldsFit):
         status: Column | None = None,
         weights: Column | None = None,
     ) -> float:
-        """Measure how well the model predicts.
+        """Return R2, a measure of how well the model predicts.
 
         Parameters
         ----------
         kind : {"residual", "randomness"}
-            Chauvel and O'Quigley's R2, or 1 - exp(-2 (llf - llnull) / failures). With several
+            Chauvel and O'Quigley's R2, or 1 - exp(-2 (llf - llnull) / events). With several
             covariates the first favours short-lived effects, so read it beside AIC.
         beta : float, vector or function of t, optional
             Evaluate at this beta(t), not at the estimate.
@@ -58,7 +58,7 @@ class StrengthMethods(HoldsFit):
         status: Column | None = None,
         weights: Column | None = None,
     ) -> Table:
-        """Give what each term adds to R2, by fitting the model again without its coefficients.
+        """Return what each term adds to R2, by fitting the model again without its coefficients.
 
         In ``x + x:log(t)``, the row of the second term is what the change over time adds. Terms
         share information, so the gains do not add up to R2.
@@ -81,15 +81,16 @@ class StrengthMethods(HoldsFit):
         return as_table(r2_by_term(fit, rows))
 
     def average_effect(self, tau: Times | None = None, alpha: float = 0.05) -> Table:
-        """Give each covariate's average hazard ratio, by Xu and O'Quigley's method.
+        """Return each covariate's average hazard ratio, by Xu and O'Quigley's method.
 
         If an effect changes over time, the plain constant fit averages it with weights that depend
-        on censoring. This one weighs each period by the share of the cohort that fails in it.
+        on censoring. This method weights each period by the share of the cohort with an event in
+        it.
 
         Parameters
         ----------
         tau : float, optional
-            Average up to this follow-up time, and by default to the last failure. Averages are
+            Average up to this follow-up time, and by default to the last event. Averages are
             comparable between studies only over the same period.
         alpha : float
 
@@ -111,7 +112,7 @@ class StrengthMethods(HoldsFit):
         seed: Seed = 0,
         n_jobs: int | None = None,
     ) -> Table:
-        """Give a percentile bootstrap interval for R2, resampling clusters or else subjects.
+        """Return a percentile bootstrap interval for R2, resampling clusters or else subjects.
 
         Parameters
         ----------
