@@ -204,10 +204,9 @@ def test_a_group_that_is_not_followed_long_enough_has_no_observed_risk():
 def test_an_event_that_outweighs_the_rest_is_named():
     lone = OLD.assign(status=OLD["status"] | (OLD["rfstime"] == OLD["rfstime"].max()))
     results = fit("nodes", lone)
-    assert (
-        f"event, at time {OLD['rfstime'].max()}, has" in results.average_effect().attrs["notes"][-1]
-    )
-    assert len(results.average_effect(tau=1500).attrs["notes"]) == 1
+    *usual, last = results.average_effect().attrs["notes"]
+    assert f"One event, at time {OLD['rfstime'].max()}, has" in last
+    assert len(results.average_effect(tau=1500).attrs["notes"]) == len(usual) == 2
 
 
 def test_the_summary_shows_the_concordance_where_it_is_cheap(monkeypatch):
