@@ -56,9 +56,9 @@ class Followup:
         return len(self.time)
 
     def take(self, rows: Array) -> "Followup":
-        own = ((field.name, getattr(self, field.name)) for field in fields(self))
+        columns = ((field.name, getattr(self, field.name)) for field in fields(self))
         present: dict[str, Any] = {
-            name: values for name, values in own if isinstance(values, np.ndarray)
+            name: values for name, values in columns if isinstance(values, np.ndarray)
         }
         return replace(self, **{name: values[rows] for name, values in present.items()})
 
@@ -115,26 +115,30 @@ class Followup:
         return np.rint(entered - weight_before(inclusive(self.time), times)).astype(int)
 
     def check_times(self, times: Array, name: str = "time") -> None:
-        """Refuse times at which the outcome of these rows cannot be judged."""
+        """Refuse times at which the outcome of these rows cannot be evaluated."""
         if not self.failed.any():
-            raise NPHError("There are no failures among the rows to be judged.")
+            raise NPHError("There are no failures among the rows to be evaluated.")
         first, last = self.time[self.failed].min(), self.time.max()
         if times.max() > inclusive(last):
             raise NPHError(
-                f"The {name} {times.max():g} is past the follow-up of the rows to be judged, "
+                f"The {name} {times.max():g} is past the follow-up of the rows to be evaluated, "
                 f"which ends at {last:g}."
             )
         if inclusive(times.min()) < first:
             raise NPHError(
-                f"There is no failure by {name} {times.min():g} among the rows to be judged. "
+                f"There is no failure by {name} {times.min():g} among the rows to be evaluated. "
                 f"The first is at {first:g}."
             )
 
     def well_observed(self, end: float) -> tuple[float, float]:
-        """Give the times by which a twentieth of the failures have come, and until which a tenth
-        of the rows are still followed, or else `end`.
+        """Return the period in which there are enough events, and enough subjects still followed.
+
+        It starts when a twentieth of the events have happened, and at least five. It lasts while a
+        tenth of the rows are followed, but no later than `end`.
         """
-        first, last = np.quantile(self.time[self.failed], [0.05, 1], method="higher")
+        events = np.sort(self.time[self.failed])
+        first, last = np.quantile(events, [0.05, 1], method="higher")
+        first = max(first, events[:5][-1])
         last = min(last, np.quantile(self.time, 0.9, method="lower"), end)
         if last == self.time.max() and self.ended[self.time == last].all():
             last = self.time[self.time < last].max(initial=0)
@@ -176,12 +180,12 @@ class KaplanMeier:
         self.survival = np.cumprod(np.append(1, self.remaining / self.at_risk))
 
     def share_at(self, times: Array) -> Array:
-        """Give S(T-) / Y(T) at some of the failure times."""
+        """Return S(T-) / Y(T) at some of the failure times."""
         at = np.searchsorted(self.times, times)
         return self.survival[at] / self.at_risk[at]
 
     def through_shares(self, by_time: Array, later: float = 0.0) -> Array:
-        """Give each row's influence, by way of this curve, on a sum of terms that it weighs.
+        """Return each row's influence, by way of this curve, on a sum of terms that it weighs.
 
         `by_time` holds the terms m[u] with the factor S(u-) / Y(u), for the first so many times,
         and `later` those with the factor S after them. With q[u] all the terms that follow u, and
@@ -206,7 +210,7 @@ class KaplanMeier:
 
 
 def log_variance(curve: KaplanMeier, robust: bool) -> Array:
-    """Give the variance of log S at each failure time: Greenwood's, or the jackknife's.
+    """Return the variance of log S at each failure time: Greenwood's, or the jackknife's.
 
     With Y at risk and d failing, Greenwood's is G = the sum of d / (Y (Y - d)). A row's influence
     is its weight times G(t) - G(entry) while it is at risk, and when it has left, what that came
@@ -226,7 +230,7 @@ def log_variance(curve: KaplanMeier, robust: bool) -> Array:
 
 
 def _greenwood_sums(curve: KaplanMeier) -> tuple[Array, Array]:
-    """Give G before each failure time and after all, and 1 / (Y - d) at each, or 0 if Y is d."""
+    """Return G before each failure time and after all, and 1 / (Y - d) at each, or 0 if Y is d."""
     lost = np.divide(1, curve.remaining, out=np.zeros(len(curve.times)), where=curve.remaining > 0)
     return np.append(0, np.cumsum(lost * curve.leaving / curve.at_risk)), lost
 
@@ -260,7 +264,7 @@ def _summed_squares(curve: KaplanMeier, entering: Array, leaving: Array, functio
 
 
 def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
-    """Give the incidence F of the `failed` rows' cause at each of the curve's times, and its error.
+    """Return the incidence F of the `failed` rows' cause at the curve's times, and its error.
 
     F rises by S(u-) d_k / Y. The error is the infinitesimal jackknife's, as in R. With G
     Greenwood's sum, and X that of rise / Y + F dG, a row's influence for each unit of weight is

@@ -278,7 +278,7 @@ class FineGray(CumulativeIncidence):
     """The cumulative incidence of one cause, from a fit of its subdistribution hazard A.
 
     That incidence is 1 - exp(-A), which is the incidence of a cause that has no competitor, and
-    also 1 less a survival curve. The survival kernel is the faster one for a whole cohort.
+    also 1 less a survival curve. The survival kernel is the faster one for contrasts and for risks.
     """
 
     has_causes = False
@@ -287,6 +287,8 @@ class FineGray(CumulativeIncidence):
     def mixture(
         self, subjects: list[Subjects], weights: Array, targets: Targets, robust: bool
     ) -> tuple[Array, Estimand]:
+        if len(targets.areas) == 1:
+            return super().mixture(subjects, weights, targets, robust)
         survival = Survival(self.joined, self.fits)
         values, total = survival.mixture(subjects, weights, targets, robust)
         ones = np.ones(len(targets.times))

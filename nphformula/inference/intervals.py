@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from ..arguments import Seed
 from ..engine.arrays import Array, chunks, square_root
@@ -16,7 +16,7 @@ DRAWS = 20_000
 
 def normal_quantile(alpha: float) -> float:
     """Return the multiple of the standard error in a two-sided interval of level 1 - alpha."""
-    return float(stats.norm.isf(check_fraction("alpha", alpha) / 2))
+    return float(-special.ndtri(check_fraction("alpha", alpha) / 2))
 
 
 def normal_pvalue(estimate: Array, se: Array) -> Array:

@@ -47,7 +47,7 @@ def fit_of(results: object) -> Fit:
     return results._fit
 
 
-def rivals_of(results: HoldsModels, against: object) -> list[StateModel]:
+def compared_models(results: HoldsModels, against: object) -> list[StateModel]:
     """Return the results' model, and then any that it is to be compared with."""
     if against is None:
         return [results._model]

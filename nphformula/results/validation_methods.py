@@ -16,7 +16,7 @@ from ..validation.calibration import one_time
 from ..validation.concordance import concordance_table
 from ..validation.evaluation_data import evaluations
 from ..validation.risks import PredictedRisks
-from .base import HoldsModels, rivals_of
+from .base import HoldsModels, compared_models
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +67,7 @@ class ValidationMethods(HoldsModels):
             also rows ``against`` and ``difference``, and the last has a ``pvalue``.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        compared = evaluations(rivals_of(self, against), cause, newdata, **given)
+        compared = evaluations(compared_models(self, against), cause, newdata, **given)
         return as_table(concordance_table(compared, weighting, tau, alpha))
 
     def accuracy(
@@ -116,7 +116,7 @@ class ValidationMethods(HoldsModels):
             a ``pvalue``.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        compared = evaluations(rivals_of(self, against), cause, newdata, **given)
+        compared = evaluations(compared_models(self, against), cause, newdata, **given)
         return as_table(PredictedRisks.of(compared).accuracy(times, alpha))
 
     def calibration(
@@ -246,7 +246,7 @@ class ValidationMethods(HoldsModels):
             measures = ["auc", "scaled_brier"] if ax is None or np.iterable(ax) else ["auc"]
         names = [check_option("measure", name, CURVES) for name in np.atleast_1d(measures).tolist()]
         given = {"status": status, "weights": weights, "groups": groups}
-        models = rivals_of(self, against)
+        models = compared_models(self, against)
         predicted = PredictedRisks.of(evaluations(models, cause, newdata, **given))
         if times is None:
             end = min(model.spec.description.last_followup.max() for model in models)
