@@ -9,6 +9,7 @@ from .errors import NPHError, NPHWarning
 from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
+from .reporting.writing import write_report
 from .results import TVPHRegResults
 from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
@@ -37,4 +38,5 @@ __all__ = [
     "datasets",
     "pool",
     "simulate",
+    "write_report",
 ]

@@ -20,7 +20,7 @@ PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
     ["_version", "arguments"],
-    ["errors", "frames", "phrases", "progress"],
+    ["errors", "files", "frames", "phrases", "progress"],
     ["engine", "datasets"],
     ["formula"],
     ["data"],

@@ -44,6 +44,7 @@ class EffectStyle:
     axis: str = "t"
     residuals: bool = False
     seed: Seed = 0
+    points: bool = True  # Whether each residual is drawn, or only their smooth.
 
 
 def effect_figure(
@@ -69,7 +70,10 @@ def effect_figure(
     ]
     if style.residuals:
         pairs = zip(curves, _scatters(fit, contrasts, x, in_time), strict=True)
-        curves = [replace(curve, residuals=scatter) for curve, scatter in pairs]
+        curves = [
+            replace(curve, residuals=scatter if style.points else scatter.without_points())
+            for curve, scatter in pairs
+        ]
     in_turn = iter(curves)
     band = "simultaneous band" if style.simultaneous else "pointwise interval"
     return draw_effects(
@@ -87,10 +91,10 @@ def _effect_times(fit: Fit, inference: Inference, in_time: bool) -> Array:
     times = scale.times[thinned(*fit.design.beta(fit.estimate.params).T)]
     if flexible := inference.flexible(fit):  # Its intervals bend at its knots.
         times = np.union1d(times, scale.times[np.isin(scale.t, flexible.design.basis.knots)])
-    # Failures thin out late, but a curve or a step should not.
+    # Events thin out late, but a curve or a step should not.
     if scale.kind == "time":
         extra = [np.linspace(times[0], times[-1], 300), knots, knots * (1 + 1e-9)]
-    elif in_time:  # On a rank scale, t moves on only at the next failure.
+    elif in_time:  # On a rank scale, t moves on only at the next event.
         after = np.searchsorted(scale.t, inclusive(knots), side="right")
         following = scale.times[np.minimum(after, len(scale.times) - 1)]
         extra = [following, following * (1 - 1e-9)]

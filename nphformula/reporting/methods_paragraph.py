@@ -1,4 +1,4 @@
-"""A paragraph of methods for a manuscript, made from a fit's own settings."""
+"""Write a manuscript's paragraph of methods from the settings of a fit."""
 
 from collections.abc import Iterable
 
@@ -32,7 +32,7 @@ BASES = {
 CRITERIA = {
     "aic": "Akaike's information criterion (AIC)",
     "bic": "the Bayesian information criterion (BIC)",
-    "r2": "explained variation (R2)",
+    "r2": "explained variation (R\u00b2)",
     "cv": "the cross-validated likelihood",
 }
 
@@ -57,14 +57,14 @@ def methods_paragraph(
         parts = list(dict.fromkeys(predictors[text].label for text in factors))
         names[term] = parts[0] if len(parts) == 1 else f"{INTERACTION} {' with '.join(parts)}"
     sentences = [
-        *_rows(fit, labels),
+        *_data_and_model(fit, labels),
         *_covariates(fit, names, predictors.values()),
         *_effects(fit, names, labels),
         *_intervals(fit, names, inference),
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
-        "Explained variation (R2) is Chauvel and O'Quigley's, from Schoenfeld residuals."
-        * bool(names),
+        "Explained variation (R\u00b2) was estimated from the Schoenfeld residuals, by the method "
+        "of Chauvel and O'Quigley." * bool(names),
     ]
     return " ".join(filter(None, sentences))
 
@@ -97,15 +97,19 @@ def checks_in_words(alpha: float, seed: Seed) -> str:
     )
 
 
-def _rows(fit: Fit, labels: PrintedNames) -> Iterable[str]:
+def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
     source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
     competing = f" and {counted(counts.competing or 0, 'competing event')}"
-    sample = counted(counts.rows, "record" if counts_rows(fit) else "subject")
-    if fit.subjects not in (None, counts.rows):
-        sample = f"{fit.subjects:,} subjects ({counted(counts.rows, 'record')})"
+    # A row is called a patient only where it is known to be one.
+    is_grouped = counts.weights is not None and not counts.sampling_weights
+    is_patient = not counts_rows(fit) and fit.subjects in (None, counts.rows) and not is_grouped
+    unit = "patient" if is_patient else "observation"
+    sample = counted(counts.rows, unit)
+    if fit.subjects is not None and fit.subjects != counts.rows and not is_grouped:
+        sample = f"{counted(fit.subjects, 'patient')} ({sample})"
     yield (
-        f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to "
+        f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to data on "
         f"{sample} with {counted(counts.failures, 'event')}"
         f"{competing * spec.is_fine_gray} by maximum {'penalised ' * fit.estimate.penalised}"
         f"{'weighted ' * spec.is_fine_gray}partial likelihood, with {spec.ties.capitalize()}'s "
@@ -113,19 +117,19 @@ def _rows(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     )
     if spec.is_fine_gray:
         yield (
-            "Subjects with a competing event stayed in the risk sets, weighted by the "
+            "Patients with a competing event remained in the risk sets, weighted by the "
             "Kaplan-Meier estimate of the censoring distribution."
         )
     if counts.dropped:
-        dropped = (f"{counted(count, 'record')} {why}" for why, count in counts.dropped.items())
-        yield f"The analysis left out {joined(dropped)}."
+        dropped = (f"{counted(count, unit)} {why}" for why, count in counts.dropped.items())
+        yield f"The analysis excluded {joined(dropped)}."
     if spec.entry:
         scale = (
             "Age was the time scale, with delayed entry: each"
             if Wording.of(spec).time == "age"
             else "Each"
         )
-        yield f"{scale} record was at risk from {spec.entry.text} to {spec.stop.text}."
+        yield f"{scale} {unit} was at risk from {spec.entry.text} to {spec.stop.text}."
     if spec.strata.expressions:
         names = joined(labels.get(part.text, part.text) for part in spec.strata.expressions)
         count = "1 stratum" if len(spec.strata) == 1 else f"{len(spec.strata):,} strata"
@@ -134,7 +138,10 @@ def _rows(fit: Fit, labels: PrintedNames) -> Iterable[str]:
         yield f"The offset was {' + '.join(part.text for part in spec.offsets)}."
     if counts.weights:
         kind = "sampling" if counts.sampling_weights else "frequency"
-        yield f"Observations had {kind} weights ({counts.weights})."
+        yield (
+            f"The analysis used {kind} weights ({counts.weights}); the numbers of {unit}s and "
+            "events given here are unweighted."
+        )
 
 
 def _covariates(fit: Fit, names: TermLabels, predictors: Iterable[Predictor]) -> Iterable[str]:
@@ -175,7 +182,7 @@ def _penalty_in_words(fit: Fit, predictor: Predictor, text: str) -> str:
 def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]:
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
-        meaning = words.meaning_of_t.replace("failure", "event")
+        meaning = words.meaning_of_t.replace("failure", "event").replace("share", "proportion")
         yield f"Effects were functions of t, {meaning}."
     yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (
@@ -187,7 +194,7 @@ def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]
     yield from dict.fromkeys(sentences)
     if constant := [term for term, recipe in recipes.items() if recipe == CONSTANT]:
         which = _named(constant, names) if spec.effects.shapes else "every term"
-        yield f"The {words.ratio} was taken to be constant over time for {which}."
+        yield f"The {words.ratio} was assumed to be constant over time for {which}."
     if spec.scale.kind != "time" and (changepoints := changepoints_in_words(fit)):
         yield f"In these data, {joined(changepoints)}."
     if any(penalty.is_estimated for term in spec.penalties for penalty in term.penalties.values()):
@@ -198,7 +205,7 @@ def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]
     given = [term for term in recipes if term not in constant and term not in spec.searched]
     if given:  # Only the analyst knows whether that was before seeing the data.
         yield (
-            f"The shape over time for {_named(given, names)} was given in the model's formula. If "
+            f"The shape over time for {_named(given, names)} was specified by the analyst. If "
             "it was chosen from these data, the intervals do not allow for that."
         )
 
@@ -225,10 +232,10 @@ def _search_in_words(search: Search, names: TermLabels, labels: PrintedNames) ->
 
 def _intervals(fit: Fit, names: TermLabels, inference: Inference) -> Iterable[str]:
     spec, level, ratio = fit.spec, inference.level, Wording.of(fit.spec).ratio
-    errors = "Standard errors are model-based"
+    errors = "Standard errors were model-based"
     if fit.estimate.robust:
         whose = "Fine and Gray's" if spec.is_fine_gray else "the"
-        errors = f"Standard errors are from {whose} robust sandwich estimator"
+        errors = f"Standard errors were from {whose} robust sandwich estimator"
         errors += f", {independence_in_words(fit)}" * bool(fit.estimate.n_clusters)
     flexible = set(flexible_covariates(spec))
     chosen = [term for term, columns in covariate_terms(spec).items() if flexible & set(columns)]
@@ -237,15 +244,15 @@ def _intervals(fit: Fit, names: TermLabels, inference: Inference) -> Iterable[st
         known = ", which take these choices as known" if chosen else ""
         if spec.effects.shapes and not chosen:
             known = ", which take these shapes as known"
-        yield f"{errors}, and intervals are {level} Wald intervals{known}."
+        yield f"{errors}, and confidence intervals were {level} Wald intervals{known}."
     else:
         yield (
-            f"{errors}. The {level} intervals and the p-values of {ratio}s allow for these "
-            f"choices: they come from a model that let the log {ratio} of {_some(chosen, names)} "
-            f"vary freely over time{curves}, averaged over degrees of smoothness by marginal "
-            "likelihood, and were "
-            "extended where necessary to include the reported estimate. Those of the coefficients "
-            "are Wald's, and conditional on the choices."
+            f"{errors}. The {level} confidence intervals and the p-values of {ratio}s allow for "
+            f"these choices: they come from a model that let the log {ratio} of "
+            f"{_some(chosen, names)} vary freely over time{curves}, averaged over degrees of "
+            f"smoothness by marginal likelihood, and were "
+            "extended where necessary to include the reported estimate. The coefficients have Wald "
+            "intervals and p-values, which are conditional on the choices."
         )
     infinite = set(spec.effects.covariate[fit.estimate.infinite])
     if terms := [

@@ -9,7 +9,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,10 +36,11 @@ from .curve_figures import MOST_DRAWN_GROUPS, observed_figure, prediction_figure
 from .curve_tables import observed_table
 from .diagnostic_figures import BandPaths, form_figure
 from .drawing.accuracy_plots import draw_calibration
+from .drawing.backgrounds import on_white
 from .drawing.process_plots import draw_process
 from .drawing.subplots import Clock, detached_axes
 from .effect_figures import EffectStyle, effect_figure, term_figure
-from .formats.page import Document, Picture, ReportBlock
+from .formats.document import Document, Picture, ReportBlock
 from .methods_paragraph import (
     FORM_CHECKS,
     SOFTWARE,
@@ -60,12 +61,16 @@ from .subplot_terms import FigureTerms
 from .summary import fit_summary, of_cause, overview_of_causes, warnings_of
 from .tables import Summary, Table, as_table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TALLEST_FIGURE = 10  # In inches. A taller one would be shrunk too far on a page.
 MOST_SUBPLOTS, MOST_CALIBRATIONS, EVENTS_PER_GROUP = 12, 3, 25
 T = TypeVar("T")
 TITLE = "Survival analysis report"
 RECURRENCES = (
-    "Events are recurrent: subjects fail more than once. The ratios compare rates of events, and "
-    "no curves are drawn, since they would count every recurrence."
+    "Events are recurrent: a patient can have more than one. The ratios compare rates of events, "
+    "and no curves are drawn, since they would count every recurrence."
 )
 
 
@@ -91,8 +96,21 @@ class Report:
     times: Times | None
     newdata: Data | None
     given: dict[str, Column | None]
+    dpi: int
 
     def document(self, title: str | None) -> Document:
+        with on_white():
+            return self._assemble(title)
+
+    def _picture(self, figure: "Figure", description: str) -> Picture:
+        figure.set_dpi(self.dpi)
+        # Left to savefig, the layout would cost a second drawing.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        return Picture.of(figure, description, self.dpi)
+
+    def _assemble(self, title: str | None) -> Document:
         generator(self.seed)  # A bad seed is an error, and no reason to leave the bands out.
         require_newdata(self.newdata, self.given)
         model, by_cause = self.model, []
@@ -145,17 +163,27 @@ class Report:
 
     def _hazard_ratios(self, block: ShownTerms) -> Section:
         parts: list[Table | Picture] = [regression_table([block], 2, self.inference, self.labels)]
-        with suppress(NPHError):  # It may have too many lines to draw.
-            figure = forest_plot([block], 2, self.inference, detached_axes(1))
-            titles = joined(entry.title for entry in block.entries)
-            parts.append(Picture.of(figure, f"A forest plot of {titles}"))
+        parts += self._forests(block)
         title = f"{capital(Wording.of(block.fit.spec).ratio)}s"
         return Section(title, parts, methods=list(table_in_words(block.fit, block.entries)))
+
+    def _forests(self, block: ShownTerms) -> list[Picture]:
+        """Draw the forest plot, with its terms shared among figures if a page cannot hold it."""
+        half = len(block.entries) // 2
+        with suppress(NPHError):  # It may have too many lines to draw.
+            figure = forest_plot([block], 2, self.inference, detached_axes(1))
+            if figure.get_figheight() <= TALLEST_FIGURE or not half:
+                titles = joined(entry.title for entry in block.entries)
+                return [self._picture(figure, f"A forest plot of {titles}")]
+        halves = [block.entries[:half], block.entries[half:]] if half else []
+        return [
+            picture for part in halves for picture in self._forests(replace(block, entries=part))
+        ]
 
     def _curved_effects(self, block: ShownTerms) -> Section:
         terms, ratio = term_contrasts(block.fits, self.labels), Wording.of(block.fit.spec).ratio
         pictures = [
-            Picture.of(
+            self._picture(
                 term_figure(
                     block.fits, terms, subject, None, block.times, self.inference, detached_axes(1)
                 ),
@@ -167,11 +195,11 @@ class Report:
         return Section("Curved effects", pictures)
 
     def _effects_over_time(self, fit: Fit, terms: FigureTerms) -> Section:
-        style = EffectStyle(axis="time", residuals=fit.model.has_rows)
+        style = EffectStyle(axis="time", residuals=fit.model.has_rows, points=False)
         shown, ratio = terms.shown(None, None), Wording.of(fit.spec).ratio
         apart = [part for subplot in shown for part in subplot.apart()]
         pictures = [
-            Picture.of(
+            self._picture(
                 effect_figure(
                     [fit], sheet, terms.clock, self.inference, style, detached_axes(len(sheet))
                 ),
@@ -202,7 +230,7 @@ class Report:
             "biases predictions, and can pass for an effect that changes over time."
         )
         along = joined(labels.get(name, name) for name in drawn)
-        picture = Picture.of(figure, f"The residuals summed along {along}")
+        picture = self._picture(figure, f"The residuals summed along {along}")
         return Section(title, [picture, tests], [misfit] * bool(names), [FORM_CHECKS])
 
     def _bands(self, fit: Fit, terms: FigureTerms) -> Section:
@@ -224,7 +252,7 @@ class Report:
         )
         # The p-values are left to the table, so that each term has only one.
         pictures = [
-            Picture.of(
+            self._picture(
                 draw_process(
                     sheet,
                     Clock(process.scale, terms.clock),
@@ -250,7 +278,7 @@ class Report:
         misfit += (
             " There are two possible causes: an effect changes over time in a way that its fitted "
             "shape does not describe, or a continuous covariate has the wrong functional form. The "
-            "tests of form tell them apart, and select_model() chooses both."
+            "tests of form tell them apart."
         )
         warnings = [misfit] * bool(tests["outside"].any())
         return Section(title, [*pictures, tests], warnings, [checks_in_words(alpha, self.seed)])
@@ -270,7 +298,7 @@ class Report:
         figure = observed_figure(
             groups, name, None, None, alpha, labels, detached_axes(len(model.fits))
         )
-        parts: list[Table | Picture] = [Picture.of(figure, title + by)]
+        parts: list[Table | Picture] = [self._picture(figure, title + by)]
         if model.has_causes:
             named = [replace(group, name=labels.level(name, group.name)) for group in groups]
             parts.append(observed_table(named, self._times, None, self.inference))
@@ -279,7 +307,7 @@ class Report:
             cohort = read_settings([model], None, over="cohort")
             stack = prediction_figure(cohort, None, None, None, self.labels, True, detached_axes(1))
             parts.insert(
-                0, Picture.of(stack, "The cohort's mean incidence, with the causes stacked")
+                0, self._picture(stack, "The cohort's mean incidence, with the causes stacked")
             )
         sentence = (
             f"Predicted {model.probability.column} was compared with {model.estimator} "
@@ -325,7 +353,9 @@ class Report:
         with recorded_warnings(silent=True) as raised:
             try:
                 if self.newdata is None and not is_cheap(fit):
-                    parts.append("For the concordance at this size, call concordance().")
+                    parts.append(
+                        "The concordance is left out, since it is slow to compute at this size."
+                    )
                 elif len(model.fits) == 1 or model.spec.entry is None:
                     table = concordance_table([evaluation], "harrell", None, self.inference.alpha)
                     parts.append(as_table(table))
@@ -360,7 +390,7 @@ class Report:
         figure = draw_calibration(
             tables, predicted.label, percent(alpha), detached_axes(len(tables))
         )
-        return [table, Picture.of(figure, "Observed against predicted risk")]
+        return [table, self._picture(figure, "Observed against predicted risk")]
 
     def _summary(self, fit: Fit) -> Section:
         return Section("Model", [fit_summary(fit, self.inference, False, self._times)])
@@ -370,7 +400,7 @@ def _document(
     title: str | None, warnings: list[str], sections: list[Section], methods: list[str]
 ) -> Document:
     def block(part: Table | Summary | Picture | str) -> ReportBlock:
-        return part if isinstance(part, Picture | str) else part._parts()
+        return part if isinstance(part, Picture | str) else part._for_readers()
 
     headed = [(section.title, list(map(block, section.parts))) for section in sections]
     headed.append(("Methods", list(methods)))

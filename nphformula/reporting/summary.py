@@ -110,7 +110,7 @@ def _term_table(fits: Sequence[Fit]) -> Table:
     infinite = np.array([any_infinite[positions].any() for positions in terms.values()])
     frame = wald_by_group(fits, list(terms.items()))
     frame.loc[infinite, frame.columns != "df"] = np.nan  # Wald's test has no power there.
-    notes = ["The coefficients of a basis mean nothing alone. They are in params."]
+    notes = ["The coefficients of a spline basis are not shown, since they mean nothing alone."]
     if fit.estimate.penalised:
         notes.append(
             "A penalised term's df is its effective number, and its p-value is approximate."

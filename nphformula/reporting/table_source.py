@@ -1,4 +1,4 @@
-"""What a table held when it was made, so that its title and its settings never outlive its numbers.
+"""Record a table's original numbers, so that its title is dropped when they are changed.
 
 pandas passes a frame's attributes on to whatever is computed from it. Twice a table of hazard
 ratios is not a table of hazard ratios, and after `reset_index` the row 0 may be another subject's.
@@ -58,8 +58,14 @@ class TableSource:
         self._columns = _numeric_columns(self._frame)
         self._sorted: dict[Hashable, Array] = {}
 
+    @property
+    def codes(self) -> set[str]:
+        """The names of the columns, and of the measures in the rows, that the notes may use."""
+        measures = self._frame["measure"].unique() if "measure" in self._frame else []
+        return set(map(str, [*self._frame.columns, *measures]))
+
     def holds(self, frame: pd.DataFrame) -> bool:
-        """Whether each of the frame's first numbers is one that its column had."""
+        """Return whether each number in the first rows was in its column originally."""
         for name, column in _numeric_columns(frame, MOST_PRINTED).items():
             old = self._columns.get(name, column)
             if column.tobytes() == old[: len(column)].tobytes():

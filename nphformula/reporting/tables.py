@@ -6,32 +6,96 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from ..arguments import File
+from ..files import write_whole
 from ..frames import titled
-from .formats import latex, markup
-from .formats.cells import grid_of
+from .formats import latex, markup, word
+from .formats.cells import Grid, grid_of
+from .formats.document import Document
 from .formats.markup import Facts, Heading, Part
 from .table_source import MOST_PRINTED, RowSettings, TableSource
+from .user_frames import arranged
+from .vocabulary import Vocabulary
 
 
 class _Printable:
     def _parts(self, rounded: bool = True) -> list[Part]:
         raise NotImplementedError
 
+    def _for_readers(self) -> list[Part]:
+        """Return the parts with words in place of code names."""
+        return self._parts()
+
     def as_text(self) -> str:
-        """Write as aligned plain text."""
+        """Write as aligned plain text, with the names of the columns as code uses them."""
         return markup.as_text(self._parts())
 
     def as_html(self) -> str:
         """Write as an HTML fragment."""
-        return markup.as_html(self._parts())
+        return markup.as_html(self._for_readers())
 
-    def as_latex(self) -> str:
-        """Write as a LaTeX fragment, which needs no package."""
-        return latex.as_latex(self._parts())
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        placement: str | None = None,
+        sideways: bool = False,
+    ) -> str:
+        r"""Write as a LaTeX fragment, in which each table has a caption and a label.
+
+        A wide table is set in smaller type, and is split only if it still does not fit the page.
+        No package is needed, unless the table is `sideways`.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text to replace the title of the first table.
+        label : str, optional
+            The key for ``\ref``. By default it is made from the title, as in
+            ``tab:hazard-ratios``. A summary's later tables have ``-2``, ``-3`` and so on added.
+        placement : str, optional
+            Make the table a float with this placement, such as ``"htbp"``. By default it stays
+            where it is put, which may be inside a float of your own.
+        sideways : bool
+            Turn the table on a page of its own. This needs ``\usepackage{rotating}``.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from nphformula import Table
+        >>> latex = Table({"arm": ["A", "B"], "n": [69, 68]}).as_latex(caption="Arms")
+        >>> r"\caption{Arms}\label{tab:arms}" in latex
+        True
+        """
+        options = latex.TableOptions(caption, label, placement, sideways)
+        return latex.as_latex(self._for_readers(), options)
 
     def as_markdown(self) -> str:
         """Write as Markdown."""
-        return markup.as_markdown(self._parts())
+        return markup.as_markdown(self._for_readers())
+
+    def to_docx(self, path: File) -> None:
+        """Write a Word file, with real tables, their titles and their notes.
+
+        This needs python-docx, which the extra ``docx`` installs. To put several tables and
+        figures in one file, use `write_report`.
+
+        Parameters
+        ----------
+        path : str, Path or binary file
+            If writing fails, any earlier file at this path is left as it was.
+
+        Examples
+        --------
+        >>> import io
+        >>> from nphformula import Table
+        >>> Table({"arm": ["A", "B"], "n": [69, 68]}).to_docx(io.BytesIO())
+        """
+        write_whole(path, word.as_docx(Document("", [], [("", [self._for_readers()])])))
 
     def as_csv(self) -> str:
         """Write as CSV at full precision. Text that a spreadsheet would run gets a leading '."""
@@ -41,10 +105,11 @@ class _Printable:
 class Table(_Printable, pd.DataFrame):
     """A DataFrame that can be written for a manuscript.
 
-    It adds `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`. Its title and notes
-    are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out. They stay when rows or
-    columns are picked out, or rounded, and go when any number is changed. A table of predictions
-    is indexed by the rows of the new data, and prints the covariate values that each row is for.
+    It adds `as_text`, `as_html`, `as_latex`, `as_markdown`, `as_csv` and `to_docx`.
+    Its title and notes are in ``attrs["title"]`` and ``attrs["notes"]``; CSV leaves them out. They
+    stay when rows or columns are picked out, or rounded, and go when any number is changed. A table
+    of predictions is indexed by the rows of the new data, and prints the covariate values that each
+    row is for.
     """
 
     _metadata: ClassVar[list[str]] = ["_source"]
@@ -86,7 +151,8 @@ class Table(_Printable, pd.DataFrame):
             shown = shown.drop(columns=self.attrs.get("hidden", []))
         if rounded and len(self) == self.attrs.get("rows"):
             shown = shown.drop(index=self.attrs.get("hidden rows", []), errors="ignore")
-        index, notes = not self._is_numbered(), list(self.attrs.get("notes", []))
+        index, notes = not self._is_numbered(), self.attrs.get("notes", [])
+        notes = [notes] if isinstance(notes, str) else list(map(str, notes))
         if settings := self._settings():
             shown, index, notes[:0] = settings.printed(shown)
         grid = grid_of(shown, index=index, rounded=rounded)
@@ -95,17 +161,27 @@ class Table(_Printable, pd.DataFrame):
             is_number or name in figures
             for is_number, name in zip(grid.numeric, grid.header, strict=True)
         ]
-        grid = replace(
-            grid, numeric=numeric, whole=bool(figures), titles=self.attrs.get("titles", {})
-        )
+        grid = replace(grid, numeric=numeric, whole=bool(figures))
         if not rounded:
             return [grid] if grid.columns else []
-        title = [Heading(self.attrs["title"])] if "title" in self.attrs else []
+        title = [Heading(str(self.attrs["title"]))] if "title" in self.attrs else []
         is_hidden = len(self) > 0 == len(shown)
         return [*title, *[grid] * (bool(grid.columns) and not is_hidden), *notes]
 
+    def _for_readers(self) -> list[Part]:
+        parts, is_ours = self._parts(), "rows" in self.attrs
+        if not is_ours:
+            parts = [arranged(part, self) if isinstance(part, Grid) else part for part in parts]
+        vocabulary = Vocabulary(
+            self.attrs.get("titles", {}),
+            is_ours,
+            codes=self._source.codes if self._source else (),
+            has_settings=self.attrs.get("rows") == 0 < len(self),
+        )
+        return vocabulary.for_readers(parts)
+
     def _is_numbered(self) -> bool:
-        """Whether the index only counts the rows, or those of the table that they came from."""
+        """Return whether the index only numbers the rows of this table or of its source."""
         if self.index.names != [None] or self.index.dtype.kind not in "iu":
             return False
         if "rows" in self.attrs:
@@ -122,7 +198,7 @@ class Table(_Printable, pd.DataFrame):
     def _repr_html_(self) -> str | None:
         if not 0 < len(self) <= MOST_PRINTED:
             return super()._repr_html_()
-        return markup.as_html(self._parts(), titled=False)  # With the names that code needs.
+        return markup.as_html(self._parts())  # With the names that code needs.
 
 
 class Summary(_Printable):
@@ -149,6 +225,13 @@ class Summary(_Printable):
                 parts += [Heading(section.attrs["title"]), *section._parts(rounded=False)]
                 parts += section.attrs["notes"]
         return parts
+
+    def _for_readers(self) -> list[Part]:
+        return [
+            part
+            for section in self._sections
+            for part in (section._for_readers() if isinstance(section, Table) else [section])
+        ]
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -2,11 +2,11 @@
 
 from ..arguments import Column, Data, File, Labels, Seed, Times, UnitSizes
 from ..errors import recorded_warnings
-from ..reporting.formats.page import as_page
+from ..files import write_whole
 from ..reporting.report import Report
 from ..reporting.summary import model_summary
 from ..reporting.tables import Summary
-from ..storage import write_whole
+from ..reporting.writing import format_of
 from .base import HoldsModels
 
 
@@ -45,11 +45,13 @@ class ReportMethods(HoldsModels):
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> None:
-        """Write one self-contained HTML page: tables, figures, warnings and methods.
+        """Write the tables, figures, warnings and methods in one HTML page or Word file.
 
         Parameters
         ----------
-        path : str or Path
+        path : str, Path or binary file
+            A name that ends in ``.docx`` gives Word, which needs python-docx (the extra
+            ``docx``). Any other gives an HTML page that needs no other file.
         title : str, optional
         alpha : float
             Intervals and bands have level 1 - alpha.
@@ -63,13 +65,25 @@ class ReportMethods(HoldsModels):
             Rows on which to evaluate accuracy, in place of those that were fitted.
         status, weights, groups
             Those of `newdata`, as for `accuracy`.
+
+        See Also
+        --------
+        write_report : Write tables and figures of your own choice.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from nphformula import TVPHReg, datasets
+        >>> model = TVPHReg.from_formula("Surv(time, status) ~ trt", datasets.load("veteran"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.fit().report(pathlib.Path(folder, "report.docx"))
         """
+        file_format = format_of(path)
         given = {"status": status, "weights": weights, "groups": groups}
         with recorded_warnings(silent=True) as warnings:
             inference = self._inference(alpha, conditional)
-        report = Report(
-            self._model, inference, seed, self._labels(labels), per, times, newdata, given
-        )
+        names, dpi = self._labels(labels), file_format.dpi
+        report = Report(self._model, inference, seed, names, per, times, newdata, given, dpi)
         document = report.document(title)
         document.warnings.extend(warnings)
-        write_whole(path, as_page(document).encode())
+        write_whole(path, file_format.encode(document))

@@ -5,11 +5,8 @@ A fit is saved as its state: the plain containers and arrays that `saved_format.
 
 import dataclasses
 import io
-import os
 import pickle
-import shutil
 import types
-import uuid
 from pathlib import Path
 
 from .._version import __version__
@@ -18,6 +15,7 @@ from ..data.cox_model import CoxModel
 from ..data.new_values import ranges_of
 from ..data.specification import Specification
 from ..errors import NPHError
+from ..files import write_whole as write_whole
 from ..fitting.fit import Fit
 from ..fitting.joined import JoinedFits
 from ..formula.shapes import Computed
@@ -122,27 +120,6 @@ def _check_portable(fit: Fit) -> None:
                 f"The formula uses {name}, which cannot be saved ({error}). Define it at the top "
                 "level of an importable module, or write it out in the formula, as in x:I(1 - t)."
             ) from None
-
-
-def write_whole(path: File, content: bytes) -> None:
-    """Write a file atomically, so that a failure leaves any earlier file untouched."""
-    if hasattr(path, "write"):
-        path.write(content)
-        return
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read_pickle(path: File) -> object:

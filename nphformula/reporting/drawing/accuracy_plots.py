@@ -1,11 +1,12 @@
 """Pictures of calibration, and of accuracy against time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ...arguments import AxesLike
 from .lines import BLUE, INK, RED
 from .subplots import GREY, axes_for, finish, style
 
@@ -22,52 +23,54 @@ CURVES = {
 
 
 def draw_calibration(
-    tables: Sequence[tuple[float, pd.DataFrame]], label: str, level: str, ax: Any
+    tables: Sequence[tuple[float, pd.DataFrame]], label: str, level: str, ax: AxesLike | None
 ) -> "Figure":
     """Draw each time's groups against the diagonal, on equal axes."""
     axes = axes_for(len(tables), ax)
-    for own, (time, table) in zip(axes, tables, strict=True):
-        style(own, f"By time {time:g}", label)
+    for subplot, (time, table) in zip(axes, tables, strict=True):
+        style(subplot, f"By time {time:g}", label)
         top = min(1.06 * np.nanmax(table[["predicted", "observed", "upper"]].to_numpy()), 1.02)
-        own.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--", label="Agreement")
+        subplot.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--", label="Agreement")
         limits = table["predicted"], table["lower"], table["upper"]
-        own.vlines(*limits, color=BLUE, linewidth=1.1, label=f"{level} interval")
+        subplot.vlines(*limits, color=BLUE, linewidth=1.1, label=f"{level} interval")
         points = table["predicted"], table["observed"]
-        own.plot(*points, "o", color=INK, markersize=4, label="Group", clip_on=False)
+        subplot.plot(*points, "o", color=INK, markersize=4, label="Group", clip_on=False)
         if len(unknown := table["predicted"][table["observed"].isna()]):
             marks = {"color": RED, "markersize": 5, "clip_on": False}
-            own.plot(unknown, 0 * unknown, "x", label="Observed risk cannot be estimated", **marks)
-        own.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
+            subplot.plot(
+                unknown, 0 * unknown, "x", label="Observed risk cannot be estimated", **marks
+            )
+        subplot.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
     return finish(axes, "Observed risk")
 
 
 def draw_accuracy(
-    table: pd.DataFrame, measures: Sequence[str], label: str, level: str, ax: Any
+    table: pd.DataFrame, measures: Sequence[str], label: str, level: str, ax: AxesLike | None
 ) -> "Figure":
     axes = axes_for(len(measures), ax)
     models = [("Estimate", table, INK, BLUE)]
     if "model" in table:
         names = {"this": ("This model", BLUE), "against": ("The other", RED)}
         models = [(n, table[table["model"] == key], c, c) for key, (n, c) in names.items()]
-    for own, measure in zip(axes, measures, strict=True):
-        style(own, aside=label)
+    for subplot, measure in zip(axes, measures, strict=True):
+        style(subplot, aside=label)
         if (neutral := CURVES[measure][1]) is not None:
-            own.axhline(neutral, color=GREY, linewidth=0.6)
+            subplot.axhline(neutral, color=GREY, linewidth=0.6)
         for number, (model, rows, colour, shade) in enumerate(models):
             rows = rows[rows["measure"] == measure].sort_values("time")
             time, few = rows["time"].to_numpy(), len(rows) < 10
             if few:  # Two models' bars would hide each other.
                 time = time + (2 * number + 1 - len(models)) * (np.ptp(time) or time[0]) / 100
             line = {"marker": "o" if few else "", "markersize": 4, "linewidth": 1.4}
-            own.plot(time, rows["estimate"], color=colour, label=model, **line)
+            subplot.plot(time, rows["estimate"], color=colour, label=model, **line)
             limits = time, rows["lower"], rows["upper"]
             legend = f"Pointwise {level} interval" * (number == len(models) - 1)
             if few:
-                own.vlines(*limits, color=shade, linewidth=1.1, label=legend)
+                subplot.vlines(*limits, color=shade, linewidth=1.1, label=legend)
             else:
-                own.fill_between(*limits, color=shade, alpha=0.15, linewidth=0, label=legend)
-        own.set_xlabel("Follow-up time")
+                subplot.fill_between(*limits, color=shade, alpha=0.15, linewidth=0, label=legend)
+        subplot.set_xlabel("Follow-up time")
     figure = finish(axes, "")
-    for own, measure in zip(axes, measures, strict=True):
-        own.set_ylabel(CURVES[measure][0])
+    for subplot, measure in zip(axes, measures, strict=True):
+        subplot.set_ylabel(CURVES[measure][0])
     return figure

@@ -1,14 +1,16 @@
-"""Log hazard ratios with their intervals: against time, or along a covariate."""
+"""Draw log hazard ratios with their intervals, against time or along a covariate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...arguments import AxesLike
 from ...engine.arrays import Array
 from ...inference.intervals import Intervals
-from .lines import BLUE, INK, RED, pen, thinned
+from .lines import BLUE, INK, RED, Pen, pen, thinned
 from .subplots import (
     GREY,
     Clock,
@@ -24,7 +26,9 @@ from .subplots import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 LARGEST_LOG = 200  # Limits of 0 and infinity cannot be held by a log axis.
 
@@ -36,6 +40,9 @@ class Scatter:
     x: Array
     y: Array
     smooth: Array
+
+    def without_points(self) -> "Scatter":
+        return Scatter(self.x[:0], self.y[:0], self.smooth)
 
 
 @dataclass(frozen=True)
@@ -61,15 +68,15 @@ def draw_effects(
     ylabel: str,
     band: str,
     ratios: bool,
-    ax: Any,
+    ax: AxesLike | None,
 ) -> "Figure":
     axes = axes_for(len(subplots), ax)
-    for own, (title, curves) in zip(axes, subplots, strict=True):
-        style(own, title, _aside(curves), RED)
-        time_axes(own, clock)
-        lines = _draw(own, curves, band, ratios)
+    for subplot, (title, curves) in zip(axes, subplots, strict=True):
+        style(subplot, title, _aside(curves), RED)
+        time_axes(subplot, clock)
+        lines = _draw(subplot, curves, band, ratios)
         if curves[0].name:
-            key(own, lines, [curve.name for curve in curves])
+            key(subplot, lines, [curve.name for curve in curves])
     return finish(axes, ylabel, fewest=1)
 
 
@@ -80,19 +87,24 @@ def draw_term(
     band: str,
     reference: float,
     rug: Array,
-    ax: Any,
+    ax: AxesLike | None,
 ) -> "Figure":
-    (own,) = axes = axes_for(1, ax)
-    style(own, "", _aside(curves), RED)
+    (subplot,) = axes = axes_for(1, ax)
+    style(subplot, "", _aside(curves), RED)
     title, names = headed([curve.name or "Estimate" for curve in curves])
-    for line, name in zip(_draw(own, curves, band, ratios=True), names, strict=True):
+    for line, name in zip(_draw(subplot, curves, band, ratios=True), names, strict=True):
         line.set_label(literal(name, 40))
-    own.plot(reference, 1, "o", color=INK, markersize=4, mfc="white", zorder=4)
-    feet = {"transform": own.get_xaxis_transform(), "color": INK, "linewidth": 0.5, "alpha": 0.5}
+    subplot.plot(reference, 1, "o", color=INK, markersize=4, mfc="white", zorder=4)
+    feet = {
+        "transform": subplot.get_xaxis_transform(),
+        "color": INK,
+        "linewidth": 0.5,
+        "alpha": 0.5,
+    }
     places, ties = np.unique(rug, return_counts=True)
-    own.vlines(places, 0, ties * min(0.02, 0.07 / ties.max()), **feet)
-    own.set_xlabel(literal(xlabel, 40), family=families(xlabel))
-    own.margins(x=0)
+    subplot.vlines(places, 0, ties * min(0.02, 0.07 / ties.max()), **feet)
+    subplot.set_xlabel(literal(xlabel, 40), family=families(xlabel))
+    subplot.margins(x=0)
     return finish(axes, ylabel, title=title)
 
 
@@ -100,14 +112,14 @@ def _aside(curves: Sequence[RatioCurve]) -> str:
     return "may be infinite" * any(curve.infinite.any() for curve in curves)
 
 
-def _draw(ax: Any, curves: Sequence[RatioCurve], band: str, ratios: bool) -> list[Any]:
-    """Draw curves in one subplot, and give their lines."""
+def _draw(ax: "Axes", curves: Sequence[RatioCurve], band: str, ratios: bool) -> list["Line2D"]:
+    """Draw curves in one subplot, and return their lines."""
 
-    def shown(logs: Any) -> Array:
+    def shown(logs: ArrayLike) -> Array:
         return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG)) if ratios else np.asarray(logs)
 
     edges, lines, alone = _edges(curves), [], len(curves) == 1
-    ax.axhline(shown(0), color=GREY, linewidth=0.6)
+    ax.axhline(float(shown(0)), color=GREY, linewidth=0.6)
     for number, curve in enumerate(curves):
         last = number == len(curves) - 1  # The legend explains each kind of mark once.
         kept = thinned(curve.value, curve.lower, curve.upper)
@@ -117,7 +129,12 @@ def _draw(ax: Any, curves: Sequence[RatioCurve], band: str, ratios: bool) -> lis
         limits = np.array([curve.lower[kept], curve.upper[kept]])
         if edges is not None and infinite.any():
             places = np.where(value > 0, *(edges[::-1] + np.array([-0.04, 0.04]) * np.ptp(edges)))
-            marked = {"color": RED, "linestyle": ":", "linewidth": 1.8, "label": "May be infinite"}
+            marked: Pen = {
+                "color": RED,
+                "linestyle": ":",
+                "linewidth": 1.8,
+                "label": "May be infinite",
+            }
             ax.plot(x, shown(np.where(infinite, places, np.nan)), **marked)
             limits = np.clip(limits, *edges)
         shade = {"color": BLUE, "alpha": 0.18} if alone else {"color": look["color"], "alpha": 0.12}
@@ -125,7 +142,8 @@ def _draw(ax: Any, curves: Sequence[RatioCurve], band: str, ratios: bool) -> lis
         if not alone:  # Where bands overlap, their edges say whose each is.
             ax.plot(x, shown(limits).T, linewidth=0.4, **look)
         if curve.residuals and edges is not None:
-            _draw_residuals(ax, curve.residuals, edges, shown, None if alone else look, last)
+            if len(curve.residuals.x):
+                _draw_residuals(ax, curve.residuals, edges, shown, None if alone else look, last)
             smooth = {"color": RED, "ls": "--", "lw": 1.3} if alone else {**look, "lw": 0.8}
             name = "Smoothed residuals" * last
             ax.plot(curve.x, shown(curve.residuals.smooth), label=name, zorder=3, **smooth)
@@ -137,29 +155,43 @@ def _draw(ax: Any, curves: Sequence[RatioCurve], band: str, ratios: bool) -> lis
 
 
 def _draw_residuals(
-    ax: Any, scatter: Scatter, edges: Array, shown: Callable[[Any], Array], look: Any, named: bool
+    ax: "Axes",
+    scatter: Scatter,
+    edges: Array,
+    shown: Callable[[ArrayLike], Array],
+    look: Pen | None,
+    named: bool,
 ) -> None:
     colour, name = look["color"] if look else GREY, "Scaled Schoenfeld residuals" * named
-    dots = {"s": 5, "linewidths": 0, "alpha": 0.6, "color": colour, "zorder": 1.5}
+    dots: Pen = {"s": 5, "linewidths": 0, "alpha": 0.6, "color": colour, "zorder": 1.5}
     ax.scatter(scatter.x, shown(scatter.y), label=name, **dots)
     # Outliers pull on the smooth, so the reader must see where they are.
     sides = zip(edges, [scatter.y < edges[0], scatter.y > edges[1]], "v^", strict=True)
     for edge, beyond, arrow in sides:
         if beyond.any():
-            marks = {"ms": 3.5, "color": colour, "clip_on": False, "label": "Off the scale" * named}
+            marks: Pen = {"ms": 3.5, "color": colour, "clip_on": False}
+            marks["label"] = "Off the scale" * named
             ax.plot(scatter.x[beyond], np.full(beyond.sum(), shown(edge)), arrow, **marks)
 
 
 def _edges(curves: Sequence[RatioCurve]) -> Array | None:
-    """Fit the axis to what is finite, and to all but the farthest residuals, if need be."""
+    """Return the limits of the vertical axis, or None to leave them to matplotlib.
+
+    They hold whatever is finite, and all but the farthest of the residuals that are drawn. A smooth
+    that is drawn without its residuals may widen them only a little, or it would flatten the curve.
+    """
     scatters = [curve.residuals for curve in curves if curve.residuals]
     infinite = any(curve.infinite.any() for curve in curves)
     if not scatters and not infinite:
         return None
     parts = [np.zeros(1), *(limits for curve in curves for limits in (curve.lower, curve.upper))]
-    parts += [part for one in scatters for part in (one.smooth, _without_outliers(one.y))]
+    for scatter in scatters:
+        parts += [scatter.smooth, _without_outliers(scatter.y)] if len(scatter.y) else []
     values = np.concatenate(parts)
     values = values[np.abs(values) < (LARGEST_LOG if infinite else np.inf)]
+    reach = values.min() - np.ptp(values) / 4, values.max() + np.ptp(values) / 4
+    smooths = (scatter.smooth[np.isfinite(scatter.smooth)] for scatter in scatters)
+    values = np.concatenate([values, *(np.clip(smooth, *reach) for smooth in smooths)])
     margin = (0.3 if infinite else 0.08) * (np.ptp(values) or 1)
     return np.array([values.min() - margin, values.max() + margin])
 

@@ -3,23 +3,28 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...engine.arrays import Array
 
 INK, BLUE, RED, GREEN = "#1a1a1a", "#0072b2", "#d55e00", "#009e73"
+DARK_GREY = "#555555"
 CURVE_COLOURS = (BLUE, RED, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
 DASHES = ("-", "--", "-.", ":", (0, (7, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2)))
 BUCKETS = 1000
 
 
-def pen(number: int) -> dict[str, Any]:
-    """Tell curves apart by their dashes too, for a page that is printed in grey."""
+Pen = dict[str, Any]  # Keyword arguments for matplotlib, whose types differ by keyword.
+
+
+def pen(number: int) -> Pen:
+    """Return a curve's colour and its dashes, which tell curves apart on a page printed in grey."""
     return {"color": CURVE_COLOURS[number % len(CURVE_COLOURS)], "ls": DASHES[number % len(DASHES)]}
 
 
-def thinned(*curves: Any) -> Array:
+def thinned(*curves: ArrayLike) -> Array:
     """Choose the points to draw: the ends, and each curve's extremes in each short stretch."""
-    count = len(curves[0])
+    count = len(np.asarray(curves[0]))
     if count <= 4 * BUCKETS:
         return np.arange(count)
     size = -(-count // BUCKETS)

@@ -6,15 +6,18 @@ the end of the cell, or by `plt.show()` in a script.
 """
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def show_once(figure: Any) -> None:
-    figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
+def show_once(figure: "Figure") -> None:
+    vars(figure)["_repr_mimebundle_"] = partial(_leave_pyplot, figure)
 
 
-def _leave_pyplot(figure: Any, **_: object) -> dict[str, str]:
-    """Add no format of our own: IPython goes on to draw the figure as it does any other."""
+def _leave_pyplot(figure: "Figure", **_: object) -> dict[str, str]:
+    """Close the figure in pyplot. No format is returned, so IPython draws it as usual."""
     import matplotlib.pyplot as plt
 
     if "inline" in plt.get_backend():

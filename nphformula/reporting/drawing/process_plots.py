@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ...arguments import AxesLike
 from ...diagnostics.forms import SummedResiduals
 from ...engine.arrays import Array
 from ..formats.cells import p_equals
@@ -24,6 +25,7 @@ from .subplots import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -40,7 +42,7 @@ class PathBand:
 class PathPlot:
     """Paths of the score process, with the ends of any straight lines fitted to them.
 
-    One alone may have a `band`.
+    A subplot with a single path may have a `band`.
     """
 
     title: str
@@ -61,27 +63,30 @@ class DistancePlot:
 
 
 def draw_process(
-    subplots: Sequence[PathPlot | DistancePlot], clock: Clock, ax: Any, pvalues: bool = True
+    subplots: Sequence[PathPlot | DistancePlot],
+    clock: Clock,
+    ax: AxesLike | None,
+    pvalues: bool = True,
 ) -> "Figure":
     axes = axes_for(len(subplots), ax)
-    for own, subplot in zip(axes, subplots, strict=True):
-        time_axes(own, clock)
-        own.axhline(0, color=GREY, linewidth=0.6)
+    for panel, subplot in zip(axes, subplots, strict=True):
+        time_axes(panel, clock)
+        panel.axhline(0, color=GREY, linewidth=0.6)
         pvalue: float | None
         if isinstance(subplot, DistancePlot):
-            leaves, pvalue = _draw_distance(own, subplot), subplot.pvalue
+            leaves, pvalue = _draw_distance(panel, subplot), subplot.pvalue
         else:
             leaves, pvalue = (
-                _draw_paths(own, subplot),
+                _draw_paths(panel, subplot),
                 subplot.band.pvalue if subplot.band else None,
             )
         aside = p_equals(pvalue) if pvalues and pvalue is not None else ""
-        style(own, subplot.title, aside, RED if leaves else INK)
+        style(panel, subplot.title, aside, RED if leaves else INK)
     return finish(axes, "Standardized score")
 
 
-def _draw_paths(ax: Any, subplot: PathPlot) -> bool:
-    """Draw, and say whether the path leaves its band."""
+def _draw_paths(ax: "Axes", subplot: PathPlot) -> bool:
+    """Draw the paths, and return whether any leaves its band."""
     band, lines, leaves = subplot.band, [], False
     for number, path in enumerate(subplot.paths):
         kept = thinned(path, path - band.center) if band else thinned(path)
@@ -103,14 +108,16 @@ def _draw_paths(ax: Any, subplot: PathPlot) -> bool:
     return leaves
 
 
-def _draw_distance(ax: Any, subplot: DistancePlot) -> bool:
+def _draw_distance(ax: "Axes", subplot: DistancePlot) -> bool:
     t, values = subplot.distance.index, subplot.distance.to_numpy()
     name = "A term's distance from its expected paths"
     ax.plot(t, values, color=INK, linewidth=1, marker=".", markersize=3, label=name, zorder=3)
     return _draw_band(ax, t, values, 0 * values, np.full(len(t), subplot.limit), subplot.label)
 
 
-def _draw_band(ax: Any, t: Any, values: Array, lower: Array, upper: Array, label: str) -> bool:
+def _draw_band(
+    ax: "Axes", t: pd.Index | Array, values: Array, lower: Array, upper: Array, label: str
+) -> bool:
     ax.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=label)
     outside = (values < lower) | (values > upper)
     if outside.any():
@@ -121,23 +128,23 @@ def _draw_band(ax: Any, t: Any, values: Array, lower: Array, upper: Array, label
 
 
 def draw_summed_residuals(
-    subplots: Sequence[tuple[str, SummedResiduals]], band: str, ax: Any
+    subplots: Sequence[tuple[str, SummedResiduals]], band: str, ax: AxesLike | None
 ) -> "Figure":
     """Draw summed residuals against each covariate's ranks, which spreads a skewed one out."""
     axes = axes_for(len(subplots), ax)
-    for own, (title, path) in zip(axes, subplots, strict=True):
-        style(own, title)
-        own.axhline(0, color=BLUE, linewidth=1, linestyle="--")
-        own.plot(
+    for subplot, (title, path) in zip(axes, subplots, strict=True):
+        style(subplot, title)
+        subplot.axhline(0, color=BLUE, linewidth=1, linestyle="--")
+        subplot.plot(
             path.share, path.sums, color=INK, linewidth=1.1, label="Summed residuals", zorder=3
         )
         limit = np.full(len(path.x), path.width)
-        _draw_band(own, path.share, path.sums, -limit, limit, band)
+        _draw_band(subplot, path.share, path.sums, -limit, limit, band)
         marks = np.unique(np.searchsorted(path.share, np.linspace(0, 1, 5) - 1e-9))
         marks = marks[np.append(np.diff(path.share[marks]) > 0.12, True)]
-        own.set_xticks(path.share[marks], [_short(value) for value in path.x[marks]])
-        own.set_xlabel(literal(f"{title}, spaced by rank", 36), family=families(title))
-        own.margins(x=0.02)
+        subplot.set_xticks(path.share[marks], [_short(value) for value in path.x[marks]])
+        subplot.set_xlabel(literal(f"{title}, spaced by rank", 36), family=families(title))
+        subplot.margins(x=0.02)
     return finish(axes, "Observed less expected events, summed up to this value")
 
 
@@ -152,22 +159,22 @@ def draw_profile(
     label: str,
     aside: str,
     clock: Clock,
-    ax: Any,
+    ax: AxesLike | None,
 ) -> "Figure":
     """Draw the drop in log-likelihood as each changepoint moves, with its interval."""
-    (own,) = axes = axes_for(1, ax)
-    style(own, profiles[0].name, aside)
-    time_axes(own, clock)
+    (subplot,) = axes = axes_for(1, ax)
+    style(subplot, profiles[0].name, aside)
+    time_axes(subplot, clock)
     for number, (profile, row) in enumerate(zip(profiles, limits.itertuples(), strict=True)):
         colour = CURVE_COLOURS[number % len(CURVE_COLOURS)]
         name = f"Change {number + 1}" if len(profiles) > 1 else "Profile"
-        own.plot(profile.iloc[thinned(profile)], color=colour, linewidth=1.1, label=name)
+        subplot.plot(profile.iloc[thinned(profile)], color=colour, linewidth=1.1, label=name)
         name = "" if number else label  # The legend explains the shading once.
-        own.axvspan(row.t_lower, row.t_upper, color=colour, alpha=0.13, linewidth=0, label=name)
-    own.plot(limits["t"], np.zeros(len(limits)), "v", color=INK, markersize=5, label="Estimate")
+        subplot.axvspan(row.t_lower, row.t_upper, color=colour, alpha=0.13, linewidth=0, label=name)
+    subplot.plot(limits["t"], np.zeros(len(limits)), "v", color=INK, markersize=5, label="Estimate")
     if cutoff is not None:
-        own.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
-    if clock.scale.kind == "time":  # The last failures can be far beyond any place that was tried.
+        subplot.axhline(-cutoff, color=INK, linewidth=0.8, linestyle="--", label="Cutoff")
+    if clock.scale.kind == "time":  # The last events can be far beyond any place that was tried.
         last = max(limits["t_upper"].max(), *(profile.index[-1] for profile in profiles))
-        own.set_xlim(right=1.05 * last)
+        subplot.set_xlim(right=1.05 * last)
     return finish(axes, "Relative log-likelihood")

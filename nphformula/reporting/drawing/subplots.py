@@ -2,20 +2,27 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
 
+from ...arguments import AxesLike
 from ...errors import NPHError
 from ...formula.timescale import TimeScale
 from ..formats.wrapping import display_width, wrap
+from .backgrounds import suit_background
+from .lines import DARK_GREY, Pen
 from .notebook import show_once
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-GREY, DARK_GREY = "#999999", "#555555"
+LegendHandle: TypeAlias = Union["Artist", tuple["Artist", ...]]
+GREY = "#999999"
 TITLE_CHARACTERS_PER_INCH, LEGEND_CHARACTERS_PER_INCH = 9.5, 13
 
 
@@ -39,7 +46,8 @@ def detached_axes(count: int) -> OwnAxes:
     return _grid(FigureCanvasAgg(Figure()).figure, count)
 
 
-def axes_for(count: int, ax: Any) -> list[Any]:
+def axes_for(count: int, ax: AxesLike | None) -> list[Any]:
+    """Return the caller's subplots after checking them, or those of a new figure."""
     from matplotlib.axes import Axes
 
     if not count:
@@ -51,7 +59,7 @@ def axes_for(count: int, ax: Any) -> list[Any]:
     if isinstance(ax, OwnAxes):
         return ax
     axes = list(np.ravel(np.array(ax, dtype=object)))
-    if not all(isinstance(own, Axes) for own in axes):
+    if not all(isinstance(subplot, Axes) for subplot in axes):
         raise NPHError(f"ax must be a matplotlib Axes, or one for each subplot; got {ax!r}.")
     if len(axes) < count:
         raise NPHError(
@@ -61,7 +69,7 @@ def axes_for(count: int, ax: Any) -> list[Any]:
     return axes[:count]
 
 
-def literal(text: Any, width: float) -> str:
+def literal(text: object, width: float) -> str:
     """Wrap a name, and keep it from being read as maths or hidden from a legend."""
     words = " ".join(str(text).replace("`", "").split())
     # A short value stays with what it is the value of.
@@ -71,10 +79,10 @@ def literal(text: Any, width: float) -> str:
 
 
 def families(text: str) -> list[str]:
-    """Give the usual fonts, and then installed ones that have the characters those lack."""
+    """Return the usual fonts, followed by installed fonts that have any missing characters."""
     from matplotlib import font_manager, rcParams
 
-    def lacking(path: Any, characters: set[str]) -> set[str]:
+    def lacking(path: str, characters: set[str]) -> set[str]:
         font = font_manager.get_font(path)
         return {c for c in characters if not font.get_char_index(ord(c))}
 
@@ -91,7 +99,7 @@ def families(text: str) -> list[str]:
     return names
 
 
-def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GREY) -> None:
+def style(ax: "Axes", title: object = "", aside: str = "", aside_colour: str = DARK_GREY) -> None:
     """Give a subplot its title, wrapped, and clear of a short `aside` on the right."""
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     room = max(TITLE_CHARACTERS_PER_INCH * inches, 10)
@@ -106,14 +114,14 @@ def style(ax: Any, title: Any = "", aside: str = "", aside_colour: str = DARK_GR
 
 @dataclass(frozen=True)
 class Clock:
-    """A horizontal axis of t on `scale`, or `in_time` of the time that has this `label`."""
+    """A horizontal axis. It shows t on `scale`, or if `in_time` the time that has this `label`."""
 
     scale: TimeScale
     label: str
     in_time: bool = False
 
 
-def time_axes(ax: Any, clock: Clock) -> None:
+def time_axes(ax: "Axes", clock: Clock) -> None:
     scale, label = clock.scale, literal(clock.label, 34)
     if scale.kind == "time" or clock.in_time:
         ax.set_xlabel(label + ", t" * (not clock.in_time), family=families(label))
@@ -123,7 +131,7 @@ def time_axes(ax: Any, clock: Clock) -> None:
     ticks = np.linspace(0, 1, 5)
     ax.set_xlim(0, 1)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_xlabel(f"t, share of {'informative ' * (scale.kind == 'informative')}failures")
+    ax.set_xlabel(f"t, share of {'informative ' * (scale.kind == 'informative')}events")
     top = ax.secondary_xaxis("top")
     times = scale.to_time(ticks)
     top.set_xticks(ticks, [f"{time:.0f}" if 100 <= time < 1e6 else f"{time:.3g}" for time in times])
@@ -132,7 +140,7 @@ def time_axes(ax: Any, clock: Clock) -> None:
     top.spines["top"].set_color(GREY)
 
 
-def ratio_axis(ax: Any, which: str = "y") -> None:
+def ratio_axis(ax: "Axes", which: str = "y") -> None:
     """Make an axis logarithmic, with round ticks that include 1."""
     from matplotlib.ticker import NullLocator
 
@@ -146,13 +154,13 @@ def ratio_axis(ax: Any, which: str = "y") -> None:
 
 
 def key(
-    ax: Any,
-    lines: list[Any],
+    ax: "Axes",
+    lines: Sequence[LegendHandle],
     names: list[str],
     title: str = "",
     place: Literal["above", "best"] = "above",
 ) -> None:
-    """Name a subplot's own curves within it: "above" them in room made for that, or "best"."""
+    """Put a legend inside a subplot: "above" its curves, or wherever it fits "best"."""
     from matplotlib.legend import Legend
 
     labels, above = [literal(name, 36) for name in names], place == "above"
@@ -184,67 +192,72 @@ def key(
 
 
 def headed(names: list[str]) -> tuple[str, list[str]]:
-    """Take a long "label = " that starts all the names for their legend's title."""
+    """Split a long "label = " from the start of all the names, to be their legend's title."""
     start = names[0].partition(" = ")[0] + " = "
     if len(names) > 1 and len(start) > 20 and all(name.startswith(start) for name in names):
         return start.removesuffix(" = "), [name.removeprefix(start) for name in names]
     return "", names
 
 
-def make_room(ax: Any, left: float = 0, right: float = 0, bottom: float = 0) -> None:
-    """Give up so many points of the caller's subplot, if no layout engine is to find the room."""
+def make_room(ax: "Axes", left: float = 0, right: float = 0, bottom: float = 0) -> None:
+    """Shrink the caller's subplot by so many points, unless the figure has a layout engine."""
     figure = ax.figure
     if figure.figure.get_layout_engine() is None:
-        box, size = ax.get_position(), 72 * figure.bbox.size / figure.dpi
+        box, size = ax.get_position(), 72 * np.array(figure.bbox.size) / figure.dpi
         across = np.array([left, right]) / size[0]
         across *= min(1, 0.8 * box.width / (across.sum() or 1))
         up = min(bottom / size[1], 0.6 * box.height)
         ax.set_position(
-            [box.x0 + across[0], box.y0 + up, box.width - across.sum(), box.height - up]
+            (box.x0 + across[0], box.y0 + up, box.width - across.sum(), box.height - up)
         )
 
 
 def finish(
-    axes: list[Any], ylabel: str, legend: bool = True, fewest: int = 2, title: str = ""
+    axes: Sequence["Axes"], ylabel: str, legend: bool = True, fewest: int = 2, title: str = ""
 ) -> "Figure":
-    """Label the left subplots and add one legend: below our own figure, or in the first subplot.
+    """Label the left subplots, add one legend, and adapt the colours to the background.
 
-    It is left out if it would have under `fewest` entries.
+    The legend goes below a new figure, or else in the first subplot. It is left out if it would
+    have fewer than `fewest` entries.
     """
-    ours, figure = isinstance(axes, OwnAxes), axes[0].figure
-    entries: dict[str, Any] = {}
+    is_new_figure, figure = isinstance(axes, OwnAxes), axes[0].figure.figure
+    while figure is not figure.figure:  # A subfigure cannot be saved.
+        figure = figure.figure
+    entries: dict[str, Artist] = {}
     for ax in axes:
-        if not ours or ax.get_subplotspec().is_first_col():
+        cell = ax.get_subplotspec()
+        if not is_new_figure or cell is None or cell.is_first_col():
             ax.set_ylabel("\n".join(wrap(ylabel, 34)))
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    if ours:
+    if is_new_figure and (grid := axes[0].get_gridspec()):
         titles = max(ax.get_title("left").count("\n") for ax in axes)
-        _heighten(figure, titles * axes[0].get_gridspec().nrows)
+        _heighten(figure, titles * grid.nrows)
     if legend and len(entries) >= fewest:
-        prop = {"size": 9 if ours else 8, "family": families(title + "".join(entries))}
-        look = {"prop": prop, "title_fontproperties": prop, "title": title and literal(title, 40)}
-        if ours:
+        prop = {"size": 9 if is_new_figure else 8, "family": families(title + "".join(entries))}
+        look: Pen = {"prop": prop, "title_fontproperties": prop}
+        look["title"] = title and literal(title, 40)
+        if is_new_figure:
             _legend_below(figure, entries, look)
         else:  # Clear of any key, which is at the top.
-            place = "lower left" if axes[0].artists else "best"
-            axes[0].legend(entries.values(), entries, loc=place, edgecolor="none", **look)
-    while figure is not figure.figure:  # A subfigure cannot be saved.
-        figure = figure.figure
+            look["loc"] = "lower left" if axes[0].artists else "best"
+            axes[0].legend(entries.values(), entries, edgecolor="none", **look)
+    for ax in axes:
+        suit_background(ax)
     show_once(figure)
     return figure
 
 
-def _legend_below(figure: Any, entries: dict[str, Any], look: dict[str, Any]) -> None:
+def _legend_below(figure: "Figure", entries: dict[str, "Artist"], look: Pen) -> None:
     lines = [label.split("\n") for label in entries]
     longest = max(map(display_width, itertools.chain(*lines))) + 6  # With the handle and a gap.
     room = LEGEND_CHARACTERS_PER_INCH * figure.get_figwidth()
     columns = int(np.clip(room // longest, 1, len(entries)))
     _heighten(figure, len(look["title"].splitlines()))
     _heighten(figure, 1 + -(-len(entries) // columns) * max(map(len, lines)))
-    place = "outside lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, **look)
+    look = {"loc": "outside lower center", "ncols": columns, "frameon": False, **look}
+    figure.legend(entries.values(), entries, **look)
 
 
-def _heighten(figure: Any, lines: int) -> None:
+def _heighten(figure: "Figure", lines: int) -> None:
     figure.set_figheight(figure.get_figheight() + 0.17 * lines)

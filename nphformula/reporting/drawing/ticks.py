@@ -1,8 +1,7 @@
 """Ticks for a logarithmic axis of ratios. Importing this imports matplotlib."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.ticker import Locator
 
 _POWERS = [10.0**n for n in sorted(range(-90, 91), key=abs)]
@@ -14,10 +13,11 @@ ROUNDEST_FIRST = [
 
 
 class RatioLocator(Locator):
-    """Takes 1, and then the roundest numbers whose labels are clear of those already taken."""
+    """Place ticks at 1, and then at the roundest numbers whose labels do not overlap."""
 
     def __call__(self) -> list[float]:
-        axis: Any = self.axis
+        axis = self.axis
+        assert isinstance(axis, XAxis | YAxis)
         low, high = sorted(axis.get_view_interval())
         across = axis.axis_name == "x"
         box = axis.axes.bbox
@@ -25,7 +25,9 @@ class RatioLocator(Locator):
         ticks: list[float] = []
         for tick in (tick for tick in ROUNDEST_FIRST if low <= tick <= high):
             apart = points * np.abs(np.log(tick / np.array(ticks))) / np.log(high / low)
-            needed = [9 + 2.6 * len(f"{tick:.10g}{one:.10g}") if across else 22 for one in ticks]
+            needed = [
+                9 + 2.6 * len(f"{tick:.10g}{other:.10g}") if across else 22 for other in ticks
+            ]
             if (apart >= needed).all():
                 ticks.append(tick)
         return sorted(ticks)

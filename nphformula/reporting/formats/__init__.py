@@ -1,1 +1,1 @@
-"""Write tables and summaries as text, HTML, Markdown, LaTeX and CSV."""
+"""Write tables and summaries as text, HTML, Markdown, LaTeX, Word and CSV."""

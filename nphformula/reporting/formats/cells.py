@@ -1,7 +1,7 @@
 """Turn a frame into a grid of strings that read well in a column."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,8 @@ _DECIMALS = {
 }
 _PLAIN = {"round", "time", "time_lower", "time_upper", "tau", "df", "edf"}
 _MOST_DECIMALS = 6
-INDENT = "  "  # Before a row's label, once for each level by which it is set in.
-_TITLES = {
-    **{name: name.upper() for name in ("hr", "se", "aic", "bic", "cv")},
-    **{f"{x}_{end}": f"{x}, {end}" for x in ("t", "time") for end in ("lower", "upper")},
-    "pvalue": "p",
-    "r2": "R\u00b2",
-    "llf": "log-lik.",
-}
+INDENT = "  "  # Before a row's label, once for each level by which it is indented.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
@@ -30,7 +24,6 @@ class Grid:
     columns: list[list[str]]
     numeric: list[bool]
     stubs: int
-    titles: dict[str, str] = field(default_factory=dict)
     whole: bool = False  # Whether plain text is to keep it in one piece, however wide.
 
     @property
@@ -39,13 +32,8 @@ class Grid:
 
     @property
     def labels(self) -> int:
-        """How many columns it takes to tell the rows apart: the stubs, or else the first."""
+        """The number of columns that identify a row: the stubs, or else the first column."""
         return max(self.stubs, 1)
-
-    def titled(self) -> "Grid":
-        """Head the columns as a manuscript would, not as code names them."""
-        titles = _TITLES | self.titles
-        return replace(self, header=[titles.get(name, name) for name in self.header])
 
 
 def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
@@ -68,12 +56,17 @@ def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
     return Grid(header, columns, numeric, len(levels))
 
 
+def printable(text: str) -> str:
+    """Replace control characters, and others that XML and UTF-8 cannot hold, with spaces."""
+    return _UNPRINTABLE.sub(" ", text)
+
+
 def typeset(period: str) -> str:
     return period.replace(" <= ", " \u2264 ")
 
 
 def indentation(text: str) -> tuple[int, str]:
-    """Give the number of levels by which a label is set in, and the label itself."""
+    """Return the number of levels by which a label is indented, and the label itself."""
     depth = (len(text) - len(text.lstrip(" "))) // len(INDENT)
     return depth, text[depth * len(INDENT) :]
 
@@ -86,10 +79,10 @@ def p_equals(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def _word(value: Any, rounded: bool) -> str:
+def _word(value: object, rounded: bool) -> str:
     if isinstance(value, bool) and rounded:
         return "yes" if value else "no"
-    if np.ndim(value) == 0 and pd.isna(value):
+    if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     return " ".join(str(value).splitlines()) if rounded else str(value)
 
@@ -100,7 +93,7 @@ def _decimals_for_two_digits(sizes: np.ndarray) -> np.ndarray:
 
 
 def _least_decimals(columns: dict[str, np.ndarray]) -> int:
-    """Give enough decimals to show the smallest error, or else the narrowest interval."""
+    """Return enough decimals to show the smallest standard error or narrowest interval."""
     if "se" in columns:
         errors = columns["se"]
     elif "lower" in columns and "upper" in columns:

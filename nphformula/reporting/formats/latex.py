@@ -1,148 +1,162 @@
-"""Write a document as LaTeX that needs no package and fits a plain article's page."""
+"""Write tables as LaTeX that needs no package and fits a plain article's page."""
 
 import re
 import unicodedata
+from dataclasses import dataclass, replace
 
+from ...errors import NPHError
 from . import wrapping
 from .cells import Grid, indentation
-from .markup import Facts, Heading, Part
+from .latex_text import escape_latex
+from .markup import CaptionedGrid, Facts, Heading, Part, captioned
+from .page_fit import INDENT_WIDTH, ColumnBlock, TypeSize, fit_to_page, text_width
 
-# The page in digits and in lines, for the article class at any of its sizes.
-LINE, SMALL_LINE, PAGE = 65, 77, 34
-GAP, SMALL_GAP, QUAD = 2.4, 1.9, 2.0
-
-_SPECIAL = re.compile(r"""[<>]=|(?<![^ (])-(?=[\d ]|inf)|-(?=-)|[&%$#_{}\[\]*\\~^<>|"`]|[^ -~]""")
-_SPELLINGS = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: "{" + character + "}" for character in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "<=": r"$\le$",
-    ">=": r"$\ge$",
-    "|": "$|$",
-    '"': r'\texttt{"}',
-    "`": r"\textasciigrave{}",
-    "\u2264": r"$\le$",
-    "\u2265": r"$\ge$",
-    "\u00b2": "$^2$",
+# The room on a page of the article class, whether its type is of 10, 11 or 12 points.
+NORMAL = TypeSize(10, line=65, gap=2.4, lines=32)
+SMALL = TypeSize(8, line=77, gap=1.9, lines=39)
+SMALLEST = TypeSize(7, line=84, gap=1.5, lines=49)
+UPRIGHT = [NORMAL, SMALL, replace(SMALL, stacked=True), SMALLEST, replace(SMALLEST, stacked=True)]
+SIDEWAYS = [replace(size, line=1.4 * size.line, lines=0.6 * size.lines) for size in UPRIGHT]
+_TYPE = {
+    NORMAL.points: "",
+    SMALL.points: r"\footnotesize\setlength{\tabcolsep}{4pt}",
+    SMALLEST.points: r"\scriptsize\setlength{\tabcolsep}{3pt}",
 }
-_PDFLATEX_ACCENTS = set("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030c\u0327")
-_PDFLATEX_LETTERS = set("\u00df\u00e6\u00c6\u00f8\u00d8\u0142\u0141\u00b0\u00b1\u00b5")
-_WIDTHS = {
-    **dict.fromkeys("0123456789", 1.0),
-    **dict.fromkeys(" .,:;'!|[]ijlf", 0.65),
-    **dict.fromkeys("()_rstI", 0.8),
-    **dict.fromkeys("mw-+=<>%&@#~", 1.65),
-    **dict.fromkeys("MW", 2.05),
-}
+# \caption works outside a float once it knows what it heads. Inside the user's own float, which
+# has its own caption and number, the title is only set in bold.
+_ALLOW_CAPTION = (
+    r"\ifcsname @captype\endcsname\let\caption\textbf"
+    r"\else\expandafter\def\csname @captype\endcsname{table}\fi"
+)
 
 
-def as_latex(parts: list[Part]) -> str:
-    blocks = []
-    for part in parts:
+@dataclass(frozen=True)
+class TableOptions:
+    """The arguments of `as_latex`."""
+
+    caption: str | None = None
+    label: str | None = None
+    placement: str | None = None
+    sideways: bool = False
+
+    def __post_init__(self) -> None:
+        if self.label is not None and not re.fullmatch(r"[\w:./-]+", str(self.label), re.ASCII):
+            raise NPHError(
+                f"label may hold only letters, digits and the signs : . / _ -, not {self.label!r}."
+            )
+        if self.placement is not None and not re.fullmatch(r"[htbpH!]+", str(self.placement)):
+            raise NPHError(f'placement must be letters such as "htbp", not {self.placement!r}.')
+
+
+def as_latex(parts: list[Part], options: TableOptions) -> str:
+    blocks, labels = [], list[str]()
+    for part in captioned(parts):
         if isinstance(part, Heading):
             blocks.append(rf"\bigskip\noindent\textbf{{{_breakable(part.text)}}}\nopagebreak")
         elif isinstance(part, Facts):
-            labels, values = ([pair[side] for pair in part.pairs] for side in (0, 1))
-            grid = Grid(["", ""], [labels, values], [False, False], stubs=1)
-            blocks += _tabulars(wrapping.text_columns(grid, _width), LINE, GAP, headed=False)
-        elif isinstance(part, Grid):
-            blocks += _grid(part.titled())
+            blocks += _facts(part)
+        elif isinstance(part, CaptionedGrid):
+            if options.caption is not None and not labels:
+                part = replace(part, title=str(options.caption))
+            labels.append(label := options.label or _label_from(part.title))
+            suffix = f"-{labels.count(label)}" * (labels.count(label) > 1)
+            blocks += _table(part, label + suffix, options)
         else:
-            blocks.append(rf"\smallskip{{\raggedright\footnotesize {_breakable(part)}\par}}")
+            blocks.append(_note(part))
     return "\n\n".join(blocks) + "\n"
 
 
-def _grid(grid: Grid) -> list[str]:
-    columns = wrapping.text_columns(grid, _width)
-    if sum(column.wanted + GAP for column in columns) - GAP <= LINE:
-        return _tabulars(columns, LINE, GAP)
-    return [
-        rf"{{\footnotesize\setlength{{\tabcolsep}}{{4pt}}{tabular}\par}}"
-        for block in wrapping.blocks(columns, grid.labels, SMALL_LINE, SMALL_GAP)
-        for tabular in _tabulars(block, SMALL_LINE, SMALL_GAP)
-    ]
+def _label_from(title: str) -> str:
+    """Make a label from a title, without the level of its intervals."""
+    subject = re.sub(r",? with (a )?[\d.]+%.*", "", unicodedata.normalize("NFKD", title))
+    words = re.findall(r"[a-z0-9]+", subject.encode("ascii", "ignore").decode().lower())
+    return "tab:" + ("-".join(words) or "table")
 
 
-def _tabulars(
-    block: list[wrapping.TextColumn], line: int, gap: float, headed: bool = True
-) -> list[str]:
-    """Write a block in pieces of at most a page, since a tabular cannot break."""
-    widths = wrapping.widths(block, line, gap)
+def _note(text: str) -> str:
+    return rf"\smallskip{{\raggedright\footnotesize {_breakable(text)}\par}}"
+
+
+def _facts(facts: Facts) -> list[str]:
+    names, values = ([pair[side] for pair in facts.pairs] for side in (0, 1))
+    columns = wrapping.text_columns(Grid(["", ""], [names, values], [False, False], 1), _width)
+    block = ColumnBlock(columns, wrapping.widths(columns, NORMAL.line, NORMAL.gap))
+    return [rf"\medskip\noindent{tabular}" for tabular, _ in _tabulars(block, NORMAL, False)]
+
+
+def _table(table: CaptionedGrid, label: str, options: TableOptions) -> list[str]:
+    """Write a table in boxes that no page break can part from their caption or notes."""
+    size, blocks = fit_to_page(table.grid, SIDEWAYS if options.sideways else UPRIGHT, _width)
+    pieces = [piece for block in blocks for piece in _tabulars(block, size)]
+    bodies = [[rf"{{\centering{_TYPE[size.points]}{tabular}\par}}"] for tabular, _ in pieces]
+    for body in bodies[1:]:
+        body.insert(0, r"{\centering\footnotesize\itshape (continued)\par}\smallskip")
+    is_captioned = bool(table.title or options.label)
+    if is_captioned:
+        bodies[0].insert(
+            0, rf"\caption{{{_breakable(table.title)}}}\label{{{label}}}\par\smallskip"
+        )
+    notes, after = list(map(_note, table.notes)), []
+    note_lines = sum(1.3 + _width(note) // SMALL.line for note in table.notes)
+    if pieces[-1][1] / size.lines + note_lines / SMALL.lines <= 1:
+        bodies[-1] += notes
+    else:
+        after = notes
+    if options.sideways or options.placement:
+        kind = "sidewaystable" if options.sideways else "table"
+        begin = rf"\begin{{{kind}}}" + f"[{options.placement}]" * (not options.sideways)
+        end = rf"\end{{{kind}}}"
+    else:
+        begin, end = r"\medskip\noindent\begin{minipage}{\linewidth}", r"\end{minipage}\medskip"
+        bodies[0][:0] = [_ALLOW_CAPTION] * is_captioned
+    return [*("\n".join([begin, *body, end]) for body in bodies), *after]
+
+
+def _tabulars(block: ColumnBlock, size: TypeSize, headed: bool = True) -> list[tuple[str, int]]:
+    """Write a block in pieces of at most a page, with their heights. A tabular cannot break."""
+    right = [column.numeric for column in block.columns]
 
     def row(texts: tuple[str, ...]) -> str:
-        cells = (_cell(text, width, line) for text, width in zip(texts, widths, strict=True))
-        return " & ".join(cells) + r" \\"
+        cells = zip(texts, block.widths, right, strict=True)
+        return " & ".join(_cell(*cell, size.line) for cell in cells) + r" \\"
 
-    header, *rows = zip(*(column.cells for column in block), strict=True)
-    pages: list[list[str]] = [[]]
-    used = 0
-    for texts in rows:
-        pairs = zip(texts, widths, strict=True)
-        height = max(len(wrapping.wrap(text, width, _width)) for text, width in pairs)
-        if used and used + height > PAGE:
+    (header, *rows), (header_height, *heights) = block.rows, block.heights(_width)
+    pages, used = [list[str]()], [header_height]
+    for texts, height in zip(rows, heights, strict=True):
+        if pages[-1] and used[-1] + height > size.lines:
             pages.append([])
-            used = 0
+            used.append(header_height)
         pages[-1].append(row(texts))
-        used += height
+        used[-1] += height
 
-    alignment = "".join("r" if column.numeric else "l" for column in block)
-    head = [rf"\medskip\noindent\begin{{tabular}}{{@{{}}{alignment}@{{}}}}"]
-    foot = [r"\end{tabular}"]
+    alignment = "".join("r" if numeric else "l" for numeric in right)
+    head, foot = [rf"\begin{{tabular}}{{@{{}}{alignment}@{{}}}}"], [r"\end{tabular}"]
     if headed:
         head, foot = [*head, r"\hline", row(header), r"\hline"], [r"\hline", *foot]
-    return ["\n".join(head + page + foot) for page in pages]
+    return list(zip(("\n".join(head + page + foot) for page in pages), used, strict=True))
 
 
-def _cell(text: str, width: float, line: int) -> str:
-    fits, (depth, text) = _width(text) <= width, indentation(text)
-    lead, width = r"\quad " * depth, width - QUAD * depth
+def _cell(text: str, width: float, right: bool, line: float) -> str:
+    fits, (depth, text) = _width(text) <= width and "\n" not in text, indentation(text)
+    lead, width = r"\quad " * depth, width - INDENT_WIDTH * depth
     if fits:
-        return lead + _escape(text)
+        return lead + escape_latex(text)
+    if right:
+        lines = [part for each in text.split("\n") for part in wrapping.wrap(each, width, _width)]
+        stack = r"\\".join(map(escape_latex, lines))
+        return rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{stack}\end{{tabular}}"
     words = _breakable(text, width)
     return rf"{lead}\parbox[t]{{{width / line:.3f}\linewidth}}{{\raggedright {words}\strut}}"
 
 
-def _breakable(text: str, width: float = LINE / 2) -> str:
-    """Escape; let a word wider than `width` break, and keep an inequality on one line."""
+def _breakable(text: str, width: float = NORMAL.line / 2) -> str:
+    """Escape text, let a word wider than `width` break, and keep an inequality on one line."""
     pieces = (wrapping.wrap(word, width, _width) for word in text.split(" "))
-    words = " ".join(r"\allowbreak{}".join(map(_escape, word)) for word in pieces)
+    words = " ".join(r"\allowbreak{}".join(map(escape_latex, word)) for word in pieces)
     return re.sub(r"(?<!\S)(t|time) (\$(?:[<>]|\\le)\$) ", r"\1~\2~", words)
 
 
 def _width(text: str) -> float:
-    """Estimate the width in Computer Modern, in digits, erring on the wide side."""
-
-    def of(character: str) -> float:
-        if not character.isascii():
-            return 10.5 if "(U+" in _escape(character) else 1.65
-        return _WIDTHS.get(character, 1.55 if character.isupper() else 1.1)
-
-    depth, text = indentation(text)
-    return QUAD * depth + sum(map(of, text.replace("<=", "<")))
-
-
-def _escape(text: str) -> str:
-    return _SPECIAL.sub(_spell, unicodedata.normalize("NFC", text))
-
-
-def _spell(match: re.Match[str]) -> str:
-    text = match[0]
-    if text == "-":  # Two would be joined into a dash.
-        return "-{}" if match.string.startswith("-", match.end()) else "$-$"
-    if text in _SPELLINGS:
-        return _SPELLINGS[text]
-    if unicodedata.category(text)[0] in "CZ":
-        return " "
-    letter = unicodedata.normalize("NFD", text)
-    accented = text < "\u0180" and letter[0].isascii() and set(letter[1:]) <= _PDFLATEX_ACCENTS
-    if accented or text in _PDFLATEX_LETTERS:
-        return text
-    greek = re.fullmatch(r"GREEK SMALL LETTER (?!OMICRON)(\w+)", unicodedata.name(text, ""))
-    if greek:
-        return f"$\\{greek[1].lower().replace('lamda', 'lambda')}$"
-    # XeLaTeX and LuaLaTeX can set any character; pdfLaTeX would stop.
-    return rf"\ifdefined\Umathchar {text}\else(U+{ord(text):04X})\fi{{}}"
+    """Estimate the width in digits, allowing for characters that print as their code points."""
+    code_points = 0 if text.isascii() else escape_latex(text).count(r"\else(U+")
+    return text_width(text.replace("<=", "<")) + 9.3 * code_points

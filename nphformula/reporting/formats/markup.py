@@ -1,4 +1,4 @@
-"""Write a document as text, HTML, Markdown or CSV. A user's words stay words in each."""
+"""Write a document as text, HTML, Markdown or CSV. Labels stay plain text in each."""
 
 import csv
 import html
@@ -9,7 +9,7 @@ import textwrap
 from dataclasses import dataclass
 
 from . import wrapping
-from .cells import Grid, indentation
+from .cells import Grid, indentation, printable
 from .wrapping import display_width
 
 WIDTH = 88
@@ -27,6 +27,31 @@ class Facts:
 
 
 Part = Heading | Facts | Grid | str  # A bare string is a note.
+
+
+@dataclass(frozen=True)
+class CaptionedGrid:
+    """A grid with the title and the notes that belong on the same page. The title may be empty."""
+
+    title: str
+    grid: Grid
+    notes: list[str]
+
+
+def captioned(parts: list[Part]) -> list[Heading | Facts | CaptionedGrid | str]:
+    """Join each grid to the heading just before it and to the notes just after it."""
+    joined: list[Heading | Facts | CaptionedGrid | str] = []
+    for part in parts:
+        previous = joined[-1] if joined else None
+        if isinstance(part, Grid) and isinstance(previous, Heading):
+            joined[-1] = CaptionedGrid(previous.text, part, [])
+        elif isinstance(part, Grid):
+            joined.append(CaptionedGrid("", part, []))
+        elif isinstance(part, str) and isinstance(previous, CaptionedGrid):
+            previous.notes.append(part)
+        else:
+            joined.append(part)
+    return joined
 
 
 def as_text(parts: list[Part]) -> str:
@@ -88,10 +113,12 @@ def _text_block(block: list[wrapping.TextColumn], limits: list[float]) -> str:
 
 
 def escape_html(text: str) -> str:
-    return html.escape(text).replace("$", "<span>$</span>")  # Notebooks read $...$ as maths.
+    return html.escape(printable(text)).replace(
+        "$", "<span>$</span>"
+    )  # Notebooks read $...$ as maths.
 
 
-def as_html(parts: list[Part], titled: bool = True) -> str:
+def as_html(parts: list[Part]) -> str:
     def cell(tag: str, text: str, right: bool = False) -> str:
         depth, text = indentation(text)
         look = (
@@ -114,7 +141,7 @@ def as_html(parts: list[Part], titled: bool = True) -> str:
             )
             lines += ['<table class="facts">', *rows, "</table>"]
         elif isinstance(part, Grid):
-            header = tuple((part.titled() if titled else part).header)
+            header = tuple(part.header)
             lines += ["<table>", f"<thead>{row(part, header, len(header))}</thead>"]
             lines += ["<tbody>", *(row(part, texts, part.stubs) for texts in part.rows), "</tbody>"]
             lines.append("</table>")
@@ -123,10 +150,27 @@ def as_html(parts: list[Part], titled: bool = True) -> str:
     return "\n".join([*lines, "</div>"])
 
 
+_MARKDOWN_SIGNS = re.compile(
+    r"""
+    [\\`*_\[\]{}|~^$&\#@"]      # Emphasis, links, maths, superscripts, citations and attributes.
+    | <(?![=\ \d]) | <(?=\S*@)  # Tags and addresses. "t <= 0.2" and "<0.001" can stay plain.
+    | -(?=-) | \.(?=\.\.)       # Pandoc would join these into a dash or an ellipsis.
+    | :(?=//|[\w+-]+:) | (?<=www)\.  # Bare links and emoji.
+    """,
+    re.VERBOSE,
+)
+# At the start of a line, the last sign of these would open a list, a quotation or a caption.
+_MARKDOWN_OPENING = re.compile(
+    r"^(?:[>:%]|[-+](?= |$)|[Tt]able:|\(?(?:\d+|[A-Za-z]|[ivxlcdm]+|[IVXLCDM]+)[.)](?= |$))"
+)
+
+
 def _markdown(text: str) -> str:
-    # A < opens a tag only before a letter or a sign, so "t <= 0.2" and "<0.001" can stay plain.
-    special = r"[\\`*_\[\]|~$&#]|<(?![= \d])|<(?=\S*@)|^(>|[-+](?= ))"
-    return re.sub(special, r"\\\g<0>", " ".join(text.split()))
+    return _MARKDOWN_SIGNS.sub(r"\\\g<0>", " ".join(printable(text).split()))
+
+
+def _markdown_line(text: str) -> str:
+    return _MARKDOWN_OPENING.sub(lambda m: f"{m[0][:-1]}\\{m[0][-1]}", _markdown(text))
 
 
 def _markdown_cell(text: str) -> str:
@@ -139,14 +183,16 @@ def as_markdown(parts: list[Part]) -> str:
         if isinstance(part, Heading):
             blocks.append(f"**{_markdown(part.text)}**")
         elif isinstance(part, Facts):
-            blocks.append("\n".join(f"- {_markdown(k)}: {_markdown(v)}" for k, v in part.pairs))
+            blocks.append(
+                "\n".join(f"- {_markdown_line(k)}: {_markdown(v)}" for k, v in part.pairs)
+            )
         elif isinstance(part, Grid):
-            lines = [part.titled().header, *part.rows]
+            lines = [part.header, *part.rows]
             header, *rows = ([_markdown_cell(text) for text in line] for line in lines)
             rule = ["--:" if numeric else ":--" for numeric in part.numeric]
             blocks.append("\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows]))
         else:
-            blocks.append(_markdown(part))
+            blocks.append(_markdown_line(part))
     return "\n\n".join(blocks) + "\n"
 
 

@@ -1,15 +1,17 @@
-"""One HTML page that needs no other file and no network."""
+"""Write a report as one HTML page, which needs no other file and prints without loss."""
 
 import base64
 import html
-import io
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from .cells import Grid, printable
+from .document import Document, Picture, ReportBlock
 from .markup import Part, as_html
+from .page_fit import TypeSize, fit_to_page, text_width
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+DPI = 170
+# The widest tables that A4 or US Letter can hold in legible type.
+PORTRAIT, LANDSCAPE = TypeSize(7, line=125, gap=1.6), TypeSize(7, line=170, gap=1.6, turned=True)
+WIDEST_LABELS = 24  # In print, a wider column of words is wrapped.
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
@@ -29,64 +31,93 @@ table:not(.facts) { border-bottom: 1.5px solid; }
 .facts td, p { overflow-wrap: anywhere; }
 .warning { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; }
 img { max-width: 100%; }
-@media print { img, table { break-inside: avoid; } }
+@page { margin: 15mm; }
+@page turned { size: landscape; }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0; padding: 0; }
+  h1 { font-size: 16pt; }
+  h2 { font-size: 13pt; margin-top: 18pt; }
+  h3 { font-size: 10pt; margin-top: 12pt; }
+  h1, h2, h3, thead { break-after: avoid; }
+  img, tr, .warning, .short table { break-inside: avoid; }
+  img { display: block; max-height: 84vh; object-fit: contain; object-position: left top; }
+  .turned { page: turned; }
+  .nphformula { overflow: visible; }
+  .nphformula p { font-size: 8.5pt; margin: 4pt 0; }
+  table + p { break-before: avoid; }
+  /* --digits is the width of the widest table, and a digit is at most 0.64 em wide. */
+  table:not(.facts) { font-size: min(9.5pt, var(--page) / var(--digits) / 0.64); }
+  section { --page: 180mm; }
+  section.turned { --page: 249mm; }
+  th, td { padding-right: 1em; }
+  th:last-child, td:last-child { padding-right: 0; }
+}
 """
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A figure as a PNG file, with its `width` in inches and a `description` for screen readers."""
-
-    png: bytes
-    width: float
-    description: str
-
-    @classmethod
-    def of(cls, figure: "Figure", description: str) -> "Picture":
-        out = io.BytesIO()
-        figure.set_dpi(170)
-        # Left to savefig, the layout would cost a second drawing.
-        if engine := figure.get_layout_engine():
-            engine.execute(figure)
-            figure.set_layout_engine(None)
-        figure.savefig(out, format="png", dpi=170, metadata={"Software": None})
-        return cls(out.getvalue(), figure.get_figwidth(), description)
-
-
-ReportBlock = (
-    Picture | list[Part] | str
-)  # A list is a table or a summary, and a string a paragraph.
-
-
-@dataclass(frozen=True)
-class Document:
-    """A report: its `warnings`, and then `sections` of blocks under their headings."""
-
-    title: str
-    warnings: list[str]
-    sections: list[tuple[str, list[ReportBlock]]]
-
-
-def as_page(document: Document) -> str:
+def as_page(document: Document) -> bytes:
     """Write a report as HTML."""
-    warnings = [f'<p class="warning">{html.escape(text)}</p>' for text in document.warnings]
-    sections = [(name, list(map(_block, blocks))) for name, blocks in document.sections]
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{html.escape(document.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-        f"<h1>{html.escape(document.title)}</h1>",
+        f"<title>{_text(document.title or 'Report')}</title>",
+        f"<style>{_STYLE}</style>\n</head>\n<body>",
     ]
+    warnings = [(f'<p class="warning">{_text(text)}</p>', False) for text in document.warnings]
+    sections = [(name, list(map(_block, blocks))) for name, blocks in document.sections]
+    # The title is inside the first section, so that a turned page does not leave it behind.
+    title = [f"<h1>{_text(document.title)}</h1>"] * bool(document.title)
     for name, blocks in [("Warnings", warnings), *sections]:
-        lines += [f"<h2>{html.escape(name, quote=False)}</h2>", *blocks] * bool(blocks)
-    return "\n".join([*lines, "</body>\n</html>\n"])
+        if blocks:
+            is_turned = any(turned for _, turned in blocks)
+            lines += ['<section class="turned">' if is_turned else "<section>", *title]
+            lines += [f"<h2>{html.escape(printable(name), quote=False)}</h2>"] * bool(name)
+            lines += [*(source for source, _ in blocks), "</section>"]
+            title = []
+    return "\n".join([*lines, *title, "</body>\n</html>\n"]).encode()
 
 
-def _block(block: ReportBlock) -> str:
+def _text(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _block(block: ReportBlock) -> tuple[str, bool]:
+    """Write a block, and say whether it must be printed in landscape."""
     if isinstance(block, str):
-        return f"<p>{html.escape(block)}</p>"
-    if not isinstance(block, Picture):
-        return as_html(block)
-    data, description = base64.b64encode(block.png).decode(), html.escape(block.description)
-    width = round(94 * block.width)
-    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{data}">'
+        return f"<p>{_text(block)}</p>", False
+    if isinstance(block, Picture):
+        source = f"data:image/png;base64,{base64.b64encode(block.png).decode()}"
+        width = round(94 * block.inches[0])
+        return f'<img alt="{_text(block.description)}" width="{width}" src="{source}">', False
+    parts = [piece for part in block for piece in _split(part)]
+    grids = [part for part in parts if isinstance(part, Grid)]
+    digits = max(map(_printed_width, grids), default=1)
+    kind = "short" if all(len(grid.rows) <= 25 for grid in grids) else "long"
+    wrapper = f'<div class="{kind}" style="--digits:{digits:.0f}">'
+    return f"{wrapper}\n{as_html(parts)}\n</div>", digits > PORTRAIT.line
+
+
+def _split(part: Part) -> list[Part]:
+    """Split a grid that is too wide even for a page in landscape."""
+    if not isinstance(part, Grid):
+        return [part]
+    return [
+        Grid(
+            [column.cells[0] for column in block.columns],
+            [column.cells[1:] for column in block.columns],
+            [column.numeric for column in block.columns],
+            part.stubs,
+        )
+        for block in fit_to_page(part, [LANDSCAPE])[1]
+    ]
+
+
+def _printed_width(grid: Grid) -> float:
+    """Estimate the width in digits that a browser needs, which never breaks a word."""
+    total = 0.0
+    for name, cells, numeric in zip(grid.header, grid.columns, grid.numeric, strict=True):
+        widest = max(map(text_width, set(cells)), default=0)
+        words = (word for text in {name, *cells} for word in text.split())
+        longest = max(map(text_width, words), default=0)
+        total += PORTRAIT.gap + max(longest, widest if numeric else min(widest, WIDEST_LABELS))
+    return total

@@ -40,7 +40,7 @@ def wrap(text: str, width: float, measure: Measure = display_width) -> list[str]
 
 @dataclass(frozen=True)
 class TextColumn:
-    """A grid's column, heading first, with the width that it wants and the least it can take."""
+    """A grid's column, heading first, with its natural width and its smallest allowed width."""
 
     cells: list[str]
     numeric: bool
@@ -71,13 +71,13 @@ def blocks(
         return [columns]
     # The figures at the end are read together, so they start a block of their own.
     figures = max((j + 1 for j, column in enumerate(rest) if not column.numeric), default=0)
-    made: list[list[TextColumn]] = []
+    split: list[list[TextColumn]] = []
     for j, column in enumerate(rest):
-        if made and fits([*made[-1], column]) and (j != figures or fits(made[-1] + rest[j:])):
-            made[-1].append(column)
+        if split and fits([*split[-1], column]) and (j != figures or fits(split[-1] + rest[j:])):
+            split[-1].append(column)
         else:
-            made.append([column])
-    return [lead + block for block in made or [[]]]
+            split.append([column])
+    return [lead + block for block in split or [[]]]
 
 
 def widths(block: list[TextColumn], width: float, gap: float) -> list[float]:
@@ -85,6 +85,6 @@ def widths(block: list[TextColumn], width: float, gap: float) -> list[float]:
     cap = min(max(column.wanted for column in block), width)
     while True:
         sizes = [max(column.least, min(column.wanted, cap)) for column in block]
-        if cap <= NARROWEST or sum(sizes) + gap * (len(block) - 1) <= width:
+        if cap <= 1 or sum(sizes) + gap * (len(block) - 1) <= width:
             return sizes
         cap -= 1
