@@ -69,11 +69,15 @@ def effect_figure(
         for j, name in enumerate(names)
     ]
     if style.residuals:
-        pairs = zip(curves, _scatters(fit, contrasts, x, in_time), strict=True)
-        curves = [
-            replace(curve, residuals=scatter if style.points else scatter.without_points())
-            for curve, scatter in pairs
-        ]
+        scatters: list[Scatter | None] = list(_scatters(fit, contrasts, x, in_time))
+        if not style.points:  # Among several curves, a smooth could be taken for an estimate.
+            alone = [len(subplot.compared) == 1 for subplot in shown for _ in subplot.compared]
+            scatters = [
+                scatter.without_points() if scatter and is_alone else None
+                for scatter, is_alone in zip(scatters, alone, strict=True)
+            ]
+        pairs = zip(curves, scatters, strict=True)
+        curves = [replace(curve, residuals=scatter) for curve, scatter in pairs]
     in_turn = iter(curves)
     band = "simultaneous band" if style.simultaneous else "pointwise interval"
     return draw_effects(

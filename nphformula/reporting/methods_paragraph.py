@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from .._version import __version__
 from ..arguments import Seed
+from ..curves.state_models import StateModel, Survival
 from ..data.labels import PrintedNames
 from ..data.specification import Search
 from ..data.term_names import covariate_terms, shapes_in_use, term_factors
@@ -97,6 +98,18 @@ def checks_in_words(alpha: float, seed: Seed) -> str:
     )
 
 
+def concordance_in_words(model: StateModel) -> str:
+    ranking = f"their {Wording.of(model.spec).hazard}s at each event time"
+    if len(model.fits) > 1:
+        ranking = "their predicted cumulative incidence at the last event time"
+    within = " within strata" * (len(model.fits) == 1 and len(model.spec.strata) > 1)
+    competing = " Patients with a competing event remained at risk, with Fine and Gray's weights."
+    return (
+        "Discrimination was measured by Harrell's concordance, with patients ranked"
+        f"{within} by {ranking}.{competing * (not isinstance(model, Survival))}"
+    )
+
+
 def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
     source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
@@ -121,7 +134,9 @@ def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
             "Kaplan-Meier estimate of the censoring distribution."
         )
     if counts.dropped:
-        dropped = (f"{counted(count, unit)} {why}" for why, count in counts.dropped.items())
+        # A start-stop row that was dropped may belong to a patient who was analysed.
+        excluded = "observation" if spec.entry else unit
+        dropped = (f"{counted(count, excluded)} {why}" for why, count in counts.dropped.items())
         yield f"The analysis excluded {joined(dropped)}."
     if spec.entry:
         scale = (
@@ -183,7 +198,7 @@ def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
         meaning = words.meaning_of_t.replace("failure", "event").replace("share", "proportion")
-        yield f"Effects were functions of t, {meaning}."
+        yield f"Effects were functions of t, {meaning.replace('median event', 'median event time')}."
     yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (
         f"The log {words.ratio} of {names[term]} was "

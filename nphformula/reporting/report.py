@@ -29,7 +29,7 @@ from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..inference import Inference
 from ..phrases import capital, joined, percent
-from ..validation.concordance import concordance_notes, concordance_table, is_cheap
+from ..validation.concordance import concordance_table, is_cheap
 from ..validation.evaluation_data import Evaluation, evaluations, require_newdata
 from ..validation.risks import PredictedRisks
 from .curve_figures import MOST_DRAWN_GROUPS, observed_figure, prediction_figure
@@ -46,6 +46,7 @@ from .methods_paragraph import (
     SOFTWARE,
     causes_in_words,
     checks_in_words,
+    concordance_in_words,
     methods_paragraph,
     table_in_words,
 )
@@ -169,16 +170,18 @@ class Report:
 
     def _forests(self, block: ShownTerms) -> list[Picture]:
         """Draw the forest plot, with its terms shared among figures if a page cannot hold it."""
-        half = len(block.entries) // 2
+        entries = block.entries
         with suppress(NPHError):  # It may have too many lines to draw.
             figure = forest_plot([block], 2, self.inference, detached_axes(1))
-            if figure.get_figheight() <= TALLEST_FIGURE or not half:
-                titles = joined(entry.title for entry in block.entries)
+            if figure.get_figheight() <= TALLEST_FIGURE or len(entries) < 2:
+                titles = joined(entry.title for entry in entries)
                 return [self._picture(figure, f"A forest plot of {titles}")]
-        halves = [block.entries[:half], block.entries[half:]] if half else []
-        return [
-            picture for part in halves for picture in self._forests(replace(block, entries=part))
-        ]
+        if len(entries) < 2:
+            return []
+        lines = np.cumsum([len(entry.lines) for entry in entries])
+        middle = 1 + int(np.abs(lines[:-1] - lines[-1] / 2).argmin())
+        first, second = (replace(block, entries=e) for e in (entries[:middle], entries[middle:]))
+        return self._forests(first) + self._forests(second)
 
     def _curved_effects(self, block: ShownTerms) -> Section:
         terms, ratio = term_contrasts(block.fits, self.labels), Wording.of(block.fit.spec).ratio
@@ -359,7 +362,7 @@ class Report:
                 elif len(model.fits) == 1 or model.spec.entry is None:
                     table = concordance_table([evaluation], "harrell", None, self.inference.alpha)
                     parts.append(as_table(table))
-                    methods += concordance_notes([model], "harrell", None)
+                    methods.append(concordance_in_words(model))
                 parts += self._accuracy_at_times(evaluation, is_cheap(fit))
                 methods.append(
                     "The time-dependent AUC and the Brier score were weighted by the inverse "

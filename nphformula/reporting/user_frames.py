@@ -8,6 +8,8 @@ import pandas as pd
 from .formats.cells import INDENT, Grid
 
 _FIGURES = re.compile(r"\s*([<>]?[-+\u2212]?\d[-+\d\s.,;%/*()\[\]\u00b1\u2013\u2212]*)?")
+# tableone puts these beside a variable's first level, though they describe the whole variable.
+_OF_VARIABLE = re.compile(r"(^|, )(Missing|P-Value( \(adjusted\))?|Test|SMD \(.*\))$")
 
 
 def arranged(grid: Grid, frame: pd.DataFrame) -> Grid:
@@ -27,9 +29,12 @@ def arranged(grid: Grid, frame: pd.DataFrame) -> Grid:
 def _nested(grid: Grid) -> Grid:
     """Merge two columns of row labels into one, with each level indented under its variable."""
     rows, previous = [], None
+    of_variable = [bool(_OF_VARIABLE.search(name)) for name in grid.header[2:]]
     for variable, level, *cells in grid.rows:
         if level and variable != previous:
-            rows.append([variable, *[""] * len(cells)])
+            pairs = list(zip(cells, of_variable, strict=True))
+            rows.append([variable, *(cell * is_moved for cell, is_moved in pairs)])
+            cells = [cell * (not is_moved) for cell, is_moved in pairs]
         rows.append([INDENT + level if level else variable, *cells])
         previous = variable
     columns = [list(column) for column in zip(*rows, strict=True)]

@@ -21,7 +21,7 @@ _UNAMBIGUOUS = {
     "r2": "R\u00b2",
     "r2_without": "R\u00b2 without the term",
     "aic_gain": "rise in AIC",
-    "llf": "log-likelihood",
+    "llf": "log-lik.",
     "df_constraint": "df",
     "at_risk": "at risk",
     "hazard_ratio": "hazard ratio",

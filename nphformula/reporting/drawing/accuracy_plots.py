@@ -41,6 +41,7 @@ def draw_calibration(
                 unknown, 0 * unknown, "x", label="Observed risk cannot be estimated", **marks
             )
         subplot.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
+        subplot.locator_params(nbins=5, steps=[1, 2, 5, 10])
     return finish(axes, "Observed risk")
 
 

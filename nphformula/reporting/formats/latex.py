@@ -14,13 +14,18 @@ from .page_fit import INDENT_WIDTH, ColumnBlock, TypeSize, fit_to_page, text_wid
 # The room on a page of the article class, whether its type is of 10, 11 or 12 points.
 NORMAL = TypeSize(10, line=65, gap=2.4, lines=32)
 SMALL = TypeSize(8, line=77, gap=1.9, lines=39)
-SMALLEST = TypeSize(7, line=84, gap=1.5, lines=49)
-UPRIGHT = [NORMAL, SMALL, replace(SMALL, stacked=True), SMALLEST, replace(SMALLEST, stacked=True)]
+SMALLER = TypeSize(7, line=86, gap=1.5, lines=58)
+SMALLEST = TypeSize(6, line=94, gap=1.1, lines=66)
+UPRIGHT = [
+    NORMAL,
+    *(replace(size, stacked=s) for size in (SMALL, SMALLER, SMALLEST) for s in (False, True)),
+]
 SIDEWAYS = [replace(size, line=1.4 * size.line, lines=0.6 * size.lines) for size in UPRIGHT]
 _TYPE = {
     NORMAL.points: "",
     SMALL.points: r"\footnotesize\setlength{\tabcolsep}{4pt}",
-    SMALLEST.points: r"\scriptsize\setlength{\tabcolsep}{3pt}",
+    SMALLER.points: r"\fontsize{7}{8}\selectfont\setlength{\tabcolsep}{3pt}",
+    SMALLEST.points: r"\fontsize{6}{7}\selectfont\setlength{\tabcolsep}{2pt}",
 }
 # \caption works outside a float once it knows what it heads. Inside the user's own float, which
 # has its own caption and number, the title is only set in bold.

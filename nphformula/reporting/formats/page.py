@@ -27,6 +27,7 @@ thead th { border-top: 1.5px solid; border-bottom: 1px solid; }
 tbody th { font-weight: normal; }
 td[style*=right] { white-space: nowrap; }
 table:not(.facts) { border-bottom: 1.5px solid; }
+table + table { margin-top: 1rem; }
 .facts th { color: #555; min-width: 8rem; }
 .facts td, p { overflow-wrap: anywhere; }
 .warning { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; }
@@ -38,13 +39,13 @@ img { max-width: 100%; }
   h1 { font-size: 16pt; }
   h2 { font-size: 13pt; margin-top: 18pt; }
   h3 { font-size: 10pt; margin-top: 12pt; }
-  h1, h2, h3, thead { break-after: avoid; }
+  h1, h2, h3, thead, tr:nth-child(-n + 3):not(:last-child) { break-after: avoid; }
   img, tr, .warning, .short table { break-inside: avoid; }
   img { display: block; max-height: 84vh; object-fit: contain; object-position: left top; }
   .turned { page: turned; }
   .nphformula { overflow: visible; }
   .nphformula p { font-size: 8.5pt; margin: 4pt 0; }
-  table + p { break-before: avoid; }
+  .nphformula p { break-before: avoid; }
   /* --digits is the width of the widest table, and a digit is at most 0.64 em wide. */
   table:not(.facts) { font-size: min(9.5pt, var(--page) / var(--digits) / 0.64); }
   section { --page: 180mm; }

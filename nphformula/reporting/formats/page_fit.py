@@ -6,14 +6,14 @@ Widths are measured in digits of the type in use. LaTeX, Word and HTML share thi
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from . import wrapping
 from .cells import Grid, indentation
 from .wrapping import NARROWEST, Measure, TextColumn
 
 INDENT_WIDTH = 2.0
-NARROWEST_WORDS = 12  # A column of words is wrapped to no less than this.
+NARROW_WORDS, NARROWEST_WORDS = 16, 12  # The widths to which a column of words may be wrapped.
 _WIDTHS = {
     **dict.fromkeys("0123456789", 1.0),
     **dict.fromkeys(" .,:;'!|[]ijlf", 0.65),
@@ -86,6 +86,9 @@ def fit_to_page(
     columns = {stacked: _columns(grid, measure, stacked) for stacked in {s.stacked for s in sizes}}
 
     def block(chosen: list[TextColumn], size: TypeSize) -> ColumnBlock:
+        if sum(column.wanted + size.gap for column in chosen) > size.line + size.gap:
+            # The headings of figures are wrapped before any label is.
+            chosen = [replace(c, wanted=c.least) if c.numeric else c for c in chosen]
         return ColumnBlock(chosen, wrapping.widths(chosen, size.line, size.gap))
 
     def room(size: TypeSize, most: float) -> float:
@@ -98,8 +101,8 @@ def fit_to_page(
             )
         )
 
-    # Labels are squeezed hard only if no size spares them that.
-    fitting = [size for size in sizes if room(size, NARROWEST) >= 0]
+    # Labels are wrapped to the narrowest width only if no size avoids it.
+    fitting = [size for size in sizes if room(size, NARROW_WORDS) >= 0]
     fitting = fitting or [size for size in sizes if room(size, 0) >= 0]
     for size in fitting:
         whole = block(columns[size.stacked], size)

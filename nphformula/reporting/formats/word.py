@@ -34,9 +34,8 @@ _STYLES = {
 
 def _size(points: int, turned: bool = False, stacked: bool = False) -> TypeSize:
     digit = points / 2
-    return TypeSize(
-        points, ROOM[turned] / digit - 2, 2 * PADDING / digit, stacked=stacked, turned=turned
-    )
+    gap = 2 * PADDING / digit + 0.5  # With some slack, since headings are in bold.
+    return TypeSize(points, ROOM[turned] / digit - gap, gap, stacked=stacked, turned=turned)
 
 
 _SIZES = [_size(10), _size(9), _size(8), _size(9, True), _size(8, True), _size(8, True, True)]
@@ -154,8 +153,9 @@ class _WordWriter:
 
         self._file.element.body.sectPr.addprevious(parse_xml(table_xml))
         # Word joins two tables that have no paragraph between them.
-        for note in notes or [""]:
-            self._file.add_paragraph(printable(note), "Table Note")
+        paragraphs = [self._file.add_paragraph(printable(n), "Table Note") for n in notes or [""]]
+        for paragraph in paragraphs[:-1]:
+            paragraph.paragraph_format.keep_with_next = True
 
 
 def _blank_file(title: str) -> "DocxFile":
@@ -215,7 +215,7 @@ def _table_xml(block: ColumnBlock, size: TypeSize, headed: bool, has_notes: bool
     rows, written = block.rows[not headed :], []
     for i, texts in enumerate(rows):
         is_header, is_last = headed and i == 0, i == len(rows) - 1
-        keep = has_notes if is_last else len(rows) <= MOST_ROWS_KEPT or i < 2
+        keep = has_notes if is_last else len(rows) <= MOST_ROWS_KEPT or i < 4
         cells = "".join(cell(text, j, is_header, keep) for j, text in enumerate(texts))
         repeated = "<w:tblHeader/>" * is_header
         written.append(f"<w:tr><w:trPr><w:cantSplit/>{repeated}</w:trPr>{cells}</w:tr>")
