@@ -15,6 +15,7 @@ from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.survival_curves import SurvivalCurves, survfit
 from .simulation import simulate
 
 former_names.register()
@@ -29,6 +30,7 @@ __all__ = [
     "ScoreProcess",
     "ShapeSelection",
     "Summary",
+    "SurvivalCurves",
     "TVPHReg",
     "TVPHRegResults",
     "Table",
@@ -38,5 +40,6 @@ __all__ = [
     "datasets",
     "pool",
     "simulate",
+    "survfit",
     "write_report",
 ]
