@@ -198,7 +198,8 @@ def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
         meaning = words.meaning_of_t.replace("failure", "event").replace("share", "proportion")
-        yield f"Effects were functions of t, {meaning.replace('median event', 'median event time')}."
+        meaning = meaning.replace("median event", "median event time")
+        yield f"Effects were functions of t, {meaning}."
     yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (
         f"The log {words.ratio} of {names[term]} was "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import Table, compare
+from nphformula import NPHError, Table, TVPHReg, compare, write_report
 from nphformula.reporting.formats.wrapping import display_width, wrap
 
 from ..names import LEVELS, NAMES, Page
@@ -151,3 +151,64 @@ def test_whole_numbers_that_label_rows_are_kept():
     labelled = Table(frame.set_axis([101, 205]))
     for text in (labelled.as_text(), labelled.as_html(), labelled.as_latex(), labelled.as_csv()):
         assert "101" in text and "205" in text
+
+
+@pytest.fixture
+def lung(veteran):
+    return TVPHReg.from_formula("Surv(time, status) ~ karno*log(t) + age + celltype", veteran).fit()
+
+
+def test_latex_keeps_a_wide_table_whole_under_its_caption(lung):
+    for table in (lung.regression_table(), lung.effect([30])):
+        latex = table.as_latex()
+        assert latex.count(r"\hline") == 3 and latex.count(r"\begin{minipage}") == 1
+    latex = lung.regression_table().as_latex()
+    assert r"\caption{Hazard ratios, with 95\% confidence intervals}" in latex
+    assert r"\label{tab:hazard-ratios}" in latex
+    assert latex.index("Wald test") < latex.index(r"\end{minipage}")
+    assert r"\begin{table}" not in latex  # It may be put inside the user's own float.
+
+
+def test_latex_takes_a_caption_a_label_and_a_place(lung):
+    latex = lung.summary().as_latex(caption="5% & more", label="tab:a", placement="tb")
+    assert re.findall(r"\\label\{(.*?)\}", latex) == ["tab:a", "tab:a-2"]
+    assert latex.count(r"\caption{5\% \& more}") == 1 and latex.count(r"\begin{table}[tb]") == 2
+    wide = lung.regression_table(times=range(10, 70, 10))
+    assert "(continued)" in wide.as_latex()
+    assert wide.as_latex(sideways=True).count(r"\begin{sidewaystable}") == 1
+    for options in ({"label": r"a}\input{b"}, {"placement": "h]x"}):
+        with pytest.raises(NPHError, match=next(iter(options))):
+            wide.as_latex(**options)
+
+
+def test_latex_sets_the_characters_that_pdflatex_has():
+    signs = (
+        "\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u00d7\u2212\u0394\u2082\u00b3\u20ac\u0105\u2163"
+    )
+    latex = Table({"name": list(signs)}).as_latex()
+    assert "U+" not in latex and r"\textendash{}" in latex and r"$_{\mathrm{2}}$" in latex
+    assert "(U+03DF)" in Table({"name": ["\u03df"]}).as_latex()  # There is no \koppa.
+
+
+def test_markdown_escapes_what_pandoc_would_read():
+    table = Table({"name": ["I(x^2) + z^2", "@smith --a... {.b}", "http://a.b :smile:"]})
+    table.attrs["notes"] = ["1. First", "(a) Second", "Table: third", "1.5 is plain"]
+    lines = table.as_markdown().splitlines()
+    assert lines[2:5] == [
+        r"| I(x\^2) + z\^2 |",
+        r"| \@smith \--a\... \{.b\} |",
+        r"| http\://a.b \:smile: |",
+    ]
+    assert lines[6::2] == [r"1\. First", r"(a\) Second", r"Table\: third", "1.5 is plain"]
+
+
+def test_a_printed_page_has_room_for_every_column(lung):
+    def page(periods):
+        write_report(file := io.BytesIO(), [lung.regression_table(times=range(10, periods, 10))])
+        return file.getvalue().decode()
+
+    usual, wide, widest = page(40), page(70), page(150)
+    assert 90 < int(re.search(r'style="--digits:(\d+)', usual)[1]) <= 125
+    assert "overflow: visible" in usual.split("@media print")[1]
+    assert ['<section class="turned">' in text for text in (usual, wide)] == [False, True]
+    assert [text.count("<table>") for text in (wide, widest)] == [1, 2]

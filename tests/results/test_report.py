@@ -1,9 +1,11 @@
 import base64
+import re
 
 import matplotlib.pyplot as plt
 import pytest
 
-from nphformula import NPHWarning, TVPHReg
+from nphformula import NPHWarning, TVPHReg, datasets
+from nphformula.reporting.report import Report
 
 from ..names import NAMES, Page
 
@@ -45,7 +47,7 @@ def test_shapes_are_put_in_words_and_a_misfit_is_a_warning(paper, source_of):
         in source.split("<h2>Model</h2>")[0]
     )
     for expected in [
-        "2,982 subjects with 1,518 events by maximum partial likelihood, with Efron's",
+        "2,982 patients with 1,518 events by maximum partial likelihood, with Efron's",
         "size was a step function that changes at t = 0.2 to 0.24 times its first value",
         "rec was a multiple of log(t)",
         "constant over time for grade",
@@ -54,7 +56,7 @@ def test_shapes_are_put_in_words_and_a_misfit_is_a_warning(paper, source_of):
         "3,999 simulations (seed 7)",
     ]:
         assert expected in methods(source)
-    assert not any(word in methods(source) for word in ["strat", "weight", "cluster", "penal"])
+    assert not any(word in methods(source) for word in ["strat", "weights", "cluster", "penal"])
 
 
 def test_the_methods_follow_the_settings(gbsg, source_of):
@@ -67,13 +69,13 @@ def test_the_methods_follow_the_settings(gbsg, source_of):
     assert source.count("With only 9 clusters") == 1
     for expected in [
         "maximum penalised partial likelihood, with Breslow's",
-        "left out 1 record with a missing value in nodes",
+        "excluded 1 observation with a missing value in nodes",
         "stratified by meno (2 strata)",
         "sampling weights (w)",
         "nodes was a penalised natural cubic spline",
         "age was a constant plus a multiple of t",
         f"{results.df_model:.1f} effective degrees of freedom",
-        "robust, for 9 clusters",
+        "robust sandwich estimator, allowing for 9 clusters",
     ]:
         assert expected in methods(source)
 
@@ -90,3 +92,51 @@ def test_without_rows_the_page_claims_no_check(veteran, source_of):
 def test_a_bad_seed_is_an_error_and_not_a_page_without_bands(paper, source_of):
     with pytest.raises(ValueError, match="seed must be"):
         source_of(paper, seed="x")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "expected"),
+    [
+        ("Surv(time, status) ~ karno*t + strata(trt)", {}, "137 patients with 128 events"),
+        ("Surv(time, status) ~ karno", {"weights": "trt"}, "137 observations with 128 events"),
+    ],
+)
+def test_the_methods_count_patients_only_where_rows_are_patients(
+    veteran, source_of, formula, options, expected
+):
+    text = methods(source_of(TVPHReg.from_formula(formula, veteran, **options).fit()))
+    assert expected in text
+    assert not re.search(r"\b(rows?|records?|fail\w*|subjects?)\b|_", text, re.IGNORECASE)
+
+
+@pytest.fixture
+def figures_of(source_of, monkeypatch):
+    def draw(results):
+        figures, picture = {}, Report._picture
+
+        def keep(report, figure, description):
+            figures[description] = figure
+            return picture(report, figure, description)
+
+        monkeypatch.setattr(Report, "_picture", keep)
+        source_of(results)
+        return figures
+
+    return draw
+
+
+def test_the_effect_and_not_its_residuals_sets_the_scale(veteran, figures_of):
+    results = TVPHReg.from_formula("Surv(time, status) ~ karno*log(t) + age", veteran).fit()
+    figure = figures_of(results)["The log hazard ratio of karno and age over time"]
+    for ax, name in zip(figure.axes, ["karno", "age"], strict=True):
+        effect = results.effect(covariates=name)
+        low, high = ax.get_ylim()
+        assert (effect["upper"].max() - effect["lower"].min()) / (high - low) > 0.5
+        assert "Smoothed residuals" in [line.get_label() for line in ax.lines]
+
+
+def test_a_forest_plot_that_is_taller_than_a_page_is_divided(figures_of, monkeypatch):
+    monkeypatch.setattr("nphformula.reporting.report.TALLEST_FIGURE", 1.8)
+    formula = "Surv(time, status) ~ celltype + karno + age"
+    figures = figures_of(TVPHReg.from_formula(formula, datasets.load("veteran")).fit())
+    assert {"A forest plot of celltype", "A forest plot of karno and age"} <= set(figures)

@@ -115,7 +115,7 @@ def _numbers(name: str, values: np.ndarray, least: int) -> list[str]:
     def text(value: float) -> str:
         if np.isnan(value):
             return ""
-        if name == "pvalue":
+        if name in ("pvalue", "p_interaction"):
             return format_pvalue(value)
         if name in _DECIMALS and abs(value) < 1e12:
             return f"{value:z.{_DECIMALS[name]}f}"
