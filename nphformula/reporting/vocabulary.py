@@ -23,6 +23,7 @@ _UNAMBIGUOUS = {
     "aic_gain": "rise in AIC",
     "llf": "log-lik.",
     "df_constraint": "df",
+    "median_followup": "median follow-up",
     "at_risk": "at risk",
     "hazard_ratio": "hazard ratio",
     "subdistribution_hazard_ratio": "subdistribution hazard ratio",

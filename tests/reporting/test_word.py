@@ -1,3 +1,4 @@
+import doctest
 import io
 import struct
 import sys
@@ -11,7 +12,9 @@ from docx.enum.text import WD_ALIGN_PARAGRAPH
 from tableone import TableOne
 
 from nphformula import CompetingRisks, NPHError, Table, TVPHReg, datasets, write_report
+from nphformula.reporting import tables, writing
 from nphformula.reporting.report import Report
+from nphformula.results import report_methods
 
 from ..names import LEVELS, NAMES, Page
 
@@ -166,3 +169,14 @@ def test_a_baseline_table_has_its_p_value_beside_the_variable(veteran):
     assert rows[3][2] == "27 (19.7)"
     assert table.cell(4, 2).paragraphs[0].alignment == WD_ALIGN_PARAGRAPH.RIGHT
     assert table.cell(4, 0).paragraphs[0].paragraph_format.left_indent
+
+
+def test_a_sign_stays_with_its_number_in_a_cell_that_wraps():
+    (table,) = written(Table({"effect": ["a -1", "1-2 years -0.5; " * 20]})).tables
+    assert cells(table)[1:] == [["a -1"], ["1-2 years \u22120.5; " * 20]]
+
+
+@pytest.mark.parametrize("module", [tables, writing, report_methods])
+def test_the_examples_in_docstrings(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed

@@ -24,8 +24,8 @@ SIDEWAYS = [replace(size, line=1.4 * size.line, lines=0.6 * size.lines) for size
 _TYPE = {
     NORMAL.points: "",
     SMALL.points: r"\footnotesize\setlength{\tabcolsep}{4pt}",
-    SMALLER.points: r"\fontsize{7}{8}\selectfont\setlength{\tabcolsep}{3pt}",
-    SMALLEST.points: r"\fontsize{6}{7}\selectfont\setlength{\tabcolsep}{2pt}",
+    SMALLER.points: r"\fontsize{7}{8.5}\selectfont\setlength{\tabcolsep}{3pt}",
+    SMALLEST.points: r"\fontsize{6}{7.5}\selectfont\setlength{\tabcolsep}{2pt}",
 }
 # \caption works outside a float once it knows what it heads. Inside the user's own float, which
 # has its own caption and number, the title is only set in bold.

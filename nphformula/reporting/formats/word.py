@@ -1,6 +1,7 @@
 """Write a report as a Word file. python-docx is imported only when one is written."""
 
 import io
+import re
 from typing import TYPE_CHECKING
 from xml.sax.saxutils import escape
 
@@ -196,6 +197,9 @@ def _table_xml(block: ColumnBlock, size: TypeSize, headed: bool, has_notes: bool
     def cell(text: str, j: int, is_header: bool, keep: bool) -> str:
         depth, text = indentation(text)
         right = block.columns[j].numeric
+        if not right and text_width(text) > block.widths[j]:
+            # Word would break the line after a hyphen, and leave a negative number positive.
+            text = re.sub(r"(?<=[ (])-(?=\d)", "\u2212", text)
         lines = (escape(printable(line)) for line in text.split("\n"))
         return "".join(
             [
