@@ -9,6 +9,7 @@ from .errors import NPHError, NPHWarning
 from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
+from .reporting.writing import write_report
 from .results import TVPHRegResults
 from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
@@ -40,4 +41,5 @@ __all__ = [
     "pool",
     "simulate",
     "survfit",
+    "write_report",
 ]
