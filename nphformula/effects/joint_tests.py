@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.arrays import Array
+from ..fitting.bounds import may_be_infinite
 from ..fitting.fit import Fit
 from ..inference import Inference
 from ..inference.estimand import Estimand
@@ -18,7 +19,7 @@ from .periods import Periods
 
 def joint_pvalue(fits: Sequence[Fit], contrasts: Array, inference: Inference) -> float:
     """Return the p-value of Wald's test. After a search, the flexible fit must reject as well."""
-    fit, contrasts = fits[0], _independent(contrasts, np.abs(contrasts).max(axis=0))
+    fit, contrasts = fits[0], independent_rows(contrasts, np.abs(contrasts).max(axis=0))
     if not len(contrasts):
         return np.nan
     periods = Periods.of(fit.spec, contrasts)
@@ -40,7 +41,30 @@ def joint_pvalue(fits: Sequence[Fit], contrasts: Array, inference: Inference) ->
     return max(pvalue, _with_no_shape(flexible, contrasts, periods, max(df, 1)))
 
 
-def _independent(rows: Array, sizes: Array) -> Array:
+def pvalue_between_periods(fits: Sequence[Fit], contrasts: Array, inference: Inference) -> float:
+    """Return the p-value of Wald's test that contrasts are the same in periods that were given."""
+    if len(ends := Periods.of(fits[0].spec, contrasts).ends) == 1:
+        return np.nan
+
+    def differences(fit: Fit) -> Array:
+        jumps = np.diff(functions_at(fit.spec, ends), axis=0)
+        rows = (fit.spec.effects.factors(contrasts)[:, None] * jumps).reshape(-1, jumps.shape[1])
+        return independent_rows(rows, np.abs(rows).max(axis=0))
+
+    if not len(hypotheses := differences(fits[0])):
+        return np.nan
+    used = np.asarray(hypotheses.any(axis=0))
+    if any(may_be_infinite(fit.estimate, hypotheses).any() for fit in fits):
+        return np.nan if len(fits) > 1 else _by_profiles(fits[0], hypotheses)
+    df = df_per_coefficient(fits, used) * len(hypotheses)
+    pvalue = wald_test(fits, [hypotheses] * len(fits), df).pvalue
+    # If a search chose other terms, the flexible fit must reject as well.
+    if not (flexible := list(filter(None, map(inference.flexible, fits)))):
+        return pvalue
+    return max(pvalue, wald_test(flexible, [differences(flexible[0])] * len(fits), df).pvalue)
+
+
+def independent_rows(rows: Array, sizes: Array) -> Array:
     """Return linearly independent rows with the same span. Rank is found in units of `sizes`."""
     used = rows.any(axis=0)
     scaled = rows[:, used] / sizes[used]
@@ -63,7 +87,7 @@ def _hypotheses(fit: Fit, contrasts: Array) -> Array:
     places = np.concatenate([np.linspace(0, len(t) - 1, 100).astype(int), beside - 1, beside])
     functions = fit.design.at(np.unique(places))
     rows = (factors[:, None] * functions).reshape(-1, factors.shape[1])
-    return _independent(rows, np.abs(rows).max(axis=0))
+    return independent_rows(rows, np.abs(rows).max(axis=0))
 
 
 def _by_profiles(fit: Fit, hypotheses: Array) -> float:

@@ -22,6 +22,7 @@ from ..data.term_names import columns_in
 from ..engine.arrays import Array
 from ..errors import NPHError, unknown
 from ..formula.covariates import Variable
+from ..formula.levels import as_number
 from ..formula.text import as_call
 from ..phrases import joined, spelled
 
@@ -31,6 +32,7 @@ Kind = Literal["linear", "binary", "factor", "curved", "ridge", "opaque"]
 
 RIDGE = "Shrunk by a ridge penalty"
 MOST_PIECES = 10  # A variable with more values than this is a curve, and not a grouping.
+_LOG_BASES = {"log": np.e, "log1p": np.e, "log2": 2, "log10": 10}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,8 @@ class Predictor:
         values of the variable itself.
     level_labels
         The user's names for its values.
+    doubling
+        The name to print if it is a logarithm whose `step` is a doubling of its argument.
     """
 
     spec: Specification
@@ -68,6 +72,12 @@ class Predictor:
     column_label: str | None = None
     members: Sequence[tuple[str, float]] = ()
     level_labels: Mapping[Hashable, str] = field(default_factory=dict)
+    doubling: str | None = None
+
+    @property
+    def title(self) -> str:
+        """Its name, with the unit for which its ratio is given."""
+        return self.doubling or self.label + f", per {self.per or 0:.10g}" * bool(self.per)
 
     def level(self, value: Level) -> str:
         """Return the label of one of its values, or else the value itself."""
@@ -144,8 +154,12 @@ def predictors_of(
     distribution: Distribution,
     labels: PrintedNames,
     per: UnitSizes | None = None,
+    doublings: bool = False,
 ) -> dict[str, Predictor]:
-    """Return the predictor that each variable belongs to."""
+    """Return the predictor that each variable belongs to.
+
+    With `doublings`, the step of a logarithm is a doubling, unless `per` gives it another.
+    """
     variables, groups = spec.coding.variables, dict[str | tuple[str], list[str]]()
     for text in variables:
         column = _settable_column(spec, distribution, text)
@@ -169,7 +183,38 @@ def predictors_of(
         _with_level_labels(_with_every_piece(predictor), labels)
         for predictor in _with_units(predictors, per)
     ]
+    if doublings:
+        predictors = [_per_doubling(predictor, labels) for predictor in predictors]
     return {text: predictor for predictor in predictors for text in predictor.variables}
+
+
+def _per_doubling(predictor: Predictor, labels: PrintedNames) -> Predictor:
+    """Make the step of log(x) a doubling of x, and that of log(x + 1) a doubling of x + 1."""
+    text, spec = predictor.variables[0], predictor.spec
+    if predictor.kind not in ("linear", "binary") or predictor.per or predictor.has_levels:
+        return predictor
+    name, arguments = as_call(text)
+    if name == "I" and len(arguments) == 1:
+        name, arguments = as_call(arguments[0])
+    function = name.removeprefix("np.").removeprefix("numpy.")
+    if function not in _LOG_BASES or name in spec.coding.variables[text].expression.objects:
+        return predictor  # It is no logarithm, or it is the caller's function of that name.
+    argument, *rest = arguments
+    base = as_number(re.sub(r"^base\s*=", "", rest[0])) if rest else _LOG_BASES[function]
+    if not base > 0 or re.match(r"\w+\s*=(?!=)", argument):
+        return predictor
+    columns = columns_in(spec, text)
+    doubled = _with_column_labels(argument, columns, labels)
+    if function == "log1p":
+        doubled = f"({doubled} + 1)"
+    elif [argument.strip("`")] == columns:
+        doubled = labels.get(columns[0], columns[0])
+    elif not as_call(argument)[0]:
+        doubled = f"({doubled})"
+    title = f"{doubled}, per doubling"
+    if text in labels:  # The label may name the logarithm, which is not what doubles.
+        title = f"{labels[text]}, per doubling of {doubled}"
+    return replace(predictor, step=float(np.log(2) / np.log(base)), doubling=title)
 
 
 def _with_level_labels(predictor: Predictor, labels: PrintedNames) -> Predictor:
@@ -270,7 +315,12 @@ def variable_label(spec: Specification, text: str, labels: PrintedNames) -> str:
         (len(variable.labels) != 1 or variable.is_ridge) and inner == names != []
     ):
         return labels.get(names[0], names[0])
-    if not (named := sorted(set(names) & set(labels), key=len, reverse=True)):
+    return _with_column_labels(text, names, labels)
+
+
+def _with_column_labels(text: str, columns: list[str], labels: PrintedNames) -> str:
+    """Put the labels of these `columns` in place of their names in an expression."""
+    if not (named := sorted(set(columns) & set(labels), key=len, reverse=True)):
         return text
     pattern = rf"`?(?<![\w.])({'|'.join(map(re.escape, named))})(?![\w.(])`?"
     return re.sub(pattern, lambda match: labels[match[1]], text)

@@ -49,7 +49,8 @@ class Line:
 
     It has a `contrast` unless it is a heading or the `reference` level, and its `name` tells that
     contrast from the term's others. Its p-value is the joint test of the contrasts in `tested`. Its
-    `counts` are of subjects and events.
+    `counts` are of subjects and events, and then of the events in each of the model's periods if
+    those are known.
     """
 
     label: str
@@ -114,7 +115,10 @@ def is_plain(spec: Specification) -> bool:
 
 
 class TermContrasts:
-    """The contrasts of a model's terms. `count` gives the subjects and events at some levels."""
+    """The contrasts of a model's terms. `count` gives the subjects and events at some levels.
+
+    With `doublings`, the contrast of a logarithm is for a doubling of its argument.
+    """
 
     def __init__(
         self,
@@ -123,10 +127,11 @@ class TermContrasts:
         labels: PrintedNames | None = None,
         per: UnitSizes | None = None,
         count: Callable[[Cell], Array | None] | None = None,
+        doublings: bool = False,
     ) -> None:
         self.spec, self._count_cell = spec, count
         self._labels = PrintedNames() if labels is None else labels
-        self.predictors = predictors_of(spec, distribution, self._labels, per)
+        self.predictors = predictors_of(spec, distribution, self._labels, per, doublings)
         self._covariates, self._units = covariate_terms(spec), np.eye(len(spec.coding.covariates))
         self._products: dict[frozenset[Predictor], tuple[list[Predictor], list[str]]] = {}
         for term, factors in term_factors(spec).items():
@@ -160,7 +165,7 @@ class TermContrasts:
         return list({id(other): other for other in wanted}.values())
 
     def predictor(self, name: str) -> Predictor:
-        """Find the one predictor that a column, a variable or a term names."""
+        """Find the single predictor that a column, a variable or a term names."""
         factors = term_factors(self.spec)
         texts = [text for term in find_terms(self.spec, name) for text in factors[term]]
         exact = [text for text in texts if name in (text, *columns_in(self.spec, text))]
@@ -237,7 +242,7 @@ class TermContrasts:
                 counts=self._count({}),
             )
             return TermLines(terms, subject, within, held, [head])
-        title = subject.label + f", per {subject.per or 0:.10g}" * bool(subject.per)
+        title = subject.title
         # Within groups, two levels need only one line.
         paired = bool(within) and subject.has_levels and len(subject.values) == 2
         if paired:

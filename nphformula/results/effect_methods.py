@@ -137,11 +137,13 @@ class EffectTables(HoldsModels):
         alpha: float = 0.05,
         covariates: Names | None = None,
         conditional: bool = False,
+        unadjusted: bool = False,
     ) -> Table:
         """Tabulate the model for a journal, with a row for each term or level.
 
         A factor is compared with its reference level, and a curved covariate at its quartiles
-        with its median. An interaction is shown as the effect within each level.
+        with its median. An interaction is shown as the effect within each level. A logarithm,
+        such as ``log(x)``, is shown per doubling of ``x``.
 
         Parameters
         ----------
@@ -154,7 +156,8 @@ class EffectTables(HoldsModels):
             ``{"hormon": ("Therapy", {0: "None", 1: "Tamoxifen"})}``.
         per : dict, optional
             The size of one unit, by column: ``{"age": 10}``. A curved covariate is then shown
-            that far on each side of its median.
+            that far on each side of its median. For one unit of a logarithm, give
+            ``{"log(x)": 1}``.
         digits : int
             Decimals. A cell gets more where these would make it say something false.
         alpha : float
@@ -163,16 +166,30 @@ class EffectTables(HoldsModels):
             The terms or columns to show. All by default.
         conditional : bool
             As for `effect`.
+        unadjusted : bool
+            Also fit each term alone, and show its ratios and p-value before the adjusted ones.
+            Those fits have the same rows, strata, weights, offset and clusters, and the term
+            keeps its form and its shape over time. The terms of an interaction stay together.
 
         Returns
         -------
         Table
             Of text: ``Characteristic, N, Events``, cells such as ``0.69 (0.54, 0.89)``, and
-            each term's ``p``. For `CompetingRisks`, each cause heads its own rows.
+            each term's ``p``. A table by period also has the events in each period, and a
+            ``p for change``, which tests that the periods differ and allows for any search that
+            chose them. For `CompetingRisks`, each cause heads its rows.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> results = TVPHReg.from_formula("Surv(rfstime, status) ~ meno + log(nodes)", data).fit()
+        >>> results.regression_table(unadjusted=True).iloc[1, [0, 3, 5]].tolist()
+        ['nodes, per doubling', '1.46 (1.34, 1.59)', '1.46 (1.34, 1.59)']
         """
-        names = self._labels(labels)
+        names, inference = self._labels(labels), self._inference(alpha, conditional)
         blocks = shown_terms(self._models, covariates, names, per, times)
-        return regression_table(blocks, digits, self._inference(alpha, conditional), names)
+        return regression_table(blocks, digits, inference, names, bool(unadjusted))
 
     def plot_forest(
         self,

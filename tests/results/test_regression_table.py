@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import NPHError, NPHWarning, TVPHReg, TVPHRegResults, datasets
+from nphformula import CompetingRisks, NPHError, NPHWarning, TVPHReg, TVPHRegResults, datasets, pool
 
 from ..names import LEVELS, NAMES, Page
 
@@ -83,8 +83,8 @@ def test_a_curve_is_shown_against_its_median(curve):
     for per, ages in [(None, [46, 53, 61]), ({"age": 10}, [43, 53, 63])]:
         table = results.regression_table(per=per, digits=3)
         assert [label.strip() for label in table["Characteristic"]] == ["age", *map(str, ages)]
-        found = results.predict({"age": ages[::2]}, kind="hazard_ratio", reference={"age": 53})
-        first, last = cells(found[["hazard_ratio", "lower", "upper"]], 3)
+        predicted = results.predict({"age": ages[::2]}, kind="hazard_ratio", reference={"age": 53})
+        first, last = cells(predicted[["hazard_ratio", "lower", "upper"]], 3)
         assert list(table[RATIO]) == ["", first, "Reference", last]
 
 
@@ -112,8 +112,8 @@ def test_an_effect_that_varies_has_a_column_for_each_period():
     results = fitted("hormon:step(700) + meno:step(1000) + C(grade)", time_scale="time")
     table, (a, b, c, d, e, _) = results.regression_table(), cells(ratios_of(results))
     periods = ["all times", "time <= 700", "700 < time <= 1000", "time > 1000"]
-    assert list(table)[3:-1] == [f"HR, {period}" for period in periods]
-    assert table.iloc[[0, 1, 4], 3:-1].to_numpy().tolist() == [
+    assert list(table)[6:-2] == [f"HR, {period}" for period in periods]
+    assert table.iloc[[0, 1, 4], 6:-2].to_numpy().tolist() == [
         ["", a, b, b],
         ["", c, c, d],
         [e, "", "", ""],
@@ -123,7 +123,7 @@ def test_an_effect_that_varies_has_a_column_for_each_period():
 
 def test_beside_a_curve_in_time_every_step_is_shown():
     results = fitted("hormon:step(0.05) + log(nodes)*t")
-    table = results.regression_table()
+    table = results.regression_table(per={"log(nodes)": 1})
     times = [float(name.split("=")[1]) for name in list(table)[3:-1]]
     assert table.iloc[:, 3:-1].to_numpy().ravel().tolist() == cells(ratios_of(results, times))
     assert set(table.iloc[0, 3:-1]) == set(cells(ratios_of(results)[:2]))
@@ -132,11 +132,12 @@ def test_beside_a_curve_in_time_every_step_is_shown():
 @pytest.mark.parametrize("times", [None, [365, 1500]])
 def test_intervals_allow_for_a_search(times):
     results = fitted("C(grade) + log(nodes)").model.find_changepoints("nodes").results
-    tables = [results.regression_table(times, digits=3, conditional=c) for c in (False, True)]
+    per = {"log(nodes)": 1}
+    tables = [results.regression_table(times, None, per, 3, conditional=c) for c in (False, True)]
     for table, conditional in zip(tables, (False, True), strict=True):
         expected = cells(ratios_of(results, times, conditional=conditional), 3)
-        assert list(table.iloc[-1, 4:-1]) == expected[-2:]
-        assert table.iloc[2, 3] == expected[0]
+        assert list(table.filter(like="HR").iloc[-1, 1:]) == expected[-2:]
+        assert table.filter(like="HR").iloc[2, 0] == expected[0]
     assert not tables[0].equals(tables[1])
     assert "allow for the data's choice" in tables[0].as_html().replace("&#x27;", "'")
 
@@ -217,9 +218,155 @@ def test_a_period_is_named_by_a_short_time_that_parts_the_same_failures():
     data = datasets.load("gbsg").eval("rfstime = rfstime / 365.25")
     results = fitted("hormon:step(0.5) + relevel(factor(grade), ref='2')", data)
     table = results.regression_table(labels={"rfstime": "Years"})
-    (end,) = (name.split("<= ")[1] for name in table.columns if "<=" in name)
+    (end,) = (name.split("<= ")[1] for name in table.filter(like="HR") if "<=" in name)
     failures = data["rfstime"][data["status"] == 1]
     assert len(end) <= 5
     assert (failures <= float(end)).sum() == len(failures) // 2
+    assert table[f"Events, time <= {end}"][0] == str(len(failures) // 2)
     assert "time, Years." in str(table)
     assert "grade" in table["Characteristic"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("term", "same", "label"),
+    [
+        ("log(nodes)", "nodes", "Nodes, per doubling"),
+        ("np.log10(nodes)", "nodes", "Nodes, per doubling"),
+        ("I(log2(nodes))", "nodes", "Nodes, per doubling"),
+        ("log(nodes, base=3)", "nodes", "Nodes, per doubling"),
+        ("log(nodes + 1)", "nodes + 1", "(Nodes + 1), per doubling"),
+        ("log1p(nodes)", "nodes + 1", "(Nodes + 1), per doubling"),
+    ],
+)
+def test_a_logarithm_is_shown_per_doubling(term, same, label, gbsg):
+    results, labels = fitted(term), {"nodes": "Nodes"}
+    expected = cells(ratios_of(fitted("x", gbsg.assign(x=np.log2(gbsg.eval(same))))))
+    table = results.regression_table(labels=labels)
+    assert table[["Characteristic", RATIO]].iloc[0].tolist() == [label, *expected]
+    assert "per unit" not in table.attrs["notes"][0]
+    ax = results.plot_forest(labels=labels).axes[0]
+    assert ax.get_yticklabels()[0].get_text().split() == label.split()
+    assert ax.child_axes[0].get_yticklabels()[0].get_text() == expected[0]
+    assert list(results.regression_table(per={term: 1})[RATIO]) == cells(ratios_of(results))
+
+
+def test_only_a_logarithm_alone_is_shown_per_doubling(gbsg):
+    def log(x):
+        return np.sqrt(x)
+
+    callers = TVPHReg.from_formula("Surv(rfstime, status) ~ log(nodes)", gbsg).fit()
+    for results in (callers, fitted("I(log(nodes)**2)"), fitted("nodes + log(nodes)")):
+        assert "doubling" not in str(results.regression_table())
+    named = fitted("log(nodes)").regression_table(labels={"log(nodes)": "Log nodes"})
+    assert named["Characteristic"][0] == "Log nodes, per doubling of nodes"
+    within = fitted("log(nodes)*C(meno)").regression_table()
+    assert within["Characteristic"][0] == "nodes, per doubling, by meno"
+    assert list(within[RATIO][1:3]) == cells(ratios_of(fitted("C(meno)/log2(nodes)"))[1:])
+
+
+def assert_unadjusted_as_refitted(fit, terms):
+    """Check the table of a model of all these terms against the table of each one alone."""
+    results = fit(" + ".join(terms))
+    table, plain = results.regression_table(unadjusted=True), results.regression_table()
+    assert table[list(plain)].equals(plain)
+    assert [name for name in table if name in plain] == list(plain)
+    crude = table.filter(like="Unadjusted").to_numpy().tolist()
+    alone = pd.concat(
+        fit(term).regression_table().filter(regex=r"^p$|HR|azard ratio").apply(" ".join, axis=1)
+        for term in terms
+    )
+    assert [" ".join(row).split() for row in crude] == [row.split() for row in alone]
+
+
+@pytest.mark.parametrize(
+    ("specials", "options"),
+    [("", {}), (" + strata(meno) + offset(er / 1000) + cluster(clinic)", {"weights": "share"})],
+)
+def test_unadjusted_ratios_are_each_terms_alone_on_the_same_rows(gbsg, specials, options):
+    data = gbsg.assign(clinic=gbsg["pid"] % 40, share=0.5 + gbsg["pid"] % 7 / 4)
+    complete = data[data["pid"] % 10 > 0]
+    terms = ["hormon*C(grade)", "age + I(age**2)", "log(nodes)", "size:step(0.4)", "s(pgr)"]
+
+    def fit(text):
+        if text in terms:
+            return fitted(text + specials, complete, **options)
+        return fitted(text + specials, data.assign(size=complete["size"]), **options)
+
+    assert_unadjusted_as_refitted(fit, terms)
+
+
+def test_unadjusted_ratios_are_pooled(gbsg):
+    noise = np.random.default_rng(0).normal(0, 5, (3, len(gbsg)))
+    imputed = [gbsg.assign(size=gbsg["size"] + row, age=gbsg["age"] - row) for row in noise]
+    assert_unadjusted_as_refitted(
+        lambda text: pool([fitted(text, data) for data in imputed]), ["size", "age"]
+    )
+
+
+def test_unadjusted_ratios_of_competing_risks(gbsg):
+    data = gbsg.assign(cause=gbsg["status"] * (1 + gbsg["pid"] % 2))
+
+    def fit(outcome, text):
+        return TVPHReg.from_formula(f"{outcome} ~ {text}", data).fit()
+
+    outcome = "FineGray(rfstime, cause == 1, competing=cause == 2)"
+    assert_unadjusted_as_refitted(lambda text: fit(outcome, text), ["C(grade)", "nodes"])
+    outcomes = {k: f"Surv(rfstime, cause == {k})" for k in (1, 2)}
+    risks = CompetingRisks({k: fit(outcome, "hormon + size") for k, outcome in outcomes.items()})
+    crude = risks.regression_table(unadjusted=True)["Unadjusted hazard ratio (95% CI)"]
+    assert [crude[1], crude[4]] == [
+        cells(ratios_of(fit(o, "hormon")))[0] for o in outcomes.values()
+    ]
+
+
+def test_unadjusted_ratios_allow_for_a_search_and_need_the_rows():
+    results = fitted("hormon + log(pgr + 1)").model.find_changepoints("pgr").results
+    allowing, ignoring = (
+        results.regression_table(unadjusted=True, conditional=c).filter(like="Unadjusted HR")
+        for c in (False, True)
+    )
+    assert allowing.iloc[0].equals(ignoring.iloc[0]) and not allowing.equals(ignoring)
+    results.remove_data()
+    with pytest.raises(NPHError, match="remove_data removed"):
+        results.regression_table(unadjusted=True)
+
+
+def test_a_table_by_period_has_events_and_a_test_that_the_periods_differ(gbsg):
+    terms = "C(grade){}step([500, 1000]) + hormon{}step(700) + age"
+    results = fitted(terms.format(":", ":"), time_scale="time")
+    table = results.regression_table()
+    failures = gbsg.query("status == 1")
+    periods = pd.cut(failures["rfstime"], [0, 500, 700, 1000, np.inf])
+    events = table.filter(like="Events,")
+    assert (
+        events[1:4].astype(int).to_numpy().tolist()
+        == pd.crosstab(failures["grade"], periods).to_numpy().tolist()
+    )
+    assert list(events.iloc[0]) == list(events.iloc[4]) != list(events.iloc[5]) == [""] * 4
+    only = results.regression_table(covariates="hormon").filter(like="Events,")
+    assert list(only.iloc[0].astype(int)) == [
+        (failures["rfstime"] <= 700).sum(),
+        (failures["rfstime"] > 700).sum(),
+    ]
+    # With a constant part, the other coefficients are the jumps.
+    jumps = fitted(terms.format("*", "*"), time_scale="time").wald_test_terms().table["pvalue"]
+    expected = [f"{p:.3f}" for p in jumps.filter(like="step")]
+    assert list(table["p for change"]) == [expected[0], "", "", "", expected[1], ""]
+    results.save(file := io.BytesIO(), remove_data=True)
+    assert TVPHRegResults.load(io.BytesIO(file.getvalue())).regression_table().equals(table)
+
+
+def test_an_effect_within_groups_is_tested_for_change_in_each():
+    table = fitted("hormon*C(meno) + hormon:step(0.5)").regression_table()
+    heading, before, after = table["p for change"][:3]
+    assert heading == "" != before == after
+
+
+def test_the_test_that_periods_differ_allows_for_their_search():
+    search = fitted("hormon + size").model.find_changepoints("hormon")
+    tables = [search.results.regression_table(conditional=c) for c in (False, True)]
+    allowing, ignoring = (float(table["p for change"][0]) for table in tables)
+    assert allowing == pytest.approx(search.pvalue, abs=1e-3) and ignoring < allowing / 2
+    search.results.remove_data()
+    bare = search.results.regression_table()
+    assert bare["p for change"][0] == "" and "is not valid" in bare.attrs["notes"][0]
