@@ -14,6 +14,7 @@ from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.subgroups import Subgroups
 from .simulation import simulate
 
 former_names.register()
@@ -27,6 +28,7 @@ __all__ = [
     "PooledResults",
     "ScoreProcess",
     "ShapeSelection",
+    "Subgroups",
     "Summary",
     "TVPHReg",
     "TVPHRegResults",

@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from .arguments import Beta, Column, Data, Names, Params, Seed, ShapeLike, Times
+from .arguments import Beta, Column, Data, Labels, Names, Params, Seed, ShapeLike, Times
 from .data.array_form import as_formula
 from .data.cox_model import CoxModel
 from .data.model_frame import read_model
@@ -31,6 +31,7 @@ from .reporting.tables import Table, as_table
 from .results import TVPHRegResults
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, with_best
+from .results.subgroups import Subgroups, Variables, analyse_subgroups
 from .selection.candidates import Ranked, changepoint_grid, every_combination
 from .selection.changepoints import find_changepoints
 from .selection.cross_validation import cross_validation_table
@@ -131,7 +132,7 @@ class TVPHReg(LikelihoodModel):
         ----------
         formula : str
             Such as ``"Surv(time, status) ~ size:step(0.2) + rec:log(t) + grade"``. It can use
-            the caller's own functions and constants.
+            the caller's functions and constants.
         data : pandas, polars or Arrow table, dict of arrays, or list of dicts
             It is never changed.
         status, entry, strata, offset, weights : str or array_like, optional
@@ -150,7 +151,7 @@ class TVPHReg(LikelihoodModel):
             What to do with rows that lack a value in a column that is used.
         context : mapping or int, optional
             Where the formula's other names are looked up: in a mapping, or so many calls above
-            the caller, as in formulaic. By default, among the caller's own.
+            the caller, as in formulaic. By default, among the caller's variables.
         eval_env : optional
             statsmodels' name for `context`.
 
@@ -250,8 +251,8 @@ class TVPHReg(LikelihoodModel):
     ) -> TVPHRegResults:
         """Maximise the partial likelihood. The model is not changed.
 
-        The results have a ``model`` that keeps `groups`, `cov_type` and `algorithm`, for its own
-        fits, searches and cross-validation.
+        The results have a ``model`` that keeps `groups`, `cov_type` and `algorithm`, for its
+        further fits, searches and cross-validation.
 
         Parameters
         ----------
@@ -289,7 +290,7 @@ class TVPHReg(LikelihoodModel):
         """Refuse: an effect that changes needs times too, which `TVPHRegResults.predict` takes."""
         raise NPHError(
             "Predictions come from the results: use model.fit().predict(newdata), or "
-            "model.fit(start_params=params, maxiter=0) for coefficients of your own."
+            "model.fit(start_params=params, maxiter=0) for coefficients that you choose."
         )
 
     def score_process(self, beta0: Beta = 0) -> ScoreProcess:
@@ -538,11 +539,66 @@ class TVPHReg(LikelihoodModel):
             cross_validation_table(model, rows, fold, times, select, weighting, tau, alpha, n_jobs)
         )
 
+    def subgroups(
+        self,
+        treatment: str,
+        by: Variables,
+        *,
+        labels: Labels | None = None,
+        alpha: float = 0.05,
+        digits: int = 2,
+    ) -> Subgroups:
+        """Estimate a treatment's effect within each level of each variable, one variable at a time.
+
+        Each variable has one fit, of ``treatment * variable`` and this model's other terms, strata,
+        weights and clusters. That fit gives the ratio in each level, and Wald's test that the
+        ratios differ. The overall ratio is from the fit with no interaction.
+
+        Any interactions that the formula gives the treatment are left out, and its effect is held
+        constant over time, with a warning if the formula lets it change. Forms and shapes that a
+        search chose for the other terms are taken as given.
+
+        Parameters
+        ----------
+        treatment : str
+            A term of the formula, or its column. It must be a factor or have two values. Each arm
+            is compared with the reference level, or the higher value with the lower.
+        by : str, list or dict
+            Columns of the data, which need not be in the formula. A Series may stand in place of a
+            name, and a dict gives values under a name: ``{"Over 65": data["age"] > 65}``. A number
+            with more than ten values is cut at its quartiles. Rows with a missing value are left
+            out of that variable's fit alone.
+        labels : dict, optional
+            Names to print for the data's columns and their levels, as for
+            `TVPHRegResults.regression_table`.
+        alpha : float
+            Intervals have level 1 - alpha.
+        digits : int
+            Decimals in the printed table and the plot.
+
+        Returns
+        -------
+        Subgroups
+            A printable table, with ``estimates`` and ``plot()``. A level that is too small to
+            estimate is marked NE. If a level's ratio is 0 or infinite, as when all its events are
+            in one arm, the test for interaction is the robust score test.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> model = TVPHReg.from_formula("Surv(rfstime, status) ~ hormon + nodes", data)
+        >>> subgroups = model.subgroups("hormon", by=["meno", "grade"])
+        >>> subgroups.estimates["hr"].round(2).tolist()
+        [0.7, 0.63, 0.7, 0.7, 0.67, 0.87]
+        """
+        return analyse_subgroups(self._model, self._table, treatment, by, labels, alpha, digits)
+
     def _results(self, fit: Fit) -> TVPHRegResults:
         return TVPHRegResults(self._around(fit.model, self._table), fit)
 
 
-def _callers_names(context: Any, eval_env: Any) -> Mapping[str, Any]:
+def _callers_names(context: object, eval_env: object) -> Mapping[str, object]:
     """Give the names that a formula can use. It must be called by `from_formula` itself."""
     if context is not None and eval_env is not None:
         raise NPHError("eval_env is another name for context. Give one of them.")
@@ -560,8 +616,8 @@ def _callers_names(context: Any, eval_env: Any) -> Mapping[str, Any]:
     return given
 
 
-def _groups_among(options: dict[str, Any], groups: Any) -> Any:
-    """Check the options that statsmodels' own `fit` takes, and give the groups."""
+def _groups_among(options: dict[str, object], groups: Column | None) -> Column | None:
+    """Check the options that statsmodels' `fit` takes, and give the groups."""
     for name, value in options.items():
         if name == "method" and value != "newton":
             raise NPHError(f"Only Newton's method is offered, not {value!r}. Leave method out.")
