@@ -15,6 +15,7 @@ from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.subgroups import Subgroups
 from .results.survival_curves import SurvivalCurves, survfit
 from .simulation import simulate
 
@@ -29,6 +30,7 @@ __all__ = [
     "PooledResults",
     "ScoreProcess",
     "ShapeSelection",
+    "Subgroups",
     "Summary",
     "SurvivalCurves",
     "TVPHReg",

@@ -108,7 +108,9 @@ def effect_table(
         *infinite_notes(fits, effects.infinite),
     ]
     frame = pd.DataFrame(columns | infinite_marks(effects.infinite))
-    return table(frame, f"Effects over time, with {inference.level} {kind} intervals", notes)
+    printed = table(frame, f"Effects over time, with {inference.level} {kind} intervals", notes)
+    printed.attrs["titles"] = {"hr": words.abbreviation}
+    return printed
 
 
 def hazard_ratio_table(

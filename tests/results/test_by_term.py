@@ -227,7 +227,7 @@ def test_a_fine_gray_fit_speaks_only_of_the_subdistribution_hazard(tmp_path):
     assert sum("subdistribution hazard" in text.lower() for text in texts) == len(texts) - 1
     competing = ((data["pstat"] == 0) & (data["death"] == 1)).sum()
     summary = " ".join(results.summary().as_text().split())
-    assert f"Competing failures {competing}" in summary and "Likelihood ratio" not in summary
+    assert f"Competing events {competing}" in summary and "Likelihood ratio" not in summary
     assert "(Fine and Gray, Journal" in texts[-1] and "sandwich" in texts[-1]
     # A Kaplan-Meier curve would take the competing failures for censoring.
     assert "Kaplan" not in results.observed("sex", 60).as_text() + words_in(results.plot_observed())

@@ -130,7 +130,7 @@ def test_a_report_has_one_set_of_times():
     for times, expected in ((None, {"420", "640", "1100"}), ([365, 900], {"365", "900"})):
         page = report_of(results, times=times)
         assert set(re.findall(r"time = (\d+)", page)) == expected
-        assert set(re.findall(r">auc</t[dh]>\s*<td[^>]*>(\d+)", page)) == expected
+        assert set(re.findall(r">AUC</t[dh]>\s*<td[^>]*>(\d+)", page)) == expected
 
 
 def test_a_unit_that_overflows_is_named():
