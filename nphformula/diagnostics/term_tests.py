@@ -1,4 +1,4 @@
-"""Tests of whether a whole term's shape fits, and of whether all do.
+"""Goodness-of-fit tests of each whole term's shape in time, and a global test of all terms.
 
 With D(t) the running sum of the fitted model's residuals and I their total variance, u = I^-1 D
 estimates how far the integral of beta(t) has strayed from the fit's. A term's distance is
@@ -6,16 +6,17 @@ estimates how far the integral of beta(t) has strayed from the fit's. A term's d
     sqrt(u' [I^-1]^-1 u),   with u and I^-1 cut down to that term's covariates,
 
 and the global one takes them all. Neither changes with units, nor with the coding of a factor or
-the basis of a spline. The statistic is the greatest distance on a grid of t, and its law is
-simulated on the same grid, as for the calibrated band. Every failure counts, informative or not.
+the basis of a spline. The statistic is the greatest distance on a grid of t, and its
+distribution is simulated on the same grid, as for the calibrated band. Every failure is used,
+whether or not it is informative.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Seed
 from ..engine.arrays import Array, Index, scaled_inverse
 from ..engine.standardise import inverse_root
 from ..engine.threads import one_blas_thread
@@ -30,7 +31,7 @@ from .residual_sums import ResidualSum, even_cuts
 
 GLOBAL = "GLOBAL"
 MOST_POINTS, FEWEST_POINTS = 100, 8
-MOST_UNITS = 4000  # Beyond them, the law of the multipliers hardly matters.
+MOST_UNITS = 4000  # With more clusters, the distribution of the multipliers hardly matters.
 MOST_NUMBERS = 1200  # In one simulated path. Many covariates get fewer points.
 
 
@@ -44,7 +45,7 @@ class TermTests:
 
 
 @one_blas_thread()
-def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: int) -> TermTests:
+def calibrated_tests(fit: Fit, alpha: float, seed: Seed, simulations: int, bins: int) -> TermTests:
     data, size = fit.data, len(fit.spec.coding.names)
     cuts = even_cuts(data.by_time(data.risk_sets.slot_weights), min(_points(size), bins))
     # Drawn for uncorrelated covariates of unit variance, the paths too are free of units.
@@ -55,7 +56,7 @@ def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: 
         count = len(data.risk_sets.slot_weights[slots])
         return np.broadcast_to(np.eye(size), (count, size, size))
 
-    with recorded_warnings(silent=True):  # The bands have given them.
+    with recorded_warnings(silent=True):  # The bands have already given these warnings.
         residuals = ResidualSum(fit, unweighted, whitening / data.deviations, cuts)
     if fit.has_dependent_rows and fit.units.number.max() < MOST_UNITS:
         draws = residuals.by_multipliers(simulations, seed)
@@ -68,8 +69,8 @@ def calibrated_tests(fit: Fit, alpha: float, seed: Any, simulations: int, bins: 
     return _tests(fit.spec, t, paths, to_effects @ whitening, alpha, "Calibrated", note)
 
 
-def kolmogorov_tests(process: Process, alpha: float, seed: Any, simulations: int) -> TermTests:
-    """Judge the path's distance from its chord as a Brownian bridge, as the paper's band does."""
+def kolmogorov_tests(process: Process, alpha: float, seed: Seed, simulations: int) -> TermTests:
+    """Test the path's distance from its chord against a Brownian bridge, as in the paper."""
     path, root = process.path.to_numpy(), process.to_path * np.sqrt(process.k)
     rows = even_cuts(np.diff(process.share), _points(len(root)))
     shares = process.share[rows]
@@ -96,15 +97,23 @@ def _points(covariates: int) -> int:
 
 
 def _tests(
-    spec: Specification, t: Any, paths: Array, variance: Array, alpha: float, kind: str, note: str
+    spec: Specification,
+    t: Array | pd.Index,
+    paths: Array,
+    variance: Array,
+    alpha: float,
+    kind: str,
+    note: str,
 ) -> TermTests:
-    """`paths` is the observed one and then the simulated ones, each t by covariates."""
+    """Test each term. `paths` has the observed path, then the simulated ones: t by covariates."""
     terms = [*covariate_terms(spec).items(), (GLOBAL, list(range(len(variance))))]
     pvalues = np.arange(1, len(paths) + 1) / len(paths)
     distances, limits, rows = [], [], []
-    for _, own in terms:
-        part = paths[:, :, own].reshape(-1, len(own))
-        squares = np.einsum("ij,ij->i", part @ scaled_inverse(variance[np.ix_(own, own)]), part)
+    for _, columns in terms:
+        part = paths[:, :, columns].reshape(-1, len(columns))
+        squares = np.einsum(
+            "ij,ij->i", part @ scaled_inverse(variance[np.ix_(columns, columns)]), part
+        )
         lengths = np.sqrt(np.maximum(squares, 0)).reshape(len(paths), -1)
         # A saturated model leaves only rounding, which must not count as a misfit.
         statistic, maxima = lengths[0].max(), np.sort(lengths[1:].max(axis=1)) + 1e-6

@@ -129,13 +129,13 @@ class Augmented:
         columns: list[Array] = []
         covariates: list[int] = []
 
-        def append(own: list[int], of_time: list[Array]) -> Array:
+        def append(indices: list[int], of_time: list[Array]) -> Array:
             first = size + len(columns)
-            columns.extend(of_time * len(own))
-            covariates.extend(j for j in own for _ in of_time)
+            columns.extend(of_time * len(indices))
+            covariates.extend(j for j in indices for _ in of_time)
             return np.arange(first, size + len(columns))
 
-        new_trends = {name: append(own, functions[name]) for name, own in trends.items()}
+        new_trends = {name: append(indices, functions[name]) for name, indices in trends.items()}
         new_curves, count = {}, design.n_covariates
         for name, values in curves.items():
             new_curves[name] = append(list(range(count, count + values.shape[1])), [constant])
@@ -147,8 +147,8 @@ class Augmented:
         design = design.extended(columns, np.array(covariates))
         # Scaled by the covariates' own covariance, the prior does not depend on their coding.
         priors = [
-            np.kron(_covariance(risk_sets, own), np.eye(len(functions[name])))
-            for name, own in trends.items()
+            np.kron(_covariance(risk_sets, indices), np.eye(len(functions[name])))
+            for name, indices in trends.items()
         ]
         priors.append(
             np.diag(risk_sets.episodes.spread[self.likelihood.design.n_covariates :] ** 2)
