@@ -39,9 +39,14 @@ NONE_CONTINUOUS = f"No numeric covariate has more than {MOST_DISCRETE_VALUES} di
 TEST_DF = 3
 OUTER_KNOT, FARTHEST = 1.9, 2.33  # Normal scores: the 97th and the 99th percentile.
 CLEAR = 0.01  # The p-value below which a trend or a curve is adjusted for in every test.
+LIKELY_TREND = 0.1  # The p-value below which a trend that is tested without the curve is fitted.
+DECISIVE = 1e-5  # The p-value below which fitting a trend would not save a form from rejection.
 # The score statistics from which a jump is fitted: the first in an effect that clearly changes, and
-# any other. In a large cohort a jump must also be large enough to matter.
-LIKELY_JUMP, CLEAR_JUMP, JUMP_PER_ROOT_EVENT = 5.0, 12.0, 0.3
+# any other.
+LIKELY_JUMP, CLEAR_JUMP = 5.0, 12.0
+# A change with time that is not fitted shifts the standardised score of a curve by about its own
+# statistic over the square root of the number of events. A shift below this is ignored.
+NEGLIGIBLE_SHIFT = 0.3
 MOST_REFITS = 4
 MOST_POINTS, FEWER_POINTS, MANY_ROWS = 50, 25, 20_000  # At which residuals are summed.
 
@@ -64,23 +69,23 @@ def continuous_columns(model: CoxModel) -> dict[str, list[int]]:
         levels = max((len(variable.levels or ()) for variable in variables), default=0)
         return count > MOST_DISCRETE_VALUES and (not levels or levels < values.nunique())
 
-    return {name: own for name, own in found.items() if is_continuous(name)}
+    return {name: covariates for name, covariates in found.items() if is_continuous(name)}
 
 
 def _values(model: CoxModel, name: str) -> Array:
-    """Give a column in the order of the risk sets. It has NaN where an expression fills a gap."""
+    """Give a column in the order of the risk sets, with NaN for its missing values."""
     return as_numbers(model.data.frame[name], name)[model.data.risk_sets.order]
 
 
 def _added_curves(model: CoxModel, name: str) -> Array:
-    """Give up to three smooth functions of a column that are orthogonal to the model's own.
+    """Give up to three smooth functions of a column that are orthogonal to its form in the model.
 
     They are natural splines in its normal scores. So they are bounded, which keeps an outlier from
     deciding the test, and the same for any monotone transformation of the column.
     """
     data, spec, values = model.data, model.spec, _values(model, name)
     weights, known, order = data.risk_sets.weights, ~np.isnan(values), data.risk_sets.order
-    own = [np.ones(len(values)), *[1.0 * known] * (not known.all())]
+    in_model = [np.ones(len(values)), *[1.0 * known] * (not known.all())]
     for text, variable in spec.coding.variables.items():
         if columns_in(spec, text) == [name] or (
             variable.is_ridge and name in columns_in(spec, text)
@@ -88,9 +93,9 @@ def _added_curves(model: CoxModel, name: str) -> Array:
             columns = [column[order] for column in variable.values(data.frame, data.labels)]
             if variable.levels is not None:
                 columns = [1.0 * (columns[0] == j) for j in range(1, len(variable.levels))]
-            own += columns if columns_in(spec, text) == [name] else [np.nan_to_num(values)]
+            in_model += columns if columns_in(spec, text) == [name] else [np.nan_to_num(values)]
     roots = np.sqrt(weights / weights.sum())[:, None]
-    fitted = _orthonormal(np.column_stack(own) * roots)
+    fitted = _orthonormal(np.column_stack(in_model) * roots)
 
     place = np.unique(values[known], return_inverse=True)[1]
     shares = np.bincount(place, weights[known]) / weights[known].sum()
@@ -127,8 +132,9 @@ class SummedResiduals:
 class FormCheck:
     """For each of a fit's continuous `columns`, the tests for missing `curves` and `trends`.
 
-    Each of those allows for the other. `either` tests the two together. `jumps` has the places of
-    any jumps in a column's effect, which are part of its trend.
+    The test for a curve allows for a trend, and the test for a trend allows for a curve. `either`
+    tests the two together. `jumps` has the places of any jumps in a column's effect, which are part
+    of its trend.
     """
 
     @one_blas_thread()
@@ -143,22 +149,21 @@ class FormCheck:
         self._noise = fit.estimate.design_effect if fit.has_dependent_rows else 1.0
         self._frequencies = not fit.spec.description.sampling_weights
         self._events = fit.spec.description.events
+        self._negligible = NEGLIGIBLE_SHIFT * np.sqrt(self._events)
         ties = Ties.of(fit.data.risk_sets, self._frequencies)
         self._has_heavy_ties = ties.is_biased or bool(ties.grouped.any())
         self.jumps: dict[str, list[int]] = {}
         self._adjusted = self._refitted(Augmented.of_fit(fit, {}), [], [])
         for refits in range(MOST_REFITS + 1 if self.columns else 0):
             self._test_all()
-            trends, curves = (
-                [name for name, test in tests.items() if test.pvalue < CLEAR and name not in known]
-                for tests, known in (
-                    (self.trends, self._adjusted.trends),
-                    (self.curves, self._adjusted.curves),
-                )
-            )
+            model = self._adjusted
+            trends = [n for n in self.columns if n not in model.trends and self._needs_trend(n)]
+            curves = [
+                n for n in self.columns if n not in model.curves and self.curves[n].pvalue < CLEAR
+            ]
             if refits == MOST_REFITS:
                 break
-            model, jumped = self._adjusted, self._find_jumps([*trends, *curves])
+            jumped = self._find_jumps([*trends, *curves])
             if jumped:  # Their trends have new functions, so all are added afresh.
                 trends, curves = [*model.trends, *trends, *jumped], [*model.curves, *curves]
                 model = Augmented.of_fit(fit, dict(self.jumps))
@@ -166,19 +171,31 @@ class FormCheck:
                 break
             self._adjusted = self._refitted(model, trends, curves)
 
+    def _needs_trend(self, name: str) -> bool:
+        """Say whether a column's trend must be fitted before its form can be tested.
+
+        The score test allows for a trend that was not fitted by one Newton step, which is accurate
+        only if the trend is small. In a small sample a large trend can be far from significant
+        beside the curve, since the two are alike. So the trend is also tested without the curve,
+        as the null hypothesis has it, unless the form would be rejected in any case.
+        """
+        trend, curve = self.trends[name], self.curves[name]
+        alone = self.either[name].statistic - curve.statistic
+        matters = alone > self._negligible and special.chdtrc(trend.df, alone) < LIKELY_TREND
+        return trend.pvalue < CLEAR or (matters and curve.pvalue > DECISIVE)
+
     def _find_jumps(self, unsettled: Sequence[str]) -> list[str]:
         """Note any jump that a column's trend misses, and give the columns that have one.
 
         A smooth trend averages the effects on both sides of a jump, and a mixture of two
-        proportional hazards is curved. That shifts the test's standardised score by about the
-        jump's statistic over the square root of the number of events.
+        proportional hazards is curved.
         """
         found = []
         for name in (name for name in self.columns if name not in unsettled):
             statistic, cut = self._adjusted.sharpest_jump(name, self.columns[name])
             is_first = self.trends[name].pvalue < CLEAR and name not in self.jumps
             least = LIKELY_JUMP if is_first else CLEAR_JUMP
-            if statistic > max(least, JUMP_PER_ROOT_EVENT * np.sqrt(self._events)):
+            if statistic > max(least, self._negligible):
                 self.jumps[name] = [*self.jumps.get(name, []), cut]
                 found.append(name)
         return found
@@ -218,7 +235,7 @@ class FormCheck:
     def _efficient(
         self, score: Score, tested: Array, others: Array, penalty: Array
     ) -> EfficientScore:
-        """Allow also for the events that the coefficients use up, as a residual variance does."""
+        """Give the efficient score, with its variance scaled by events / (events - parameters)."""
         found, events = score.efficient(tested, others, penalty, self._noise), self._events
         used = min(len(others) + TEST_DF, events / 2)
         return replace(found, variance=found.variance * events / (events - used))
@@ -238,7 +255,7 @@ class FormCheck:
         return Score(model.params, increments.score(), information, variance, scale)
 
     def _freed(self, model: Augmented, name: str) -> Array:
-        """Lift the penalty of the column's own terms, whose shrinkage is not a fault of form."""
+        """Remove the penalty on the column's terms, so that shrinkage is not taken for misfit."""
         kept = np.ones(len(model.params))
         kept[np.flatnonzero(np.isin(self._fit.design.covariate, self.columns[name]))] = 1e-3
         return model.penalty * np.outer(kept, kept)
@@ -273,13 +290,15 @@ class FormCheck:
             raise NPHError(f"{NONE_CONTINUOUS} So there is no form to check.")
         spec, found = self._fit.spec, []
         for name in self.columns if names is None else as_names(names):
-            own = [name] if name in self.columns else columns_of_terms(spec, find_terms(spec, name))
-            if self.columns.keys().isdisjoint(own):
+            columns = (
+                [name] if name in self.columns else columns_of_terms(spec, find_terms(spec, name))
+            )
+            if self.columns.keys().isdisjoint(columns):
                 raise NPHError(
                     f"{name} is not continuous, so it has no form to check. The continuous "
                     f"covariates are {listing(self.columns)}."
                 )
-            found += [column for column in own if column in self.columns]
+            found += [column for column in columns if column in self.columns]
         return list(dict.fromkeys(found))
 
     @one_blas_thread()

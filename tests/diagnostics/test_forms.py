@@ -8,17 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nphformula import NPHError, TVPHReg, datasets, simulate
+from nphformula import NPHError, datasets, simulate
 from nphformula.diagnostics import forms
 from nphformula.diagnostics.forms import FormCheck
 
 from .. import definitions
-from ..selection.cohorts import curved_cohort
+from ..selection.cohorts import curved_cohort, fit
 from ..studies import FineGrayStudy, Study, close, studies
-
-
-def fit(terms, data, outcome="Surv(time, status) ~ ", **options):
-    return TVPHReg.from_formula(outcome + terms, data, **options).fit()
 
 
 def efficient_score(study, columns):
@@ -60,7 +56,8 @@ def efficient_score(study, columns):
 )
 def test_the_test_and_the_picture_follow_their_definitions(study):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(forms, "CLEAR", 0)  # Nothing is then refitted.
+        for level in ("CLEAR", "LIKELY_TREND"):
+            patch.setattr(forms, level, 0)  # Nothing is then refitted.
         check = FormCheck(study.results._fit)
     curves = study.results._fit.data.risk_sets.in_input_order(check._bases["a"])
     score, variance = efficient_score(study, curves)
@@ -178,6 +175,20 @@ def test_a_sharp_change_is_no_curve():
     statistics = []
     for seed in range(12):
         data = simulate(5000, [lambda t: np.where(t <= 0.2, 2, 0.5)], censoring=0.5, seed=seed)
-        results = TVPHReg.from_formula("Surv(time, status) ~ x1", data).fit()
-        statistics.append(results.form_test()["statistic"].item())
+        statistics.append(fit("x1", data).form_test()["statistic"].item())
     assert np.mean(statistics) < 3 + 3 * np.sqrt(6 / 12)
+
+
+def test_a_trend_that_the_curve_hides_is_fitted_before_the_form_is_tested():
+    """Where the trend is not clear beside the curve, one Newton step overstates the statistic."""
+    excess = []
+    for seed in range(40):
+        constant = fit("x", curved_cohort("fading", 150, seed))._fit
+        check = FormCheck(constant)
+        if check.trends["x"].pvalue > forms.CLEAR:
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(FormCheck, "_needs_trend", lambda *_: True)
+                expected = FormCheck(constant).curves["x"].statistic
+            excess.append(check.curves["x"].statistic - expected)
+    assert len(excess) >= 10
+    assert np.mean(np.abs(excess)) < 0.1

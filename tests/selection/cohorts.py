@@ -15,12 +15,12 @@ def cohort(n=120, tied=False):
     return data.assign(g=np.array(["a", "b", "c"])[rows % 3], half=rows % 2, site=rows // 3)
 
 
-def model(terms, data, **options):
-    return TVPHReg.from_formula(f"Surv(time, status) ~ {terms}", data, **options)
+def model(terms, data, outcome="Surv(time, status) ~ ", **options):
+    return TVPHReg.from_formula(outcome + terms, data, **options)
 
 
-def fit(terms, data, **options):
-    return model(terms, data, **options).fit()
+def fit(terms, data, outcome="Surv(time, status) ~ ", **options):
+    return model(terms, data, outcome, **options).fit()
 
 
 CURVES = {
@@ -29,13 +29,15 @@ CURVES = {
     "logarithm": lambda z, s: 0.7 * z + 0 * s,
     "fading": lambda z, s: z * (0.1 + 1.4 * np.exp(-3 * s)),
     "fading logarithm": lambda z, s: z * (0.1 + 1.4 * np.exp(-3 * s)),
+    "fading U": lambda z, s: 0.5 * z**2 * (0.1 + 1.1 * np.exp(-3 * s)),
+    "early threshold": lambda z, s: 1.6 * np.maximum(z, 0) * np.where(s < 0.25, 1, 0.2),
     "U with a crossing slope": lambda z, s: 0.4 * z**2 + 0.7 * z * np.tanh(3 * (0.4 - s)),
 }
 
 
-def curved_cohort(truth, n=1500):
+def curved_cohort(truth, n=1500, seed=0):
     """The log hazard is `CURVES[truth]` plus 0.3 w. x is z, or for a logarithm exp(z)."""
-    random, grid = np.random.default_rng(0), np.linspace(0, 2, 101)
+    random, grid = np.random.default_rng(seed), np.linspace(0, 2, 101)
     z, noise = random.standard_normal((2, n))
     w = 0.6 * z + 0.8 * noise
     rates = np.exp(CURVES[truth](z[:, None], grid[:-1] + 0.01) + 0.3 * w[:, None])
