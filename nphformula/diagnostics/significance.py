@@ -33,7 +33,7 @@ def wald_by_term(fit: Fit) -> pd.DataFrame:
 
 
 def wald_by_group(fit: Fit, groups: list[tuple[str, Array]]) -> pd.DataFrame:
-    rows, names = [wald(fit, own) for _, own in groups], [name for name, _ in groups]
+    rows, names = [wald(fit, positions) for _, positions in groups], [name for name, _ in groups]
     frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "pvalue"], float)
     return frame if fit.estimate.penalised else frame.astype({"df": int})
 
@@ -77,6 +77,13 @@ class EfficientScore:
         return float(stats.chi2.sf(self.statistic, self.df))
 
     @property
+    def design_effect(self) -> float:
+        """The mean ratio of the score's variance to its information."""
+        free = self._free
+        inverse = scaled_inverse(free.T @ self.information @ free)
+        return float(np.trace(inverse @ free.T @ self.variance @ free)) / self.df if self.df else 1
+
+    @property
     def estimate(self) -> Array:
         """The coefficients after one Newton step."""
         free = self._free
@@ -87,7 +94,7 @@ class EfficientScore:
 class Score:
     """The score `value` at `params`, with its `variance` and its slope, the `information`.
 
-    `scale` is each score's size, against which rounding is judged.
+    `scale` is each score's size, with which rounding errors are compared.
     """
 
     params: Array
@@ -166,24 +173,24 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
 
 def _is_nested(small: Fit, large: Fit) -> bool:
     """Whether `large` can make each covariate of `small`, and each of its functions of time."""
-    uses = _ingredients(small, large)
+    uses = _covariates_used(small, large)
     if uses is None or large.estimate.penalised:
         return uses is not None
-    own, functions = small.design.at(slice(None)), large.design.at(slice(None))
+    needed, functions = small.design.at(slice(None)), large.design.at(slice(None))
     functions = functions / np.abs(functions).max(axis=0)
     # The offsets come last, with a constant effect.
-    own = np.column_stack([own, np.ones(len(own))])
+    needed = np.column_stack([needed, np.ones(len(needed))])
     owner = np.append(small.design.covariate, uses.shape[1] - 1)
     return all(
-        _solve(functions[:, large.design.covariate == k], own[:, owner == j]) is not None
+        _solve(functions[:, large.design.covariate == k], needed[:, owner == j]) is not None
         for k, j in np.argwhere(uses)
     )
 
 
-def _ingredients(small: Fit, large: Fit) -> Array | None:
+def _covariates_used(small: Fit, large: Fit) -> Array | None:
     """Mark which covariates of `large` make up each of `small`, and then the offsets' difference.
 
-    None means that they cannot. If the rows cannot be paired, only names can tell.
+    Return None if `large` cannot make them. If the rows cannot be paired, the names are compared.
     """
     position = _pair_rows(small, large)
     if position is None:

@@ -3,19 +3,21 @@
 1. **Forms.** A covariate as written, its logarithm and a penalised spline are compared, each with
    the better of a constant effect and one that may change with time. So a change cannot pass for a
    curve.
-2. **Shapes.** The search of `select_shapes` is run on the chosen forms. Any hint of a curve stays
-   in the model meanwhile, even one too weak to be chosen, so that it cannot pass for a change.
+2. **Shapes.** The search of `select_shapes` is run on the chosen forms, and a likelihood-ratio test
+   decides whether each effect changes. A curve that was too weak to be chosen, but has some support
+   in the data, stays in the model for this step so that it cannot pass for a change.
 
 In the second step each fitted curve is one fixed column, with a coefficient of its own. That keeps
 the search as quick as for straight lines. The whole curve may change with time, or only its slope.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from ..arguments import Names
 from ..diagnostics.forms import CLEAR, FormCheck, continuous_columns
 from ..diagnostics.significance import Score
 from ..engine.arrays import Array
@@ -35,6 +37,7 @@ from ..intake.specification import Search
 from ..intake.term_names import (
     columns_in,
     columns_of_terms,
+    covariate_terms,
     shapes_in_use,
     term_factors,
     varying_columns,
@@ -45,6 +48,7 @@ from .shape_search import (
     AS_WRITTEN,
     CRITERIA,
     Catalogue,
+    ChangeTest,
     Selection,
     catalogue,
     choices_of,
@@ -55,11 +59,13 @@ from .trial_fits import chosen_fit, constant_fit, doubts_of_form, searchable
 
 LOGARITHM, SMOOTH = "logarithm", "smooth"
 HINT = 0.1  # The p-value below which a curve is adjusted for while shapes are chosen.
-# A trend stands for whichever one shape the next step would choose, so it counts as one
-# coefficient. Its two others add this much, as they would to AIC.
+# A trend has three coefficients, but stands for the one shape that the next step would choose. So
+# one coefficient has the criterion's penalty, and the other two have AIC's, which is this.
 SPARE_TREND_PENALTY = 4
 # As for shapes, half the prior belief is on the written form and the rest is shared by the others.
 SEARCH_PENALTY = 2 * np.log(2)
+LEVEL = 0.05  # The familywise level of the tests for a change, and of those for a logarithm.
+EFFECTIVE_SHAPES = 2  # The shapes are so alike that trying them all is about two independent tests.
 SKEWED = 0.25  # Quantile skewness from which a spline is built on the logarithm.
 REJECTED_KNOTS = 5
 
@@ -78,16 +84,20 @@ class Form:
 
 @dataclass(frozen=True)
 class _Trial:
-    """How a form fared, with a `trend` or without. A spline has its `curved_part` too."""
+    """The fit of one form, with or without a `trend`. A spline also has its `curved_part`.
+
+    `aic` is the lower of the form's AIC with a trend and without one.
+    """
 
     form: Form
     trend: bool
     df: float
     llf: float
     criterion: float
+    aic: float
     curved_part: Array | None = None
 
-    def row(self) -> dict[str, Any]:
+    def row(self) -> dict[str, object]:
         numbers = {"df": self.df, "llf": self.llf, "criterion": self.criterion}
         return {"trend": self.trend, **numbers, "note": ""}
 
@@ -96,12 +106,16 @@ class _Trial:
 def select_model(
     model: CoxModel,
     criterion: str,
-    covariates: Any,
+    covariates: Names | None,
     n_jobs: int | None,
     screen: bool = True,
     all_rows: pd.DataFrame | None = None,
 ) -> Selection:
-    """A logarithm must be defined on `all_rows`, of which the model may have only some."""
+    """Choose the forms, and then the shapes.
+
+    In cross-validation the model has only some of `all_rows`. A logarithm is a candidate only if it
+    is defined on them all.
+    """
     criterion, terms = (
         check_option("criterion", criterion, CRITERIA),
         searched_terms(model, covariates),
@@ -124,20 +138,25 @@ def select_model(
     working, catalogues = search.working_model(), search.catalogues()
     first = start if working is start.model else constant_fit(working, [])
     on_offer = len(catalogue(model.spec.scale))
-    shapes, tried = choose_shapes(first, catalogues, on_offer, criterion, {}, n_jobs, screen)
+    tests = _change_tests(first, list(catalogues), len(terms))
+    shapes, tried = choose_shapes(first, catalogues, on_offer, criterion, {}, n_jobs, screen, tests)
     final, searched = search.final_model(shapes_in_use(shapes.spec))
     searches = [Search("shapes", searched, criterion)]
     searches += [Search("forms", search.columns, criterion)] * bool(search.columns)
     kept = [name for name in search.written_out if name not in search.columns]
-    cure = "It was kept as it is written. Write it as a plain column to have its form chosen."
+    advice = "It was kept as it is written. Write it as a plain column to have its form chosen."
     fit = chosen_fit(
         final,
         searches,
-        doubts_of_form(search.check, kept, varying_columns(final.spec, searched), cure),
+        doubts_of_form(search.check, kept, varying_columns(final.spec, searched), advice),
     )
 
     tried["covariate"] = tried["covariate"].str.replace(r"^`(curve in .*)`$", r"\1", regex=True)
     tried.attrs["title"] = f"Forms and shapes chosen by {criterion.upper()}"
+    tried.attrs["notes"].append(
+        "An effect may change only if a likelihood-ratio test rejects the constant. Where the test "
+        "does not, each other shape is penalised by its critical value."
+    )
     if any(form.curve is not None for form in search.forms.values()):
         tried.attrs["notes"].append(
             "While shapes were compared, each curve was held in its fitted form, and counted as "
@@ -145,6 +164,31 @@ def select_model(
         )
     forms = {name: form.name for name, form in search.forms.items()}
     return Selection(fit, tried, choices_of(fit.spec, searched, forms), search.table())
+
+
+def _change_tests(fit: Fit, terms: list[str], comparisons: int) -> dict[str, ChangeTest]:
+    """Give the tests of whether these terms' effects, which are constant in the fit, change.
+
+    The penalties of `select_shapes` let a constant effect gain a coefficient in only a few samples
+    in a thousand, at a great cost in power. A curve suffers most, since none of its shapes is
+    pinned to 0, so that each adds a coefficient. The tests have a known level instead, with
+    Bonferroni's correction for the number of `comparisons`.
+    """
+    columns, level = covariate_terms(fit.spec), LEVEL / (EFFECTIVE_SHAPES * comparisons)
+    ratios = dict.fromkeys(terms, 1.0)
+    if fit.estimate.robust:
+        # The criterion has the mean design effect. That of a term may be far larger, as when its
+        # covariate is shared within clusters.
+        varying = Augmented.of_fit(fit, {}).extended({term: columns[term] for term in terms}, {})
+        score, fitted = Score.at(varying.point, fit.units), np.arange(len(fit.design))
+        for term in terms:
+            trend = score.efficient(varying.trends[term], fitted, varying.penalty, varying.noise)
+            ratios[term] = trend.design_effect / varying.noise
+    tests = {}
+    for term in terms:
+        df = max(fit.estimate.edf[np.isin(fit.design.covariate, columns[term])].sum(), 1)
+        tests[term] = ChangeTest(df, ratios[term] * special.chdtri(df, level))
+    return tests
 
 
 class _FormSearch:
@@ -166,7 +210,13 @@ class _FormSearch:
         plain = [name for name in self.written_out if self.forms[name].variable]
         self.columns = sorted(plain, key=lambda name: -np.nan_to_num(self._evidence(name)))
         self._written = {name: self.forms[name].variable or "" for name in self.columns}
-        self._rows: list[dict[str, Any]] = []
+        # A logarithm adds no coefficient, and differs from the line in one direction only. So it
+        # need only pass a one-sided test, with Bonferroni's correction for the number of columns.
+        self._for_logarithm = min(
+            special.ndtri(LEVEL / max(len(self.columns), 1)) ** 2,
+            self._per_coefficient + SEARCH_PENALTY,
+        )
+        self._rows: list[dict[str, object]] = []
 
     def _plain_variable(self, name: str) -> str | None:
         """Give the variable that is the column itself, if the formula makes no other of it."""
@@ -181,7 +231,7 @@ class _FormSearch:
         return self.check.fitted_curve(name) if self.check.curves[name].pvalue < HINT else None
 
     def visit(self, name: str) -> None:
-        """Give a column its best form, beside the others' present ones."""
+        """Choose a column's form, while the other columns keep their present forms."""
         written = self._written[name]
         logarithm = _logarithm(written, self._all_rows[name])
         candidates, curved = {AS_WRITTEN: written}, self._may_be_curved(name)
@@ -195,6 +245,8 @@ class _FormSearch:
         outcomes = {kind: attempt(self._try, name, kind, text) for kind, text in candidates.items()}
         fitted = {kind: one for kind, one in outcomes.items() if not isinstance(one, Failure)}
         best = min(fitted, key=lambda kind: fitted[kind].criterion, default=AS_WRITTEN)
+        if best == AS_WRITTEN and SMOOTH in fitted and self._is_rejected(name):
+            best = SMOOTH
         for kind, outcome in outcomes.items():
             text = f"s({candidates[kind]})" if kind == SMOOTH else candidates[kind]
             row = {"note": outcome.reason} if isinstance(outcome, Failure) else outcome.row()
@@ -204,12 +256,13 @@ class _FormSearch:
         if best != AS_WRITTEN:
             self.forms[name] = fitted[best].form
         if SMOOTH in fitted and best != SMOOTH:
-            # The spline stays, to be adjusted for, if it loses by less than AIC would forgive it.
-            extra = fitted[SMOOTH].df - fitted[best].df
-            forgiven = SEARCH_PENALTY + (self._per_coefficient - 2) * max(extra, 0)
-            hinted = fitted[SMOOTH].criterion < fitted[best].criterion + forgiven
-            curve = fitted[SMOOTH].curved_part if hinted else None
+            # The spline that lost is still adjusted for, if AIC would have chosen it.
+            curve = fitted[SMOOTH].curved_part if fitted[SMOOTH].aic < fitted[best].aic else None
             self.forms[name] = replace(self.forms[name], curve=curve)
+
+    def _is_rejected(self, name: str) -> bool:
+        """Say whether `form_test` clearly rejects the written form, which is then not kept."""
+        return self.check.curves[name].pvalue < min(CLEAR, LEVEL / len(self.columns))
 
     def _may_be_curved(self, name: str) -> bool:
         """Say whether the score tests leave another form any chance of winning."""
@@ -228,22 +281,28 @@ class _FormSearch:
         curved = model.spec.coding.involving(lambda one: one.expression.text == spline)
         positions = np.flatnonzero(curved[model.design.covariate])
         lines = {
-            n: [j for j in own if not curved[j]] for n, own in continuous_columns(model).items()
+            n: [j for j in indices if not curved[j]]
+            for n, indices in continuous_columns(model).items()
         }
         clear = [n for n, test in self.check.trends.items() if test.pvalue < CLEAR and n != name]
         constant = Augmented.of_model(model, noise, self.check.jumps).extended(
             {n: lines[n] for n in clear}, {}
         )
         for_trend = self._per_coefficient + SPARE_TREND_PENALTY
+        is_logged = variable != self._written[name]
 
         def trial_of(fit: Augmented, loglike: float, edf: Array) -> _Trial:
             # As for fractional polynomials, choosing a transformation counts as a coefficient.
             # A spline counts as at least one more than the form that it contains.
-            df = 1.0 + (variable != self._written[name])
+            df = 1.0 + is_logged
             df = max(df + 1, 1 + edf[positions].sum()) if kind == SMOOTH else df
             penalty = self._per_coefficient * df + SEARCH_PENALTY * (kind != AS_WRITTEN)
-            criterion = penalty + for_trend * (name in fit.trends) - 2 * loglike / noise
-            found = _Trial(forms[name], name in fit.trends, df, loglike, criterion)
+            if is_logged:
+                penalty += self._for_logarithm - self._per_coefficient - SEARCH_PENALTY
+            trend = name in fit.trends
+            criterion = penalty + for_trend * trend - 2 * loglike / noise
+            aic = 2 * df + (2 + SPARE_TREND_PENALTY) * trend - 2 * loglike / noise
+            found = _Trial(forms[name], trend, df, loglike, criterion, aic)
             return _with_curve(found, model, fit.params, positions) if kind == SMOOTH else found
 
         fit, loglike, edf = constant.smoothed()
@@ -252,7 +311,8 @@ class _FormSearch:
         test = Score.at(varying.point, None).efficient(added, others, varying.penalty, 1)
         if test.statistic / noise > 0.6 * for_trend:
             trials.append(trial_of(*varying.smoothed(varying.params)))
-        return min(trials, key=lambda trial: trial.criterion)
+        best = min(trials, key=lambda trial: trial.criterion)
+        return replace(best, aic=min(trial.aic for trial in trials))
 
     def _renamed(self, forms: dict[str, Form]) -> dict[str, str]:
         """Give each term of the user's formula its name under these forms."""
@@ -331,10 +391,16 @@ class _FormSearch:
         frame = pd.DataFrame(self._rows, columns=columns)
         notes = [
             "Each form is shown with the better of a constant effect and a trend over time. A "
-            "logarithm counts as two degrees of freedom, since it was chosen."
+            "logarithm counts as two degrees of freedom, since it was chosen, but the second is "
+            "penalised only as in a one-sided test."
         ]
         if untried := [name for name in self.columns if name not in set(frame["covariate"])]:
             notes.append(f"A score test ruled out the other forms of {', '.join(untried)}.")
+        if rejected := [name for name in self.columns if self._is_rejected(name)]:
+            notes.append(
+                f"form_test rejects the written form of {', '.join(rejected)}. Such a form gives "
+                "way to the spline even if its criterion is lower."
+            )
         hidden = ["note"] * (not frame["note"].any())
         return titled(frame, "Each covariate's candidate forms", notes, hidden)
 
@@ -342,7 +408,7 @@ class _FormSearch:
 def _with_curve(trial: _Trial, model: CoxModel, params: Array, curved: Array) -> _Trial:
     """Add the fitted spline's value in each row. `curved` are the positions of its curved parts."""
     line, z = model.spec.effects.by_term()[trial.form.variable or ""], model.data.z
-    part, straight = (z[:, model.design.covariate[own]] @ params[own] for own in (curved, line))
+    part, straight = (z[:, model.design.covariate[j]] @ params[j] for j in (curved, line))
     # A spline that is all but straight would be collinear with the line.
     whole = part + straight * (part.std() > 1e-3 * straight.std())
     form = replace(trial.form, curve=whole / whole.std())

@@ -1,12 +1,12 @@
 """Choose a shape for each effect from a catalogue."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Names, ShapeLike
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, check_option, counted, warn
 from ..fitting.fit import Fit
@@ -30,7 +30,7 @@ from .parallel import Failure, check_jobs, run_all
 from .trial_fits import chosen_fit, constant_fit, doubts_of_terms, searchable
 from .trials import Candidate, Outcome, Screening, Trial, fitted
 
-# A place that was searched for overfits more than a coefficient does, and is charged as several.
+# A changepoint that was searched for overfits more than a coefficient, and counts as several.
 COEFFICIENTS_PER_CHANGEPOINT = {"aic": 3, "bic": 2}
 CRITERIA = tuple(COEFFICIENTS_PER_CHANGEPOINT)
 AS_WRITTEN = "as written"
@@ -53,8 +53,21 @@ class Selection:
     forms: pd.DataFrame | None = None
 
 
+@dataclass(frozen=True)
+class ChangeTest:
+    """The likelihood-ratio test of whether one term's effect changes with time.
+
+    The `critical` value is on the scale of the criterion, and is for a shape that adds `df`
+    coefficients to the constant effect. The criterion's penalties for any further coefficients and
+    for changepoints are added to it.
+    """
+
+    df: float
+    critical: float
+
+
 def catalogue(scale: TimeScale) -> Catalogue:
-    """Give the candidates, each with any that are the same shape pinned to 0 at one end."""
+    """Map each candidate shape to its special cases that are pinned to 0 at one end of time."""
     share = "t" if scale.kind != "time" else f"t / {scale.times[-1]:.6g}"
     squared = "t**2" if scale.kind != "time" else f"({share})**2"
     line, fade, arch = f"I(1 - {share})", f"I((1 - {share})**2)", f"I(1 - {squared})"
@@ -76,9 +89,9 @@ def catalogue(scale: TimeScale) -> Catalogue:
 def select_shapes(
     model: CoxModel,
     criterion: str,
-    covariates: Any,
-    shapes: Any,
-    context: dict[str, Any],
+    covariates: Names | None,
+    shapes: ShapeLike | Sequence[ShapeLike] | None,
+    context: dict[str, object],
     n_jobs: int | None,
     screen: bool = True,
     check_forms: bool = True,
@@ -102,16 +115,16 @@ def select_shapes(
     catalogues = dict.fromkeys(terms, candidates)
     screen = screen and spec.description.failures >= SCREENED_FROM
     chosen, tried = choose_shapes(
-        start, catalogues, len(candidates), criterion, context, n_jobs, screen
+        start, catalogues, len(candidates), criterion, context, n_jobs, screen, {}
     )
-    doubts = (
+    warnings = (
         doubts_of_terms(start, terms, varying_columns(chosen.spec, terms)) if check_forms else []
     )
-    fit = chosen_fit(chosen, [Search("shapes", terms, criterion)], doubts)
+    fit = chosen_fit(chosen, [Search("shapes", terms, criterion)], warnings)
     return Selection(fit, tried, choices_of(fit.spec, terms, {}))
 
 
-def searched_terms(model: CoxModel, covariates: Any) -> list[str]:
+def searched_terms(model: CoxModel, covariates: Names | None) -> list[str]:
     asked = covariate_terms(model.spec) if covariates is None else np.atleast_1d(covariates)
     if not (terms := [term for name in asked for term in find_terms(model.spec, name)]):
         raise NPHError(NOTHING_TO_CHOOSE)
@@ -125,13 +138,13 @@ def choices_of(spec: Specification, terms: list[str], forms: Mapping[str, str]) 
         for name in columns_of_terms(spec, [term]):
             by_column.setdefault(name, []).append(term)
     rows = {}
-    for name, own in by_column.items():
-        mains = [term for term in own if len(factors[term]) == 1]
+    for name, with_column in by_column.items():
+        mains = [term for term in with_column if len(factors[term]) == 1]
         recipe = tuple(dict.fromkeys(part for term in mains for part in recipes[term]))
-        varying = [term for term in own if term not in mains and recipes[term] != CONSTANT]
+        varying = [term for term in with_column if term not in mains and recipes[term] != CONSTANT]
         shapes = [f"{in_words(recipes[term])} in {term}" for term in varying]
         shapes = [in_words(recipe or CONSTANT)] * (bool(recipe) or not shapes) + shapes
-        written = [one for term in own for one in shaped_terms(term, recipes[term])]
+        written = [one for term in with_column for one in shaped_terms(term, recipes[term])]
         rows[name] = (forms.get(name, AS_WRITTEN), "; ".join(shapes), " + ".join(written))
     frame = pd.DataFrame(
         rows.values(), pd.Index(rows, name="covariate"), ["form", "shape", "terms"]
@@ -144,18 +157,18 @@ def choose_shapes(
     catalogues: Mapping[str, Catalogue],
     on_offer: int,
     criterion: str,
-    context: dict[str, Any],
+    context: dict[str, object],
     n_jobs: int | None,
     screen: bool,
+    tests: Mapping[str, ChangeTest],
 ) -> tuple[CoxModel, pd.DataFrame]:
-    """Give each term the best of its catalogue; give that model, and all that was tried.
+    """Give each term the best shape in its catalogue. Return that model and the candidates' table.
 
-    An effect that varies is penalised for having been picked from the `on_offer` shapes.
+    An effect that varies is penalised for having been picked from the `on_offer` shapes. For a
+    term that has one of the `tests`, the test takes the place of that penalty.
     """
-    search, terms = (
-        _Search(start, criterion, catalogues, on_offer, context, n_jobs, screen),
-        list(catalogues),
-    )
+    search = _Search(start, criterion, catalogues, on_offer, context, n_jobs, screen, tests)
+    terms = list(catalogues)
     unchanged = 0
     for visit in range(MOST_ROUNDS * len(terms)):
         changed = search.visit(terms[visit % len(terms)], 1 + visit // len(terms))
@@ -192,35 +205,39 @@ class _Search:
         criterion: str,
         catalogues: Mapping[str, Catalogue],
         on_offer: int,
-        context: dict[str, Any],
+        context: dict[str, object],
         n_jobs: int | None,
         screen: bool,
+        tests: Mapping[str, ChangeTest],
     ) -> None:
         self.model, self._design_effect = start.model, start.estimate.design_effect
-        self._catalogues, self._n_jobs = catalogues, check_jobs(n_jobs)
-        # As if half the prior belief were on a constant, and the rest spread over the others.
+        self._catalogues, self._n_jobs, self._tests = catalogues, check_jobs(n_jobs), tests
+        # This puts half the prior probability on a constant, and shares the rest among the shapes.
         self._for_varying = 2 * np.log(on_offer)
-        recipes = {str(c): c for own in catalogues.values() for c in own if not isinstance(c, int)}
+        recipes = {
+            str(c): c for shapes in catalogues.values() for c in shapes if not isinstance(c, int)
+        }
         self._context = used_names(recipes, context)
         self._per_coefficient = start.spec.description.charge(criterion)
         self._per_changepoint = self._per_coefficient * COEFFICIENTS_PER_CHANGEPOINT[criterion]
         self._chosen: dict[str, tuple[Recipe, float]] = {}
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[dict[str, object]] = []
         self._screening = None
         if screen and not start.estimate.penalised:
             self._screening = Screening(start, self._context)
 
     def visit(self, term: str, round_number: int) -> bool:
-        """Give `term` its best shape beside the others' present ones; say if that is new."""
+        """Choose a term's shape while the other terms keep theirs. Say whether it changed."""
+        self._test = self._tests.get(term)
         self._candidates: Catalogue = {CONSTANT: [], **self._catalogues[term]}
         outcomes = self._screened(self._screening, term) if self._screening else self._fitted(term)
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
-        searched = self._search_charges(trials)
+        searched = self._search_penalties(trials)
         values = self._criteria(trials, searched)
         best = next((c for c in trials if values[c] <= min(values.values()) + TIED), None)
-        elsewhere = sum(charge for name, (_, charge) in self._chosen.items() if name != term)
+        elsewhere = sum(penalty for name, (_, penalty) in self._chosen.items() if name != term)
         for candidate, outcome in outcomes.items():
-            row: dict[str, Any] = {
+            row: dict[str, object] = {
                 "round": round_number,
                 "covariate": term,
                 "shape": _in_words(candidate),
@@ -258,7 +275,7 @@ class _Search:
         return dict(zip(self._candidates, outcomes, strict=True))
 
     def _screened(self, screening: Screening, term: str) -> dict[Candidate, Outcome]:
-        """Screen all, and fit the best, and then any that might beat it."""
+        """Forecast every candidate. Then fit the leader, and any other that might beat it."""
         screening.screen(self.model, term, list(self._candidates))
         with progress_bar(f"Shapes of {term}", unit=" fits") as bar:
             while (candidate := self._next_to_fit(screening.outcomes)) is not None:
@@ -268,44 +285,68 @@ class _Search:
 
     def _next_to_fit(self, outcomes: dict[Candidate, Outcome]) -> Candidate | None:
         trials = {c: outcome for c, outcome in outcomes.items() if isinstance(outcome, Trial)}
-        charges = {luck: self._search_charges(trials, luck) for luck in (-1, 0, 1)}
-        worst, likely, best = (self._criteria(trials, charges[luck], luck) for luck in charges)
+        penalties = {side: self._search_penalties(trials, side) for side in (-1, 0, 1)}
+        worst, likely, best = (self._criteria(trials, penalties[side], side) for side in penalties)
+        undecided = [] if self._significant(trials, -1) else self._significant(trials, 1)
         order = sorted(trials, key=likely.__getitem__)
         for candidate in (c for c in order if best[c] <= worst[order[0]] + TIED):
             needed = [candidate]
-            if charges[1][candidate] != charges[-1][candidate]:
-                needed += [CONSTANT, *self._candidates[candidate]]
+            if penalties[1][candidate] != penalties[-1][candidate]:
+                needed += [CONSTANT, *self._candidates[candidate], *undecided]
             for one in needed:
                 if one in trials and trials[one].doubt is not None:
                     return one
         return None
 
     def _criteria(
-        self, trials: dict[Candidate, Trial], searched: dict[Candidate, float], luck: int = 0
+        self, trials: dict[Candidate, Trial], searched: dict[Candidate, float], side: int = 0
     ) -> dict[Candidate, float]:
-        """Give the criteria, with each doubt resolved for (1) or against (-1) its candidate."""
+        """Give the criteria. See `_loglike` for `side`."""
         return {
             candidate: self._per_coefficient * trial.df
             + searched[candidate]
-            - 2 * (trial.llf + luck * (trial.doubt or 0)) / self._design_effect
+            - 2 * _loglike(trial, side) / self._design_effect
             for candidate, trial in trials.items()
         }
 
-    def _search_charges(
-        self, trials: dict[Candidate, Trial], luck: int = 0
+    def _search_penalties(
+        self, trials: dict[Candidate, Trial], side: int = 0
     ) -> dict[Candidate, float]:
-        charges = {candidate: self._search_charge(candidate) for candidate in trials}
-        values = self._criteria(trials, charges, luck)
-        constant = self._criteria(trials, charges, -luck).get(CONSTANT, np.inf)
+        """Give each candidate's penalty, apart from that for its number of coefficients."""
+        for_varying = self._for_varying
+        if self._test:  # With the critical value as its penalty, no shape beats the constant.
+            for_varying = 0 if self._significant(trials, side) else self._test.critical
+        penalties = {c: (c != CONSTANT) * for_varying + self._for_changepoints(c) for c in trials}
+        values = self._criteria(trials, penalties, side)
+        constant = self._criteria(trials, penalties, -side).get(CONSTANT, np.inf)
         for candidate in trials:
-            # Once the effect is known to vary, a level of its own need only pass AIC's test.
+            # If the shape pinned to 0 beats the constant, its intercept has only AIC's penalty.
             if any(values.get(one, np.inf) < constant for one in self._candidates[candidate]):
-                charges[candidate] -= max(self._per_coefficient - 2, 0)
-        return charges
+                penalties[candidate] -= max(self._per_coefficient - 2, 0)
+        return penalties
 
-    def _search_charge(self, candidate: Candidate) -> float:
-        places = candidate if isinstance(candidate, int) else 0
-        return (candidate != CONSTANT) * self._for_varying + places * self._per_changepoint
+    def _significant(self, trials: dict[Candidate, Trial], side: int) -> list[Candidate]:
+        """Give the candidates against which the test of a change rejects the constant effect."""
+        if self._test is None or CONSTANT not in trials:
+            return []
+        constant, test = trials[CONSTANT], self._test
+        return [
+            candidate
+            for candidate, trial in trials.items()
+            if candidate != CONSTANT
+            and 2 * (_loglike(trial, side) - _loglike(constant, -side)) / self._design_effect
+            > test.critical
+            + self._per_coefficient * max(trial.df - constant.df - test.df, 0)
+            + self._for_changepoints(candidate)
+        ]
+
+    def _for_changepoints(self, candidate: Candidate) -> float:
+        return self._per_changepoint * candidate if isinstance(candidate, int) else 0
+
+
+def _loglike(trial: Trial, side: int) -> float:
+    """Give the log-likelihood: if it was screened, its lower bound (-1), forecast or upper (1)."""
+    return trial.llf + side * (trial.doubt or 0)
 
 
 def _in_words(candidate: Candidate) -> str:

@@ -7,17 +7,23 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from nphformula import CompetingRisks, NPHError, NPHWarning, TVPHReg, TVPHRegResults
+from nphformula.selection.model_search import _change_tests
 from nphformula.sklearn import TVPHEstimator
 
-from .cohorts import curved_cohort
+from .cohorts import curved_cohort, model
 
 TIMES = [0.2, 0.8]
-
-
-def model(terms, data, outcome="Surv(time, status) ~ ", **options):
-    return TVPHReg.from_formula(outcome + terms, data, **options)
+RIGHT_FORMS = {
+    "straight": "as written",
+    "U": "smooth",
+    "logarithm": "logarithm",
+    "fading": "as written",
+    "fading logarithm": "logarithm",
+    "U with a crossing slope": "smooth",
+}
 
 
 @cache
@@ -25,18 +31,9 @@ def selected(truth):
     return model("x + w", curved_cohort(truth)).select_model()
 
 
-@pytest.mark.parametrize(
-    ("truth", "form", "changes"),
-    [
-        ("straight", "as written", False),
-        ("U", "smooth", False),
-        ("logarithm", "logarithm", False),
-        ("fading", "as written", True),
-        ("fading logarithm", "logarithm", True),
-        ("U with a crossing slope", "smooth", True),
-    ],
-)
-def test_a_curve_is_told_from_a_change(truth, form, changes):
+@pytest.mark.parametrize("truth", RIGHT_FORMS)
+def test_a_curve_is_told_from_a_change(truth):
+    form, changes = RIGHT_FORMS[truth], "fading" in truth or "crossing" in truth
     selection = selected(truth)
     assert selection.choices.loc["w"].tolist() == ["as written", "constant", "w"]
     found = selection.choices.loc["x"]
@@ -46,14 +43,61 @@ def test_a_curve_is_told_from_a_change(truth, form, changes):
     assert refitted.llf == pytest.approx(selection.results.llf, abs=1e-7)
 
 
+def choices_in(truth, n, samples):
+    """Give the choice for x in each of some samples."""
+    models = (model("x + w", curved_cohort(truth, n, seed)) for seed in range(samples))
+    return pd.DataFrame([one.select_model(covariates="x").choices.loc["x"] for one in models])
+
+
+def test_a_curve_that_fades_is_found_to_change():
+    assert (choices_in("fading U", 600, 12)["shape"] != "constant").sum() >= 9
+
+
+def test_a_logarithm_need_only_pass_a_one_sided_test():
+    forms = selected("logarithm").forms.set_index("term")
+    for_trend = np.log(curved_cohort("logarithm")["status"].sum()) + 4
+    penalties = forms["criterion"] + 2 * forms["llf"] - for_trend * forms["trend"]
+    assert penalties["log(x)"] - penalties["x"] == pytest.approx(stats.norm.isf(0.05 / 2) ** 2)
+
+
+def test_a_form_that_its_test_clearly_rejects_is_not_kept():
+    rejected = 0
+    for seed in range(8):
+        linear = model("x", curved_cohort("early threshold", 300, seed))
+        if linear.fit().form_test().loc["x", "pvalue"] < 0.01:
+            rejected += 1
+            assert linear.select_model().choices.loc["x", "form"] == "smooth"
+    assert rejected >= 3
+
+
+def test_a_likelihood_ratio_test_takes_the_place_of_the_penalty_for_the_search():
+    """The effect of x changes. That of g, which has two coefficients, does not."""
+    tried = model("x + g", curved_cohort("fading", 400)).select_model(screen=False).table
+    penalties = tried.groupby(["covariate", "shape"])["charge"].last()
+    assert penalties["x", "t"] == pytest.approx(penalties["x", "constant"])
+    critical = stats.chi2.isf(0.05 / 4, 2)
+    assert penalties["g", "t"] == pytest.approx(penalties["g", "constant"] + critical)
+
+
+def test_the_test_of_a_change_has_each_term_s_design_effect():
+    """Each row is repeated four times in its cluster, but with new values of w."""
+    data = curved_cohort("straight", 500).assign(site=range(500))
+    data = pd.concat([data] * 4, ignore_index=True)
+    data["w"] = np.random.default_rng(1).standard_normal(len(data))
+    fit = model("x + w + cluster(site)", data).fit()._fit
+    tests, nominal = _change_tests(fit, ["x", "w"], 2), stats.chi2.isf(0.05 / 4, 1)
+    found = [tests[name].critical * fit.estimate.design_effect / nominal for name in "xw"]
+    np.testing.assert_allclose(found, [4, 1], rtol=0.25)
+
+
 @pytest.mark.parametrize("search", ["select_shapes", "find_changepoints"])
 def test_the_searches_for_shapes_warn_of_a_doubtful_form_only(search):
     def run(terms, truth):
-        own = model(terms, curved_cohort(truth, 1000))
+        linear = model(terms, curved_cohort(truth, 1000))
         return (
-            own.select_shapes(covariates="x")
+            linear.select_shapes(covariates="x")
             if search == "select_shapes"
-            else own.find_changepoints("x")
+            else linear.find_changepoints("x")
         )
 
     with pytest.warns(NPHWarning, match=r"form of x is doubtful.*select_model\(\)"):
@@ -151,10 +195,10 @@ def test_the_report_and_a_pickle(tmp_path):
 
 
 def test_a_large_cohort_is_screened_to_the_same_choice():
-    own = model("x + w", curved_cohort("U with a crossing slope", 4000))
-    screened = own.select_model()
+    large = model("x + w", curved_cohort("U with a crossing slope", 4000))
+    screened = large.select_model()
     assert screened.table["screened"].any()
-    assert screened.formula == own.select_model(screen=False).formula
+    assert screened.formula == large.select_model(screen=False).formula
 
 
 def test_strata_entry_weights_clusters_and_competing_risks():
