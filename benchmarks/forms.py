@@ -2,13 +2,12 @@
 
 The hazard is h0 exp(g(x, s) + 0.4 w) at follow-up time s, where w is a normal covariate with a
 straight and constant effect. Parts: the level of `form_test` and of its band, the choices and the
-intervals of `select_model`, and the test of no effect for s(x).
+intervals of `select_model`, the intervals of s(x), and its test of no effect.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,8 @@ from montecarlo import arguments, print_row, rate, replicate
 from scipy import special, stats
 
 from nphformula import TVPHReg
+from nphformula.diagnostics.forms import FormCheck
+from nphformula.engine.arrays import Array
 
 END, BASELINE = 2.0, 0.8
 GRID = np.linspace(0, END, 201)
@@ -28,14 +29,14 @@ SPREAD = 0.8  # Of log x, where x is skewed.
 class Truth:
     """g(z, x, s), where z is the normal score of x. `form` is a right way to write x."""
 
-    effect: Callable[[Any, Any, Any], Any]
+    effect: Callable[[Array, Array, Array], Array]
     skewed: bool
     curved: bool
     changing: bool
     form: str | None = "x"
 
 
-def fading(s: Any) -> Any:
+def fading(s: Array) -> Array:
     return 0.1 + 1.1 * np.exp(-3 * s)
 
 
@@ -67,6 +68,18 @@ TRUTHS = {
     ),
     "straight, stopping": Truth(lambda z, x, s: z * np.where(s < 0.4, 1.1, 0), False, False, True),
 }
+# These are for select_model alone. A weak constant effect is the most easily taken for a change.
+FURTHER_TRUTHS = {
+    "straight, weak": Truth(lambda z, x, s: 0.2 * z + 0 * s, False, False, False),
+    "logarithm, weak": Truth(lambda z, x, s: 0.45 * z + 0 * s, True, True, False, "log(x)"),
+    "threshold, stopping": Truth(
+        lambda z, x, s: 1.6 * np.maximum(z, 0) * np.where(s < 0.25, 1, 0.2), False, True, True, None
+    ),
+    "plateau, growing": Truth(
+        lambda z, x, s: np.tanh(1.5 * z) * (0.3 + 1.2 * np.minimum(s, 1)), True, True, True, None
+    ),
+}
+ALL_TRUTHS = TRUTHS | FURTHER_TRUTHS
 # Each design's rows, the correlation of w with z, the size of its clusters, and its distinct times.
 DESIGNS = {
     "300 rows": (300, 0.0, 1, None),
@@ -77,24 +90,25 @@ DESIGNS = {
 }
 
 
-def value_of(truth: Truth, z: Any) -> Any:
+def value_of(truth: Truth, z: Array) -> Array:
     return np.exp(SPREAD * z) if truth.skewed else 50 + 10 * z
 
 
-def log_hazards(truth: Truth, z: Any, s: Any) -> Any:
+def log_hazards(truth: Truth, z: Array, s: Array) -> Array:
     z = np.asarray(z)[:, None]
     return truth.effect(z, value_of(truth, z), s)
 
 
-def cumulative_hazards(truth: Truth, z: Any, w: Any) -> Any:
+def cumulative_hazards(truth: Truth, z: Array, w: Array | float) -> Array:
     rates = np.exp(log_hazards(truth, z, (GRID[1:] + GRID[:-1]) / 2) + 0.4 * np.reshape(w, (-1, 1)))
     return np.cumsum(np.pad(BASELINE * rates * GRID[1], ((0, 0), (1, 0))), axis=1)
 
 
 def sample(name: str, design: str, seed: int) -> tuple[pd.DataFrame, str]:
     """Within a cluster, both x and the event times have a normal copula with correlation 1/2."""
-    (n, correlation, size, distinct), truth = DESIGNS[design], TRUTHS[name]
-    random = np.random.default_rng([seed, list(TRUTHS).index(name), list(DESIGNS).index(design)])
+    (n, correlation, size, distinct), truth = DESIGNS[design], ALL_TRUTHS[name]
+    stream = [seed, list(ALL_TRUTHS).index(name), list(DESIGNS).index(design)]
+    random = np.random.default_rng(stream)
     site, rows = np.arange(n) // size, np.arange(n)
     z, shared = (random.standard_normal((2, n))[:, site] + random.standard_normal((2, n))) / 2**0.5
     w = correlation * z + np.sqrt(1 - correlation**2) * random.standard_normal(n)
@@ -103,7 +117,7 @@ def sample(name: str, design: str, seed: int) -> tuple[pd.DataFrame, str]:
     inside = (reached - curves[rows, cell]) / (curves[rows, cell + 1] - curves[rows, cell])
     life, lost = GRID[cell] + inside * GRID[1], np.minimum(random.exponential(6, n), END)
     if distinct:
-        life, lost = (np.ceil(own / END * distinct) * END / distinct for own in (life, lost))
+        life, lost = (np.ceil(times / END * distinct) * END / distinct for times in (life, lost))
     columns = {"time": np.minimum(life, lost), "status": life <= lost, "site": site, "w": w}
     return pd.DataFrame(columns | {"x": value_of(truth, z)}), " + cluster(site)" * (size > 1)
 
@@ -113,17 +127,13 @@ def model(terms: str, name: str, design: str, seed: int) -> TVPHReg:
     return TVPHReg.from_formula(f"Surv(time, status) ~ {terms} + w{clusters}", data)
 
 
-def test_trial(name: str, design: str, seed: int) -> dict[str, Any]:
+def test_trial(name: str, design: str, seed: int) -> dict[str, float]:
     """x has its right form if it can be written. If not, only w's form is right."""
     truth = TRUTHS[name]
-    results = model(truth.form or "x", name, design, seed).fit()
-    found = dict(results.form_test()["pvalue"] < 0.05)
-    if truth.form:
-        from nphformula.diagnostics.forms import (
-            FormCheck,
-        )  # Drawing it would take most of the time.
-
-        path = FormCheck(results._fit).summed_residuals("x", 0.05, seed)
+    check = FormCheck(model(truth.form or "x", name, design, seed).fit()._fit)
+    found = dict(check.table["pvalue"] < 0.05)
+    if truth.form:  # The band is not drawn, since that would take most of the time.
+        path = check.summed_residuals("x", 0.05, seed)
         found["band"] = np.abs(path.sums).max() > path.width
     return found
 
@@ -133,10 +143,12 @@ def levels(samples: int) -> None:
     print_row(["design", "x, constant", "x, changing", "worst truth", "its band", "w"], True)
     for design in DESIGNS:
         found = {n: replicate(partial(test_trial, n, design), samples) for n in TRUTHS}
-        right = {n: own for n, own in found.items() if TRUTHS[n].form}
+        right = {n: trials for n, trials in found.items() if TRUTHS[n].form}
         cells = [
             rate(
-                pd.concat([own["x"] for n, own in right.items() if TRUTHS[n].changing == changing])
+                pd.concat(
+                    [trials["x"] for n, trials in right.items() if TRUTHS[n].changing == changing]
+                )
             )
             for changing in (False, True)
         ]
@@ -146,8 +158,8 @@ def levels(samples: int) -> None:
         print_row([design, *cells])
 
 
-def search_trial(name: str, design: str, seed: int) -> dict[str, Any]:
-    truth, selection = TRUTHS[name], model("x", name, design, seed).select_model()
+def search_trial(name: str, design: str, seed: int) -> dict[str, float]:
+    truth, selection = ALL_TRUTHS[name], model("x", name, design, seed).select_model()
     curved = selection.choices["form"] != "as written"
     changing = selection.choices["shape"] != "constant"
     found = {"curve": curved["x"], "change": changing["x"]}
@@ -174,7 +186,7 @@ def searches(samples: int) -> None:
     """With tied times the truth at a given time is not what any Cox model estimates."""
     found = {}
     for design in list(DESIGNS)[:4]:
-        for name, truth in TRUTHS.items():
+        for name, truth in ALL_TRUTHS.items():
             trials = replicate(partial(search_trial, name, design), samples)
             found[design, name] = trials.assign(curved=truth.curved, changing=truth.changing)
     trials = pd.concat(found, names=["design", "truth", "seed"])
@@ -183,21 +195,21 @@ def searches(samples: int) -> None:
     for level in ("design", "truth"):
         print(f"\nselect_model: {samples:,} samples of each truth in each design\n")
         print_row([level, *header], True)
-        for label, own in trials.groupby(level, sort=False):
+        for label, group in trials.groupby(level, sort=False):
             claims = [
-                own.loc[own[truth] == holds, claim]
+                group.loc[group[truth] == holds, claim]
                 for holds in (False, True)
                 for claim, truth in (("curve", "curved"), ("change", "changing"))
             ]
             cells = [rate(one) if len(one) else "" for one in claims]
-            cells.append(rate(own["w curve"] | own["w change"]))
+            cells.append(rate(group["w curve"] | group["w change"]))
             keys = ["survival", "ratio", "survival, conditional", "ratio, conditional"]
-            print_row([str(label), *cells, *(f"{100 * own[key].mean():.1f}" for key in keys)])
+            print_row([str(label), *cells, *(f"{100 * group[key].mean():.1f}" for key in keys)])
     print("\nEvery cell\n")
     print((100 * trials.groupby(["design", "truth"], sort=False).mean()).round().to_string())
 
 
-def smooth_trial(name: str, design: str, seed: int) -> dict[str, Any]:
+def smooth_trial(name: str, design: str, seed: int) -> dict[str, float]:
     truth, results = TRUTHS[name], model("s(x)", name, design, seed).fit()
     z = stats.norm.ppf(SHARES)
     rows, logs = pd.DataFrame({"x": value_of(truth, z), "w": 0}), log_hazards(truth, z, TIMES[:1])
@@ -206,22 +218,33 @@ def smooth_trial(name: str, design: str, seed: int) -> dict[str, Any]:
         logs - logs[1],
     )
     covers = (ratios["lower"] <= true[[0, 2], 0]) & (true[[0, 2], 0] <= ratios["upper"])
-    pvalue = results.wald_test_terms().table.loc["s(x)", "pvalue"]
-    return {"covers": covers.mean(), "rejects": pvalue < 0.05}
+    return {"covers": covers.mean()}
 
 
 def smooths(samples: int) -> None:
-    constant = [name for name, truth in TRUTHS.items() if not truth.changing]
-    print(f"\ns(x): the test of no effect, and coverage of ratios; {samples:,} samples\n")
-    print_row(["design", "rejects no effect", *constant[1:]], True)
+    constant = [name for name, truth in TRUTHS.items() if not truth.changing][1:]
+    print(f"\ns(x): coverage of ratios; {samples:,} samples\n")
+    print_row(["design", *constant], True)
     for design in list(DESIGNS)[:4]:
-        null, *others = (replicate(partial(smooth_trial, n, design), samples) for n in constant)
-        covers = (f"{100 * own['covers'].mean():.1f}" for own in others)
-        print_row([design, rate(null["rejects"]), *covers])
+        found = (replicate(partial(smooth_trial, n, design), samples) for n in constant)
+        covers = (f"{100 * trials['covers'].mean():.1f}" for trials in found)
+        print_row([design, *covers])
+
+
+def no_effect_trial(design: str, seed: int) -> dict[str, float]:
+    tests = model("s(x)", "no effect", design, seed).fit().wald_test_terms()
+    return {"rejects": tests.table.loc["s(x)", "pvalue"] < 0.05}
+
+
+def no_effect(samples: int) -> None:
+    print(f"\ns(x): rejections at 5% when x has no effect; {samples:,} samples\n")
+    print_row(["design", "rejects"], True)
+    for design in list(DESIGNS)[:4]:
+        print_row([design, rate(replicate(partial(no_effect_trial, design), samples)["rejects"])])
 
 
 if __name__ == "__main__":
-    parts = {"levels": levels, "searches": searches, "smooths": smooths}
+    parts = {"levels": levels, "searches": searches, "smooths": smooths, "no_effect": no_effect}
     options = arguments(__doc__, list(parts))
     for part in options.only:
         parts[part](options.samples)
