@@ -461,8 +461,9 @@ class TVPHReg(LikelihoodModel):
         Parameters
         ----------
         criterion : {"bic", "aic"}
-            The information criterion. Any other form, and any shape but the constant, also bears
-            a penalty for having been picked from several.
+            The information criterion. It chooses among the forms, and among the shapes of an effect
+            that changes. Whether an effect changes at all is decided by a likelihood ratio test, at
+            about 5% over all the terms.
         covariates : str or list of str, optional
             The terms or data columns to choose for; all by default. The others stay as they are.
         n_jobs : int, optional

@@ -95,10 +95,14 @@ class TableSource:
 
 
 def _numeric_columns(frame: pd.DataFrame, most: int | None = None) -> dict[Hashable, Array]:
-    columns = ((name, column.array[:most]) for name, column in frame.items())
+    # This runs at every indexing of a table, and `items`, which makes a Series of each column,
+    # would be ten times slower than the indexing itself.
+    arrays = zip(frame.columns.tolist(), frame._iter_column_arrays(), strict=True)
     return {
-        name: column.to_numpy(dtype=float, na_value=np.nan)
-        for name, column in columns
+        name: np.asarray(column[:most], dtype=float)
+        if isinstance(column, np.ndarray)
+        else column[:most].to_numpy(dtype=float, na_value=np.nan)
+        for name, column in arrays
         if column.dtype.kind in "fiu"
     }
 

@@ -1,6 +1,7 @@
 """Turn a frame into a grid of strings that read well in a column."""
 
 import re
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +37,10 @@ class Grid:
         return max(self.stubs, 1)
 
 
-def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
+def grid_of(
+    frame: pd.DataFrame, index: bool, rounded: bool = True, kept: Mapping[Hashable, int] = {}
+) -> Grid:
+    """Write each cell as text. `kept` has the decimals of the columns that the user has rounded."""
     levels = [frame.index.get_level_values(j) for j in range(frame.index.nlevels * index)]
     vectors = [*levels, *(frame.iloc[:, j] for j in range(frame.shape[1]))]
     header = ["" if vector.name is None else str(vector.name) for vector in vectors]
@@ -48,7 +52,7 @@ def grid_of(frame: pd.DataFrame, index: bool, rounded: bool = True) -> Grid:
     }
     least = _least_decimals({header[j]: values for j, values in numbers.items()})
     columns = [
-        _numbers(header[j], numbers[j], least)
+        _numbers(header[j], numbers[j], least, kept.get(vector.name))
         if j in numbers and vector.dtype.kind == "f"
         else [_word(value, rounded) for value in vector.tolist()]
         for j, vector in enumerate(vectors)
@@ -71,8 +75,9 @@ def indentation(text: str) -> tuple[int, str]:
     return depth, text[depth * len(INDENT) :]
 
 
-def format_pvalue(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+def format_pvalue(value: float, decimals: int = 3) -> str:
+    smallest = 10.0**-decimals
+    return f"<{smallest:.{decimals}f}" if value < smallest else f"{value:.{decimals}f}"
 
 
 def p_equals(value: float) -> str:
@@ -104,7 +109,7 @@ def _least_decimals(columns: dict[str, np.ndarray]) -> int:
     return int(needed[needed <= _MOST_DECIMALS].max(initial=0))
 
 
-def _numbers(name: str, values: np.ndarray, least: int) -> list[str]:
+def _numbers(name: str, values: np.ndarray, least: int, kept: int | None) -> list[str]:
     # Three decimals, or as many as the typical value needs to show two digits.
     needed = _decimals_for_two_digits(values)
     needed = needed[needed <= _MOST_DECIMALS] if (needed <= _MOST_DECIMALS).any() else needed
@@ -116,7 +121,9 @@ def _numbers(name: str, values: np.ndarray, least: int) -> list[str]:
         if np.isnan(value):
             return ""
         if name in ("pvalue", "p_interaction"):
-            return format_pvalue(value)
+            return format_pvalue(value, 3 if kept is None else min(max(kept, 0), 3))
+        if kept is not None and not plain:  # Further zeros would pass for digits.
+            return f"{value:z.{max(kept, 0)}f}"
         if name in _DECIMALS and abs(value) < 1e12:
             return f"{value:z.{_DECIMALS[name]}f}"
         if plain:
