@@ -146,7 +146,7 @@ class TVPHReg(LikelihoodModel):
             A boolean mask, or row labels.
         ties : {"efron", "breslow"}
         time_scale : {"rank", "informative", "time"}
-            What t is: the share of failures so far, of informative ones, or follow-up time.
+            What t is: the share of events so far, of informative ones, or follow-up time.
         missing : {"drop", "raise"}
             What to do with rows that lack a value in a column that is used.
         context : mapping or int, optional

@@ -2,6 +2,7 @@ import re
 import runpy
 from pathlib import Path
 
+import docx
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -59,3 +60,11 @@ def test_manuscript(run):
     text, _, files = run("manuscript.py")
     assert files == {"forest.png", "age.png", "observed.png"}
     assert re.search(r"Grade = 2 +444 +202 +0.63 \(0.47, 0.85\)", text)
+
+
+def test_trial_report(run):
+    _, names, files = run("trial_report.py")
+    assert files == {"trial.docx"}
+    document = docx.Document("output/trial.docx")
+    assert (len(document.tables), len(document.inline_shapes)) == (3, 2)
+    assert names["curves"].test()["statistic"].item() == pytest.approx(9.97, abs=0.005)  # As in R.

@@ -1,5 +1,6 @@
 """Kaplan-Meier or Aalen-Johansen curves by group, with their summaries, contrasts and tests."""
 
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,9 @@ from ..data.subjects import landmark_within_followup, warn_of_early_start
 from ..data.survival_data import SurvivalData
 from ..effects.periods import QUARTILES
 from ..engine.arrays import Array
-from ..errors import NPHError, listing, unknown
+from ..errors import NPHError, counted, listing, unknown, warn
+from ..fitting.estimate import FEW_CLUSTERS
+from ..fitting.sparse_groups import FEW_UNITS
 from ..formula.interpreter import Scope
 from ..formula.parser import parse
 from ..formula.terms import is_strata
@@ -25,9 +28,18 @@ from ..formula.timescale import inclusive
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
+from ..inference.wald import WaldTest
+from ..phrases import spelled
+from .cautions import Caution
 from .groups import EVERYONE, MOST_GROUPS, Group, split_rows, warn_of_emptied_groups
 from .nonparametric import Followup, greenwood_se
-from .rank_tests import GroupScores, gray_scores, logrank_scores
+from .rank_tests import (
+    MAXCOMBO_WEIGHTS,
+    GroupScores,
+    gray_scores,
+    largest_chi_squared,
+    logrank_scores,
+)
 from .risk_table import RiskTable
 from .state_models import FineGray, StateModel, Survival
 
@@ -118,6 +130,40 @@ class GroupedCurves:
     def labelled(self, labels: PrintedNames) -> list[Group]:
         """Return the groups under the user's names for their levels."""
         return [group.renamed(self.label(values, labels)) for values, group in self._parts]
+
+    def setting(self, position: int) -> dict[str, Hashable]:
+        """Return a group's level of each variable."""
+        return dict(zip(self.names, self._parts[position][0], strict=True))
+
+    @property
+    def emptied(self) -> list[str]:
+        """The names of the groups that have no one left at the origin."""
+        left = {values for values, _ in self._parts}
+        return [spelled(self.label(values)) for values in self._numbering[0] if values not in left]
+
+    @cached_property
+    def clusters(self) -> int | None:
+        units = self.frame.data.independent
+        return None if units is None else len(pd.unique(units))
+
+    @cached_property
+    def cluster_cautions(self) -> list[Caution]:
+        """Say if there are too few clusters, in all or in some group, for a robust variance."""
+        units = self.frame.data.independent
+        if not self.robust or units is None or self.clusters is None:
+            return []
+        sizes = {group.name: len(pd.unique(units[group.positions])) for group in self.groups}
+        name = min(sizes, key=sizes.__getitem__)
+        if sizes[name] < FEW_UNITS:
+            headline = f"The group {name} has only {counted(sizes[name], 'cluster')}"
+        elif self.clusters < FEW_CLUSTERS:
+            headline = f"There are only {self.clusters} clusters"
+        else:
+            return []
+        rest = (
+            ", so the robust variance is unreliable. Intervals and p-values are usually too small."
+        )
+        return [Caution(headline, rest)]
 
     def find(self, group: object) -> int:
         """Return the position of a group, given as its name, its levels, or a dict of those."""
@@ -214,6 +260,25 @@ class GroupedCurves:
             )
         return scores
 
+    def rank_test(self, rho: float, gamma: float) -> tuple[str, WaldTest]:
+        """Return the name and the result of a weighted log-rank test, or of Gray's."""
+        for name, value in (("rho", rho), ("gamma", gamma)):
+            if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+                raise NPHError(f"{name} must be a number of at least 0, not {value!r}.")
+        if self.kind.falls:
+            name = f"Fleming-Harrington ({rho:g}, {gamma:g})" if rho or gamma else "log-rank"
+        elif gamma:
+            raise NPHError("Gray's test has only the weight rho. Leave gamma out.")
+        else:
+            name = "Gray's" + f" (rho = {rho:g})" * bool(rho)
+        return "stratified " * bool(self.strata) + name, self.scores([(rho, gamma)]).chi_squared()
+
+    def maxcombo(self) -> tuple[str, WaldTest, GroupScores]:
+        if not self.kind.falls:
+            raise NPHError("MaxCombo compares survival curves. For an incidence, test() is Gray's.")
+        scores = self.scores(MAXCOMBO_WEIGHTS)
+        return "stratified " * bool(self.strata) + "MaxCombo", largest_chi_squared(scores), scores
+
 
 def read_curves(
     formula: str,
@@ -246,6 +311,8 @@ def read_curves(
     curves = GroupedCurves(frame, len(variables), landmark_within_followup(frame.spec, landmark))
     warn_of_early_start(frame.spec, curves.origin)
     warn_of_emptied_groups(curves.groups)
+    for caution in curves.cluster_cautions:
+        warn(caution.text)
     return curves
 
 
@@ -259,8 +326,8 @@ def median_of(group: Group, inference: Inference, scale: Scale) -> list[float]:
     limits = (curve.lower, curve.upper)[::sign]
     medians = []
     for values in (curve.estimate, *limits):
-        gap = sign * (values - 0.5)
-        reached, passed = (np.flatnonzero(gap < limit)[:1] for limit in (1e-8, -1e-8))
+        above = sign * (values - 0.5)
+        reached, passed = (np.flatnonzero(above < limit)[:1] for limit in (1e-8, -1e-8))
         ends = times[np.concatenate([reached, passed])]
         medians.append(float(ends.mean()) if len(ends) else np.inf)
     return medians

@@ -27,6 +27,7 @@ from ..data.subjects import (
 from ..engine.arrays import Array
 from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
+from ..formula.timescale import inclusive
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
@@ -111,6 +112,13 @@ class Settings(ABC):
         """Return the time after which each setting's curve has no data behind it."""
         return np.full(len(self.frame), np.inf)
 
+    def flat_cautions(self, times: Array, quiet: bool = False) -> list[Caution]:
+        """Say if an average at these times includes a stratum that is no longer followed.
+
+        Warn of that too, unless `quiet`.
+        """
+        return []
+
     def _scale(self, targets: Targets, origin: Array | float, interval: str) -> Scale:
         """Return the scale of the intervals. An area cannot exceed the time since the origin."""
         if not targets.areas[0]:
@@ -179,6 +187,23 @@ class Standardized(Settings):
 
     def take(self, rows: Array) -> Self:
         return replace(self, frame=self.frame.iloc[rows])
+
+    def flat_cautions(self, times: Array, quiet: bool = False) -> list[Caution]:
+        specs, end = self.model.joined.specs, np.inf
+        for row in range(len(self.frame) * any(spec.strata.expressions for spec in specs)):
+            coded = self.populations[0].under(self.model, self.frame.iloc[[row]])
+            for spec, part in zip(specs, coded, strict=True):
+                end = min(end, spec.description.last_followup[part.stratum].min())
+        last = min(spec.description.last_followup.max() for spec in specs)
+        if not (np.minimum(times, last) > inclusive(end)).any():
+            return []
+        caution = Caution(
+            f"A stratum's curve is held flat after {end:g}",
+            ", where its follow-up ends. Later averages count no further events in that stratum.",
+        )
+        if not quiet:
+            warn(caution.text)
+        return [caution]
 
     def predict(
         self, targets: Targets, inference: Inference, interval: str = "log-log", quiet: bool = False

@@ -93,9 +93,10 @@ def read_model(
         checks.warn_of_logical_slopes(formula, rows.booleans)
         _warn_of_likely_mistakes(spec, data, components, table, rows)
     repeats = repeated_rows.repeated_subjects_message(data, table, spec.columns)
+    names = tuple(name for name in table.columns if isinstance(name, str))
     spec = replace(
         spec,
-        description=replace(spec.description, repeats=repeats),
+        description=replace(spec.description, repeats=repeats, table_columns=names),
         ranges=new_values.ranges_of(spec, data.frame),
         statuses=new_values.statuses_of(components["status"] + components["competing"], rows.whole),
     )

@@ -120,6 +120,7 @@ class Description:
     mean: Array  # Of each covariate.
     competing: int | None = None  # Failures of other causes, in a Fine-Gray model.
     repeats: str | None = None  # A warning of repeated subjects, for a fit that has no clusters.
+    table_columns: tuple[str, ...] = ()  # All the names in the data, which `labels` may use.
 
     @property
     def events(self) -> float:

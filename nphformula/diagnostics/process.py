@@ -84,7 +84,7 @@ def fitted_lines(path: pd.Series, scale: TimeScale, at: Times) -> list[tuple[Arr
     t, shares = path.index.to_numpy(), as_times(at, "The changepoint")
     if (shares > 1).any():
         raise NPHError(
-            "The process is drawn against the share of failures, on any time scale. If "
+            "The process is drawn against the share of events, on any time scale. If "
             f"{shares.max():g} is a follow-up time, its share is {scale.to_t(shares.max())[0]:.4g}."
         )
     cuts = np.searchsorted(t, inclusive(shares), side="right")

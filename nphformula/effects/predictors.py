@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..arguments import UnitSizes
 from ..data.distribution import Distribution
-from ..data.labels import PrintedNames, level_label
+from ..data.labels import PrintedNames, check_level_labels, level_label
 from ..data.specification import Specification
 from ..data.term_names import columns_in
 from ..engine.arrays import Array
@@ -227,9 +227,8 @@ def _with_level_labels(predictor: Predictor, labels: PrintedNames) -> Predictor:
     named = labels.levels.get(text) or (labels.levels.get(columns[0]) if by_column else None)
     if not named:
         return predictor
-    for level, label in named.items() if predictor.is_counted else ():
-        if not any(level_label({level: label}, value) for value in predictor.values):
-            raise unknown(f"level of {text} in labels", level, map(spelled, predictor.values))
+    if predictor.is_counted:
+        check_level_labels(text, named, predictor.values)
     return replace(predictor, level_labels=named)
 
 

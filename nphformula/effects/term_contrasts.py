@@ -13,7 +13,7 @@ import pandas as pd
 from ..arguments import Names, UnitSizes
 from ..data.cox_model import CoxModel
 from ..data.distribution import Cell, Distribution
-from ..data.labels import PrintedNames, level_label
+from ..data.labels import PrintedNames
 from ..data.specification import Specification, columns_of
 from ..data.term_names import (
     TermNames,
@@ -197,7 +197,7 @@ class TermContrasts:
             pieces.append(f"{label}: {predictor.level(predictor.values[level])}")
             if len(covariate.parts) == 1:
                 pieces[-1] += f" vs {predictor.level(predictor.reference)}"
-        return " by ".join(pieces) if has_label else None
+        return " by ".join(pieces) + " (product)" * (len(pieces) > 1) if has_label else None
 
     def modifiers(self, subject: Predictor) -> list[Predictor]:
         """List the predictors on which the effect of `subject` depends."""
@@ -260,7 +260,7 @@ class TermContrasts:
         lines = [Line(title, tested=tested, counts=self._count(held), interaction=True)]
         for values in itertools.product(*(other.values for other in within)):
             group = dict(zip(within, values, strict=True))
-            head, *rest = self._effect(subject, in_words(group), held | group, group)
+            head, *rest = self._effect(subject, under_heading(group), held | group, group)
             if paired:
                 (line,) = (line for line in rest if not line.reference)
                 head, rest = replace(head, contrast=line.contrast, name=line.name), []
@@ -400,11 +400,19 @@ def covariates_or_curves(
 
 
 def in_words(held: Held) -> str:
-    """Describe the values at which some predictors are held."""
+    """Describe the values at which some predictors are held, as in "age = 60 and Drug: Yes"."""
     return joined(
-        level_label(predictor.level_labels, value) or f"{predictor.measure} = {spelled(value)}"
+        f"{predictor.measure}: {predictor.level(value)}"
+        if predictor.level_labels
+        else f"{predictor.measure} = {spelled(value)}"
         for predictor, value in held.items()
     )
+
+
+def under_heading(held: Held) -> str:
+    """Describe values under a heading that names their predictors. One level's label suffices."""
+    (predictor, value), *others = held.items()
+    return predictor.level(value) if predictor.level_labels and not others else in_words(held)
 
 
 def _setting(held: Held) -> VariableValues:

@@ -13,8 +13,8 @@ from ..engine.arrays import Array
 from ..errors import NPHError
 
 MEANINGS = {
-    "rank": "the share of failures up to a follow-up time (0.5 is the median failure)",
-    "informative": "the share of informative failures up to a follow-up time",
+    "rank": "the share of events up to a follow-up time (0.5 is the median event time)",
+    "informative": "the share of informative events up to a follow-up time",
     "time": "follow-up time itself",
 }
 

@@ -1,6 +1,6 @@
 """Figures of predicted and observed curves, for any state model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..engine.arrays import Array, run_starts
 from ..errors import NPHError, check_option
 from ..formula.timescale import as_times
 from ..inference import Inference
-from ..phrases import capital, spelled
+from ..phrases import capital, shortened, spelled
 from .drawing.curve_plots import (
     CurveAxes,
     GroupCurves,
@@ -30,7 +30,7 @@ from .drawing.curve_plots import (
     draw_stacks,
 )
 from .formats.cells import p_equals
-from .model_free_tables import cautions_of, maxcombo_test, rank_test
+from .model_free_tables import cautions_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +84,8 @@ def prediction_figure(
     ylabel = (
         f"Adjusted {model.axis_label.lower()}" if settings.is_standardized else model.axis_label
     )
-    look = _curve_axes(model, ylabel, settings.cautions, labels)
+    cautions = settings.cautions + settings.flat_cautions(shown, quiet=times is not None)
+    look = _curve_axes(model, ylabel, cautions, labels)
     if stacked:
         stacks = [[curve(row, *pair) for pair in enumerate(titles)] for row in range(count)]
         return draw_stacks(
@@ -108,6 +109,7 @@ def observed_figure(
 ) -> "Figure":
     """Draw each group's model-free curve and the model's, with the numbers at risk at `times`."""
     _require_few(groups)
+    labels.check_levels(title, [group.name for group in groups])
     model, ticks = groups[0].model, None if times is None else np.unique(as_times(times))
     inference, states = Inference(0.05 if alpha is None else alpha), model.joined.choose(cause)
     subplots = [(_state_title(model, state, labels), list[GroupCurves]()) for state in states]
@@ -164,9 +166,7 @@ def model_free_figure(
     if not isinstance(pvalue, bool | np.bool_):
         check_option("pvalue", pvalue, ["maxcombo"])
     if pvalue:
-        name, test = (
-            maxcombo_test(curves)[:2] if isinstance(pvalue, str) else rank_test(curves, 0, 0)
-        )
+        name, test = curves.maxcombo()[:2] if isinstance(pvalue, str) else curves.rank_test(0, 0)
         asides.append(f"{capital(name)} test: {p_equals(test.pvalue)}")
     look = CurveAxes(clock_label(spec, labels), kind.axis_label, kind.falls, "\n".join(asides))
     title = "" if kind.falls else cause_label(spec, spec.description.failure_rule, labels)
@@ -225,14 +225,10 @@ def _curve_names(settings: Settings, labels: PrintedNames) -> list[str]:
     names = list(map(str, frame.index))
     if frame.index.dtype.kind in "iu" and 0 < len(differing) <= 3:
         names = [
-            ", ".join(labels.setting(name, _rounded(value)) for name, value in row.items())
-            for row in frame[differing].to_dict("records")
+            ", ".join(map(labels.setting, differing, row))
+            for row in zip(*(shortened(frame[name].tolist(), 4) for name in differing), strict=True)
         ]
     if len(set(names)) == len(names):
         return names
     # A legend has one entry for each name.
     return [f"{number}: {name}" for number, name in enumerate(names, start=1)]
-
-
-def _rounded(value: Hashable) -> Hashable:
-    return float(f"{value:.4g}") if isinstance(value, float) else value

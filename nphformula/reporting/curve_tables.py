@@ -1,6 +1,6 @@
 """Tables of predicted and observed curves, for any state model."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from ..formula.timescale import as_times
 from ..inference import Inference
 from ..inference.intervals import safe_exp
 from ..inference.profile_limits import infinite_marks
-from ..phrases import capital
+from ..phrases import capital, spelled
 from .notes import curve_notes, infinite_notes
 from .table_source import RowSettings
 from .tables import Table, table
@@ -50,6 +50,8 @@ def prediction_table(
         **curves.columns(quantity.column),
     }
     notes = [quantity.note] if quantity.note else []
+    notes += [caution.text for caution in settings.flat_cautions(times, quiet=asked)]
+    notes += area_notes(settings.origin) * area
     return _by_setting(settings, columns, quantity.name, notes, inference)
 
 
@@ -57,6 +59,7 @@ def median_table(settings: Settings, inference: Inference, interval: str) -> Tab
     medians = median_times(settings, inference, interval)
     columns = dict(zip(("median", "lower", "upper"), medians.T, strict=True))
     notes = [NOT_REACHED] * bool(np.isinf(medians).any())
+    notes += [caution.text for caution in settings.flat_cautions(medians[:, 0])]
     return _by_setting(settings, columns, "median survival", notes, inference)
 
 
@@ -113,6 +116,7 @@ def contrast_table(
         notes.append("The differences are means over the population.")
         notes[-1] += f" The {ratio} is the geometric mean of its members'." * comparison.has_ratio
     notes += _landmark_notes("The differences", model, comparison.origin)
+    notes += area_notes(comparison.origin)
     notes += curve_notes(models, inference)
     notes += infinite_notes([each.fits[0] for each in models], intervals.infinite)
     return table(frame, f"{subject}, with {inference.level} intervals", notes)
@@ -123,17 +127,19 @@ def _compared_in_words(
 ) -> tuple[str, list[str]]:
     """Name two settings by the values in which they differ, and return a note on the rest."""
 
-    def words(setting: pd.DataFrame, names: Iterable[str]) -> str:
-        return ", ".join(labels.setting(name, setting[name].tolist()[0]) for name in names)
-
-    a, b = settings
+    a, b = ({name: setting[name].tolist()[0] for name in setting} for setting in settings)
     given = [name for name in columns if name in a and name in b]
-    differing = [name for name in given if words(a, [name]) != words(b, [name])] or given
+    differing = [name for name in given if spelled(a[name]) != spelled(b[name])] or given
     if not differing:
         return "The population compared with itself", []
-    shared = [name for name in given if name not in differing]
-    notes = [f"Both settings have {words(a, shared)}."] * bool(shared)
-    return f"{words(a, differing)} compared with {words(b, differing)}", notes
+    shared = ", ".join(labels.setting(name, a[name]) for name in given if name not in differing)
+    title = labels.compared(*({name: values[name] for name in differing} for values in (a, b)))
+    return title, [f"Both settings have {shared}."] * bool(shared)
+
+
+def area_notes(origin: float) -> list[str]:
+    note = f"Areas under the curves start at {origin:g}, so they leave out the time before it."
+    return [note] * bool(0 < origin < np.inf)
 
 
 def _landmark_notes(subject: str, model: StateModel, origin: float) -> list[str]:

@@ -26,7 +26,13 @@ from ..inference.pooling import complete_df, rubin
 from ..inference.profile_limits import infinite_marks
 from ..phrases import capital, percent
 from .curve_tables import cause_column
-from .notes import fixed_shape_notes, inference_notes, infinite_notes, notes_by_cause
+from .notes import (
+    fixed_shape_notes,
+    inference_notes,
+    infinite_notes,
+    interaction_notes,
+    notes_by_cause,
+)
 from .table_source import RowSettings
 from .tables import Table, table
 
@@ -144,6 +150,7 @@ def hazard_ratio_table(
     unit = " per unit of each covariate" * are_units
     notes = [
         f"The limits, lower and upper, are {words.ratio}s and not their logarithms.",
+        *interaction_notes(fit, contrasts),
         *fixed_shape_notes(fit, contrasts, inference),
         *inference_notes(fits, inference),
         *infinite_notes(fits, ratios.infinite),
@@ -163,7 +170,8 @@ def stacked_by_cause(model: StateModel, tables: dict[Hashable, Table]) -> Table:
     frame.insert(0, "cause", cause_column(list(tables), [len(part) for part in tables.values()]))
     frame = frame.fillna({"note": ""})
     notes = notes_by_cause({cause: part.attrs["notes"] for cause, part in tables.items()})
-    title = first.attrs["title"].replace(" per unit of each covariate", "")
+    # The title says "per unit" only if that holds for every cause.
+    title = min((part.attrs["title"] for part in tables.values()), key=len)
     return table(frame, f"Cause-specific {title[0].lower()}{title[1:]}", notes)
 
 

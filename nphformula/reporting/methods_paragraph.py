@@ -252,7 +252,9 @@ def _intervals(fit: Fit, names: TermLabels, inference: Inference) -> Iterable[st
     if fit.estimate.robust:
         whose = "Fine and Gray's" if spec.is_fine_gray else "the"
         errors = f"Standard errors were from {whose} robust sandwich estimator"
-        errors += f", {independence_in_words(fit)}" * bool(fit.estimate.n_clusters)
+        errors += f", {independence_in_words(fit.estimate.n_clusters)}" * bool(
+            fit.estimate.n_clusters
+        )
     flexible = set(flexible_covariates(spec))
     chosen = [term for term, columns in covariate_terms(spec).items() if flexible & set(columns)]
     curves = " and had a spline in each covariate whose form was chosen" * bool(spec.chosen_forms)

@@ -1,6 +1,5 @@
 """Tables and the summary of curves that assume no model."""
 
-import numbers
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,19 +9,20 @@ from ..arguments import Times
 from ..curves.cautions import Caution, recurrence_cautions
 from ..curves.groups import Group
 from ..curves.model_free import GroupedCurves, is_censored, median_of, with_censoring_as_the_event
-from ..curves.rank_tests import MAXCOMBO_WEIGHTS, GroupScores, largest_chi_squared
+from ..curves.rank_tests import MAXCOMBO_WEIGHTS
 from ..data.labels import PrintedNames
 from ..data.survival_data import SurvivalData
 from ..data.wording import cause_label
-from ..errors import NPHError, counted
+from ..errors import NPHError
 from ..formula.timescale import as_times
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Scale, safe_exp
 from ..inference.wald import WaldTest
 from ..phrases import capital, joined
-from .curve_tables import NOT_REACHED
+from .curve_tables import NOT_REACHED, area_notes
 from .formats.markup import Heading, Part
+from .notes import sandwich_note
 from .tables import Summary, Table, facts, table
 
 
@@ -38,7 +38,7 @@ def cautions_of(curves: GroupedCurves) -> list[Caution]:
                 "of someone who stays in one group throughout (Simon and Makuch)."
             )
             cautions.append(Caution("Subjects move between the groups", reason))
-    return cautions
+    return cautions + curves.cluster_cautions
 
 
 def _notes(curves: GroupedCurves) -> list[str]:
@@ -46,17 +46,12 @@ def _notes(curves: GroupedCurves) -> list[str]:
     notes = [caution.text for caution in cautions_of(curves)]
     if np.isfinite(curves.origin):
         notes.append(f"Only those who are still at risk after {curves.origin:g} are included.")
+    if curves.emptied:
+        notes.append(f"No one is left then in {joined(curves.emptied)}.")
     notes.append("Censoring is taken to be independent of the outcome within each group.")
     if curves.robust:
-        notes[-1] += f" Standard errors are robust, {_independence(curves)}."
+        notes.append(sandwich_note(curves.clusters))
     return notes
-
-
-def _independence(curves: GroupedCurves) -> str:
-    units = curves.frame.data.independent
-    if units is None:
-        return "treating rows as independent"
-    return f"allowing for {counted(len(pd.unique(units)), 'cluster')}"
 
 
 def _by(curves: GroupedCurves, labels: PrintedNames) -> str:
@@ -156,7 +151,8 @@ def area_table(
     scale = Scale(lowest=0, highest=max(tau - max(curves.origin, 0), 0))
     columns = inference.wald(Estimand(values, se), scale).columns("estimate")
     frame = pd.DataFrame({"group": [group.name for group in groups], **columns})
-    what = f"{area.name}{_of_cause(curves, labels).replace(' of ', ' to ', 1)} up to time {tau:g}"
+    span = f"from time {curves.origin:g} to" if curves.origin > 0 else "up to time"
+    what = f"{area.name}{_of_cause(curves, labels).replace(' of ', ' to ', 1)} {span} {tau:g}"
     return _titled(curves, frame, what, inference, labels, filter(None, [area.note]))
 
 
@@ -190,48 +186,25 @@ def group_contrast_table(
     )
     ratios, logged = frame["measure"] == measures[-1], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
-    names = [str(group.name) for group in pair]
-    if len(curves.names) == 1 and curves.names[0] not in labels.levels:
-        names = [labels.setting(curves.names[0], curves.groups[j].name) for j in positions]
     notes = [
         f"The estimates are from {'weighted ' * pair[0].is_weighted}{kind.estimator} "
         f"curves{_of_cause(curves, labels)}, and assume no model. The se of a ratio is that of its "
         f"logarithm.",
         *filter(None, [kind.area.note]),
+        *area_notes(curves.origin),
         *["The strata apply to the tests only, and not to these estimates."] * bool(curves.strata),
     ]
-    title = f"{names[0]} compared with {names[1]}, with {inference.level} intervals"
+    title = f"{labels.compared(*map(curves.setting, positions))}, with {inference.level} intervals"
     return table(frame, title, notes + _notes(curves))
 
 
-def rank_test(curves: GroupedCurves, rho: float, gamma: float) -> tuple[str, WaldTest]:
-    """Return the name and the result of a weighted log-rank test, or of Gray's."""
-    for name, value in (("rho", rho), ("gamma", gamma)):
-        if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
-            raise NPHError(f"{name} must be a number of at least 0, not {value!r}.")
-    if curves.kind.falls:
-        name = f"Fleming-Harrington ({rho:g}, {gamma:g})" if rho or gamma else "log-rank"
-    elif gamma:
-        raise NPHError("Gray's test has only the weight rho. Leave gamma out.")
-    else:
-        name = "Gray's" + f" (rho = {rho:g})" * bool(rho)
-    return "stratified " * bool(curves.strata) + name, curves.scores([(rho, gamma)]).chi_squared()
-
-
-def maxcombo_test(curves: GroupedCurves) -> tuple[str, WaldTest, GroupScores]:
-    if not curves.kind.falls:
-        raise NPHError("MaxCombo compares survival curves. For an incidence, test() is Gray's.")
-    scores = curves.scores(MAXCOMBO_WEIGHTS)
-    return "stratified " * bool(curves.strata) + "MaxCombo", largest_chi_squared(scores), scores
-
-
 def rank_test_table(curves: GroupedCurves, rho: float, gamma: float, labels: PrintedNames) -> Table:
-    name, test = rank_test(curves, rho, gamma)
+    name, test = curves.rank_test(rho, gamma)
     return _test_table(curves, name, test, labels, "The statistic is chi-squared.")
 
 
 def maxcombo_table(curves: GroupedCurves, labels: PrintedNames) -> Table:
-    name, test, scores = maxcombo_test(curves)
+    name, test, scores = curves.maxcombo()
     sizes = [scores.chi_squared(number).statistic for number in range(len(MAXCOMBO_WEIGHTS))]
     if test.df == 1:
         sizes, test = np.sqrt(sizes).tolist(), test._replace(statistic=test.statistic**0.5)

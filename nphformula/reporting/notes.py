@@ -23,7 +23,7 @@ def inference_notes(fits: Sequence[Fit], inference: Inference) -> list[str]:
     """Say how the intervals of hazard ratios were made."""
     fit, notes = fits[0], selection_notes(fits[0], inference)
     if fit.estimate.robust:
-        notes.append(f"Sandwich standard errors, {independence_in_words(fit)}.")
+        notes.append(sandwich_note(fit.estimate.n_clusters))
     if not all(each.estimate.converged for each in fits):
         notes.append(f"{'A' if len(fits) > 1 else 'The'} fit did not converge.")
     return notes + pooling_notes(fits)
@@ -103,11 +103,29 @@ def counts_rows(fit: Fit) -> bool:
     return fit.subjects is None and (fit.spec.entry is not None or clustered)
 
 
-def independence_in_words(fit: Fit) -> str:
+def independence_in_words(clusters: int | None) -> str:
     """Say what a sandwich standard error takes to be independent."""
-    if fit.estimate.n_clusters:
-        return f"allowing for {counted(fit.estimate.n_clusters, 'cluster')}"
+    if clusters:
+        return f"allowing for {counted(clusters, 'cluster')}"
     return "treating rows as independent"
+
+
+def sandwich_note(clusters: int | None) -> str:
+    return f"Sandwich standard errors, {independence_in_words(clusters)}."
+
+
+def interaction_notes(fit: Fit, contrasts: NamedContrasts) -> list[str]:
+    """Say how to read the ratios of single coefficients when the model has interactions."""
+    covariates = fit.spec.coding.covariates
+    in_products = {text for one in covariates if len(one.parts) > 1 for text in one.parts}
+    shown = [covariates[row.argmax()] for _, row in contrasts if np.count_nonzero(row) == 1]
+    note = (
+        "In an interaction, a variable's own ratio holds where the others are 0 or at their "
+        "reference level, and the row of the product multiplies that ratio. regression_table() "
+        "gives the ratios within each level."
+    )
+    has_own = any(len(one.parts) == 1 and set(one.parts) <= in_products for one in covariates)
+    return [note] * (has_own and any(in_products & set(one.parts) for one in shown))
 
 
 def notes_by_cause(notes: Mapping[Hashable, Sequence[str]]) -> list[str]:

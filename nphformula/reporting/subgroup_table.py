@@ -15,7 +15,7 @@ from ..data.term_names import term_factors
 from ..data.wording import Wording
 from ..effects.predictors import variable_label
 from ..effects.subgroup_effects import FEW_EVENTS, LevelEffects, Treatment
-from ..effects.term_contrasts import in_words
+from ..effects.term_contrasts import under_heading
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..frames import titled
@@ -157,7 +157,7 @@ class SubgroupReport:
     @property
     def _arms(self) -> list[str]:
         predictor = self.treatment.predictor
-        names = [in_words({predictor: arm}) for arm in self.treatment.arms]
+        names = [under_heading({predictor: arm}) for arm in self.treatment.arms]
         if len(set(names)) == len(names):
             return names
         return [f"{name} ({arm})" for name, arm in zip(names, self.treatment.arms, strict=True)]
@@ -172,7 +172,8 @@ class SubgroupReport:
         predictor, (reference, *treated) = self.treatment.predictor, self.treatment.arms
         arms = zip(treated, self._arms[1:], strict=True)
         if predictor.level_labels:
-            return [f"{name} vs {self._arms[0]}" for _, name in arms]
+            start = f"{predictor.label}: " * (len(treated) == 1)
+            return [f"{start}{name} vs {self._arms[0]}" for _, name in arms]
         if len(treated) == 1:
             return [f"{self._arms[1]} vs {predictor.level(reference)}"]
         return [f"{predictor.level(arm)} vs {predictor.level(reference)}" for arm, _ in arms]
@@ -201,7 +202,7 @@ class SubgroupReport:
         level = grouping.levels[position]
         if label := level_label(self.labels.levels.get(grouping.name, {}), level):
             return label
-        return _interval_in_words(level, grouping.name) if grouping.is_cut else spelled(level)
+        return _interval_under_heading(level, grouping.name) if grouping.is_cut else spelled(level)
 
     def _count_cells(self, effects: LevelEffects, level: int) -> list[str]:
         pairs = zip(effects.events[level], effects.subjects[level], strict=True)
@@ -320,7 +321,7 @@ class SubgroupReport:
             )
 
 
-def _interval_in_words(level: Hashable, name: str) -> str:
+def _interval_under_heading(level: Hashable, name: str) -> str:
     """Write "46 < age <= 53" as ">46 to 53", for use under a heading that names the variable."""
     match = re.fullmatch(rf"(?:(\S+) < )?{re.escape(name)} (<=|>) (\S+)", str(level), re.DOTALL)
     if match is None:

@@ -191,7 +191,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
             )
         )
     errors = (
-        f"robust, {independence_in_words(fit).removeprefix('allowing ')}"
+        f"robust, {independence_in_words(fit.estimate.n_clusters).removeprefix('allowing ')}"
         if fit.estimate.robust
         else "model-based"
     )

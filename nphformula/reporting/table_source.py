@@ -4,14 +4,14 @@ pandas passes a frame's attributes on to whatever is computed from it. Twice a t
 ratios is not a table of hazard ratios, and after `reset_index` the row 0 may be another subject's.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array
-from ..phrases import joined
+from ..phrases import joined, shortened, spelled
 
 MOST_PRINTED = 200  # A longer table is shown as pandas shows it.
 MOST_COPIED = 100_000  # A longer table is held by reference.
@@ -29,17 +29,33 @@ class RowSettings:
     def repeated(cls, values: pd.DataFrame, rows_each: int) -> "RowSettings":
         return cls(values, np.repeat(np.arange(len(values), dtype=np.int32), rows_each))
 
+    @classmethod
+    def stacked(cls, parts: Sequence["RowSettings"]) -> "RowSettings":
+        """Return the settings of tables that are put one under another."""
+        are_numbered = all(part._is_numbered for part in parts)
+        values = pd.concat([part.values for part in parts], ignore_index=are_numbered)
+        starts = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
+        shifted = [part.positions + start for part, start in zip(parts, starts, strict=True)]
+        return cls(values, np.concatenate(shifted))
+
+    @property
+    def _is_numbered(self) -> bool:
+        index = self.values.index
+        return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
     def printed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool, list[str]]:
         """Put the covariates that differ into the index, and the others into a note.
 
         Also return whether the index is to be printed.
         """
-        text = self.values.iloc[self.positions].map(_short)
+        shown = self.values.iloc[self.positions]
+        text = pd.DataFrame(
+            {name: list(map(spelled, shortened(shown[name].tolist(), 6))) for name in shown}
+        )
         differing = [name for name in text if text[name].nunique() > 1]
         shared = [f"{n} = {text[n].iloc[0]}" for n in text if n not in differing and len(text)]
         notes = [f"The estimates are for {joined(shared)}."] if shared else []
-        index = self.values.index
-        is_numbered = index.name is None and index.equals(pd.RangeIndex(len(index)))
+        index, is_numbered = self.values.index, self._is_numbered
         if len(differing) > MOST_SETTINGS or not self.values.shape[1]:
             return frame, len(index) > 1 or not is_numbered, notes
         labels = (
@@ -105,7 +121,3 @@ def _numeric_columns(frame: pd.DataFrame, most: int | None = None) -> dict[Hasha
         for name, column in arrays
         if column.dtype.kind in "fiu"
     }
-
-
-def _short(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)

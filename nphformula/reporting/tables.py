@@ -128,6 +128,18 @@ class Table(_Printable, pd.DataFrame):
     def attrs(self, value: Mapping[Hashable, Any]) -> None:
         self._attrs = dict(value)
 
+    def __finalize__(self, other: Any, method: str | None = None, **options: Any) -> "Table":
+        # When tables with the same title are concatenated, pandas keeps the title alone.
+        super().__finalize__(other, method, **options)
+        if method == "concat" and "title" in self.attrs:
+            parts = other.input_objs if hasattr(other, "input_objs") else other.objs  # pandas 2.
+            each = [part._settings() for part in parts if isinstance(part, Table)]
+            known = [part for part in each if part is not None]
+            is_whole = sum(len(part.positions) for part in known) == len(self) > 0
+            settings = RowSettings.stacked(known) if is_whole else None
+            self._source = TableSource(pd.DataFrame(self), settings)
+        return self
+
     def round(self, decimals: int | Mapping | pd.Series = 0, *args: Any, **options: Any) -> "Table":
         """Round as a DataFrame does, keep the title and notes, and print just those decimals."""
         rounded = pd.DataFrame(self).round(decimals, *args, **options)

@@ -6,6 +6,7 @@ from functools import cached_property
 from ..arguments import Labels
 from ..curves.state_models import StateModel, state_model_of
 from ..data.labels import PrintedNames, read_labels
+from ..effects.predictors import predictors_of
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..inference import Inference
@@ -28,7 +29,10 @@ class HoldsModels:
         )
 
     def _labels(self, labels: Labels | None, *others: str) -> PrintedNames:
-        return read_labels(self._model.spec, labels, [*others, *self._model.joined.names])
+        names = read_labels(self._model.spec, labels, [*others, *self._model.joined.names])
+        for fit in self._model.fits if names.levels else ():
+            predictors_of(fit.spec, fit.distribution, names)  # It refuses unknown levels.
+        return names
 
 
 class HoldsFit(HoldsModels):

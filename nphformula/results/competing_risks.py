@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -20,9 +20,6 @@ from .effect_methods import EffectTables
 from .report_methods import ReportMethods
 from .saving import without_rows
 from .validation_methods import ValidationMethods
-
-if TYPE_CHECKING:
-    pass
 
 
 class CompetingRisks(

@@ -74,7 +74,7 @@ RECORDS = [
         "counts",
         Description,
         "rows failures failure_weight dropped failure_rule weights sampling_weights "
-        "last_followup first_entry mean competing repeats",
+        "last_followup first_entry mean competing repeats table_columns",
     ),
     Record("search", Search, "kind terms criterion"),
     Record(

@@ -84,7 +84,9 @@ def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFr
     notes += _notes_on_heavy_events(
         rows, jumps[np.searchsorted(data.times, data.stop[data.failed])]
     )
-    return titled(table, f"Average effects, with {percent(alpha)} intervals", notes)
+    table = titled(table, f"Average effects, with {percent(alpha)} intervals", notes)
+    table.attrs["titles"] = {"hr": Wording.of(fit.spec).abbreviation}
+    return table
 
 
 def _notes_on_heavy_events(rows: Followup, weights: Array) -> list[str]:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import NPHError, NPHWarning, Table, TVPHReg, datasets, pool
+from nphformula import NPHError, NPHWarning, Table, TVPHReg, datasets, pool, survfit
 from nphformula.effects.joint_tests import joint_pvalue
 from nphformula.inference import Inference
+from nphformula.phrases import shortened
 
 from ..data.test_subjects import FROZEN, R, saved, texts_of
 
@@ -238,3 +239,113 @@ def test_intervals_after_a_search_do_not_depend_on_the_reference(terms, options)
 def test_a_rounded_table_is_not_padded_with_zeros(decimals, printed):
     fit = TVPHReg.from_formula("Surv(time, status) ~ karno", datasets.load("veteran")).fit()
     assert printed in " ".join(fit.hazard_ratios().round(decimals).round(5).as_text().split())
+
+
+DRUG = {"arm": ("Drug", {0: "No", 1: "Yes"}), "prior": ("Prior therapy", {0: "No", 10: "Yes"})}
+TRIAL = VETERAN.assign(arm=VETERAN["trt"] - 1)
+
+
+def fitted(terms, data=TRIAL):
+    return TVPHReg.from_formula(f"Surv(time, status) ~ {terms}", data).fit()
+
+
+def curves(terms, data=TRIAL, **options):
+    return survfit(f"Surv(time, status) ~ {terms}", data, **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda labels: curves("trt").median(labels=labels),
+        lambda labels: curves("C(trt)").plot(labels=labels),
+        lambda labels: fitted("trt").contrast({"trt": 2}, {"trt": 1}, labels=labels),
+        lambda labels: fitted("C(trt)").plot_survival({"trt": [1, 2]}, labels=labels),
+        lambda labels: fitted("age + strata(trt)").plot_observed(by="trt", labels=labels),
+        lambda labels: fitted("age").plot_observed(by="trt", labels=labels),
+    ],
+)
+def test_labels_that_would_misname_an_arm_are_refused_everywhere(call):
+    with pytest.raises(NPHError, match="Unknown level of"):
+        call({"trt": {0: "Control", 1: "Test"}})
+    with pytest.raises(NPHError, match="same label"):
+        call({"trt": {1: "Test", 2: "Test"}})
+    assert call({"trt": {1: "Control", 2: "Test"}}) is not None
+
+
+def test_one_dict_of_labels_serves_models_that_use_only_some_of_its_columns():
+    loaded = pickle.loads(pickle.dumps(fitted("arm")))
+    assert "Drug: Yes vs No" in loaded.hazard_ratios(labels=DRUG).as_text()
+    assert curves("C(arm)").median(labels=DRUG)["group"].tolist() == ["No", "Yes"]
+    with pytest.raises(NPHError, match="Unknown column in labels"):
+        loaded.hazard_ratios(labels=DRUG | {"stage": "Stage"})
+
+
+def test_a_labelled_level_keeps_the_name_of_its_variable():
+    both = curves("arm + prior").median(labels=DRUG)
+    assert both["group"][1] == "Drug: No, Prior therapy: Yes"
+    a, b = {"arm": 1, "prior": 0}, {"arm": 0, "prior": 0}
+    modelled = fitted("arm + prior").contrast(a, b, 100, labels=DRUG)
+    assert "Both settings have Prior therapy: No." in modelled.attrs["notes"]
+    for table in (modelled, curves("arm").contrast(1, 0, 100, labels=DRUG)):
+        assert table.attrs["title"].startswith("Drug: Yes compared with No,")
+
+
+def test_a_level_at_which_an_effect_is_shown_keeps_the_name_of_its_variable():
+    fit = fitted("arm*C(prior) + arm*age")
+    assert "by age, at Prior therapy: No" in fit.regression_table(labels=DRUG).as_text()
+    assert "for Drug: Yes vs No in" in fit.model.subgroups("arm", by="prior", labels=DRUG).as_text()
+
+
+def test_the_coefficients_of_an_interaction_are_explained():
+    table = fitted("arm*age + karno").hazard_ratios(labels=DRUG)
+    assert "Drug: Yes by age (product)" in table["covariate"].tolist()
+    assert "where the others are 0" in " ".join(table.attrs["notes"])
+    for plain in (fitted("arm + age"), fitted("celltype:age")):
+        assert "where the others are 0" not in " ".join(plain.hazard_ratios().attrs["notes"])
+
+
+@pytest.mark.parametrize("method", ["median_survival", "predict_survival", "plot_survival"])
+def test_an_average_over_a_stratum_that_is_no_longer_followed_is_flagged(method):
+    short = (TRIAL["celltype"] == "smallcell") & (TRIAL["time"] > 20)
+    data = TRIAL.assign(time=TRIAL["time"].mask(short, 20), status=TRIAL["status"].mask(short, 0))
+    with pytest.warns(NPHWarning, match="held flat after 20"):
+        found = getattr(fitted("trt + strata(celltype)", data), method)({"trt": 1}, over="cohort")
+    text = " ".join(found.attrs["notes"]) if isinstance(found, Table) else texts_of(found)
+    assert "held flat after 20" in text
+
+
+def test_a_median_that_comes_before_any_stratum_ends_is_not_flagged():
+    table = fitted("trt + strata(celltype)").median_survival({"trt": 1}, over="cohort")
+    assert "held flat" not in table.as_text()
+
+
+def test_model_free_curves_warn_of_few_clusters():
+    rows = np.arange(len(TRIAL))
+    for sites, message in ((2, "has only 2 clusters"), (6, "only 12 clusters")):
+        with pytest.warns(NPHWarning, match=message):
+            few = curves("arm + cluster(site)", TRIAL.assign(site=rows % sites + 20 * TRIAL["arm"]))
+        assert message in " ".join(few.contrast(1, 0, 100).attrs["notes"])
+    many = curves("arm + cluster(site)", TRIAL.assign(site=rows % 30))
+    assert "unreliable" not in many.contrast(1, 0, 100).as_text()
+
+
+def test_areas_from_a_landmark_say_where_they_start():
+    late = curves("arm", landmark=100)
+    assert "from time 100 to 200" in late.rmst(200).attrs["title"]
+    for table in (late.contrast(1, 0, 200), fitted("arm").rmst({"arm": 1}, 200, landmark=100)):
+        assert any("start at 100" in note for note in table.attrs["notes"])
+    assert "No one is left then in adeno." in curves("celltype", landmark=300).median().as_text()
+
+
+def test_concatenated_predictions_keep_their_settings_until_a_number_changes():
+    fit = fitted("karno + trt")
+    table = pd.concat([fit.predict_survival({"karno": k, "trt": 1}, 90) for k in (30, 90)])
+    lines = table.as_text().splitlines()
+    assert [line.split()[0] for line in (lines[2], *lines[4:6])] == ["karno", "30", "90"]
+    table["survival"] = 1 - table["survival"]
+    assert "Predicted survival" not in table.as_text()
+
+
+def test_printed_settings_are_not_rounded_into_other_numbers():
+    assert shortened([52345.0, 61278.0, 1 / 3, "a"], 4) == [52345, 61278, 0.3333, "a"]
+    assert shortened([1.00004, 1.00006], 4) == [1, 1.0001]

@@ -17,7 +17,7 @@ def test_the_data_and_the_fit_are_described(paper, breast_cancer):
         paper.formula,
         "Rows 2,982 Dropped rows none Events 1,518",
         f"Efron's method; the events have {len(set(failures)):,} distinct times",
-        "t the share of failures",
+        "t the share of events",
         f"t = 0.2 is follow-up time {failures[shares <= 0.2].max():g}",
         f"Log-likelihood {paper.llf:.2f} (null model {paper.llnull:.2f})",
         f"Likelihood ratio {2 * (paper.llf - paper.llnull):.2f} on 3 df, p < 0.001",

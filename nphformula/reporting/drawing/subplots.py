@@ -74,6 +74,8 @@ def literal(text: object, width: float) -> str:
     words = " ".join(str(text).replace("`", "").split())
     # A short value stays with what it is the value of.
     bound = re.sub(r" (=|vs|[<>\u2264]) (?=\S{1,8}( |$))", "\0\\1\0", words)
+    if max(map(len, bound.split(" "))) > width:  # It would be broken in the middle of a word.
+        bound = words
     lines = [line.replace("\0", " ") for line in wrap(bound, width)]
     return " " * lines[0].startswith("_") + "\n".join(lines).replace("$", r"\$")
 
