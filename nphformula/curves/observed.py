@@ -1,7 +1,9 @@
 """Curves of groups of the fitted rows, estimated with no model and as the model predicts them."""
 
+import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -35,6 +37,11 @@ class FittedGroup(Group):
     """A group of the rows to which a `model` was fitted."""
 
     model: StateModel
+
+    most_drawn_steps: ClassVar[int] = sys.maxsize
+
+    def start_notes(self) -> list[str]:
+        return self.model.start_notes("The estimates", self.origin)
 
     def observed(self, state: int, times: Array, inference: Inference, scale: Scale) -> Intervals:
         """Return the model-free curve of one of the model's states."""

@@ -32,7 +32,7 @@ from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
 from ..inference.profile_limits import INFINITE
-from .cautions import Caution, known_times, recurrence_cautions
+from .cautions import Caution, recurrence_cautions
 from .populations import Population
 from .state_models import StateModel, Targets
 
@@ -156,16 +156,13 @@ class Individuals(Settings):
         return replace(self, frame=self.frame.iloc[rows], subjects=subjects)
 
     def last_times(self) -> Array:
-        ends = super().last_times()
-        for spec, coded in zip(self.model.joined.specs, self.subjects[0], strict=True):
-            np.minimum.at(ends, coded.subject, spec.description.last_followup[coded.stratum])
-        return ends
+        return self.model.last_times(self.subjects[0])
 
     def predict(
         self, targets: Targets, inference: Inference, interval: str = "log-log", quiet: bool = False
     ) -> Intervals:
         origin = self.subjects[0][0].origin[:, None] if targets.areas[0] else 0
-        known = known_in_all(self.model, self.subjects[0], targets.times, quiet)
+        known = self.model.known(self.subjects[0], targets.times, quiet)
         estimands = [
             methodcaller("each_subject", subjects, targets, inference.robust)
             for subjects in self.subjects
@@ -244,26 +241,21 @@ def read_settings(
         populations = [Population.read(each, over) for each in models]
         cautions += populations[0].cautions(frame.columns)
         return Standardized(models, frame, origin, cautions, populations)
-    subjects = [
-        _complete_in_all(each.joined.each(lambda fit: read_subjects(fit.spec, frame, id, landmark)))
-        for each in models
-    ]
+
+    def coded(fit: Fit) -> Subjects:
+        return read_subjects(fit.spec, frame, id, origin)
+
+    subjects = [_complete_in_all(each.joined.each(coded)) for each in models]
     warn_of_early_start(model.spec, subjects[0][0].start.min(initial=np.inf))
     frame = frame if id is None else pd.DataFrame(index=subjects[0][0].labels)
     return Individuals(models, frame, origin, cautions, subjects)
-
-
-def known_in_all(model: StateModel, subjects: list[Subjects], times: Array, quiet: bool) -> Array:
-    """Mark, as subjects by times, where every one of the model's fits can predict."""
-    known = model.joined.each(partial(known_times, times=times, quiet=quiet), subjects)
-    return reduce(np.logical_and, known)
 
 
 def known_to_all(model: StateModel, subjects: list[Subjects], times: Array, quiet: bool) -> Array:
     """Mark the times at which all of these subjects, who have one row each, can be predicted."""
     # That depends on the stratum alone, so one subject of each is enough.
     rows = reduce(np.union1d, [np.unique(part.stratum, return_index=True)[1] for part in subjects])
-    known = known_in_all(model, [part.take(rows) for part in subjects], times, quiet)
+    known = model.known([part.take(rows) for part in subjects], times, quiet)
     return np.asarray(known.all(axis=0))
 
 

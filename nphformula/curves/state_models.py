@@ -8,6 +8,7 @@ it. A new kind of curve needs only a new subclass.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from itertools import product
 from typing import ClassVar, Self
 
@@ -23,12 +24,9 @@ from ..fitting.joined import JoinedFits
 from ..formula.timescale import as_rank, inclusive, landmarks
 from ..inference.estimand import Estimand
 from ..inference.intervals import INCIDENCE_SCALE, SURVIVAL_SCALES, Scale
-from .incidence_kernel import (
-    IncidenceTarget,
-    incidence_mixture,
-    incidence_of_each,
-    incidence_values,
-)
+from .cautions import known_times
+from .incidence_kernel import IncidenceKernel
+from .joined_curves import Kernel, Target, estimate_each, estimate_mixture, values_of_each
 from .nonparametric import Followup, aalen_johansen, log_variance
 from .survival_kernel import hazards_by, survival_mixture, survival_of_each
 
@@ -50,6 +48,10 @@ class Targets:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.states), len(self.areas), len(self.times)
+
+    def listed(self) -> list[Target]:
+        grid = product(self.states, self.areas, self.times)
+        return [Target(state, time, area) for state, area, time in grid]
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class StateModel(ABC):
     area: ClassVar[Quantity]
     axis_label: ClassVar[str]
     estimator: ClassVar[str]  # Of the same curve with no model.
-    has_causes: ClassVar[bool] = False  # Whether tables need a column for the cause.
+    has_causes: ClassVar[bool] = False  # Whether there are several fits, which tables must name.
+    assumption: ClassVar[str] = ""  # Any that the notes of its tables must state.
     falls: ClassVar[bool] = False  # Whether the curve starts at 1, and not at 0.
 
     @classmethod
@@ -138,6 +141,23 @@ class StateModel(ABC):
     def means(self, subjects: list[Subjects], weights: Array, targets: Targets) -> Array:
         """Return `weights` times the subjects' values, with no errors."""
         return np.asarray(self.mixture(subjects, weights, targets, False)[1].value)
+
+    def known(self, subjects: list[Subjects], times: Array, quiet: bool) -> Array:
+        """Mark, as subjects by times, where every fit can predict. Warn too, unless `quiet`."""
+        known = self.joined.each(partial(known_times, times=times, quiet=quiet), subjects)
+        return reduce(np.logical_and, known)
+
+    def last_times(self, subjects: list[Subjects]) -> Array:
+        """Return the time after which each subject's curve has no data behind it."""
+        ends = np.full(len(subjects[0]), np.inf)
+        for spec, coded in zip(self.joined.specs, subjects, strict=True):
+            np.minimum.at(ends, coded.subject, spec.description.last_followup[coded.stratum])
+        return ends
+
+    def start_notes(self, subject: str, origin: float) -> list[str]:
+        """Say on what the curves from `origin` are conditional."""
+        condition = "no event of any cause by" if self.has_causes else "surviving to"
+        return [f"{subject} are conditional on {condition} {origin:g}."] * bool(np.isfinite(origin))
 
     def times_of_subjects(self, subjects: Subjects, origin: float) -> Array:
         """Return the default times for these subjects' own curves."""
@@ -245,22 +265,24 @@ class CumulativeIncidence(StateModel):
 
     def each_subject(self, subjects: list[Subjects], targets: Targets, robust: bool) -> Estimand:
         units = self.joined.units if robust else None
-        return Estimand(*incidence_of_each(self.fits, subjects, _listed(targets), units))
+        return estimate_each(self._kernel(targets), subjects, units)
 
     def mixture(
         self, subjects: list[Subjects], weights: Array, targets: Targets, robust: bool
     ) -> tuple[Array, Estimand]:
         units = self.joined.units if robust else None
-        return incidence_mixture(self.fits, subjects, weights, _listed(targets), units)
+        return estimate_mixture(self._kernel(targets), subjects, weights, units)
 
     def means(self, subjects: list[Subjects], weights: Array, targets: Targets) -> Array:
-        return weights @ incidence_values(self.fits, subjects, _listed(targets))
+        return weights @ values_of_each(self._kernel(targets), subjects)
 
     def risks(self, subjects: list[Subjects], state: int, times: Array) -> Array:
         # Equal subjects are computed once, so that they tie to the last digit.
         distinct, (which,) = distinct_subjects([subjects], subjects[0].start[0])
-        targets = _listed(Targets([state], [False], times))
-        return incidence_values(self.fits, distinct, targets)[which]
+        return values_of_each(self._kernel(Targets([state], [False], times)), distinct)[which]
+
+    def _kernel(self, targets: Targets) -> Kernel:
+        return IncidenceKernel(self.fits, targets.listed())
 
     def from_hazards(self, steps: Array) -> Array:
         total = steps.sum(axis=0)
@@ -307,12 +329,8 @@ def state_model_of(fit: Fit) -> StateModel:
 
 def evenly_thinned(times: Array, most: int) -> Array:
     """Keep at most so many of the times, evenly spaced by rank, with the first and the last."""
+    most = min(most, len(times))
     return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
-
-
-def _listed(targets: Targets) -> list[IncidenceTarget]:
-    grid = product(targets.states, targets.areas, targets.times)
-    return [IncidenceTarget(state, time, area) for state, area, time in grid]
 
 
 def fits_by_cause(models: Sequence[StateModel]) -> dict[Hashable, list[Fit]]:

@@ -128,13 +128,13 @@ def read_subjects(
     spec: Specification,
     table: pd.DataFrame,
     id: Column | None = None,
-    landmark: float | None = None,
+    origin: float = -np.inf,
     strata: bool = True,
 ) -> Subjects:
     """Code the rows of a table as the fitted rows were coded.
 
-    With `id`, the rows that share one are a subject's history. Without `strata`, the table needs
-    no column for them.
+    With `id`, the rows that share one are a subject's history. Curves start at `origin`. Without
+    `strata`, the table needs no column for them.
     """
     spec.require_replayable()
     interval = [] if id is None else _interval_of(spec, table)
@@ -168,7 +168,6 @@ def read_subjects(
         )
         stratum = spec.strata.codes(frame, row_labels) if strata else stratum
     subjects = replace(Subjects.fixed(z, offset, stratum), labels=labels, subject=subject[rows])
-    origin = read_landmark(spec, landmark)
     if interval and len(rows):
         start, stop = (finite_numbers(part, frame, row_labels, "time") for part in interval)
         subjects = _as_histories(replace(subjects, start=start, stop=stop), row_labels, origin)

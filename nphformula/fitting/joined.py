@@ -4,10 +4,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import chain, combinations
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..arguments import CauseLabels
 from ..data.checks import blank_status_message, warn_of_causes_left_out
@@ -26,6 +27,9 @@ class JoinedFits:
 
     fits: dict[Hashable, Fit]
     warnings: list[str] = field(default_factory=list)
+
+    fit_noun: ClassVar[str] = "cause"  # What each fit is of.
+    curve_noun: ClassVar[str] = "cause"  # What each curve is of.
 
     @classmethod
     def checked(cls, fits: Mapping[Hashable, Fit], table: pd.DataFrame | None) -> "JoinedFits":
@@ -88,15 +92,20 @@ class JoinedFits:
         """The times at which there is a failure of any cause."""
         return reduce(np.union1d, [spec.scale.times for spec in self.specs])
 
+    @property
+    def curves(self) -> list[Hashable]:
+        """The labels of the curves that the fits give."""
+        return list(self.fits)
+
     def choose(self, cause: CauseLabels | None) -> list[int]:
-        """Return the position of a cause's label, or of each in a list. None means all causes."""
-        labels = list(self.fits)
+        """Return the position of a curve's label, or of each in a list. None means all curves."""
+        labels = self.curves
         if cause is None:
             return list(range(len(labels)))
         asked = list(cause) if isinstance(cause, list | np.ndarray | pd.Index) else [cause]
         for label in asked or [asked]:
-            if not isinstance(label, Hashable) or label not in self.fits:
-                raise unknown("cause", label, labels)
+            if not isinstance(label, Hashable) or label not in labels:
+                raise unknown(self.curve_noun, label, labels)
         return list(dict.fromkeys(map(labels.index, asked)))
 
     def each(self, work: Callable[..., T], *others: Sequence[object]) -> list[T]:
@@ -152,11 +161,9 @@ class JoinedFits:
         return [fit.data.risk_sets.in_input_order(fit.units.number)[rows] for fit, rows in pairs]
 
     @cached_property
-    def units(self) -> list[Array]:
-        """For each fit, the number that it gives to each of the first fit's independent units."""
-        numbers = np.zeros((len(self.fits), self._unit_of_row[0].max() + 1), dtype=int)
-        numbers[:, self._unit_of_row[0]] = self._unit_of_row
-        return list(numbers)
+    def units(self) -> list[sparse.csr_array]:
+        """For each fit, the matrix that adds up its independent units into the shared ones."""
+        return [adding_matrix(self._unit_of_row[0], unit) for unit in self._unit_of_row]
 
     def _warn_of_causes_left_out(self, table: pd.DataFrame) -> None:
         statuses = [fit.spec.outcome and fit.spec.outcome.status for fit in self.fits.values()]
@@ -185,12 +192,21 @@ class JoinedFits:
 
     def _check_clusters(self) -> None:
         labels, first = list(self.fits), self._unit_of_row[0]
-        for label, unit, units in zip(labels, self._unit_of_row, self.units, strict=True):
-            if (units[first] != unit).any() or len(np.unique(units)) < len(np.unique(first)):
+        for label, unit, adding in zip(labels, self._unit_of_row, self.units, strict=True):
+            if not adding.nnz == len(np.unique(first)) == len(np.unique(unit)):
                 raise NPHError(
                     f"The fits of {labels[0]!r} and {label!r} have different clusters "
                     f"({len(np.unique(first)):,} and {len(np.unique(unit)):,}). Give all the same."
                 )
+
+
+def adding_matrix(shared: Array, unit: Array, count: int | None = None) -> sparse.csr_array:
+    """Return the 0/1 matrix that takes each row's `unit` to its `shared` one, of so many."""
+    shape = (count or shared.max() + 1, unit.max() + 1)
+    matrix = sparse.csr_array((np.ones(len(unit), np.float32), (shared, unit)), shape)
+    matrix.sum_duplicates()
+    matrix.data[:] = 1
+    return matrix
 
 
 def _count_unequal(a: pd.Series, b: pd.Series) -> int:

@@ -114,7 +114,7 @@ def observed_figure(
     inference, states = Inference(0.05 if alpha is None else alpha), model.joined.choose(cause)
     subplots = [(_state_title(model, state, labels), list[GroupCurves]()) for state in states]
     for group in groups:
-        steps = _steps(model.spec, group, ticks)
+        steps = evenly_thinned(_steps(model.spec, group, ticks), group.most_drawn_steps)
         grid = _model_points(model, steps[0], steps[-1])
         predicted = group.predicted(grid)
         for state, (_, curves) in zip(states, subplots, strict=True):
@@ -205,10 +205,10 @@ def _model_points(model: StateModel, start: float, end: float) -> Array:
 
 
 def _state_title(model: StateModel, state: int, labels: PrintedNames) -> str:
-    """Name the cause of a subplot. Survival is of no one cause, and has no title."""
+    """Name the cause or state of a subplot. Survival is of no one cause, and has no title."""
     if model.falls:
         return ""
-    return cause_label(model.spec, list(model.joined.fits)[state], labels)
+    return cause_label(model.spec, model.joined.curves[state], labels)
 
 
 def _curve_axes(

@@ -75,7 +75,7 @@ def _by_setting(
         else f"Predicted {what}"
     )
     notes = notes + [caution.text for caution in settings.cautions]
-    notes += _landmark_notes("The estimates", settings.model, settings.origin)
+    notes += settings.model.start_notes("The estimates", settings.origin)
     return table(
         pd.DataFrame(columns, values.index.repeat(rows_each), copy=False),
         f"{title}, with {inference.level} intervals",
@@ -115,7 +115,7 @@ def contrast_table(
     if comparison.is_standardized:
         notes.append("The differences are means over the population.")
         notes[-1] += f" The {ratio} is the geometric mean of its members'." * comparison.has_ratio
-    notes += _landmark_notes("The differences", model, comparison.origin)
+    notes += model.start_notes("The differences", comparison.origin)
     notes += area_notes(comparison.origin)
     notes += curve_notes(models, inference)
     notes += infinite_notes([each.fits[0] for each in models], intervals.infinite)
@@ -140,11 +140,6 @@ def _compared_in_words(
 def area_notes(origin: float) -> list[str]:
     note = f"Areas under the curves start at {origin:g}, so they leave out the time before it."
     return [note] * bool(0 < origin < np.inf)
-
-
-def _landmark_notes(subject: str, model: StateModel, origin: float) -> list[str]:
-    condition = "no event of any cause by" if model.has_causes else "surviving to"
-    return [f"{subject} are conditional on {condition} {origin:g}."] * bool(np.isfinite(origin))
 
 
 def observed_table(
@@ -177,17 +172,17 @@ def observed_table(
         f"{'Weighted ' * weighted}{model.estimator} {model.probability.column} with "
         f"{inference.level} intervals, and what the model predicts"
     )
-    return table(frame, title, notes + _landmark_notes("The estimates", model, origin))
+    return table(frame, title, notes + groups[0].start_notes())
 
 
 def _cause_columns(
     model: StateModel, states: Sequence[int], rows_each: int, repeats: int = 1
 ) -> dict[str, Array]:
-    """Return the column of causes, or no column if the model has only one kind of event."""
+    """Return the column of causes or states, or none if the model has only one curve."""
     if not model.has_causes:
         return {}
-    causes = [list(model.joined.fits)[state] for state in states]
-    return {"cause": np.tile(cause_column(causes, rows_each), repeats)}
+    names = [model.joined.curves[state] for state in states]
+    return {model.joined.curve_noun: np.tile(cause_column(names, rows_each), repeats)}
 
 
 def cause_column(causes: list[Hashable], rows_each: int | list[int]) -> Array:

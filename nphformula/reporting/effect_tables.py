@@ -167,12 +167,18 @@ def stacked_by_cause(model: StateModel, tables: dict[Hashable, Table]) -> Table:
     if not model.has_causes:
         return first
     frame = pd.concat(map(pd.DataFrame, tables.values()), ignore_index=True)
-    frame.insert(0, "cause", cause_column(list(tables), [len(part) for part in tables.values()]))
+    frame.insert(
+        0,
+        model.joined.fit_noun,
+        cause_column(list(tables), [len(part) for part in tables.values()]),
+    )
     frame = frame.fillna({"note": ""})
     notes = notes_by_cause({cause: part.attrs["notes"] for cause, part in tables.items()})
     # The title says "per unit" only if that holds for every cause.
     title = min((part.attrs["title"] for part in tables.values()), key=len)
-    return table(frame, f"Cause-specific {title[0].lower()}{title[1:]}", notes)
+    return table(
+        frame, f"{capital(model.joined.fit_noun)}-specific {title[0].lower()}{title[1:]}", notes
+    )
 
 
 def relative_hazard_table(

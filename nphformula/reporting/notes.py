@@ -93,6 +93,7 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
             "The estimates follow the fitted shapes of the effects, which are constant over time: "
             f"they assume proportional {Wording.of(specs[0]).hazard}s."
         )
+    notes += filter(None, [models[0].assumption])
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
     return notes + pooling_notes([model.fits[0] for model in models])
 

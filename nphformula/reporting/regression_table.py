@@ -52,6 +52,7 @@ class ShownTerms:
     entries: list[TermLines]
     times: Times | None = None
     heading: str | None = None
+    noun: str = "cause"  # What the heading names.
 
     @property
     def fit(self) -> Fit:
@@ -134,7 +135,7 @@ def shown_terms(
         if model.has_causes and times is None and step_cuts(fits[0].spec, covariates) is None:
             at = shown_times(model)  # The causes' curves share their columns.
         heading = cause_label(model.spec, cause, labels) if model.has_causes else None
-        blocks.append(ShownTerms(fits, entries, at, heading))
+        blocks.append(ShownTerms(fits, entries, at, heading, model.joined.fit_noun))
     if not any(block.entries for block in blocks):
         raise NPHError("There is nothing to show: name at least one covariate.")
     return blocks
@@ -265,7 +266,8 @@ def _cell(row: TableRow, ratio: Ratio | None, digits: int) -> str:
 
 def _ratio_name(blocks: list[ShownTerms]) -> str:
     return (
-        "cause-specific " * (blocks[0].heading is not None) + Wording.of(blocks[0].fit.spec).ratio
+        f"{blocks[0].noun}-specific " * (blocks[0].heading is not None)
+        + Wording.of(blocks[0].fit.spec).ratio
     )
 
 

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from nphformula import CompetingRisks, NPHWarning, TVPHReg
-from nphformula.curves import incidence_kernel
+from nphformula.curves import joined_curves
 
 from .. import definitions
 from ..fitting.test_fine_gray import OUTCOME, cohort, fine_gray_studies
@@ -193,8 +193,8 @@ def test_pooled_windows_agree_with_exact_sums(large, kind, monkeypatch):
     data, risks = large[0], large[1][kind]
     times = data["time"].quantile([0.1, 0.5, 0.9]).to_numpy()
     exact = ours(risks, data[:4], times)
-    monkeypatch.setattr(incidence_kernel, "FEW_PAIRS", 0)
-    monkeypatch.setattr(incidence_kernel, "FEW_ESTIMATES", 0)
+    monkeypatch.setattr(joined_curves.Kernel, "few_pairs", 0)
+    monkeypatch.setattr(joined_curves, "FEW_ESTIMATES", 0)
     pooled = ours(risks, data[:4], times)
     assert not np.array_equal(exact[0], pooled[0]) or kind == "Fine-Gray"
     np.testing.assert_allclose(pooled[0], exact[0], atol=5e-5)
