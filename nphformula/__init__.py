@@ -8,6 +8,7 @@ from ._version import __version__
 from .errors import NPHError, NPHWarning
 from .formula.timescale import TimeScale
 from .model import TVPHReg
+from .multi_state import MultiState
 from .reporting.tables import Summary, Table
 from .reporting.writing import write_report
 from .results import TVPHRegResults
@@ -25,6 +26,7 @@ __all__ = [
     "Bands",
     "Changepoints",
     "CompetingRisks",
+    "MultiState",
     "NPHError",
     "NPHWarning",
     "PooledResults",

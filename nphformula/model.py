@@ -176,7 +176,7 @@ class TVPHReg(LikelihoodModel):
             if name == "drop_cols":
                 raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
             raise unknown("option", name, (*_OPTIONS, "subset", "context"))
-        context, table = _callers_names(context, eval_env), independent_frame(data)
+        context, table = callers_names(context, eval_env), independent_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
         model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
         return cls._around(with_vectors_recorded(model, vectors, [table, *context.values()]), table)
@@ -599,7 +599,7 @@ class TVPHReg(LikelihoodModel):
         return TVPHRegResults(self._around(fit.model, self._table), fit)
 
 
-def _callers_names(context: object, eval_env: object) -> Mapping[str, object]:
+def callers_names(context: object, eval_env: object) -> Mapping[str, object]:
     """Give the names that a formula can use. It must be called by `from_formula` itself."""
     if context is not None and eval_env is not None:
         raise NPHError("eval_env is another name for context. Give one of them.")

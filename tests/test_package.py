@@ -33,6 +33,7 @@ LAYERS = [
     ["reporting", "storage"],
     ["results"],
     ["model", "former_names"],
+    ["multi_state"],
     ["__init__", "sklearn"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

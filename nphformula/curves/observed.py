@@ -62,7 +62,7 @@ class FittedGroup(Group):
             steps = np.zeros((len(members), len(model.joined.times)))
             for step, (fit, rows) in zip(steps, members, strict=True):
                 step[np.searchsorted(model.joined.times, fit.spec.scale.times)] = (
-                    self._mean_hazard_steps(fit, rows)
+                    self.mean_hazard_steps(fit, rows, self.rows)
                 )
             reached = np.searchsorted(model.joined.times, inclusive(times[inside]), side="right")
             values[:, inside] = model.from_hazards(steps)[:, reached]
@@ -84,15 +84,19 @@ class FittedGroup(Group):
             return False
         return not data.joins(np.bincount(rows, minlength=len(data)))[1][late].all()
 
-    def _mean_hazard_steps(self, fit: Fit, rows: Array) -> Array:
-        """Return the mean predicted hazard of the rows at risk, at each of a fit's event times."""
+    @staticmethod
+    def mean_hazard_steps(fit: Fit, rows: Array, followed: Followup) -> Array:
+        """Return the mean predicted hazard of the rows at risk, at each of a fit's event times.
+
+        `rows` are their positions in the fit's data, and `followed` is their follow-up.
+        """
         data, times = fit.data, fit.spec.scale.times
         member = np.bincount(rows, minlength=len(data)).astype(float)
         risks = fit.point.risks.sums(member[data.risk_sets.order, None])[:, 0]
         expected = data.by_time(risks * fit.baseline.step)
-        assert self.rows.entry is not None
-        enter, leave = np.searchsorted(times, [self.rows.entry, self.rows.time], side="right")
-        weight = covering(enter, leave, len(times), self.rows.weights)
+        assert followed.entry is not None
+        enter, leave = np.searchsorted(times, [followed.entry, followed.time], side="right")
+        weight = covering(enter, leave, len(times), followed.weights)
         weight[covering(enter, leave, len(times)) == 0] = np.inf
         return expected / weight
 
@@ -137,11 +141,7 @@ def groups_of(
     spec, data = fit.spec, fit.data
     origin = read_landmark(spec, landmark)
     warn_of_early_start(spec, origin)
-    names, codes = (
-        ([EVERYONE], np.zeros(len(data), int)) if values is None else cut_into_groups(values, name)
-    )
-    if lacking := int((codes < 0).sum()):
-        warn(f"{name} is missing in {counted(lacking, 'row')}, which no group holds.")
+    names, codes = group_codes(values, name, len(data))
     # A Cox fit is robust by request if its whole weights are sampling weights.
     by_request = fit.has_dependent_rows and data.cluster is None
     everyone = Followup.of(data, not (spec.description.sampling_weights or by_request))
@@ -155,6 +155,16 @@ def groups_of(
     ]
     warn_of_emptied_groups(groups)
     return groups
+
+
+def group_codes(values: pd.Series | None, name: str, rows: int) -> tuple[Sequence[Hashable], Array]:
+    """Return `cut_into_groups`, or one group if there are no `values`. Warn of missing values."""
+    if values is None:
+        return [EVERYONE], np.zeros(rows, int)
+    names, codes = cut_into_groups(values, name)
+    if lacking := int((codes < 0).sum()):
+        warn(f"{name} is missing in {counted(lacking, 'row')}, which no group holds.")
+    return names, codes
 
 
 def cut_into_groups(values: pd.Series, name: str) -> tuple[Sequence[Hashable], Array]:

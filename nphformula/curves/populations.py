@@ -13,6 +13,7 @@ from ..data.subjects import Subjects, new_frame, read_subjects
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, chunks, sum_by
 from ..errors import NPHError, listing, unknown, warn
+from ..fitting.transitions import JoinedTransitions
 from ..formula.columns import tidy_columns
 from ..formula.interpreter import causes_of_missing_values
 from ..inference.estimand import Estimand
@@ -48,6 +49,8 @@ class Population:
             return cls(frame, np.ones(len(frame)))
         if over != "cohort":
             raise unknown("value of over", over, ["cohort"])
+        if isinstance(model.joined, JoinedTransitions):
+            return cls._of_histories(model.joined)
         fit, frame = model.joined.first, model.joined.frame
         data, rows, changing = fit.data, _first_rows(fit.data), []
         units = data.risk_sets.in_input_order(fit.units.number)
@@ -55,6 +58,23 @@ class Population:
             changing = [name for name in frame if _changes(frame[name], data.subject)]
         copies = fit.units.copies is not None
         return cls(frame.iloc[rows], data.weights[rows], units[rows], copies, tuple(changing))
+
+    @classmethod
+    def _of_histories(cls, joined: JoinedTransitions) -> "Population":
+        histories, frame = joined.histories, joined.frame
+        if histories.subject is not None:
+            rows = np.flatnonzero(histories.first_rows())
+            changing = [name for name in frame if _changes(frame[name], histories.subject)]
+        else:
+            rows, changing = np.flatnonzero(histories.origin == joined.initial), []
+            is_entered = any(end == joined.initial for _, end in joined.graph)
+            if is_entered or np.isin(histories.entry[rows], histories.stop[rows]).any():
+                raise NPHError(
+                    "It is not known which rows are one subject. Fit with id=, or pass over= a "
+                    "table with one row for each subject."
+                )
+        weights, units = histories.weights[rows], histories.unit[rows]
+        return cls(frame.iloc[rows], weights, units, changing=tuple(changing))
 
     @property
     def shares(self) -> Array:

@@ -87,7 +87,8 @@ def _unknown_coding(status: pd.Series, name: str) -> NPHError:
     several = (
         f" If these are competing causes, fit each with Surv(time, {name} == ...) and join the "
         f"fits in CompetingRisks, or write FineGray(time, {name} == ..., competing=...). To count "
-        f"several as one, write {name} %in% c(...). Other multi-state outcomes are not available."
+        f"several as one, write {name} %in% c(...). If subjects pass through several states, use "
+        f"MultiState.from_formula."
     )
     return NPHError(
         f"The status {name} must be 0/1, 1/2, true/false or yes/no, but holds {listing(shown)}. "

@@ -16,6 +16,7 @@ from ..errors import counted
 from ..fitting.fit import Fit
 from ..fitting.flexible import flexible_covariates
 from ..fitting.joined import JoinedFits
+from ..fitting.transitions import JoinedTransitions
 from ..formula.recipes import CONSTANT
 from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
@@ -307,6 +308,12 @@ def _shape_in_words(shape: Shape | None) -> str:
 
 
 def causes_in_words(causes: JoinedFits) -> str:
+    if isinstance(causes, JoinedTransitions):
+        return (
+            f"A Markov multi-state model was fitted, with a separate Cox model for each transition "
+            f"({joined(map(str, causes.fits))}) and time measured from the start of the study. The "
+            "probabilities of the states were computed from all the transition hazards together."
+        )
     return (
         f"The hazard of each cause ({joined(map(str, causes.fits))}) was modelled separately, with "
         "events of the other causes treated as censoring. Cumulative incidence was computed from "

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Column, Data, Seed, Times, UnitSizes
+from ..curves.multi_state import StateProbabilities, history_groups
 from ..curves.observed import UNNAMED, groups_of
 from ..curves.predictions import read_settings
 from ..curves.state_models import StateModel
@@ -23,6 +24,7 @@ from ..data.subjects import starts_late
 from ..data.wording import Wording
 from ..diagnostics.bands import make_bands
 from ..diagnostics.forms import FormCheck, continuous_columns
+from ..diagnostics.markov import markov_table
 from ..engine.arrays import Array
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
@@ -116,12 +118,12 @@ class Report:
         require_newdata(self.newdata, self.given)
         model, by_cause = self.model, []
         with recorded_warnings(silent=True) as warnings:
-            shared = [self._observed()]
+            shared = [self._observed(), *self._markov()]
         for state, (cause, fit) in enumerate(model.joined.fits.items()):
             with recorded_warnings(silent=True) as raised:
                 sections = [*self._of_hazard(fit), self._accuracy(state), self._summary(fit)]
             by_cause.append((cause, fit, sections, [*warnings_of(fit), *raised]))
-        warnings = [*model.joined.warnings, *warnings, *shared[0].warnings]
+        warnings = [*model.joined.warnings, *warnings, *(w for s in shared for w in s.warnings)]
         if not model.has_causes:
             _, fit, sections, raised = by_cause[0]
             sections[-2:-2] = shared  # Curves are shown after the checks, and before accuracy.
@@ -129,8 +131,10 @@ class Report:
             return _document(
                 title, warnings, sections, [f"{self._methods(fit, sections)} {SOFTWARE}"]
             )
-        shared.insert(0, Section("Causes", [Summary(overview_of_causes(model.joined))]))
-        paragraphs = [" ".join([causes_in_words(model.joined), *shared[1].methods])]
+        overview = Summary(overview_of_causes(model.joined))
+        sentences = [sentence for section in shared for sentence in section.methods]
+        shared.insert(0, Section(f"{capital(model.joined.fit_noun)}s", [overview]))
+        paragraphs = [" ".join([causes_in_words(model.joined), *sentences])]
         for cause, fit, sections, raised in by_cause:
             shared += [replace(part, title=of_cause(cause, part.title)) for part in sections]
             raised += [text for part in sections for text in part.warnings]
@@ -297,44 +301,78 @@ class Report:
         values, name, labels = self._first_grouping()
         if values is None and not model.has_causes:
             return Section(title)
-        groups, by = groups_of(model, values, name, None), f" by {name}" * (values is not None)
-        figure = observed_figure(
-            groups, name, None, None, alpha, labels, detached_axes(len(model.fits))
+        is_multi_state, by = (
+            isinstance(model, StateProbabilities),
+            f" by {name}" * (values is not None),
         )
+        if isinstance(model, StateProbabilities):
+            groups = history_groups(model, values, name, None)
+        else:
+            groups = groups_of(model, values, name, None)
+        axes = detached_axes(len(model.joined.curves))
+        figure = observed_figure(groups, name, None, None, alpha, labels, axes)
         parts: list[Table | Picture] = [self._picture(figure, title + by)]
         if model.has_causes:
             named = [replace(group, name=labels.level(name, group.name)) for group in groups]
             parts.append(observed_table(named, self._times, None, self.inference))
         # Start-stop rows need not be subjects, as they stood at the start.
-        if model.has_causes and first.data.entry is None:
-            cohort = read_settings([model], None, over="cohort")
-            stack = prediction_figure(cohort, None, None, None, self.labels, True, detached_axes(1))
-            parts.insert(
-                0, self._picture(stack, "The cohort's mean incidence, with the causes stacked")
-            )
+        if model.has_causes and (first.data.entry is None or is_multi_state):
+            with suppress(NPHError):  # The subjects may be unknown, or lack some covariates.
+                cohort = read_settings([model], None, over="cohort")
+                axes = detached_axes(1)
+                stack = prediction_figure(cohort, None, None, None, self.labels, True, axes)
+                what = f"mean {model.probability.column}, with the {model.joined.curve_noun}s"
+                parts.insert(0, self._picture(stack, f"The cohort's {what} stacked"))
         sentence = (
             f"Predicted {model.probability.column} was compared with {model.estimator} "
             f"curves{by and f',{by}'}."
         )
         return Section(title, parts, methods=[sentence])
 
+    def _markov(self) -> list[Section]:
+        model, title = self.model, "Is the model Markov?"
+        if not isinstance(model, StateProbabilities) or model.joined.kept is None:
+            return []
+        try:
+            tests = as_table(markov_table(model.joined))
+        except NPHError as error:
+            return [Section(title, [str(error)])]
+        warning = (
+            "The test rejects the Markov assumption: some hazard depends on when its state was "
+            "entered. Predictions from a later state or a landmark are the most affected."
+        )
+        method = (
+            "The Markov assumption was tested by adding the time of entry to the current state as "
+            "a covariate."
+        )
+        rejects = bool(tests["pvalue"].iloc[-1] < self.inference.alpha)
+        return [Section(title, [tests], [warning] * rejects, [method])]
+
     def _first_grouping(self) -> tuple[pd.Series | None, str, PrintedNames]:
         """Find the first term that has a few groups, as a treatment has.
 
         Return its values and its label, and the labels with its levels' under that name.
         """
-        for fit, rows in zip(self.model.fits, self.model.joined.rows, strict=True):
+        for fit in self.model.fits:
             terms = term_contrasts([fit], self.labels) if fit.spec.coding.covariates else None
             for text, predictor in terms.predictors.items() if terms else ():
                 if predictor.is_counted and len(predictor.values) <= MOST_DRAWN_GROUPS:
-                    values = fit.spec.coding.variables[text].expression.series(fit.data.frame)
+                    values = fit.spec.coding.variables[text].expression.series(
+                        self.model.joined.frame
+                    )
                     labels = copy(self.labels)
                     labels.levels = {predictor.label: predictor.level_labels}
-                    return values.iloc[rows], predictor.label, labels
+                    return values, predictor.label, labels
         return None, UNNAMED, self.labels
 
     def _accuracy(self, state: int) -> Section:
         model, fit, title = self.model, self.model.fits[state], "Accuracy"
+        if isinstance(model, StateProbabilities):
+            if self.newdata is not None:
+                raise NPHError(
+                    "A multi-state report has no measures of accuracy. Leave out newdata."
+                )
+            return Section(title)
         if self.newdata is None and not (
             fit.model.has_rows and any(spec.coding.covariates for spec in model.joined.specs)
         ):

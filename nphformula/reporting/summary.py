@@ -3,10 +3,12 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ..curves.state_models import StateModel
 from ..data.specification import Search
+from ..data.user_table import unused_name
 from ..data.wording import Wording
 from ..diagnostics.significance import CONDITIONAL, wald_by_group
 from ..effects.equations import is_basis, terms_in_words
@@ -15,6 +17,7 @@ from ..engine.arrays import Array
 from ..errors import counted
 from ..fitting.fit import Fit
 from ..fitting.joined import JoinedFits
+from ..fitting.transitions import JoinedTransitions
 from ..formula.shapes import Step
 from ..inference import Inference
 from ..inference.profile_limits import infinite_marks
@@ -31,13 +34,17 @@ CAUSE_SPECIFIC = (
     "Hazard ratios are cause-specific: they compare event rates among those still free of every "
     "cause. The incidence of each cause depends on all of them."
 )
+TRANSITION_SPECIFIC = (
+    "Hazard ratios compare the rates of a transition among those who are in its state of origin. "
+    "The probability of each state depends on all of them."
+)
 
 
 def model_summary(model: StateModel, inference: Inference) -> Summary:
     """Summarise a model. With several causes, count their events and then summarise each fit."""
     if not model.has_causes:
         return fit_summary(model.fits[0], inference)
-    sections: list[Part | Table] = list(overview_of_causes(model.joined))
+    sections: list[Part | Table] = overview_of_causes(model.joined)
     if model.joined.warnings:
         sections += [Heading("Warnings"), *model.joined.warnings]
     for cause, fit in model.joined.fits.items():
@@ -50,7 +57,27 @@ def model_summary(model: StateModel, inference: Inference) -> Summary:
     return Summary(sections)
 
 
-def overview_of_causes(causes: JoinedFits) -> list[Part]:
+def transition_table(joined: JoinedTransitions) -> Table:
+    origins = list(joined.followed_until())
+    ends = sorted({end for _, end in joined.graph})
+    counts = joined.counts - np.diag(joined.counts.diagonal())
+    index = pd.Index([joined.states[j] for j in origins], name="origin", tupleize_cols=False)
+    frame = pd.DataFrame(counts[np.ix_(origins, ends)], index, [joined.states[j] for j in ends])
+    last = unused_name("censored", frame.columns)
+    frame[last] = joined.counts.diagonal()[origins]
+    note = f"Each cell counts the moves from its row's state to its column's. The column {last} "
+    if joined.subjects is None:
+        note += "counts the rows that end with no move."
+    else:
+        note += f"counts the stays that end with no move. There are {joined.subjects:,} subjects."
+    weighted = any(spec.description.weights for spec in joined.specs)
+    return table(frame, "Transitions", [note, *["The counts are unweighted."] * weighted])
+
+
+def overview_of_causes(causes: JoinedFits) -> list[Part | Table]:
+    if isinstance(causes, JoinedTransitions):
+        title = Heading("Multi-state model, by a Cox model for each transition")
+        return [title, TRANSITION_SPECIFIC, transition_table(causes)]
     counts = {label: fit.spec.description for label, fit in causes.fits.items()}
     rows, subjects = causes.first.spec.description.rows, causes.first.subjects
     censored = "Censored" if causes.first.spec.entry is None else "Rows with no event"

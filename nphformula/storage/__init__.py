@@ -18,10 +18,11 @@ from ..errors import NPHError
 from ..files import write_whole as write_whole
 from ..fitting.fit import Fit
 from ..fitting.joined import JoinedFits
+from ..fitting.transitions import JoinedTransitions
 from ..formula.shapes import Computed
 from .checksum import is_damaged, with_checksum
 from .migrations import MIGRATIONS
-from .saved_format import FORMAT_VERSION, State, from_plain, to_plain
+from .saved_format import FORMAT_VERSION, TRANSITION_KEYS, State, from_plain, to_plain
 
 
 def to_state(fit: Fit) -> State:
@@ -92,14 +93,20 @@ class _PortablePickler(pickle.Pickler):
         return NotImplemented
 
 
-def causes_to_state(causes: JoinedFits) -> State:
-    fits = [to_state(fit) for fit in causes.fits.values()]
-    return {"labels": to_plain(list(causes.fits)), "fits": fits, "warnings": causes.warnings}
+def joined_to_state(joined: JoinedFits) -> State:
+    fits = [to_state(fit) for fit in joined.fits.values()]
+    state = {"labels": to_plain(list(joined.fits)), "fits": fits, "warnings": joined.warnings}
+    if isinstance(joined, JoinedTransitions):
+        state["transitions"] = to_plain({key: getattr(joined, key) for key in TRANSITION_KEYS})
+    return state
 
 
-def causes_from_state(state: State) -> JoinedFits:
-    fits = [from_state(saved) for saved in state["fits"]]  # Each checks the format's version.
-    return JoinedFits(dict(zip(from_plain(state["labels"]), fits, strict=True)), state["warnings"])
+def joined_from_state(state: State) -> JoinedFits:
+    each = [from_state(saved) for saved in state["fits"]]  # Each checks the format's version.
+    fits = dict(zip(from_plain(state["labels"]), each, strict=True))
+    if "transitions" not in state:
+        return JoinedFits(fits, state["warnings"])
+    return JoinedTransitions(fits, state["warnings"], **from_plain(state["transitions"]))
 
 
 def dumps(results: object, *fits: Fit) -> bytes:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..data.distribution import Distribution
 from ..data.specification import Description, FitOptions, Outcome, Search, Specification, Strata
+from ..data.state_histories import StateHistories
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..engine.baseline import Baseline
@@ -48,6 +49,8 @@ class Record:
         return self.kind(**{self.attributes[key]: value for key, value in saved.items()})
 
 
+# What a multi-state model saves beside its fits.
+TRANSITION_KEYS = ("states", "graph", "initial", "counts", "subjects", "kept")
 RECORDS = [
     Record(
         "specification",
@@ -75,6 +78,11 @@ RECORDS = [
         Description,
         "rows failures failure_weight dropped failure_rule weights sampling_weights "
         "last_followup first_entry mean competing repeats table_columns",
+    ),
+    Record(
+        "state histories",
+        StateHistories,
+        "origin destination entry stop weights subject unit frame",
     ),
     Record("search", Search, "kind terms criterion"),
     Record(
