@@ -159,9 +159,13 @@ class MultiState(JoinedResults):
         if (subset := options.pop("subset", None)) is not None:
             table = table[subset_mask(table, subset)]
         rows = read_transitions(formula, table, options["id"], origin, censored)
-        results = {key: _fitted(key, rows, context, options) for key in rows.formulas}
         model = cls.__new__(cls)
-        model._join(results, is_complete=True)
+        # An error in the histories is raised before any warnings that follow from it.
+        with recorded_warnings(silent=True) as raised:
+            results = {key: _fitted(key, rows, context, options) for key in rows.formulas}
+            model._join(_in_order(results), is_complete=True)
+        for message in raised:
+            warn(message)
         return model
 
     def __repr__(self) -> str:
@@ -238,8 +242,8 @@ class MultiState(JoinedResults):
         alpha : float
             Intervals have level 1 - alpha. They are symmetric in log(-log(1 - probability)).
         start : optional
-            The state that the subjects are in at the landmark. By default it is the one state that
-            no transition leads to, or else the one in which most subjects began.
+            The state that the subjects are in at the landmark. By default it is the state in which
+            most of the fitted subjects began.
         landmark : float, optional
             The time from which to predict, which is 0 by default.
         over : "cohort" or DataFrame, optional
@@ -465,6 +469,14 @@ class MultiState(JoinedResults):
             for origin, table in self._tables.items()
         ]
         return pd.concat(parts, ignore_index=True)
+
+
+def _in_order(results: dict[Transition, TVPHRegResults]) -> dict[Transition, TVPHRegResults]:
+    """Sort the transitions by when their states' rows start on average. Final states come last."""
+    entries = {origin: fit_of(part).data.entry for (origin, _), part in results.items()}
+    means = {state: 0 if entry is None else entry.mean() for state, entry in entries.items()}
+    keys = sorted(results, key=lambda key: [means.get(state, float("inf")) for state in key])
+    return {key: results[key] for key in keys}
 
 
 def _fitted(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 TINY = 1e-20
 
@@ -306,6 +307,31 @@ def incidences(models, thetas, steps, pieces, times, landmark=-1):
             found[:, 1] += np.outer(rise, np.maximum(times - time, 0))
             survival = survival * np.exp(-own.sum())
     return found.ravel()
+
+
+def state_probabilities(models, thetas, steps, pieces, graph, start, times, landmark=-1):
+    """Give each state's probability at each time and then the time spent in it, state after state.
+
+    `graph` has each model's origin and destination, and `pieces` is as for `incidences`.
+    """
+    grid, count = (
+        np.unique(np.concatenate([model.rows.times for model in models])),
+        np.max(graph) + 1,
+    )
+    generators = np.zeros((len(grid), count, count), dtype=complex)
+    for model, theta, step, (z, offset, stratum), (origin, destination) in zip(
+        models, thetas, steps, pieces, graph, strict=True
+    ):
+        hazard = step[stratum] * np.exp(offset + z @ model.basis @ theta)
+        generators[np.isin(grid, model.rows.times), origin, destination] += hazard
+        generators[np.isin(grid, model.rows.times), origin, origin] -= hazard
+    levels = [np.eye(count)[start]]
+    for matrix in linalg.expm(generators * (grid > landmark)[:, None, None]):
+        levels.append(levels[-1] @ matrix)
+    levels, edges = np.array(levels), np.maximum([0, *grid, np.inf], landmark)
+    probabilities = [levels[(grid <= time).sum()] for time in times]
+    areas = [np.diff(np.minimum(edges, time)) @ levels for time in times]
+    return np.transpose([probabilities, areas], (2, 0, 1)).ravel()
 
 
 def joint_error(models, thetas, function, robust):

@@ -144,7 +144,9 @@ class StateCurves(Curves):
         self.values = self._p[self._state, ends]
         if self._is_area.any():
             moves = np.append(origin, self._centres)
-            so_far = np.cumsum(self._p[:, :-1] * np.diff(moves)[:, None], axis=1)
+            so_far = np.cumsum(
+                self._p[:, :-1] * np.diff(moves)[:, None] + self._for_timing(), axis=1
+            )
             areas = np.pad(so_far, ((0, 0), (1, 0), (0, 0)))[self._state, ends]
             areas += self.values * (np.maximum(time, origin) - moves[ends])[:, None]
             self.values = np.where(self._is_area[:, None], areas, self.values)
@@ -165,6 +167,22 @@ class StateCurves(Curves):
                 out[:, second[1]] += flow
                 out[:, second[0]] -= flow
         return out
+
+    def _for_timing(self) -> Array | float:
+        """Return the correction to each state's area in a pooled window.
+
+        Each transition happens on average at its own centre, and not at the window's.
+        """
+        if not self._shared.pooled:
+            return 0.0
+        gains, mean = np.zeros_like(self._p[:, 1:]), (self._p[:, 1:] + self._p[:, :-1]) / 2
+        for (origin, destination), steps, centres in zip(
+            self._kernel.graph, self._steps, self._shared.centres, strict=True
+        ):
+            gain = mean[origin] * np.minimum(steps, 1) * (self._centres - centres)[:, None]
+            gains[destination] += gain
+            gains[origin] -= gain
+        return gains
 
     def _jump(self, fit: int) -> Array:
         """Return J for one transition, as states by its windows by subjects."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..engine.arrays import Array
 from ..errors import NPHError, counted, listing, warn
+from ..formula.levels import plain_level
 from .histories import first_rows
 
 
@@ -56,7 +57,7 @@ class StateHistories:
         def first_of(rows: Array) -> tuple[int, str]:
             row = np.flatnonzero(rows)[subject[rows].argmin()]
             count = counted(len(np.unique(subject[rows])), "subject")
-            return row, f"{count}. The first has the id {listing(ids[[subject[row]]])}"
+            return row, f"{count}. The first has the id {listing([plain_level(ids[subject[row]])])}"
 
         if (overlaps := is_later & ~follows & (self.entry < self.stop[previous])).any():
             row, whose = first_of(overlaps)

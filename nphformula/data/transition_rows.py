@@ -42,7 +42,7 @@ def read_transitions(
 
     def refuse(rows: pd.Series, fault: str, cure: str) -> None:
         if rows.any():
-            first = listing(frame[id][rows.to_numpy()].iloc[:1])
+            first = listing(map(plain_level, frame[id][rows.to_numpy()].iloc[:1]))
             count = counted(int(rows.sum()), "row")
             raise NPHError(f"{fault} in {count}. The first has the id {first}. {cure}")
 
@@ -55,8 +55,7 @@ def read_transitions(
     pairs = Counter(zip(now[moves].tolist(), then[moves].tolist(), strict=True))
     if not pairs:
         raise NPHError(f"There are no transitions: {end} is {censored!r} in every row.")
-    rank = _order_of_states(now, then[moves], frame[id])
-    found = sorted(pairs, key=lambda pair: (rank[pair[0]], rank[pair[1]]))
+    found = sorted(pairs, key=str)
     if isinstance(formula, Mapping):
         for key in set(formula) - set(pairs):
             raise NPHError(
@@ -124,10 +123,3 @@ def _censored_value(censored: object, now: pd.Series, then: pd.Series, end: str)
             raise unknown(f"value of {end} for censored", censored, sorted(values, key=str))
         warn(f"{end} is never {censored!r}, so every row is taken to end in a transition.")
     return censored
-
-
-def _order_of_states(now: pd.Series, reached: pd.Series, id: pd.Series) -> dict[Hashable, int]:
-    """Rank the states by how early their rows come in a history, with the final states last."""
-    places = id.groupby(id.to_numpy()).cumcount().groupby(now.to_numpy(), sort=False).mean()
-    states = [*places.sort_values(kind="stable").index, *sorted(set(reached), key=str)]
-    return {state: place for place, state in enumerate(dict.fromkeys(states))}

@@ -217,13 +217,13 @@ def _shared_codes(
             )
         values.append(found)
     codes, distinct = pd.factorize(pd.concat(values, ignore_index=True))
-    return codes, pd.Index(distinct)
+    return codes, distinct
 
 
 def _initial_state(histories: StateHistories, graph: list[tuple[int, int]]) -> int:
-    """Return the only state that is never entered, or else the one in which most rows start."""
+    """Return the state in which most subjects start. If they are unknown, the graph may tell."""
     never_entered = {origin for origin, _ in graph} - {end for _, end in graph}
-    if len(never_entered) == 1:
+    if histories.subject is None and len(never_entered) == 1:
         return never_entered.pop()
     return int(np.bincount(histories.origin[histories.first_rows()]).argmax())
 

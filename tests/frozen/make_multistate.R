@@ -33,14 +33,9 @@ d <- transform(rows, to = factor(to, c("censored", "well", "ill", "dead")),
 times <- c(12, 25, 40)
 newdata <- data.frame(arm = c(0, 1), x = c(-1, 1.5))
 
-predicted <- function(ties, p0, start.time = NULL) {
-  fit <- coxph(Surv(start, stop, to) ~ arm + x, d, id = id, istate = state, ties = ties)
-  ctype <- if (ties == "efron") 2 else 1
-  curves <- if (is.null(start.time)) {
-    survfit(fit, newdata, p0 = p0, ctype = ctype)
-  } else {
-    survfit(fit, newdata, p0 = p0, ctype = ctype, start.time = start.time)
-  }
+# With Efron's ties, R's multi-state hazards differ from those of its own fits to single transitions.
+fit <- coxph(Surv(start, stop, to) ~ arm + x, d, id = id, istate = state, ties = "breslow")
+predicted <- function(curves) {
   at <- findInterval(times, curves$time)
   # By subject, then state, then time.
   list(states = curves$states, probability = c(aperm(curves$pstate[at, , ], c(1, 3, 2))))
@@ -52,9 +47,11 @@ observed <- function(curves) {
 formula <- Surv(start, stop, to) ~ 1
 write_json(list(
   survival = as.character(packageVersion("survival")), rows = as.list(rows), times = times,
-  breslow = predicted("breslow", c(1, 0, 0)),
-  efron = predicted("efron", c(1, 0, 0)),
-  from_ill = predicted("breslow", c(0, 1, 0), 5.5),
+  from_well = predicted(survfit(fit, newdata, p0 = c(1, 0, 0))),
+  from_ill = predicted(survfit(fit, newdata, p0 = c(0, 1, 0), start.time = 5.5)),
+  markov = coef(summary(coxph(Surv(start, stop, to == "dead") ~ arm + x + entered,
+                              transform(subset(d, state == "ill"), entered = start),
+                              ties = "breslow", cluster = id)))["entered", c(1, 4)],
   observed = observed(survfit(formula, d, id = id, istate = state)),
   observed_arm = observed(survfit(formula, subset(d, arm == 1), id = id, istate = state)),
   observed_weighted = observed(survfit(formula, d, id = id, istate = state, weights = w)),
