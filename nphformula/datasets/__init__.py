@@ -8,7 +8,18 @@ from ..errors import check_option
 
 __all__ = ["load"]
 
-_NAMES = ("breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran")
+_NAMES = (
+    "bladder1",
+    "breast_cancer",
+    "colon",
+    "gbsg",
+    "heart",
+    "mgus2",
+    "myeloid",
+    "pbcseq",
+    "rotterdam",
+    "veteran",
+)
 
 
 def load(name: str) -> pd.DataFrame:
@@ -18,13 +29,15 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran"}
+    name : str
         "breast_cancer" is the Rotterdam tumour bank: days to recurrence (``time``,
         ``status``), tumour over 50 mm (``size``), progesterone receptor of at least 10 fmol/l
         (``rec``) and grade 3 (``grade``). The others have the columns that they have in R:
         "rotterdam" is that cohort whole, "gbsg" a trial in breast cancer, "colon" the deaths in a
         trial in colon cancer, "veteran" a trial in lung cancer, "heart" the Stanford transplant
-        programme in start-stop rows, and "mgus2" a cohort with two competing causes.
+        programme in start-stop rows, "mgus2" a cohort with two competing causes, "pbcseq" the
+        visits of a trial in liver disease, and "bladder1" the recurrences and deaths in a trial in
+        bladder cancer. "myeloid" is simulated, to resemble a trial in leukaemia.
 
     Returns
     -------
