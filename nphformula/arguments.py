@@ -24,6 +24,7 @@ NewData: TypeAlias = Data | pd.Series | Sequence[Mapping[str, object]] | ArrayLi
 Column: TypeAlias = str | ArrayLike  # A column's name, or a value for each row.
 Names: TypeAlias = str | Sequence[str]
 CauseLabels: TypeAlias = Hashable | list[Hashable]
+States: TypeAlias = CauseLabels | Mapping[Hashable, CauseLabels]
 Times: TypeAlias = ArrayLike | datetime.timedelta | Sequence[datetime.timedelta]
 LevelLabels: TypeAlias = Mapping[Hashable, str]
 Labels: TypeAlias = Mapping[str, str | LevelLabels | tuple[str, LevelLabels]]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .arguments import AxesLike, CauseLabels, Column, Data, Labels, NewData, Times
+from .arguments import AxesLike, Column, Data, Labels, NewData, States, Times
 from .curves.contrasts import compare_settings
 from .curves.multi_state import StateProbabilities, history_groups
 from .curves.observed import UNNAMED, FittedGroup
@@ -183,10 +183,10 @@ class MultiState(JoinedResults):
 
     @property
     def _models(self) -> Sequence[StateProbabilities]:
-        return self._starting(None)
+        return self._reading(None, None)
 
-    def _starting(self, start: Hashable | None) -> list[StateProbabilities]:
-        return [StateProbabilities.starting(self._joined, start)]
+    def _reading(self, start: Hashable | None, state: States | None) -> list[StateProbabilities]:
+        return [StateProbabilities.of_arguments(self._joined, start, state)]
 
     def _adopt(self, joined: Any) -> None:
         self._joined, self._tables = joined, {}
@@ -227,7 +227,7 @@ class MultiState(JoinedResults):
         start: Hashable | None = None,
         landmark: float | None = None,
         over: NewData | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
         robust: bool | None = None,
         conditional: bool = False,
     ) -> Table:
@@ -249,8 +249,9 @@ class MultiState(JoinedResults):
         over : "cohort" or DataFrame, optional
             Average over the fitted subjects as they were in their first rows, or over the given
             rows. `newdata` then names only the columns to set, or is left out to set none.
-        state : label or list of labels, optional
-            The states to give. All by default.
+        state : label, list of labels or dict, optional
+            The states to give. All by default. A dict names sums of states, as in
+            ``{"alive": ["well", "ill"]}``.
         robust : bool, optional
             Add up each cluster's or subject's influence on every fit. By default, if any fit did.
         conditional : bool
@@ -263,10 +264,10 @@ class MultiState(JoinedResults):
             ``state, time, probability, se, lower, upper``, by subject, then state, then time, and
             indexed by `newdata`'s labels.
         """
-        models = self._starting(start)
+        models = self._reading(start, state)
         inference = curve_inference(models, alpha, robust, conditional, lenient=True)
         settings = read_settings(models, newdata, over, landmark=landmark)
-        return prediction_table(settings, times, state, inference)
+        return prediction_table(settings, times, None, inference)
 
     def time_in_states(
         self,
@@ -277,7 +278,7 @@ class MultiState(JoinedResults):
         start: Hashable | None = None,
         landmark: float | None = None,
         over: NewData | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
         robust: bool | None = None,
         conditional: bool = False,
     ) -> Table:
@@ -295,10 +296,10 @@ class MultiState(JoinedResults):
         Table
             ``state, tau, time_in_state, se, lower, upper``, laid out as by `predict_states`.
         """
-        models = self._starting(start)
+        models = self._reading(start, state)
         inference = curve_inference(models, alpha, robust, conditional)
         settings = read_settings(models, newdata, over, landmark=landmark)
-        return prediction_table(settings, tau, state, inference, area=True)
+        return prediction_table(settings, tau, None, inference, area=True)
 
     def contrast(
         self,
@@ -310,7 +311,7 @@ class MultiState(JoinedResults):
         start: Hashable | None = None,
         landmark: float | None = None,
         over: NewData | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
         robust: bool | None = None,
         conditional: bool = False,
         labels: Labels | None = None,
@@ -334,9 +335,9 @@ class MultiState(JoinedResults):
             ``state, measure, time, estimate, se, lower, upper, pvalue``, for the measures
             ``probability_difference`` and ``time_in_state_difference``.
         """
-        models, names = self._starting(start), self._labels(labels)
+        models, names = self._reading(start, state), self._labels(labels)
         inference = curve_inference(models, alpha, robust, conditional)
-        comparison = compare_settings(models, a, b, times, state, over, landmark, inference)
+        comparison = compare_settings(models, a, b, times, None, over, landmark, inference)
         return contrast_table(models, comparison, inference, names)
 
     def plot_states(
@@ -349,7 +350,7 @@ class MultiState(JoinedResults):
         start: Hashable | None = None,
         landmark: float | None = None,
         over: NewData | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
         robust: bool | None = None,
         conditional: bool = False,
         labels: Labels | None = None,
@@ -375,14 +376,18 @@ class MultiState(JoinedResults):
         -------
         Figure
         """
-        models, inference = self._starting(start), None
-        stacked = len(self._joined.choose(state)) > 1 if stacked is None else stacked
+        models, inference = self._reading(start, state), None
+        members = models[0].joined.members
+        overlap = members.sum(axis=0).max() > 1
+        if stacked and overlap:
+            raise NPHError("Sums of states that overlap cannot be stacked. Pass stacked=False.")
+        stacked = len(members) > 1 and not overlap if stacked is None else stacked
         if alpha is not None and not stacked:
             inference = curve_inference(models, alpha, robust, conditional, lenient=True)
         over = "cohort" if newdata is None and over is None and self._joined.columns else over
         settings = read_settings(models, newdata, over, landmark=landmark)
         names = self._labels(labels)
-        return prediction_figure(settings, times, state, inference, names, stacked, ax)
+        return prediction_figure(settings, times, None, inference, names, stacked, ax)
 
     def observed(
         self,
@@ -391,7 +396,7 @@ class MultiState(JoinedResults):
         alpha: float = 0.05,
         *,
         landmark: float | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
     ) -> Table:
         """Set each group's Aalen-Johansen curves beside those that the model gives for its rows.
 
@@ -406,8 +411,9 @@ class MultiState(JoinedResults):
             Intervals have level 1 - alpha. The errors are the infinitesimal jackknife's, as in R.
         landmark : float, optional
             Start the curves then, from the states of those who are still followed.
-        state : label or list of labels, optional
-            The states to give. All by default.
+        state : label, list of labels or dict, optional
+            The states to give. All by default. A dict names sums of states, as in
+            ``{"alive": ["well", "ill"]}``.
 
         Returns
         -------
@@ -415,7 +421,7 @@ class MultiState(JoinedResults):
             ``group, state, time, probability, se, lower, upper, predicted, at_risk``. ``at_risk``
             counts those who are still followed, in any state that can be left.
         """
-        return observed_table(self._groups(by, landmark), times, state, Inference(alpha))
+        return observed_table(self._groups(by, landmark, state), times, None, Inference(alpha))
 
     def plot_observed(
         self,
@@ -424,7 +430,7 @@ class MultiState(JoinedResults):
         alpha: float | None = 0.05,
         *,
         landmark: float | None = None,
-        state: CauseLabels | None = None,
+        state: States | None = None,
         labels: Labels | None = None,
         ax: AxesLike | None = None,
     ) -> "Figure":
@@ -447,12 +453,14 @@ class MultiState(JoinedResults):
         -------
         Figure
         """
-        groups, name = self._groups(by, landmark), by or UNNAMED
-        return observed_figure(groups, name, times, state, alpha, self._labels(labels, name), ax)
+        groups, name = self._groups(by, landmark, state), by or UNNAMED
+        return observed_figure(groups, name, times, None, alpha, self._labels(labels, name), ax)
 
-    def _groups(self, by: str | None, landmark: float | None) -> list[FittedGroup]:
+    def _groups(
+        self, by: str | None, landmark: float | None, state: States | None
+    ) -> list[FittedGroup]:
         values = None if by is None else self._column(by)
-        return history_groups(self._models[0], values, by or UNNAMED, landmark)
+        return history_groups(self._reading(None, state)[0], values, by or UNNAMED, landmark)
 
     def _column(self, name: str) -> pd.Series:
         """Return a column's value in each of the histories' rows."""

@@ -1,5 +1,6 @@
 """The state model of several transitions, and its Aalen-Johansen curves for groups of the rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
@@ -7,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from ..arguments import States
 from ..data.specification import Specification
 from ..data.subjects import Subjects, read_landmark, warn_of_early_start
 from ..engine.arrays import Array, chunks, count_up_to, covering
@@ -16,6 +18,7 @@ from ..formula.timescale import inclusive
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
+from ..phrases import joined as joined_words
 from .cautions import warn_of_empty_strata
 from .groups import split_rows
 from .joined_curves import Kernel, values_of_each
@@ -55,13 +58,15 @@ class StateProbabilities(CumulativeIncidence):
     )
 
     @classmethod
-    def starting(cls, joined: JoinedTransitions, start: object = None) -> "StateProbabilities":
-        """Read the argument `start`."""
+    def of_arguments(
+        cls, joined: JoinedTransitions, start: Hashable | None = None, shown: States | None = None
+    ) -> "StateProbabilities":
+        """Read the arguments `start` and `state`."""
         state, *others = [joined.initial] if start is None else joined.choose(start)
         if others or state not in joined.followed_until():
             allowed = listing(joined.states[origin] for origin in joined.followed_until())
             raise NPHError(f"start must be one state that has a transition out of it: {allowed}.")
-        return cls(joined, list(joined.fits.values()), state)
+        return cls(joined.showing(shown), list(joined.fits.values()), state)
 
     @cached_property
     def spec(self) -> Specification:
@@ -116,7 +121,16 @@ class StateProbabilities(CumulativeIncidence):
 
     def start_notes(self, subject: str, origin: float) -> list[str]:
         state = self.joined.states[self.start]
-        return [f"{subject} are for those who are in the state {state} at time {max(origin, 0):g}."]
+        note = f"{subject} are for those who are in the state {state} at time {max(origin, 0):g}."
+        return [note, *self.union_notes()]
+
+    def union_notes(self) -> list[str]:
+        return [
+            f"The state {name} stands for "
+            f"{joined_words(str(self.joined.states[j]) for j in states)}."
+            for name, states in (self.joined.unions or {}).items()
+            if [name] != [self.joined.states[j] for j in states]
+        ]
 
     def each_subject(self, subjects: list[Subjects], targets: Targets, robust: bool) -> Estimand:
         slots = len(self.joined.times)
@@ -144,7 +158,7 @@ class StateProbabilities(CumulativeIncidence):
     def _kernel(self, targets: Targets) -> Kernel:
         joined = self.joined
         return TransitionKernel(
-            self.fits, targets.listed(), joined.graph, len(joined.states), self.start
+            self.fits, targets.listed(), joined.graph, joined.members, self.start
         )
 
     def risks(self, subjects: list[Subjects], state: int, times: Array) -> NoReturn:
@@ -167,7 +181,7 @@ class HistoryGroup(FittedGroup):
             f"Both curves start from the states of those who were followed at time "
             f"{self._first_time:g}. The model's curve comes from the mean hazards of those at risk."
         )
-        return [note]
+        return [note, *self.model.union_notes()]
 
     @cached_property
     def _first_time(self) -> float:
@@ -209,17 +223,15 @@ class HistoryGroup(FittedGroup):
 
     def observed(self, state: int, times: Array, inference: Inference, scale: Scale) -> Intervals:
         ends = count_up_to(self.rows.curve.times, inclusive(times))
+        members = self.model.joined.members[state]
         distinct, which = np.unique(ends, return_inverse=True)
-        se = np.array([self._standard_error(state, end) for end in distinct])[which]
-        curve = inference.wald(Estimand(self._estimator[2][state, ends], se), scale)
-        is_over = self.rows.failed[self.rows.time == self.rows.time.max()].all()
-        return curve.where((times <= inclusive(self.rows.time.max())) | self._all_absorbed(is_over))
-
-    def _all_absorbed(self, last_rows_move: bool) -> bool:
+        se = np.array([self._standard_error(members, end) for end in distinct])[which]
+        curve = inference.wald(Estimand(members @ self._estimator[2][:, ends], se), scale)
+        # After the last follow-up, the curves are known only if everyone is in a final state.
         left = self._estimator[2][list(self.model.joined.followed_until()), -1].sum()
-        return bool(last_rows_move and left < 1e-12)
+        return curve.where((times <= inclusive(self.rows.time.max())) | (left < 1e-12))
 
-    def _standard_error(self, state: int, end: int) -> float:
+    def _standard_error(self, members: Array, end: int) -> float:
         """Return the infinitesimal jackknife's error of a probability after `end` event times.
 
         Let v(u) be the probability's derivative in p(u), so that v(u-) = (I + dA(u)) v(u). For each
@@ -232,7 +244,7 @@ class HistoryGroup(FittedGroup):
         """
         (at_risk, matrices, p), (origin, destination) = self._estimator, self._states
         curve, backwards = self.rows.curve, matrices[:, :, :end][:, :, ::-1].swapaxes(0, 1)
-        v = running_products(np.eye(len(p))[[state]], backwards)[0][:, ::-1]
+        v = running_products(members[None], backwards)[0][:, ::-1]
         shares = quotient(p[:, :end], at_risk[:, :end])
         expected = np.pad(np.cumsum(shares * np.diff(v, axis=1), axis=1), ((0, 0), (1, 0)))
         enter, leave = np.minimum(curve.enter, end), np.minimum(curve.leave, end)
@@ -241,7 +253,7 @@ class HistoryGroup(FittedGroup):
         at, start = curve.leave[moved], origin[moved]
         influence[moved] += shares[start, at - 1] * (v[destination[moved], at] - v[start, at])
         influence *= self.rows.weights
-        influence += self._first_shares * (v[origin, 0] - p[state, end])
+        influence += self._first_shares * (v[origin, 0] - members @ p[:, end])
         return float(self.rows.estimand(0.0, influence).se)
 
     def predicted(self, times: Array) -> Array:
@@ -256,7 +268,7 @@ class HistoryGroup(FittedGroup):
             at = np.searchsorted(joined.times, fit.spec.scale.times)
             step[at] = self.mean_hazard_steps(fit, members, followed)
         matrices = exponentials(steps, joined.graph, len(joined.states))
-        p = running_products(self._first_probabilities[None], matrices)[0]
+        p = joined.members @ running_products(self._first_probabilities[None], matrices)[0]
         inside = times <= inclusive(histories.stop.max())
         return np.where(inside, p[:, count_up_to(joined.times, inclusive(times))], np.nan)
 

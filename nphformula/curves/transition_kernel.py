@@ -39,13 +39,20 @@ FEW_CELLS = 3_000  # Beyond this many event times, standard errors come from poo
 
 @dataclass(frozen=True)
 class TransitionKernel(Kernel):
-    """The kernel for subjects who are in the state `start`, one of so many `states`."""
+    """The kernel for subjects who are in the state `start`.
+
+    A target's state is a row of `members`, which marks the states that it adds up.
+    """
 
     graph: Graph
-    states: int
+    members: Array
     start: int
 
     few_pairs = 4_000_000
+
+    @property
+    def states(self) -> int:
+        return int(self.members.shape[1])
 
     def curves(self, shared: SharedWindows, subjects: list[Subjects]) -> Iterator[Curves]:
         yield StateCurves(self, shared, subjects)
@@ -132,7 +139,7 @@ class StateCurves(Curves):
 
         self.numbers = np.arange(len(kernel.targets))
         state, time, area = np.array([(t.state, t.time, t.area) for t in kernel.targets]).T
-        self._state, self._is_area = state.astype(int), area > 0
+        self._members, self._is_area = kernel.members[state.astype(int)], area > 0
         # The times that were asked for cut follow-up into segments.
         times, self._segment = np.unique(time, return_inverse=True)
         origin = max(subjects[0].start[0], 0)
@@ -141,13 +148,14 @@ class StateCurves(Curves):
         self._centres = _centres(shared)
 
         ends = self._ends[1:][self._segment]
-        self.values = self._p[self._state, ends]
+        self.values = np.einsum("ts,sti->ti", self._members, self._p[:, ends])
         if self._is_area.any():
             moves = np.append(origin, self._centres)
             so_far = np.cumsum(
                 self._p[:, :-1] * np.diff(moves)[:, None] + self._for_timing(), axis=1
             )
-            areas = np.pad(so_far, ((0, 0), (1, 0), (0, 0)))[self._state, ends]
+            so_far = np.pad(so_far, ((0, 0), (1, 0), (0, 0)))[:, ends]
+            areas = np.einsum("ts,sti->ti", self._members, so_far)
             areas += self.values * (np.maximum(time, origin) - moves[ends])[:, None]
             self.values = np.where(self._is_area[:, None], areas, self.values)
 
@@ -236,9 +244,11 @@ class StateCurves(Curves):
         (by_fit, openings), states = self._within_segments, self._kernel.states
         edges = np.searchsorted(self._shared.cells[fit], self._ends)
         slope = np.zeros((*openings[0].shape[1:], len(self.numbers)))
+        seeds = np.vstack([self._members.T * ~self._is_area, self._members.T * self._is_area])
+        seeds = seeds[: len(slope)]
         for segment in reversed(range(len(openings))):
             ending = np.flatnonzero(self._segment == segment)
-            slope[self._state[ending] + states * self._is_area[ending], :, ending] = 1
+            slope[:, :, ending] = seeds[:, None, ending]
             if (windows := slice(*edges[segment : segment + 2])).stop > windows.start:
                 yield windows, by_fit[fit][windows], slope
             slope[:states] = np.einsum("smi,mit->sit", openings[segment], slope)

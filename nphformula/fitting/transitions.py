@@ -1,13 +1,14 @@
 """Cox fits for the transitions between some states, joined into one multi-state model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..arguments import States
 from ..data.histories import overlapping_rows
 from ..data.specification import columns_of
 from ..data.state_histories import StateHistories
@@ -31,6 +32,7 @@ class JoinedTransitions(JoinedFits):
 
     Subjects start in the state `initial`, unless another is asked for. `counts` is the table of
     transitions. `kept` has the rows of one origin after another, unless they have been removed.
+    There is a curve for each state, or else for each of some named `unions` of states.
     """
 
     states: list[Hashable]
@@ -39,13 +41,32 @@ class JoinedTransitions(JoinedFits):
     counts: Array
     subjects: int | None
     kept: StateHistories | None
+    unions: Mapping[Hashable, list[int]] | None = None
 
     fit_noun = "transition"
     curve_noun = "state"
 
     @property
     def curves(self) -> list[Hashable]:
-        return self.states
+        return self.states if self.unions is None else list(self.unions)
+
+    @property
+    def members(self) -> Array:
+        """A 0/1 matrix that says which states each curve adds up."""
+        units = np.eye(len(self.states))
+        if self.unions is None:
+            return units
+        return np.array([units[states].sum(axis=0) for states in self.unions.values()])
+
+    def showing(self, state: States | None) -> "JoinedTransitions":
+        """Read the argument `state`, and return the model whose curves are those that it names."""
+        if state is None:
+            return self
+        if not isinstance(state, Mapping):
+            state = {self.states[j]: self.states[j] for j in self.choose(state)}
+        if not state:
+            raise NPHError('Name at least one state, as in {"alive": ["well", "ill"]}.')
+        return replace(self, unions={name: self.choose(part) for name, part in state.items()})
 
     @property
     def transitions(self) -> list[Transition]:

@@ -175,6 +175,20 @@ def test_competing_risks_are_a_special_case(terms):
     close(ours.iloc[:, columns], risks.observed("sex", times).iloc[:, columns])
 
 
+def test_a_sum_of_states_is_one_less_the_others(model):
+    alive = {"alive": ["well", "ill"]}
+    for call, column, whole in (
+        (lambda state: model.predict_states(NEW, TIMES, state=state), "probability", 1),
+        (lambda state: model.observed("arm", TIMES, state=state), "probability", 1),
+        (lambda s: model.time_in_states(None, 40, over="cohort", state=s), "time_in_state", 40),
+    ):
+        summed, dead = call(alive), call("dead")
+        close([summed[column], summed["se"]], [whole - dead[column], dead["se"]])
+        assert "The state alive stands for well and ill." in summed.attrs["notes"]
+    with pytest.raises(NPHError, match="overlap cannot be stacked"):
+        model.plot_states(state=alive | {"ill": "ill"}, stacked=True)
+
+
 def test_probabilities_add_up_and_intervals_stay_in_their_range(model):
     ends = ROWS.groupby("state")["stop"].max()
     with pytest.warns(

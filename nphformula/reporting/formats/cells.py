@@ -9,9 +9,20 @@ import pandas as pd
 
 _DECIMALS = {
     **dict.fromkeys(["llf", "aic", "bic", "cv", "z", "chisq", "charge", "criterion", "behind"], 2),
-    **dict.fromkeys(["r2", "gain"], 3),
+    **dict.fromkeys(["r2", "gain", "statistic"], 3),
 }
-_PLAIN = {"round", "time", "time_lower", "time_upper", "tau", "df", "edf"}
+_PLAIN = {
+    "round",
+    "time",
+    "time_lower",
+    "time_upper",
+    "tau",
+    "start",
+    "stop",
+    "entered",
+    "df",
+    "edf",
+}
 _MOST_DECIMALS = 6
 INDENT = "  "  # Before a row's label, once for each level by which it is indented.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
