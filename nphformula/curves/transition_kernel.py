@@ -215,7 +215,7 @@ class StateCurves(Curves):
     def _within_segments(self) -> tuple[list[Array], list[Array]]:
         """The derivatives of a segment's outcome: its last p, and then any areas that it adds.
 
-        Return those in each fit's log steps, as windows by outcomes by subjects, and those in the p
+        Return those in each fit's log steps, as subjects by outcomes by windows, and those in the p
         with which each segment starts, as states by outcomes by subjects.
         """
         states, count = self._kernel.states, self._p.shape[2]
@@ -231,35 +231,33 @@ class StateCurves(Curves):
                 slope = product(self._matrices[:, :, cell], slope) + widths[cell - first] * to_area
             openings.append(slope)
         by_fit = [
-            np.einsum("swi,wsmi->wmi", self._jump(fit), slopes[cells])
+            np.einsum("swi,wsmi->imw", self._jump(fit), slopes[cells], order="C")
             for fit, cells in enumerate(self._shared.cells)
         ]
         return by_fit, openings
 
-    def _segments(self, fit: int) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield each segment's windows of one fit, and the two factors of y in those windows.
-
-        The second is the targets' derivative in the outcome, as outcomes by subjects by targets.
-        """
+    def _segments(self, fit: int) -> Iterator[tuple[slice, Array]]:
+        """Yield each segment's windows of one fit, and y as subjects by targets by those windows."""
         (by_fit, openings), states = self._within_segments, self._kernel.states
         edges = np.searchsorted(self._shared.cells[fit], self._ends)
-        slope = np.zeros((*openings[0].shape[1:], len(self.numbers)))
-        seeds = np.vstack([self._members.T * ~self._is_area, self._members.T * self._is_area])
-        seeds = seeds[: len(slope)]
+        # This is the targets' derivative in the outcome, as subjects by targets by outcomes.
+        slope = np.zeros((self._p.shape[2], len(self.numbers), openings[0].shape[1]))
+        is_area = self._is_area[:, None]
+        seeds = np.hstack([self._members * ~is_area, self._members * is_area])[:, : slope.shape[2]]
         for segment in reversed(range(len(openings))):
             ending = np.flatnonzero(self._segment == segment)
-            slope[:, :, ending] = seeds[:, None, ending]
+            slope[:, ending] = seeds[ending]
             if (windows := slice(*edges[segment : segment + 2])).stop > windows.start:
-                yield windows, by_fit[fit][windows], slope
-            slope[:states] = np.einsum("smi,mit->sit", openings[segment], slope)
+                yield windows, slope @ by_fit[fit][:, :, windows]
+            slope[:, :, :states] = slope @ np.ascontiguousarray(openings[segment].T)
 
     @cached_property
     def _y(self) -> list[Array]:
         every = []
         for fit, cells in enumerate(self._shared.cells):
             y = np.zeros((self._p.shape[2], len(self.numbers), len(cells)))
-            for windows, local, slope in self._segments(fit):
-                y[:, :, windows] = slope.transpose(1, 2, 0) @ local.transpose(2, 1, 0)
+            for windows, part in self._segments(fit):
+                y[:, :, windows] = part
             every.append(y)
         return every
 
@@ -267,12 +265,10 @@ class StateCurves(Curves):
         return [y[:, j] for y in self._y]
 
     def summed_y(self, fit: int, columns: Array) -> Array:
-        sums = np.zeros((len(columns), len(self._shared.cells[fit]), len(self.numbers)))
-        for windows, local, slope in self._segments(fit):
-            weighted = (columns[:, None, None] * local).reshape(-1, local[0].size)
-            summed = weighted @ slope.reshape(-1, len(self.numbers))
-            sums[:, windows] = summed.reshape(len(columns), len(local), -1)
-        return sums.transpose(2, 0, 1)
+        sums = np.zeros((len(columns), len(self.numbers), len(self._shared.cells[fit])))
+        for windows, y in self._segments(fit):
+            sums[:, :, windows] = np.tensordot(columns, y, 1)
+        return sums.swapaxes(0, 1)
 
 
 def _centres(shared: SharedWindows) -> Array:
