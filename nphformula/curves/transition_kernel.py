@@ -237,7 +237,7 @@ class StateCurves(Curves):
         return by_fit, openings
 
     def _segments(self, fit: int) -> Iterator[tuple[slice, Array]]:
-        """Yield each segment's windows of one fit, and y as subjects by targets by those windows."""
+        """Yield each segment's windows of one fit, and y as subjects by targets by windows."""
         (by_fit, openings), states = self._within_segments, self._kernel.states
         edges = np.searchsorted(self._shared.cells[fit], self._ends)
         # This is the targets' derivative in the outcome, as subjects by targets by outcomes.
