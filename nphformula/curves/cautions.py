@@ -31,7 +31,8 @@ def recurrence_cautions(has_recurrences: bool) -> list[Caution]:
         "Events are recurrent, so this is not survival",
         ". Subjects fail more than once, and a curve counts each recurrence: it estimates "
         "exp(-expected number of events), and not the share who are free of any. For that, fit "
-        "each subject's rows up to the first event.",
+        "each subject's rows up to the first event. For the number of events, use mean_count or "
+        "predict_mean_count.",
     )
     warn(caution.text)
     return [caution]

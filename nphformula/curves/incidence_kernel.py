@@ -98,6 +98,10 @@ class SharedWindows:
         self.lead = np.array(
             [[np.bincount(cell, row * (other - 0.5), count) for other in earlier] for row in shares]
         )
+        # ties[k, c] is the chance that they come at the same time, which `lead` counts as half.
+        self.ties = np.array(
+            [[np.bincount(cell, row * other, count) for other in shares] for row in shares]
+        )
 
 
 class Incidences:
@@ -115,6 +119,10 @@ class Incidences:
         self._before = np.ones_like(self._total)
         np.exp(-np.cumsum(self._total[:, :-1], axis=1), out=self._before[:, 1:])
         self._share = -np.expm1(-self._total) / self._total
+
+    def removing(self, cause: int) -> Array:
+        """Return the hazard with which a cause ends follow-up, as subjects by its windows."""
+        return self.curves[cause].hazards
 
     def rises(self, cause: int) -> Array:
         rises = self._before * self.hazards[cause] * self._share
@@ -160,7 +168,7 @@ class OneCause:
         incidences, terms = self._incidences, []
         common = self._weights * incidences.through_total(self._cause) + self._so_far
         for cause, cells in enumerate(incidences.shared.cells):
-            term = common[:, :, cells] * incidences.curves[cause].hazards
+            term = common[:, :, cells] * incidences.removing(cause)
             if cause == self._cause:
                 term += self._weights[:, :, cells] * self._rises[:, cells]
             terms.append(term)
@@ -170,15 +178,13 @@ class OneCause:
         """Return target j's y for every cause, as subjects by the windows so far."""
         return [
             np.einsum("m,miw->iw", self.mix[j], terms[:, :, : ends[j]])
-            - curves.hazards[:, : ends[j]] * self.values[j, :, None]
-            for terms, curves, ends in zip(
-                self.terms, self._incidences.curves, self.ends, strict=True
-            )
+            - self._incidences.removing(cause)[:, : ends[j]] * self.values[j, :, None]
+            for cause, (terms, ends) in enumerate(zip(self.terms, self.ends, strict=True))
         ]
 
     def summed_y(self, cause: int, columns: Array) -> Array:
         """Return `columns` times y, for the steps of `cause`: targets by columns by windows."""
-        hazards = self._incidences.curves[cause].hazards
+        hazards = self._incidences.removing(cause)
         sums = np.einsum("jm,mcw->jcw", self.mix, columns @ self.terms[cause])
         weighted = (self.values[:, None] * columns).reshape(-1, len(hazards))
         sums -= (weighted @ hazards).reshape(sums.shape)
@@ -191,7 +197,11 @@ def _by_cause(incidences: Incidences, targets: list[IncidenceTarget]) -> Iterato
 
 
 def _batches(
-    fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget], pool: bool = False
+    fits: list[Fit],
+    subjects: list[Subjects],
+    targets: list[IncidenceTarget],
+    kind: type[Incidences],
+    pool: bool = False,
 ) -> Iterator[tuple[SharedWindows, Iterator[tuple[Array, Incidences]]]]:
     """Yield the windows of each combination of strata, with its subjects' curves in batches."""
     times = np.unique([target.time for target in targets])
@@ -207,18 +217,21 @@ def _batches(
         def parts(members: Array, shared: SharedWindows) -> Iterator[tuple[Array, Incidences]]:
             pieces = list(chunks(len(members), len(shared.opens), NUMBERS_AT_ONCE))
             for part in progress_bar("Curves", pieces) if len(pieces) > 100 else pieces:
-                yield members[part], Incidences(shared, [s.take(members[part]) for s in subjects])
+                yield members[part], kind(shared, [s.take(members[part]) for s in subjects])
 
         yield shared, parts(members, shared)
 
 
 @one_blas_thread()
 def incidence_values(
-    fits: list[Fit], subjects: list[Subjects], targets: list[IncidenceTarget]
+    fits: list[Fit],
+    subjects: list[Subjects],
+    targets: list[IncidenceTarget],
+    kind: type[Incidences] = Incidences,
 ) -> Array:
     """Return the values as subjects by targets, without standard errors."""
     values = np.zeros((len(subjects[0]), len(targets)))
-    for _, batches in _batches(fits, subjects, targets):
+    for _, batches in _batches(fits, subjects, targets, kind):
         for batch, incidences in batches:
             for of_cause in _by_cause(incidences, targets):
                 values[np.ix_(batch, of_cause.numbers)] = of_cause.values.T
@@ -231,6 +244,7 @@ def incidence_of_each(
     subjects: list[Subjects],
     targets: list[IncidenceTarget],
     units: list[Array] | None,
+    kind: type[Incidences] = Incidences,
 ) -> tuple[Array, Array]:
     """Return each subject's values and standard errors, which are robust if `units` are given."""
     values, se = np.zeros((2, len(subjects[0]), len(targets)))
@@ -238,7 +252,7 @@ def incidence_of_each(
     # Many targets, or a table of units by windows, cost as much as many subjects do.
     count = max(values.size, 0 if units is None or few else len(units[0]))
     large = not few and count * len(fits[0].baseline.step) > FEW_PAIRS
-    for shared, batches in _batches(fits, subjects, targets, pool=large):
+    for shared, batches in _batches(fits, subjects, targets, kind, pool=large):
         products = None if units is None or few else _products(shared, units)
         for batch, incidences in batches:
             for of_cause in _by_cause(incidences, targets):
@@ -299,6 +313,7 @@ def incidence_mixture(
     weights: Array,
     targets: list[IncidenceTarget],
     units: list[Array] | None,
+    kind: type[Incidences] = Incidences,
 ) -> tuple[Array, Estimand]:
     """Return the values as targets by subjects, and the estimand of their weighted sum."""
     values = np.zeros((len(targets), len(weights)))
@@ -309,7 +324,7 @@ def incidence_mixture(
         )
         for fit in fits
     ]
-    for shared, batches in _batches(fits, subjects, targets):
+    for shared, batches in _batches(fits, subjects, targets, kind):
         # For each cause, target and window, the weighted sums of y and of y z.
         sums = [
             np.zeros((len(targets), 1 + fit.design.n_covariates, len(windows)))

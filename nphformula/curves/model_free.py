@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
 from ..inference.wald import WaldTest
 from ..phrases import spelled
-from .cautions import Caution
+from .cautions import Caution, recurrence_cautions
 from .groups import EVERYONE, MOST_GROUPS, Group, split_rows, warn_of_emptied_groups
 from .nonparametric import Followup, greenwood_se
 from .rank_tests import (
@@ -66,6 +65,19 @@ class GroupedCurves:
     @property
     def robust(self) -> bool:
         return self.frame.data.needs_robust
+
+    @property
+    def measures(self) -> list[str]:
+        """The names of what `contrast` gives, of which the last is a ratio."""
+        curve, area = self.kind.probability.column, self.kind.area.column
+        return [f"{curve}_difference", f"{area}_difference", f"{area}_ratio"]
+
+    @property
+    def censored(self) -> Array:
+        return is_censored(self.frame.data)
+
+    def outcome_cautions(self) -> list[Caution]:
+        return recurrence_cautions(self.frame.data.has_recurrences)
 
     @property
     def names(self) -> list[str]:
@@ -109,10 +121,7 @@ class GroupedCurves:
     @cached_property
     def _parts(self) -> list[tuple[tuple[Hashable, ...], Group]]:
         data, (values, codes, _) = self.frame.data, self._numbering
-        everyone, weighted = (
-            Followup.of(data, not data.has_sampling_weights),
-            data.has_sampling_weights,
-        )
+        everyone, weighted = self._everyone, data.has_sampling_weights
         return [
             (
                 values[j],
@@ -217,23 +226,15 @@ class GroupedCurves:
         return Followup.of(self.frame.data, not self.frame.data.has_sampling_weights)
 
     def contrast(self, a: Group, b: Group, times: Array, inference: Inference) -> Intervals:
-        """Return the differences in the curves, those in their areas, and the areas' log ratios."""
-        differences: list[list[Estimand]] = [[], [], []]
-        for time in times:
-            first, second = (self.estimand(group, time, area=True) for group in (a, b))
-            curves = self.estimand(a, time, area=False) - self.estimand(b, time, area=False)
-            log_ratio = Estimand(np.nan, np.nan)
-            if first.value > 0 and second.value > 0:
-                logs = [
-                    area.transformed(np.log(area.value), 1 / area.value) for area in (first, second)
-                ]
-                log_ratio = logs[0] - logs[1]
-            for known, estimand in zip(
-                differences, (curves, first - second, log_ratio), strict=True
-            ):
-                known.append(Estimand(estimand.value, estimand.se))
-        values, se = np.transpose([(part.value, part.se) for part in chain(*differences)])
+        """Return each of the `measures` at each time, with the ratio as its logarithm."""
+        by_time = [[(part.value, part.se) for part in self._compared(a, b, at)] for at in times]
+        values, se = np.array(by_time, dtype=float).T.reshape(2, -1)
         return inference.wald(Estimand(values, se))
+
+    def _compared(self, a: Group, b: Group, time: float) -> list[Estimand]:
+        first, second = (self.estimand(group, time, area=True) for group in (a, b))
+        curves = self.estimand(a, time, area=False) - self.estimand(b, time, area=False)
+        return [curves, first - second, log_ratio(first, second)]
 
     @cached_property
     def risk_table(self) -> RiskTable:
@@ -280,6 +281,13 @@ class GroupedCurves:
         return "stratified " * bool(self.strata) + "MaxCombo", largest_chi_squared(scores), scores
 
 
+def log_ratio(first: Estimand, second: Estimand) -> Estimand:
+    if not (first.value > 0 and second.value > 0):
+        return Estimand(np.nan, np.nan)
+    logs = [part.transformed(np.log(part.value), 1 / part.value) for part in (first, second)]
+    return logs[0] - logs[1]
+
+
 def read_curves(
     formula: str,
     table: pd.DataFrame,
@@ -310,7 +318,8 @@ def read_curves(
     frame = frame.with_spec(replace(frame.spec, formula=" ".join(formula.split())))
     curves = GroupedCurves(frame, len(variables), landmark_within_followup(frame.spec, landmark))
     warn_of_early_start(frame.spec, curves.origin)
-    warn_of_emptied_groups(curves.groups)
+    if not frame.data.has_recurrences:  # Otherwise those who fail stay at risk.
+        warn_of_emptied_groups(curves.groups)
     for caution in curves.cluster_cautions:
         warn(caution.text)
     return curves

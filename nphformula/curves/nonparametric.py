@@ -23,7 +23,8 @@ class Followup:
     """Rows at risk from `entry` to `time`, which end as `failed`, as `competing`, or censored.
 
     Weights are `frequencies`, or else sampling weights. Rows are independent unless they share
-    a `cluster` or a `subject`. A row that `continues` an earlier one begins no subject.
+    a `cluster` or a `subject`. A row that `continues` an earlier one begins no subject. If failures
+    are `recurrent`, only a competing event ends follow-up, and a row may end with both.
     """
 
     time: Array
@@ -35,6 +36,7 @@ class Followup:
     subject: Array | None = None
     continues: Array | None = None
     frequencies: bool = True
+    recurrent: bool = False
 
     @classmethod
     def of(
@@ -66,6 +68,13 @@ class Followup:
     def ended(self) -> Array:
         """The rows that fail of any cause."""
         return self.failed if self.competing is None else self.failed | self.competing
+
+    @cached_property
+    def removed(self) -> Array:
+        """The rows whose subject can have no further event."""
+        if not self.recurrent:
+            return self.ended
+        return np.zeros(len(self), dtype=bool) if self.competing is None else self.competing
 
     @property
     def opens(self) -> Array:
@@ -172,9 +181,9 @@ class KaplanMeier:
         if rows.entry is not None:
             self.enter = count_up_to(self.times, rows.entry)
         self.ended, self.ended_at = ended, self.leave[ended] - 1
-        self.leaving = np.bincount(self.ended_at, rows.weights[ended], count)
+        self.leaving = np.bincount(self.ended_at, (rows.weights * rows.removed)[ended], count)
         # Counted apart from the failures, those who remain are exactly 0 when there are none.
-        spans = self.enter, self.leave - rows.ended
+        spans = self.enter, self.leave - rows.removed
         self.remaining = covering(*spans, count, rows.weights) * (covering(*spans, count) > 0)
         self.at_risk = self.leaving + self.remaining
         self.survival = np.cumprod(np.append(1, self.remaining / self.at_risk))
@@ -205,7 +214,7 @@ class KaplanMeier:
         out = running.take(self.leave)
         if self.rows.entry is not None:
             out -= running.take(self.enter)
-        out[self.ended] -= lost.take(self.ended_at)
+        out[self.ended] -= lost.take(self.ended_at) * self.rows.removed[self.ended]
         return out * self.rows.weights
 
 
@@ -273,6 +282,8 @@ def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
 
     while it is at risk. If it fails at T, that stops growing, and gains S(T-) / Y for this cause
     and -(F(t) - F(T)) / (Y - d) for any. So it combines 1, F(t) and F(t) G(t) - X(t).
+
+    For recurrent events, S and d are those of death alone, and F is Ghosh and Lin's mean count.
     """
     rows, ended, at = curve.rows, curve.ended, curve.ended_at
     shares, (greenwood, lost) = curve.survival[:-1] / curve.at_risk, _greenwood_sums(curve)
@@ -280,8 +291,9 @@ def aalen_johansen(curve: KaplanMeier, failed: Array) -> tuple[Array, Array]:
     incidence, ones = np.cumsum(rises), np.ones(len(rows))
     x = np.append(0, np.cumsum(rises / curve.at_risk + incidence * np.diff(greenwood)))
     leaving = np.array([-x[curve.leave], greenwood[curve.leave], -ones])
-    leaving[0, ended] += failed[ended] * shares[at] + incidence[at] * lost[at]
-    leaving[1, ended] -= lost[at]
+    lost = lost[at] * rows.removed[ended]
+    leaving[0, ended] += failed[ended] * shares[at] + incidence[at] * lost
+    leaving[1, ended] -= lost
     variance = _summed_squares(
         curve,
         entering=np.array([x[curve.enter], -greenwood[curve.enter], ones]),

@@ -139,7 +139,12 @@ def groups_of(
     by_request = fit.has_dependent_rows and data.cluster is None
     everyone = Followup.of(data, not (spec.description.sampling_weights or by_request))
     weighted = not everyone.frequencies and spec.description.weights is not None
-    parts = split_rows(replace(everyone, competing=competing), codes, len(names), origin)
+    parts = split_rows(
+        replace(everyone, competing=competing, recurrent=model.counts_events),
+        codes,
+        len(names),
+        origin,
+    )
     groups = [
         FittedGroup(
             type(model), names[j], positions, rows, origin, fit.estimate.robust, weighted, model

@@ -52,7 +52,7 @@ class Population:
         data, rows, changing = fit.data, _first_rows(fit.data), []
         units = data.risk_sets.in_input_order(fit.units.number)
         if data.subject is not None and len(rows) < len(data):
-            changing = [name for name in frame if _changes(frame[name], data.subject)]
+            changing = changing_columns(frame, data.subject)
         copies = fit.units.copies is not None
         return cls(frame.iloc[rows], data.weights[rows], units[rows], copies, tuple(changing))
 
@@ -137,7 +137,7 @@ class Population:
                 np.reshape(x, some.shape) for x in (mean.value, mean.se)
             )
         # The shares add up to 1 only within rounding, and so does a mean of certainties.
-        certain = np.abs(means - 1) < 1e-12
+        certain = (np.abs(means - 1) < 1e-12) & (not model.counts_events)
         return Estimand(np.where(certain, 1, means).ravel() + 0.0, np.where(certain, 0, se).ravel())
 
 
@@ -162,6 +162,10 @@ def _first_rows(data: SurvivalData) -> Array:
             "with id=, or pass over= a table with one row for each."
         )
     return np.arange(len(data))
+
+
+def changing_columns(frame: pd.DataFrame, subject: Array) -> list[str]:
+    return [name for name in frame if _changes(frame[name], subject)]
 
 
 def _changes(column: pd.Series, subject: Array) -> bool:

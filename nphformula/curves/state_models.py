@@ -24,6 +24,7 @@ from ..formula.timescale import as_rank, inclusive, landmarks
 from ..inference.estimand import Estimand
 from ..inference.intervals import INCIDENCE_SCALE, SURVIVAL_SCALES, Scale
 from .incidence_kernel import (
+    Incidences,
     IncidenceTarget,
     incidence_mixture,
     incidence_of_each,
@@ -78,6 +79,7 @@ class StateModel(ABC):
     estimator: ClassVar[str]  # Of the same curve with no model.
     has_causes: ClassVar[bool] = False  # Whether tables need a column for the cause.
     falls: ClassVar[bool] = False  # Whether the curve starts at 1, and not at 0.
+    counts_events: ClassVar[bool] = False  # Whether it is a number of events, which may pass 1.
 
     @classmethod
     def of(cls, joined: JoinedFits) -> Self:
@@ -218,6 +220,7 @@ class CumulativeIncidence(StateModel):
     )
     axis_label, estimator = "Cumulative incidence", "Aalen-Johansen"
     has_causes = True
+    kernel: ClassVar[type[Incidences]] = Incidences
 
     @staticmethod
     def scale(interval: str = "log-log") -> Scale:
@@ -245,16 +248,18 @@ class CumulativeIncidence(StateModel):
 
     def each_subject(self, subjects: list[Subjects], targets: Targets, robust: bool) -> Estimand:
         units = self.joined.units if robust else None
-        return Estimand(*incidence_of_each(self.fits, subjects, _listed(targets), units))
+        return Estimand(
+            *incidence_of_each(self.fits, subjects, _listed(targets), units, self.kernel)
+        )
 
     def mixture(
         self, subjects: list[Subjects], weights: Array, targets: Targets, robust: bool
     ) -> tuple[Array, Estimand]:
         units = self.joined.units if robust else None
-        return incidence_mixture(self.fits, subjects, weights, _listed(targets), units)
+        return incidence_mixture(self.fits, subjects, weights, _listed(targets), units, self.kernel)
 
     def means(self, subjects: list[Subjects], weights: Array, targets: Targets) -> Array:
-        return weights @ incidence_values(self.fits, subjects, _listed(targets))
+        return weights @ incidence_values(self.fits, subjects, _listed(targets), self.kernel)
 
     def risks(self, subjects: list[Subjects], state: int, times: Array) -> Array:
         # Equal subjects are computed once, so that they tie to the last digit.

@@ -9,7 +9,8 @@ import pandas as pd
 from ..arguments import AxesLike, CauseLabels, Times
 from ..curves.cautions import Caution, recurrence_cautions
 from ..curves.groups import Group
-from ..curves.model_free import GroupedCurves, is_censored
+from ..curves.mean_counts import MeanCount
+from ..curves.model_free import GroupedCurves
 from ..curves.observed import UNNAMED, FittedGroup
 from ..curves.predictions import Settings
 from ..curves.state_models import StateModel, Targets, evenly_thinned
@@ -123,7 +124,9 @@ def observed_figure(
             curve = StepCurve(labels.level(title, group.name), steps, observed.estimate, limits)
             line = pd.Series(predicted[state], grid)
             curves.append(GroupCurves(curve, group.rows.at_risk, group.is_weighted, line))
-    look = _curve_axes(model, model.axis_label, recurrence_cautions(model.has_recurrences), labels)
+    cautions = recurrence_cautions(model.has_recurrences)
+    cautions += [model.assumption] if isinstance(model, MeanCount) else []
+    look = _curve_axes(model, model.axis_label, cautions, labels)
     heading = "" if title == UNNAMED else labels.get(title, title)
     band = None if alpha is None else f"{inference.level} CI"
     return draw_observed(subplots, look, model.estimator, heading, band, ticks, ax)
@@ -144,7 +147,7 @@ def model_free_figure(
     ticks = None if times is None else np.unique(as_times(times))
     inference, censored, drawn = (
         Inference(0.05 if alpha is None else alpha),
-        is_censored(curves.frame.data),
+        curves.censored,
         [],
     )
     for group in groups:
@@ -168,8 +171,18 @@ def model_free_figure(
     if pvalue:
         name, test = curves.maxcombo()[:2] if isinstance(pvalue, str) else curves.rank_test(0, 0)
         asides.append(f"{capital(name)} test: {p_equals(test.pvalue)}")
-    look = CurveAxes(clock_label(spec, labels), kind.axis_label, kind.falls, "\n".join(asides))
-    title = "" if kind.falls else cause_label(spec, spec.description.failure_rule, labels)
+    look = CurveAxes(
+        clock_label(spec, labels),
+        kind.axis_label,
+        kind.falls,
+        "\n".join(asides),
+        kind.counts_events,
+    )
+    title = (
+        ""
+        if kind.falls or kind.counts_events
+        else cause_label(spec, spec.description.failure_rule, labels)
+    )
     heading = labels.get(curves.names[0], curves.names[0]) if len(curves.names) == 1 else ""
     band = None if alpha is None else f"{inference.level} CI"
     return draw_observed([(title, drawn)], look, kind.estimator, heading, band, ticks, ax)
@@ -206,7 +219,7 @@ def _model_points(model: StateModel, start: float, end: float) -> Array:
 
 def _state_title(model: StateModel, state: int, labels: PrintedNames) -> str:
     """Name the cause of a subplot. Survival is of no one cause, and has no title."""
-    if model.falls:
+    if model.falls or model.counts_events:
         return ""
     return cause_label(model.spec, list(model.joined.fits)[state], labels)
 
@@ -215,7 +228,9 @@ def _curve_axes(
     model: StateModel, ylabel: str, cautions: list[Caution], labels: PrintedNames
 ) -> CurveAxes:
     aside = "\n".join(caution.headline for caution in cautions)
-    return CurveAxes(clock_label(model.spec, labels), ylabel, model.falls, aside)
+    return CurveAxes(
+        clock_label(model.spec, labels), ylabel, model.falls, aside, model.counts_events
+    )
 
 
 def _curve_names(settings: Settings, labels: PrintedNames) -> list[str]:

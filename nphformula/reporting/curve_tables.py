@@ -51,7 +51,7 @@ def prediction_table(
     }
     notes = [quantity.note] if quantity.note else []
     notes += [caution.text for caution in settings.flat_cautions(times, quiet=asked)]
-    notes += area_notes(settings.origin) * area
+    notes += area_notes(settings.origin) * area + count_notes(settings.origin) * model.counts_events
     return _by_setting(settings, columns, quantity.name, notes, inference)
 
 
@@ -110,7 +110,7 @@ def contrast_table(
         frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
         if frame.loc[ratios, "se"].notna().any():
             notes.append(f"The se of a {ratio} is that of its logarithm.")
-    subject, shared = _compared_in_words(comparison.settings, model.joined.columns, labels)
+    subject, shared = compared_in_words(comparison.settings, model.joined.columns, labels)
     notes += [*filter(None, [model.area.note]), *shared]
     if comparison.is_standardized:
         notes.append("The differences are means over the population.")
@@ -122,7 +122,7 @@ def contrast_table(
     return table(frame, f"{subject}, with {inference.level} intervals", notes)
 
 
-def _compared_in_words(
+def compared_in_words(
     settings: list[pd.DataFrame], columns: list[str], labels: PrintedNames
 ) -> tuple[str, list[str]]:
     """Name two settings by the values in which they differ, and return a note on the rest."""
@@ -140,6 +140,10 @@ def _compared_in_words(
 def area_notes(origin: float) -> list[str]:
     note = f"Areas under the curves start at {origin:g}, so they leave out the time before it."
     return [note] * bool(0 < origin < np.inf)
+
+
+def count_notes(origin: float) -> list[str]:
+    return [f"Only the events after {origin:g} are counted."] * bool(np.isfinite(origin))
 
 
 def _landmark_notes(subject: str, model: StateModel, origin: float) -> list[str]:
@@ -173,8 +177,9 @@ def observed_table(
         del frame["se"]
     notes = ["The curves are weighted. The numbers at risk are unweighted."] * weighted
     notes += [caution.text for caution in recurrence_cautions(model.has_recurrences)]
+    what = model.probability.name if model.counts_events else model.probability.column
     title = (
-        f"{'Weighted ' * weighted}{model.estimator} {model.probability.column} with "
+        f"{'Weighted ' * weighted}{model.estimator} {what} with "
         f"{inference.level} intervals, and what the model predicts"
     )
     return table(frame, title, notes + _landmark_notes("The estimates", model, origin))

@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Times
-from ..curves.cautions import Caution, recurrence_cautions
+from ..curves.cautions import Caution
 from ..curves.groups import Group
 from ..curves.model_free import GroupedCurves, is_censored, median_of, with_censoring_as_the_event
 from ..curves.rank_tests import MAXCOMBO_WEIGHTS
 from ..data.labels import PrintedNames
 from ..data.survival_data import SurvivalData
 from ..data.wording import cause_label
+from ..engine.arrays import Array
 from ..errors import NPHError
 from ..formula.timescale import as_times
 from ..inference import Inference
 from ..inference.estimand import Estimand
-from ..inference.intervals import Scale, safe_exp
+from ..inference.intervals import Intervals, Scale, safe_exp
 from ..inference.wald import WaldTest
 from ..phrases import capital, joined
-from .curve_tables import NOT_REACHED, area_notes
+from .curve_tables import NOT_REACHED, area_notes, count_notes
 from .formats.markup import Heading, Part
 from .notes import sandwich_note
 from .tables import Summary, Table, facts, table
@@ -28,7 +29,7 @@ from .tables import Summary, Table, facts, table
 
 def cautions_of(curves: GroupedCurves) -> list[Caution]:
     """Warn of data in which a group's curve is not the survival of a fixed set of subjects."""
-    data, cautions = curves.frame.data, recurrence_cautions(curves.frame.data.has_recurrences)
+    data, cautions = curves.frame.data, curves.outcome_cautions()
     if data.entry is not None and data.subject is not None:
         memberships = sum(len(pd.unique(data.subject[group.positions])) for group in curves.groups)
         followed = np.concatenate([group.positions for group in curves.groups])
@@ -46,6 +47,7 @@ def _notes(curves: GroupedCurves) -> list[str]:
     notes = [caution.text for caution in cautions_of(curves)]
     if np.isfinite(curves.origin):
         notes.append(f"Only those who are still at risk after {curves.origin:g} are included.")
+    notes += count_notes(curves.origin) * curves.kind.counts_events
     if curves.emptied:
         notes.append(f"No one is left then in {joined(curves.emptied)}.")
     notes.append("Censoring is taken to be independent of the outcome within each group.")
@@ -93,7 +95,7 @@ def estimate_table(
 
 
 def _of_cause(curves: GroupedCurves, labels: PrintedNames) -> str:
-    if curves.kind.falls:
+    if curves.kind.falls or curves.kind.counts_events:
         return ""
     return f" of {cause_label(curves.spec, curves.spec.description.failure_rule, labels)}"
 
@@ -171,11 +173,20 @@ def group_contrast_table(
     times, kind = curves.quartiles(pair) if times is None else as_times(times), curves.kind
     curves.require_known(pair, times, "times")
     intervals = curves.contrast(pair[0], pair[1], times, inference)
-    measures = [
-        f"{kind.probability.column}_difference",
-        f"{kind.area.column}_difference",
-        f"{kind.area.column}_ratio",
+    frame = measures_frame(curves.measures, times, intervals)
+    notes = [
+        f"The estimates are from {'weighted ' * pair[0].is_weighted}{kind.estimator} "
+        f"curves{_of_cause(curves, labels)}, and assume no model. The se of a ratio is that of its "
+        f"logarithm.",
+        *([] if kind.counts_events else filter(None, [kind.area.note, *area_notes(curves.origin)])),
+        *["The strata apply to the tests only, and not to these estimates."] * bool(curves.strata),
     ]
+    title = f"{labels.compared(*map(curves.setting, positions))}, with {inference.level} intervals"
+    return table(frame, title, notes + _notes(curves))
+
+
+def measures_frame(measures: list[str], times: Array, intervals: Intervals) -> pd.DataFrame:
+    """Lay out each measure at each time. The last measure is a ratio, given as its logarithm."""
     frame = pd.DataFrame(
         {
             "measure": np.repeat(np.array(measures, dtype=object), len(times)),
@@ -186,16 +197,7 @@ def group_contrast_table(
     )
     ratios, logged = frame["measure"] == measures[-1], ["estimate", "lower", "upper"]
     frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
-    notes = [
-        f"The estimates are from {'weighted ' * pair[0].is_weighted}{kind.estimator} "
-        f"curves{_of_cause(curves, labels)}, and assume no model. The se of a ratio is that of its "
-        f"logarithm.",
-        *filter(None, [kind.area.note]),
-        *area_notes(curves.origin),
-        *["The strata apply to the tests only, and not to these estimates."] * bool(curves.strata),
-    ]
-    title = f"{labels.compared(*map(curves.setting, positions))}, with {inference.level} intervals"
-    return table(frame, title, notes + _notes(curves))
+    return frame
 
 
 def rank_test_table(curves: GroupedCurves, rho: float, gamma: float, labels: PrintedNames) -> Table:

@@ -93,6 +93,8 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
             "The estimates follow the fitted shapes of the effects, which are constant over time: "
             f"they assume proportional {Wording.of(specs[0]).hazard}s."
         )
+    if models[0].counts_events:
+        notes.append(sandwich_note(len(models[0].fits[0].dfbeta)))
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
     return notes + pooling_notes([model.fits[0] for model in models])
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Column, Data, Seed, Times, UnitSizes
+from ..curves.mean_counts import count_cautions, mean_count_of
 from ..curves.observed import UNNAMED, groups_of
 from ..curves.predictions import read_settings
 from ..curves.state_models import StateModel
@@ -71,7 +72,7 @@ T = TypeVar("T")
 TITLE = "Survival analysis report"
 RECURRENCES = (
     "Events are recurrent: a patient can have more than one. The ratios compare rates of events, "
-    "and no curves are drawn, since they would count every recurrence."
+    "and no survival curves are drawn, since they would count every recurrence."
 )
 
 
@@ -293,7 +294,7 @@ class Report:
         if not first.model.has_rows or starts_late(model.spec):
             return Section(title)
         if model.has_recurrences:
-            return Section(title, warnings=[RECURRENCES])
+            return self._mean_counts()
         values, name, labels = self._first_grouping()
         if values is None and not model.has_causes:
             return Section(title)
@@ -317,6 +318,29 @@ class Report:
             f"curves{by and f',{by}'}."
         )
         return Section(title, parts, methods=[sentence])
+
+    def _mean_counts(self) -> Section:
+        title, alpha = "Observed and predicted mean number of events", self.inference.alpha
+        if self.model.has_causes:
+            return Section(title, warnings=[RECURRENCES])
+        try:
+            model = mean_count_of(self.model.fits[0])
+        except NPHError as error:
+            return Section(title, [f"There are no mean counts. {error}"], [RECURRENCES])
+        values, name, labels = self._first_grouping()
+        groups, by = groups_of(model, values, name, None), f" by {name}" * (values is not None)
+        groups = [replace(group, robust=True) for group in groups]
+        figure = observed_figure(groups, name, None, None, alpha, labels, detached_axes(1))
+        named = [replace(group, name=labels.level(name, group.name)) for group in groups]
+        counts = observed_table(named, self._times, None, self.inference)
+        counts.attrs["notes"] += [caution.text for caution in count_cautions(model)]
+        sentence = (
+            f"The mean number of events was estimated by the Nelson-Aalen method{by and f',{by},'} "
+            "with robust standard errors and no allowance for death."
+        )
+        return Section(
+            title, [self._picture(figure, title + by), counts], [RECURRENCES], [sentence]
+        )
 
     def _first_grouping(self) -> tuple[pd.Series | None, str, PrintedNames]:
         """Find the first term that has a few groups, as a treatment has.

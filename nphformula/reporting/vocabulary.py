@@ -35,6 +35,8 @@ _UNAMBIGUOUS = {
     "time_lost": "time lost",
     "time_lost_difference": "difference in time lost",
     "time_lost_ratio": "ratio of time lost",
+    "mean_count_difference": "difference in mean number of events",
+    "mean_count_ratio": "ratio of mean numbers of events",
     "scaled_brier": "scaled Brier score",
     "integrated_brier": "integrated Brier score",
     "oe_ratio": "observed/expected ratio",

@@ -27,6 +27,7 @@ from ..reporting.effect_tables import printed_coefficients
 from ..reporting.tables import Summary as Summary
 from ..reporting.tables import Table
 from .coefficient_tests import TestMethods
+from .count_methods import MeanCountMethods
 from .curve_methods import (
     ContrastMethods,
     HazardMethods,
@@ -54,6 +55,7 @@ class TVPHRegResults(
     EffectFigures,
     SurvivalMethods,
     IncidenceMethods,
+    MeanCountMethods,
     ContrastMethods,
     ObservedMethods,
     ValidationMethods,

@@ -29,10 +29,14 @@ class HoldsModels:
         )
 
     def _labels(self, labels: Labels | None, *others: str) -> PrintedNames:
-        names = read_labels(self._model.spec, labels, [*others, *self._model.joined.names])
-        for fit in self._model.fits if names.levels else ():
-            predictors_of(fit.spec, fit.distribution, names)  # It refuses unknown levels.
-        return names
+        return labels_of(self._model, labels, *others)
+
+
+def labels_of(model: StateModel, labels: Labels | None, *others: str) -> PrintedNames:
+    names = read_labels(model.spec, labels, [*others, *model.joined.names])
+    for fit in model.fits if names.levels else ():
+        predictors_of(fit.spec, fit.distribution, names)  # It refuses unknown levels.
+    return names
 
 
 class HoldsFit(HoldsModels):

@@ -17,6 +17,7 @@ from ..reporting.summary import pooled_summary
 from ..reporting.tables import Summary, Table
 from . import TVPHRegResults
 from .base import fit_of
+from .count_methods import MeanCountMethods
 from .curve_methods import ContrastMethods, IncidenceMethods, SurvivalMethods
 from .effect_methods import EffectFigures, EffectTables
 
@@ -56,7 +57,12 @@ def pool(results_list: Iterable[TVPHRegResults]) -> "PooledResults":
 
 
 class PooledResults(
-    EffectTables, EffectFigures, SurvivalMethods, IncidenceMethods, ContrastMethods
+    MeanCountMethods,
+    EffectTables,
+    EffectFigures,
+    SurvivalMethods,
+    IncidenceMethods,
+    ContrastMethods,
 ):
     """The results of `pool`. Intervals and p-values are Student's.
 

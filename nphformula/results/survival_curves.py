@@ -3,11 +3,13 @@
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
+import pandas as pd
 from formulaic.utils.context import capture_context
 from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Column, Data, Labels, Times
 from ..curves.model_free import GroupedCurves, read_curves
+from ..curves.model_free_counts import GroupedCounts
 from ..data.cox_model import CoxModel
 from ..data.labels import PrintedNames, read_labels
 from ..data.user_table import independent_frame
@@ -79,8 +81,10 @@ def survfit(
     """
     context = capture_context(1) or {}
     vectors = {"status": None, "weights": weights, "id": id}
-    curves = read_curves(formula, independent_frame(data), context, vectors, subset, landmark)
-    return SurvivalCurves(curves)
+    table = independent_frame(data)
+    curves = SurvivalCurves(read_curves(formula, table, context, vectors, subset, landmark))
+    curves._table = table
+    return curves
 
 
 class SurvivalCurves:
@@ -100,6 +104,7 @@ class SurvivalCurves:
     """
 
     __module__ = "nphformula"  # Pickles name the class, and this path will never move.
+    _table: pd.DataFrame | None = None  # The user's table, which a pickle leaves out.
 
     def __init__(self, curves: GroupedCurves) -> None:
         self._curves = curves
@@ -330,6 +335,136 @@ class SurvivalCurves:
         """
         names = self._labels(labels)
         return group_contrast_table(self._curves, a, b, times, Inference(alpha), names)
+
+    def mean_count(
+        self,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        *,
+        death: Column | None = None,
+        labels: Labels | None = None,
+    ) -> Table:
+        """Give each group's mean number of recurrent events, by Nelson and Aalen's estimator.
+
+        The outcome must be ``Surv(start, stop, event)``, with ``id=``.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Follow-up times. By default, each group's own event times.
+        alpha : float
+            Intervals have the level 1 - alpha. They are symmetric in the logarithm of the count.
+        death : str or array_like, optional
+            The column that marks the rows that end in death, or a value for each row of the data.
+            Each step of the count is then weighted by Kaplan-Meier survival, as by Ghosh and Lin.
+        labels : dict, optional
+            Names to print for the data's columns and their levels.
+
+        Returns
+        -------
+        Table
+            ``group, time, estimate, se, lower, upper, at_risk``, by group and then by time. The
+            errors are robust by subject or by cluster. A count is NaN after its group's follow-up.
+
+        Examples
+        --------
+        >>> from nphformula import datasets, survfit
+        >>> rows = datasets.load("bladder1").query("stop > start")
+        >>> curves = survfit("Surv(start, stop, status == 1) ~ treatment", rows, id="id")
+        >>> curves.mean_count(24, death=rows["status"] > 1)["estimate"].round(2).tolist()
+        [1.37, 1.27, 0.83]
+        """
+        counts, names = self._counts(death), self._labels(labels)
+        return estimate_table(counts, times, Inference(alpha), "log", names)
+
+    def contrast_mean_count(
+        self,
+        a: Hashable | Mapping[str, Hashable],
+        b: Hashable | Mapping[str, Hashable],
+        times: Times | None = None,
+        alpha: float = 0.05,
+        *,
+        death: Column | None = None,
+        labels: Labels | None = None,
+    ) -> Table:
+        """Compare two groups by their mean numbers of recurrent events.
+
+        Parameters
+        ----------
+        a, b : group name, tuple of levels, or dict
+            The groups. The results are `a` less `b`, or `a` over `b`.
+        times : array_like, optional
+            Follow-up times. By default the quartiles of the event times while both are followed.
+        alpha : float
+            Intervals have the level 1 - alpha.
+        death : str or array_like, optional
+            The column that marks the rows that end in death, or a value for each row of the data.
+            Each step of the count is then weighted by Kaplan-Meier survival, as by Ghosh and Lin.
+        labels : dict, optional
+            Names to print for the data's columns and their levels.
+
+        Returns
+        -------
+        Table
+            ``measure, time, estimate, se, lower, upper, pvalue``, for the measures
+            ``mean_count_difference`` and ``mean_count_ratio``. The ``se`` of a ratio is that of
+            its logarithm.
+
+        Examples
+        --------
+        >>> from nphformula import datasets, survfit
+        >>> rows = datasets.load("bladder1").query("stop > start")
+        >>> curves = survfit("Surv(start, stop, status == 1) ~ treatment", rows, id="id")
+        >>> curves.contrast_mean_count("thiotepa", "placebo", 24)["estimate"].round(2).tolist()
+        [-0.55, 0.63]
+        """
+        counts, names = self._counts(death), self._labels(labels)
+        return group_contrast_table(counts, a, b, times, Inference(alpha), names)
+
+    def plot_mean_count(
+        self,
+        times: Times | None = None,
+        alpha: float | None = 0.05,
+        *,
+        death: Column | None = None,
+        censoring: bool = True,
+        labels: Labels | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw each group's mean number of recurrent events, over a table of the numbers at risk.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Where to give the numbers at risk. The curves end at the last of them.
+        alpha : float or None
+            The pointwise intervals have the level 1 - alpha. None leaves them out.
+        death : str or array_like, optional
+            The column that marks the rows that end in death, or a value for each row of the data.
+            Each step of the count is then weighted by Kaplan-Meier survival, as by Ghosh and Lin.
+        censoring : bool
+            Mark the times at which subjects were censored.
+        labels : dict, optional
+            Names to print for the data's columns and their levels.
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> from nphformula import datasets, survfit
+        >>> rows = datasets.load("bladder1").query("stop > start")
+        >>> curves = survfit("Surv(start, stop, status == 1) ~ treatment", rows, id="id")
+        >>> figure = curves.plot_mean_count([0, 12, 24, 36], death=rows["status"] > 1)
+        """
+        counts, names = self._counts(death), self._labels(labels)
+        return model_free_figure(counts, times, alpha, False, censoring, names, ax)
+
+    def _counts(self, death: Column | None) -> GroupedCounts:
+        return GroupedCounts.of(self._curves, self._table, death)
 
     def test(self, rho: float = 0, gamma: float = 0, *, labels: Labels | None = None) -> Table:
         """Test that all the groups have the same curve: by the log-rank test, or by Gray's.

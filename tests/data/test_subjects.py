@@ -102,13 +102,13 @@ def test_whatever_is_called_survival_warns_of_recurrent_events(call):
     CALLED_SURVIVAL[call](firsts)
 
 
-def test_recurrences_outlive_the_rows_and_the_report_draws_no_curves():
+def test_recurrences_outlive_the_rows_and_the_report_draws_no_survival():
     results = WAYS["id"]()
     with pytest.warns(NPHWarning, match="Events are recurrent"):
         saved(results, bare=True).predict_survival({"treat": 1}, 300, robust=False)
     results.report(file := io.BytesIO())
     page = file.getvalue().decode()
-    assert "Events are recurrent" in page and "Observed and predicted" not in page
+    assert "Events are recurrent" in page and "Observed and predicted survival" not in page
     assert "128 patients (203 observations)" in page
 
 

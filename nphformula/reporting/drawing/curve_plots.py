@@ -46,6 +46,7 @@ class CurveAxes:
     ylabel: str
     falls: bool
     aside: str = ""
+    is_count: bool = False  # Of events, which may pass 1.
 
 
 Subplots = Sequence[tuple[str, Sequence[StepCurve]]]  # Each subplot's title and its curves.
@@ -76,7 +77,7 @@ def draw_curves(subplots: Subplots, look: CurveAxes, ax: AxesLike | None) -> "Fi
         style(subplot, title, look.aside * (subplot is axes[0]))
         for number, (name, curve) in enumerate(zip(names, curves, strict=True)):
             _draw_curve(subplot, curve, pen(number), literal(name, 40))
-        _probability_axes(subplot, look.xlabel, look.falls)
+        _probability_axes(subplot, look.xlabel, look.falls, look.is_count)
     return finish(axes, look.ylabel, legend=len(names) <= MOST_NAMED_CURVES, title=heading)
 
 
@@ -117,10 +118,10 @@ def _draw_curve(ax: "Axes", curve: StepCurve, look: dict[str, Any], label: str) 
         )
 
 
-def _probability_axes(ax: "Axes", xlabel: str, whole: bool) -> None:
+def _probability_axes(ax: "Axes", xlabel: str, whole: bool, is_count: bool = False) -> None:
     """Show probabilities from 0: the `whole` way to 1, or as far as the curves go."""
     ax.set_xlabel(literal(xlabel, 40), family=families(xlabel))
-    ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], 1.02))
+    ax.set_ylim(0, 1.02 if whole else min(ax.get_ylim()[1], np.inf if is_count else 1.02))
     ax.margins(x=0)
 
 
@@ -145,7 +146,7 @@ def draw_observed(
     for subplot, (name, groups) in zip(axes, subplots, strict=True):
         style(subplot, name, look.aside * (subplot is axes[0]))
         handles, names = _draw_groups(subplot, groups), [g.name for g in groups]
-        _probability_axes(subplot, look.xlabel, look.falls)
+        _probability_axes(subplot, look.xlabel, look.falls, look.is_count)
         lines = _numbers_at_risk(
             subplot, groups, _set_ticks(subplot, ticks, 6 if len(axes) == 1 else 4)
         )

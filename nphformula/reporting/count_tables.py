@@ -1,0 +1,48 @@
+"""The contrast of two settings' mean numbers of recurrent events."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arguments import NewData, Times
+from ..curves.mean_counts import MEASURES, MeanCount, compare_counts, count_cautions
+from ..curves.populations import Population
+from ..data.labels import PrintedNames
+from ..data.subjects import new_frame, read_landmark, warn_of_early_start, within_followup
+from ..errors import NPHError, listing
+from ..inference import Inference
+from .curve_tables import compared_in_words, count_notes
+from .model_free_tables import measures_frame
+from .notes import curve_notes
+from .tables import Table, table
+
+
+def count_contrast_table(
+    models: Sequence[MeanCount],
+    pair: tuple[NewData, NewData],
+    times: Times | None,
+    over: NewData | None,
+    landmark: float | None,
+    inference: Inference,
+    labels: PrintedNames,
+) -> Table:
+    model, origin = models[0], read_landmark(models[0].spec, landmark)
+    at = within_followup(model.spec, model.quartiles(origin) if times is None else times, "times")
+    settings = [new_frame(model.joined.specs, setting) for setting in pair]
+    if over is not None and (odd := set(settings[0]) ^ set(settings[1])):
+        raise NPHError(f"Only one of the settings gives {listing(sorted(odd))}.")
+    warn_of_early_start(model.spec, origin)
+    populations = [Population.read(each, over) for each in models]
+    intervals = compare_counts(models, populations, settings, at, origin, inference)
+    subject, shared = compared_in_words(settings, model.joined.columns, labels)
+    cautions = count_cautions(model) + populations[0].cautions(settings[0].columns)
+    notes = ["The se of a ratio is that of its logarithm.", *shared]
+    notes += ["The counts are means over the population."] * (over is not None)
+    notes += [f"The estimates are conditional on surviving to {origin:g}."] * bool(
+        np.isfinite(origin)
+    )
+    notes += [caution.text for caution in cautions] + count_notes(origin)
+    title = f"{subject}, with {inference.level} intervals"
+    return table(
+        measures_frame(MEASURES, at, intervals), title, notes + curve_notes(models, inference)
+    )
