@@ -27,7 +27,7 @@ def true_count(arm: int, x: int, death: bool = True) -> float:
 
 
 def cohort(n: int, sites: int, seed: int) -> pd.DataFrame:
-    """Draw events by thinning. Those of one site share a gamma frailty of mean 1 and variance 1/2."""
+    """Draw events by thinning. Those of one site share a gamma frailty of variance 1/2."""
     rng = np.random.default_rng(seed)
     (arm, x), site = rng.integers(2, size=(2, n)), np.arange(n) % sites
     death, censoring = rng.exponential(1 / death_rate(arm, x)), rng.uniform(0.5, LONGEST, n)

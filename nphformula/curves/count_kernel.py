@@ -13,16 +13,26 @@ Those are the derivatives of an incidence whose own cause does not end follow-up
 kernel makes the standard errors from them.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from ..data.subjects import Subjects
 from ..engine.arrays import Array
-from .incidence_kernel import Incidences
+from .incidence_kernel import Incidences, OneCause
+from .joined_curves import Curves, Kernel, SharedWindows
+
+
+class CountKernel(Kernel):
+    """The kernel whose first fit is of recurrent events, and whose second, if any, is of death."""
+
+    def curves(self, shared: SharedWindows, subjects: list[Subjects]) -> Iterator[Curves]:
+        yield OneCause(Counts(shared, subjects), 0, self.targets)
 
 
 class Counts(Incidences):
-    """Some subjects' mean counts. The first fit is of the events, and any second is of death."""
+    """Some subjects' mean counts."""
 
     @cached_property
     def _earlier(self) -> Array:
@@ -30,7 +40,7 @@ class Counts(Incidences):
 
         It is 0 unless times are pooled, so that an event on the day of death counts.
         """
-        return self.shared.lead[0, -1] + (1 - self.shared.ties[0, -1]) / 2
+        return self.shared.lead[0, -1] + (1 - self.shared.ties) / 2
 
     def removing(self, cause: int) -> Array:
         hazards = super().removing(cause)

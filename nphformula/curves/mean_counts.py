@@ -19,7 +19,7 @@ from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import RATIO, Intervals, Scale
 from .cautions import Caution
-from .count_kernel import Counts
+from .count_kernel import CountKernel
 from .nonparametric import Followup
 from .populations import Population, changing_columns
 from .predictions import Settings, known_to_all
@@ -36,9 +36,9 @@ class MeanCount(CumulativeIncidence):
 
     probability = Quantity("estimate", "mean number of events")
     axis_label, estimator = "Mean number of events", "Nelson-Aalen"
-    has_causes, counts_events, kernel = False, True, Counts
+    has_causes, counts_events = False, True
     quartiles = StateModel.quartiles
-    assumption: ClassVar[Caution] = Caution(
+    on_death: ClassVar[Caution] = Caution(
         "No allowance is made for death",
         ". If subjects die, this is the rate among the living, added up over time, and it exceeds "
         "the number of events that a subject can expect. For that, pass death= to mean_count or "
@@ -54,6 +54,12 @@ class MeanCount(CumulativeIncidence):
     def scale(interval: str = "log-log") -> Scale:
         return RATIO
 
+    def _kernel(self, targets: Targets) -> CountKernel:
+        return CountKernel(self.fits, targets.listed())
+
+    def start_notes(self, subject: str, origin: float) -> list[str]:
+        return super().start_notes(subject, origin) + count_notes(origin)
+
     def from_hazards(self, steps: Array) -> Array:
         alive = np.exp(-np.cumsum(np.append(0, steps[1:].sum(axis=0))))[:-1]
         return np.pad(np.cumsum(alive * steps, axis=1), ((0, 0), (1, 0)))
@@ -63,10 +69,14 @@ class MeanCountUntilDeath(MeanCount):
     """The mean number of events when death stops them, from a fit of each."""
 
     estimator = "Ghosh-Lin"
-    assumption = Caution(
+    on_death = Caution(
         "Death stops the events",
         ", so a count can be low because events are rare or because subjects die early.",
     )
+
+
+def count_notes(origin: float) -> list[str]:
+    return [f"Only the events after {origin:g} are counted."] * bool(np.isfinite(origin))
 
 
 class _FitsOfEventsAndDeath(JoinedFits):
@@ -163,7 +173,7 @@ def count_cautions(model: MeanCount) -> list[Caution]:
         cautions.append(Caution("Tied times raise the predicted count", rest))
     for caution in cautions:
         warn(caution.text)
-    return [model.assumption, *cautions]
+    return [model.on_death, *cautions]
 
 
 def _excess_from_ties(data: SurvivalData) -> float:

@@ -61,7 +61,7 @@ class GroupedCounts(GroupedCurves):
         return is_censored(replace(self.frame.data, failed=died))
 
     def outcome_cautions(self) -> list[Caution]:
-        return [self.kind.assumption]
+        return [self.kind.on_death]
 
     @cached_property
     def _everyone(self) -> Followup:

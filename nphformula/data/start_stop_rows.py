@@ -17,7 +17,7 @@ from .event_times import TimeZero, column_of, positions_among, subject_ids
 from .outcome import TIED, failure_rule, failures, status_coding
 
 CENSORED = "censored"
-_GIVEN = "the given vector"
+_GIVEN = "the given status"
 EventTime: TypeAlias = str | tuple[str, Column]  # A column of times, or that and a status.
 States: TypeAlias = Mapping[Hashable, EventTime | list[EventTime]]
 
@@ -111,7 +111,7 @@ class RowBuilder:
             coding = status_coding(known, known, name)
         except NPHError:
             raise NPHError(
-                f"The status {name} must be 0/1, 1/2, true/false or yes/no, but holds "
+                f"A status must be 0/1, 1/2, true/false or yes/no, but {name} holds "
                 f"{listing(known.unique())}. Pass a comparison in its place, such as "
                 "subjects['status'] == ..., which is true for an event."
             ) from None

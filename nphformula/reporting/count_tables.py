@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..arguments import NewData, Times
 from ..curves.mean_counts import MEASURES, MeanCount, compare_counts, count_cautions
 from ..curves.populations import Population
@@ -11,7 +9,7 @@ from ..data.labels import PrintedNames
 from ..data.subjects import new_frame, read_landmark, warn_of_early_start, within_followup
 from ..errors import NPHError, listing
 from ..inference import Inference
-from .curve_tables import compared_in_words, count_notes
+from .curve_tables import compared_in_words
 from .model_free_tables import measures_frame
 from .notes import curve_notes
 from .tables import Table, table
@@ -38,10 +36,8 @@ def count_contrast_table(
     cautions = count_cautions(model) + populations[0].cautions(settings[0].columns)
     notes = ["The se of a ratio is that of its logarithm.", *shared]
     notes += ["The counts are means over the population."] * (over is not None)
-    notes += [f"The estimates are conditional on surviving to {origin:g}."] * bool(
-        np.isfinite(origin)
-    )
-    notes += [caution.text for caution in cautions] + count_notes(origin)
+    notes += model.start_notes("The estimates", origin)
+    notes += [caution.text for caution in cautions]
     title = f"{subject}, with {inference.level} intervals"
     return table(
         measures_frame(MEASURES, at, intervals), title, notes + curve_notes(models, inference)

@@ -115,7 +115,7 @@ def observed_figure(
     inference, states = Inference(0.05 if alpha is None else alpha), model.joined.choose(cause)
     subplots = [(_state_title(model, state, labels), list[GroupCurves]()) for state in states]
     for group in groups:
-        steps = _steps(model.spec, group, ticks)
+        steps = evenly_thinned(_steps(model.spec, group, ticks), group.most_drawn_steps)
         grid = _model_points(model, steps[0], steps[-1])
         predicted = group.predicted(grid)
         for state, (_, curves) in zip(states, subplots, strict=True):
@@ -125,7 +125,7 @@ def observed_figure(
             line = pd.Series(predicted[state], grid)
             curves.append(GroupCurves(curve, group.rows.at_risk, group.is_weighted, line))
     cautions = recurrence_cautions(model.has_recurrences)
-    cautions += [model.assumption] if isinstance(model, MeanCount) else []
+    cautions += [model.on_death] if isinstance(model, MeanCount) else []
     look = _curve_axes(model, model.axis_label, cautions, labels)
     heading = "" if title == UNNAMED else labels.get(title, title)
     band = None if alpha is None else f"{inference.level} CI"
@@ -218,10 +218,10 @@ def _model_points(model: StateModel, start: float, end: float) -> Array:
 
 
 def _state_title(model: StateModel, state: int, labels: PrintedNames) -> str:
-    """Name the cause of a subplot. Survival is of no one cause, and has no title."""
+    """Name the cause or state of a subplot. Survival is of no one cause, and has no title."""
     if model.falls or model.counts_events:
         return ""
-    return cause_label(model.spec, list(model.joined.fits)[state], labels)
+    return cause_label(model.spec, model.joined.curves[state], labels)
 
 
 def _curve_axes(

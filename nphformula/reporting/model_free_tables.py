@@ -8,6 +8,7 @@ import pandas as pd
 from ..arguments import Times
 from ..curves.cautions import Caution
 from ..curves.groups import Group
+from ..curves.mean_counts import count_notes
 from ..curves.model_free import GroupedCurves, is_censored, median_of, with_censoring_as_the_event
 from ..curves.rank_tests import MAXCOMBO_WEIGHTS
 from ..data.labels import PrintedNames
@@ -21,7 +22,7 @@ from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale, safe_exp
 from ..inference.wald import WaldTest
 from ..phrases import capital, joined
-from .curve_tables import NOT_REACHED, area_notes, count_notes
+from .curve_tables import NOT_REACHED, area_notes
 from .formats.markup import Heading, Part
 from .notes import sandwich_note
 from .tables import Summary, Table, facts, table

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from nphformula import NPHError, NPHWarning, TVPHReg, datasets, pool, start_stop, survfit
-from nphformula.curves import incidence_kernel
+from nphformula.curves.count_kernel import CountKernel
 
 R = json.loads((Path(__file__).parents[1] / "frozen" / "histories.json").read_text())
 ROWS = datasets.load("bladder1").query("stop > start").reset_index(drop=True)
@@ -181,7 +181,7 @@ def test_pooled_times_and_many_estimates_agree_with_exact_sums(days, monkeypatch
     new, times = {"x": np.linspace(-2, 2, 40)}, [0.3, 0.9]
     exact = events.predict_mean_count({"x": new["x"][-3:]}, times, death=death).to_numpy()
     assert_allclose(events.predict_mean_count(new, times, death=death)[-6:], exact, rtol=1e-6)
-    monkeypatch.setattr(incidence_kernel, "FEW_PAIRS", 0)
+    monkeypatch.setattr(CountKernel, "few_pairs", 0)
     pooled = events.predict_mean_count(new, times, death=death).to_numpy()[-6:]
     assert not np.array_equal(pooled[:, 1], exact[:, 1])
     assert_allclose(pooled[:, 1], exact[:, 1], rtol=1e-3)
