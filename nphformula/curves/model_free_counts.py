@@ -10,7 +10,7 @@ from ..arguments import Column
 from ..data.event_times import column_of
 from ..data.outcome import failures, status_coding
 from ..engine.arrays import Array
-from ..errors import NPHError
+from ..errors import NPHError, listing
 from ..formula.columns import refuse_rows
 from ..inference.estimand import Estimand
 from .cautions import Caution
@@ -39,7 +39,13 @@ class GroupedCounts(GroupedCurves):
             whole = column_of(table, death, "death")
             status, name = whole.iloc[data.positions], str(whole.name)
             refuse_rows(status.isna().to_numpy(), data.labels, f"{name} is missing", "Fill it in.")
-            died = failures(status, status_coding(status, whole, name), name)
+            try:
+                died = failures(status, status_coding(status, whole, name), name)
+            except NPHError:
+                raise NPHError(
+                    f"death must be 0/1 or true/false, but holds {listing(status.unique())}. Pass "
+                    f"a comparison, such as data[{name!r}] == ..., which is true for a death."
+                ) from None
             require_final(data, died)
         return cls(curves.frame, curves.variables, curves.origin, died)
 

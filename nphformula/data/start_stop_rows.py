@@ -104,7 +104,8 @@ class RowBuilder:
     def _event_codes(self, status: pd.Series, causes: bool = True) -> Array:
         """Return 0 for censoring and 1 for an event, or the status's own numbers for causes."""
         known, name = status.dropna(), str(status.name)
-        if causes and is_numbers(known) and known.min() == 0 and known.max() > 1:
+        is_whole = is_numbers(known) and (known % 1 == 0).all()
+        if causes and is_whole and known.min() == 0 and known.max() > 1:
             self.notes.append(f"The column event has the codes of {name}, and 0 for no event.")
             return status.to_numpy(dtype=float)
         try:
@@ -118,7 +119,7 @@ class RowBuilder:
         codes = np.full(len(status), np.nan)
         codes[status.notna()] = failed = failures(known, coding, name)
         if failed.any():
-            self.notes.append(f"An event is {failure_rule(known, coding, name)}.")
+            self.notes.append(f"Events are where {failure_rule(known, coding, name)}.")
         if is_censoring_flag(name):
             warn(censoring_flag_message(name, f"Pass subjects[{name!r}] == ... as the status."))
         return codes

@@ -281,6 +281,8 @@ def test_a_death_must_end_the_same_rows():
     curves, results = survfit(f"{OUTCOME} ~ arm", rows, id="id"), fit("arm")
     with pytest.raises(NPHError, match="goes on after a death"):
         curves.mean_count(12, death="ever")
+    with pytest.raises(NPHError, match="death must be 0/1"):
+        curves.mean_count(12, death="status")
     with pytest.raises(NPHError, match="no data to read death="):
         pickle.loads(pickle.dumps(curves)).mean_count(12, death="died")
     for death, message in [

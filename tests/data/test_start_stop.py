@@ -144,6 +144,7 @@ def test_all_that_is_dropped_is_counted():
         ({"end": ["2020-01-31", "2020-02-30"]}, {}, "'2020-02-30' is not a valid date"),
         ({"end": ["01/02/2020", "03/02/2020"]}, {}, "give its format"),
         ({"died": ["dead", "alive"]}, {}, "Pass a comparison"),
+        ({"died": [0, 2.5]}, {}, "Pass a comparison"),
         ({}, {"start": 1}, "new columns 'start'"),
     ],
 )
