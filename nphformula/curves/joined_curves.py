@@ -89,6 +89,8 @@ class SharedWindows:
         self.lead = np.array(
             [[np.bincount(cell, row * (other - 0.5), count) for other in earlier] for row in shares]
         )
+        # This is the chance that the first and last fits' come at one time, which `lead` halves.
+        self.ties = np.bincount(cell, shares[0] * shares[-1], count)
 
     def hazards(self, subjects: list[Subjects]) -> tuple[list[WindowCurves], Array]:
         """Return the subjects' hazards in each fit's windows, and as fits by subjects by cells."""

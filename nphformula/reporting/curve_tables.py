@@ -110,7 +110,7 @@ def contrast_table(
         frame.loc[ratios, logged] = safe_exp(frame.loc[ratios, logged])
         if frame.loc[ratios, "se"].notna().any():
             notes.append(f"The se of a {ratio} is that of its logarithm.")
-    subject, shared = _compared_in_words(comparison.settings, model.joined.columns, labels)
+    subject, shared = compared_in_words(comparison.settings, model.joined.columns, labels)
     notes += [*filter(None, [model.area.note]), *shared]
     if comparison.is_standardized:
         notes.append("The differences are means over the population.")
@@ -122,7 +122,7 @@ def contrast_table(
     return table(frame, f"{subject}, with {inference.level} intervals", notes)
 
 
-def _compared_in_words(
+def compared_in_words(
     settings: list[pd.DataFrame], columns: list[str], labels: PrintedNames
 ) -> tuple[str, list[str]]:
     """Name two settings by the values in which they differ, and return a note on the rest."""
@@ -168,8 +168,9 @@ def observed_table(
         del frame["se"]
     notes = ["The curves are weighted. The numbers at risk are unweighted."] * weighted
     notes += [caution.text for caution in recurrence_cautions(model.has_recurrences)]
+    what = model.probability.name if model.counts_events else model.probability.column
     title = (
-        f"{'Weighted ' * weighted}{model.estimator} {model.probability.column} with "
+        f"{'Weighted ' * weighted}{model.estimator} {what} with "
         f"{inference.level} intervals, and what the model predicts"
     )
     return table(frame, title, notes + groups[0].start_notes())
