@@ -8,9 +8,9 @@ import pandas as pd
 
 from .arguments import AxesLike, Column, Data, Labels, NewData, States, Times
 from .curves.contrasts import compare_settings
-from .curves.multi_state import StateProbabilities, history_groups
 from .curves.observed import UNNAMED, FittedGroup
 from .curves.predictions import curve_inference, read_settings
+from .curves.state_probabilities import StateProbabilities, history_groups
 from .data.options import values_by_row
 from .data.rows import subset_mask
 from .data.transition_rows import Formulas, TransitionRows, read_transitions

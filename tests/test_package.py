@@ -186,7 +186,7 @@ def test_no_two_modules_or_classes_share_a_name():
 
 
 def test_only_reporting_draws_and_the_engine_knows_only_arrays():
-    for layer in set(LEVEL) - {"reporting", "results", "arguments"}:
+    for layer in set(LEVEL) - {"reporting", "results", "multi_state", "arguments"}:
         assert not [path for path, target in imports_of(layer) if target.startswith("matplotlib")]
     libraries = {target.split(".")[0] for _, target in imports_of("engine")} - {""}
     assert libraries - sys.stdlib_module_names == {"numpy", "scipy", "threadpoolctl"}

@@ -16,10 +16,10 @@ import pandas as pd
 
 from ..arguments import Column, Data, Seed, Times, UnitSizes
 from ..curves.mean_counts import count_cautions, mean_count_of
-from ..curves.multi_state import StateProbabilities, history_groups
 from ..curves.observed import UNNAMED, groups_of
 from ..curves.predictions import read_settings
 from ..curves.state_models import StateModel
+from ..curves.state_probabilities import StateProbabilities, history_groups
 from ..data.labels import PrintedNames
 from ..data.subjects import starts_late
 from ..data.wording import Wording
