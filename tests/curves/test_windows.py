@@ -47,7 +47,7 @@ def test_every_way_to_robust_errors_is_exact_on_small_data(largest_gram, study):
 def test_pooled_windows_keep_their_promise(name, landmark):
     study, times = LARGE[name], np.array([0.15, 0.7, 2.5])
     results, data = study.results, study.data
-    subjects = read_subjects(results._fit.spec, data, landmark=landmark)
+    subjects = read_subjects(results._fit.spec, data, origin=landmark or -np.inf)
     assert all(windows.pooled for _, windows in in_windows(results._fit, subjects, times, False))
     extremes = [*data["a"].nlargest(3).index, *data["c"].nsmallest(3).index, *data.index[:4]]
     for method, value in [(results.rmst, "rmst"), (results.predict_survival, "survival")]:

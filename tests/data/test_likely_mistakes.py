@@ -64,7 +64,7 @@ def test_settings_that_name_different_columns(veteran):
 
 
 def test_a_fixed_shape_is_named_under_its_hazard_ratios(veteran):
-    (note,) = model("karno:log(t) + age*t", veteran).fit().hazard_ratios().attrs["notes"]
+    _, note = model("karno:log(t) + age*t", veteran).fit().hazard_ratios().attrs["notes"]
     assert note.startswith("For karno, one coefficient")
 
 

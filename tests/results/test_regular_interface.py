@@ -151,7 +151,7 @@ def test_labels_rename_levels_and_change_no_number():
     )
     assert {"  none", "  I", "  III"} <= set(table.index)
     title = RESULTS.contrast(NEW[1:], NEW[:1], labels=LABELS).attrs["title"]
-    assert title.startswith("tamoxifen compared with none")
+    assert title.startswith("Therapy: tamoxifen compared with none")
     lines = RESULTS.plot_survival(NEW, labels=LABELS).axes[0].lines
     assert [line.get_label() for line in lines] == ["none", "tamoxifen"]
     assert "tamoxifen" in [
