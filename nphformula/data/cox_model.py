@@ -74,4 +74,12 @@ class CoxModel:
         return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())
 
     def likelihood(self, direct: bool = False) -> Likelihood:
+        if self.spec.random:
+            raise NPHError(
+                f"With {self.spec.random[0].text}, this depends on the groups' effects and their "
+                "variance, which only a fit has. Use the results of fit()."
+            )
+        return self.likelihood_without_groups(direct)
+
+    def likelihood_without_groups(self, direct: bool) -> Likelihood:
         return Likelihood(self.data.risk_sets, self.design, self.data.efron, direct)

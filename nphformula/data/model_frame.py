@@ -19,6 +19,7 @@ from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
 from .cox_model import CoxModel
+from .groups import check_groups, learn_groups, read_slopes
 from .missing_codes import warn_of_missing_codes
 from .rows import Components, Rows, read_data, subset_mask
 from .specification import Description, Specification, columns_of
@@ -59,6 +60,9 @@ def read_model(
             data, strata, outcome, failure_rule = read_data(
                 rows, formula, components, ties == "efron"
             )
+            random, groups = learn_groups(formula.random, rows.frame, rows.labels)
+            if random:
+                data = replace(data, groups=groups, slopes=read_slopes(random, rows.frame, rows.labels))
             if not components["status"]:
                 leakage.warn_of_unused_status(table)
             elif len(before) > len(data):
@@ -85,10 +89,12 @@ def read_model(
             description=description_of(data, rows.dropped, failure_rule, weights),
             warnings=warnings,
             outcome=outcome,
+            random=random,
         )
+        check_groups(spec, data)
         checks.warn_of_logical_slopes(formula, rows.booleans)
         _warn_of_likely_mistakes(spec, data, components, table, rows)
-    repeats = repeated_rows.repeated_subjects_message(data, table, spec.columns)
+    repeats = None if random else repeated_rows.repeated_subjects_message(data, table, spec.columns)
     spec = replace(
         spec,
         description=replace(spec.description, repeats=repeats),
@@ -306,6 +312,8 @@ def _collect_components(formula: Formula, given: dict[str, list[str]]) -> Compon
         "competing": [formula.competing] if formula.competing else [],
         "weights": [],
         "id": [],
+        "group": [part for call in formula.random for part in call.groups],
+        "slope": [call.slope for call in formula.random if call.slope],
         **{kind: formula.special(kind) for kind in ("strata", "offset", "cluster")},
     }
     for component, names in given.items():

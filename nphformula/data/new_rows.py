@@ -9,6 +9,7 @@ from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..formula.interpreter import Expression
 from . import new_values
 from .checks import warn_of_blank_statuses, warn_of_causes_left_out
+from .groups import read_groups, read_slopes
 from .missing_codes import warn_of_missing_codes
 from .outcome import failures
 from .rows import (
@@ -78,7 +79,7 @@ def read_new_rows(
     for components in per_model[1:]:  # Each model may drop rows that are never at risk.
         read_followup(rows, components)
     pairs = zip(specs, per_model, strict=True)
-    tables = [_coded(spec, rows, components, "status" in passed) for spec, components in pairs]
+    tables = [_coded(spec, table, rows, components, "status" in passed) for spec, components in pairs]
     with recorded_warnings(silent=True) as messages:  # Models may repeat a warning.
         competing = _check_outcomes(tables, per_model, rows)
         for spec, data in zip(specs, tables, strict=True):
@@ -220,7 +221,7 @@ def _weights_and_clusters(
 
 
 def _coded(
-    spec: Specification, rows: Rows, components: Components, status_was_passed: bool
+    spec: Specification, table: pd.DataFrame, rows: Rows, components: Components, status_was_passed: bool
 ) -> SurvivalData:
     entry, stop, weights = read_followup(rows, components)
     frame, labels, failed = rows.frame, rows.labels, np.ones(len(stop), dtype=bool)
@@ -246,6 +247,8 @@ def _coded(
         id=id,
         positions=rows.positions,
         competing=read_competing(rows, competing[0], failed) if competing else None,
+        groups=read_groups(spec.random, table.iloc[rows.positions], quiet=True),
+        slopes=read_slopes(spec.random, frame, labels),
         coding=spec.coding,
         efron=spec.ties == "efron",
     )

@@ -67,6 +67,24 @@ class Strata:
         return stratum
 
 
+@dataclass(frozen=True)
+class RandomTerm:
+    """An effect for each of the `groups`, which multiplies `slope` or else is an intercept.
+
+    The `distribution` is "gamma" or "gaussian". `variance` is None unless the formula fixes it.
+    """
+
+    text: str
+    groups: Strata
+    slope: Expression | None
+    distribution: str
+    variance: float | None
+
+    @property
+    def grouping(self) -> str:
+        return ":".join(part.text for part in self.groups.expressions)
+
+
 def _level_table(
     expressions: list[Expression],
     levels: list[list[FactorLevel]],
@@ -211,6 +229,7 @@ class Specification:
     options: FitOptions = FitOptions()
     ranges: dict[str, Array] | None = None
     statuses: dict[str, list[FactorLevel]] | None = None
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def searched(self) -> list[str]:
@@ -261,9 +280,15 @@ class Specification:
 
     @property
     def predictors(self) -> list[Expression]:
-        """The expressions of the covariates, strata and offsets, which a prediction needs."""
+        """The expressions of the covariates, strata, offsets and slopes, which a prediction needs."""
         covariates = [variable.expression for variable in self.coding.variables.values()]
-        return [*covariates, *self.strata.expressions, *self.offsets]
+        slopes = [term.slope for term in self.random if term.slope]
+        return [*covariates, *self.strata.expressions, *self.offsets, *slopes]
+
+    @property
+    def group_expressions(self) -> list[Expression]:
+        """The expressions of the random terms' groups, which a prediction can do without."""
+        return [part for term in self.random for part in term.groups.expressions]
 
     @property
     def columns(self) -> list[str]:

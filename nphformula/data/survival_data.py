@@ -41,6 +41,8 @@ class SurvivalData:
     positions: Array  # The position of each row in the table that the caller passed.
     competing: Array | None = None  # In a Fine-Gray model, the rows that fail of other causes.
     id: Array | None = None
+    groups: Array | None = None  # Each row's level in each random term, as rows by terms.
+    slopes: Array | None = None  # What each of those effects is multiplied by.
     coding: Coding = field(default_factory=lambda: Coding({}, [], []))
     efron: bool = True
 
@@ -137,9 +139,11 @@ class SurvivalData:
     def needs_robust(self) -> bool:
         """Whether the data call for the sandwich covariance.
 
-        They do if there are clusters or sampling weights or, as in R, if some subject fails twice.
+        They do if there are clusters or sampling weights or, as in R, if some subject fails twice
+        and there is no frailty.
         """
         repeats = self.id is not None and np.bincount(self.id, self.failed).max() > 1
+        repeats = repeats and self.groups is None
         return self.cluster is not None or self.has_sampling_weights or bool(repeats)
 
     def with_clusters(self, cluster: Array | None) -> "SurvivalData":
@@ -194,7 +198,8 @@ class SurvivalData:
             return np.zeros(len(self), dtype=bool), np.zeros(len(self), dtype=bool)
         unit = self.cluster if self.subject is None else self.subject
         unit = np.zeros(len(self)) if unit is None else unit
-        values = histories.row_hashes(unit, *self.z.T, self.offset, self.stratum, *further)
+        random = [column for part in (self.groups, self.slopes) if part is not None for column in part.T]
+        values = histories.row_hashes(unit, *self.z.T, self.offset, self.stratum, *random, *further)
         return (
             histories.follow_on(unit, self.entry, self.stop, slice(None)),
             histories.follow_on(pd.factorize(values)[0], self.entry, self.stop, ~self.failed),

@@ -30,5 +30,6 @@ def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
     information = in_coefficients(
         design, risk_sets.slots.time, point.information_steps, left, right
     )
-    information[:old, :old] = point.information
+    information -= point.lost_information(design)
+    information[:old, :old] = point.efficient_information
     return score[design.function, design.covariate], information

@@ -32,6 +32,15 @@ class Likelihood:
         """Evaluate the likelihood at `params`. Pass `pairs()` if the information will be needed."""
         return Point(self, params, pairs)
 
+    @property
+    def can_be_thinned(self) -> bool:
+        """Whether a sample of the rows has a likelihood of the same kind."""
+        return True
+
+    def conditional(self) -> "Likelihood":
+        """Return the partial likelihood with any random effects held at their estimates."""
+        return self
+
     def typical_information(self) -> Array:
         """Return a diagonal matrix of about the information's size, without summing over rows."""
         design, risk_sets = self.design, self.risk_sets
@@ -81,6 +90,15 @@ class Point(Moments):
             self.failure_mean, self.failure_share
         )
         return (information + information.T) / 2
+
+    @property
+    def efficient_information(self) -> Array:
+        """The information that is left once any variances of random effects are estimated."""
+        return self.information
+
+    def lost_information(self, design: Design) -> Array | float:
+        """Return the information on `design` that is used up in estimating any random effects."""
+        return 0.0
 
     def _over_failures(self, z: Array, weights: Array) -> Array:
         """Add up weight * B' z z' B over the failures, where beta(t) = B params."""

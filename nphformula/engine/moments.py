@@ -110,11 +110,16 @@ class Moments:
         if not self._efron:
             return self.risk_sets.by_failure(self._sums)
         risk_sets = self.risk_sets
-        failing = (
-            take(risk_sets.ones_and_z, risk_sets.failures) * np.exp(self.failure_exponents)[:, None]
-        )
-        removed = risk_sets.tie_fraction[:, None] * risk_sets.by_failure(risk_sets.by_slot(failing))
+        removed = self.removed_by_ties(take(risk_sets.ones_and_z, risk_sets.failures))
         return risk_sets.by_failure(self._sums) - removed
+
+    def removed_by_ties(self, values: Array) -> Array:
+        """Return what Efron's method takes from each failure's sum of risk times some columns.
+
+        `values` holds those columns for the failing rows.
+        """
+        risk_sets, failing = self.risk_sets, values * np.exp(self.failure_exponents)[:, None]
+        return risk_sets.tie_fraction[:, None] * risk_sets.by_failure(risk_sets.by_slot(failing))
 
     @property
     def failure_total(self) -> Array:

@@ -108,7 +108,7 @@ def maximise(
             diverging=nothing > 0,
         )
     problem, iterations = _Problem(likelihood, likelihood.pairs(), penalty, centre, on_step), 0
-    if start is None and maxiter:
+    if start is None and maxiter and likelihood.can_be_thinned:
         start = _warm_start(likelihood, penalty)
         if start is not None and _is_worth_approaching(likelihood):
             start, iterations = _approach(problem, start, maxiter, tolerance)

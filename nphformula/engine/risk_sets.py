@@ -130,6 +130,14 @@ class RiskSets:
             )
         return wider
 
+    def with_offset(self, added: Array) -> "RiskSets":
+        """Return these risk sets with more in their offset, given in the rows' sorted order."""
+        moved = copy.copy(self)
+        moved.offset, moved.episodes = self.offset + added, copy.copy(self.episodes)
+        moved.episodes.offset = self.episodes.offset + added
+        moved.episodes.tiers = self.episodes.tiers  # Their layouts do not depend on the offset.
+        return moved
+
     def subset(self, kept: Array) -> "RiskSets":
         """Return the risk sets of the `kept` rows, on the same failure times.
 

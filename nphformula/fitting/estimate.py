@@ -1,8 +1,8 @@
 """Estimate a model's coefficients and their covariance, and warn of problems with the fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..engine.smoothing import maximise_smoothly
 from ..engine.threads import one_blas_thread
 from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..progress import progress_bar
+from .frailties import Frailties, FrailtyFitter, frailty_likelihood
 from .sparse_groups import warn_of_sparse_groups
 
 FEW_CLUSTERS = 20
@@ -29,7 +30,8 @@ class Estimate:
     `covariance` is the one that is reported, and `model_covariance` the inverse of the penalised
     information. `edf` holds each coefficient's effective degrees of freedom. `design_effect` is the
     mean ratio of robust to model-based variance, or 1 if the fit is not robust. `infinite` marks
-    the coefficients that may be infinite.
+    the coefficients that may be infinite. With random terms, `loglike` is the marginal likelihood,
+    and the covariance allows for the estimation of the `frailties`.
 
     A fit saved in format 1 is `conditional_only`: it still gives the intervals that it gave then,
     which treat the shapes as known in advance.
@@ -50,6 +52,7 @@ class Estimate:
     warnings: list[str]
     infinite: Array
     conditional_only: bool = False
+    frailties: Frailties | None = None
 
     @property
     def robust(self) -> bool:
@@ -93,6 +96,13 @@ class Units:
         return sum_by(self.number, by_row, int(self.number.max()) + 1)
 
 
+def likelihood_of(model: CoxModel, estimate: Estimate) -> Likelihood:
+    """Return a model's likelihood, at the estimate's variances if it has random terms."""
+    if estimate.frailties:
+        return frailty_likelihood(model, estimate.direct, estimate.frailties)
+    return model.likelihood(estimate.direct)
+
+
 def score_variance(point: Point, units: Units, design: Design | None = None) -> Array:
     """Return the robust variance of the score: the sum of squares of the units' contributions."""
     scores = units.sum(point.score_residuals(design))
@@ -117,7 +127,8 @@ def estimate_of(
 ) -> Estimate:
     """Maximise the likelihood and return the estimate. With `units`, the covariance is robust."""
     direct = model.spec.options.direct
-    likelihood = model.likelihood(direct)
+    likelihood = model.likelihood_without_groups(direct)
+    fitter = FrailtyFitter(model, direct, maxiter) if model.spec.random else None
 
     def variance_at(maximum: Maximum) -> Array:
         if units is None:
@@ -128,7 +139,10 @@ def estimate_of(
         _check_clusters(n_clusters, len(model.design))
         if model.spec.description.repeats and model.data.independent is None:
             warn(model.spec.description.repeats)
-        maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at)
+        maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at, fitter)
+        if fitter:
+            fitter.warn_of_largest()
+            maximum = replace(maximum, information=fitter.point.efficient_information)
         _warn_if_not_converged(maximum, model.spec.effects.names)
     inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
     inflation, covariance = design_effect(maximum.information, penalty, variance), inverse
@@ -154,6 +168,7 @@ def estimate_of(
         direct=direct,
         warnings=warnings,
         infinite=maximum.diverging,
+        frailties=Frailties.at(fitter.point) if fitter else None,
     )
 
 
@@ -178,11 +193,12 @@ def _maximise(
     start: Array | None,
     maxiter: int,
     variance_at: Callable[[Maximum], Array],
+    fitter: FrailtyFitter | None,
 ) -> tuple[Maximum, Array]:
     effects, size = model.spec.effects, len(likelihood.design)
     with progress_bar("Fitting", unit=" Newton steps") as bar:
 
-        def run(first: Array | None, penalty: Array, tolerance: float = TOLERANCE) -> Maximum:
+        def ordinary(first: Array | None, penalty: Array, tolerance: float) -> Maximum:
             first = start if first is None else first
             tolerance = tolerance if maxiter else TOLERANCE  # Given coefficients must not move.
             try:
@@ -198,6 +214,11 @@ def _maximise(
                     f"effects cannot be told apart: {names}. Remove one, "
                     "simplify its shape, or centre a covariate before taking its powers."
                 ) from None
+
+        def run(first: Array | None, penalty: Array, tolerance: float = TOLERANCE) -> Maximum:
+            if fitter is None:
+                return ordinary(first, penalty, tolerance)
+            return fitter.maximise(partial(ordinary, first, penalty, 1e-4), penalty, tolerance)
 
         if not (penalties := model.spec.penalties):
             return run(None, np.zeros((size, size))), np.zeros((size, size))

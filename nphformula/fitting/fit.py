@@ -1,6 +1,6 @@
 """A fitted model: the estimate with its model, and what is derived from them on demand."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,12 @@ from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.likelihood import Likelihood, Point
+from ..engine.frailty import FrailtyLikelihood
+from ..engine.variance_search import VarianceProfile
+from .frailties import null_loglike, refuse_robust, variance_profiles
 from .bounds import Bound, profile_bound
 from .covariance import Covariance
-from .estimate import MAXITER, Estimate, Units, estimate_of
+from .estimate import MAXITER, Estimate, Units, estimate_of, likelihood_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
 
 
@@ -31,6 +34,7 @@ class Retained:
     concordance: tuple[float, float] | None = None  # With its error, if it was cheap.
     subjects: int | None = None
     has_recurrences: bool = False
+    variance_profiles: list[VarianceProfile | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +68,7 @@ class Fit:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return self.model.likelihood(self.estimate.direct)
+        return likelihood_of(self.model, self.estimate)
 
     @cached_property
     def point(self) -> Point:
@@ -74,9 +78,37 @@ class Fit:
     def baseline(self) -> Baseline:
         return self.retained.baseline if self.retained else Baseline.of(self.point)
 
-    @property
+    @cached_property
     def llnull(self) -> float:
-        return self.retained.llnull if self.retained else self.data.null.loglike
+        """The log-likelihood with no covariates, but with any random terms."""
+        if self.retained:
+            return self.retained.llnull
+        if not self.spec.random:
+            return self.data.null.loglike
+        return null_loglike(self.model, self.estimate.direct)
+
+    @cached_property
+    def variance_profiles(self) -> list[VarianceProfile | None]:
+        """The profile likelihood of each random term's variance, or None if it was fixed."""
+        if self.retained:
+            return self.retained.variance_profiles
+        if not isinstance(likelihood := self.likelihood, FrailtyLikelihood):
+            return []
+        return variance_profiles(self.model, likelihood, self.estimate.params, self.estimate.penalty)
+
+    def given_groups(self, data: SurvivalData) -> SurvivalData:
+        """Return some rows with their groups' estimated effects, if any, moved into the offset."""
+        if not (frailties := self.estimate.frailties):
+            return data
+        offset = data.offset + frailties.offset(data.groups, data.slopes)
+        return replace(data, offset=offset, groups=None, slopes=None)
+
+    @cached_property
+    def conditional_model(self) -> CoxModel:
+        """The model in which the groups' effects are a known offset."""
+        if not self.spec.random:
+            return self.model
+        return CoxModel(replace(self.spec, random=()), self.given_groups(self.data))
 
     @property
     def fingerprint(self) -> str:
@@ -206,8 +238,13 @@ class Fit:
         )
         return self.bounds[-1]
 
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the coefficients, plus one for each estimated variance."""
+        return self.estimate.df + sum(term.variance is None for term in self.spec.random)
+
     def criterion(self, name: str, extra_df: int = 0) -> float:
-        charge = self.spec.description.penalty_per_coefficient(name) * (self.estimate.df + extra_df)
+        charge = self.spec.description.penalty_per_coefficient(name) * (self.df + extra_df)
         return charge - 2 * self.estimate.loglike
 
 
@@ -230,6 +267,8 @@ def fit_model(
 ) -> Fit:
     """Fit with the model's own options, unless `robust` says which covariance to take."""
     cluster, robust = model.data.independent, model.is_robust if robust is None else robust
+    if model.spec.random and (robust or model.data.has_sampling_weights):
+        refuse_robust(model)
     units = _units(model) if robust else None
     n_clusters = len(np.unique(cluster)) if robust and cluster is not None else None
     return Fit(model=model, estimate=estimate_of(model, units, n_clusters, start, maxiter))

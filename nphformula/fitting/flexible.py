@@ -24,6 +24,8 @@ from ..engine.arrays import Array, deviations, scaled_inverse, square_root
 from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior, information_on_levels
 from ..engine.extension import extended_expansion
+from ..engine.frailty import FrailtyLikelihood
+from .frailties import Frailties
 from ..engine.likelihood import Point
 from ..engine.newton import maximise
 from ..engine.smoothing import Smoother
@@ -31,7 +33,7 @@ from ..engine.threads import one_blas_thread
 from ..formula.coefficients import Block, Effects
 from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
-from .estimate import Estimate, Units, design_effect, score_variance
+from .estimate import Estimate, Units, design_effect, likelihood_of, score_variance
 
 NAME = "flexible"
 CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # A cell is the interval between two knots.
@@ -251,11 +253,11 @@ def fit_flexibly(
     if curves or not chosen.converged:
         # Where a fit stopped without converging the likelihood is flat, so expand it about 0.
         params = np.pad(chosen.params, (0, curves)) * chosen.converged
-        point = model.likelihood(chosen.direct).at(params)
+        point = likelihood_of(model, chosen).at(params)
     knots = _knots(spec, covariates)
     knots = knots[np.unique(spec.scale.t[knots], return_index=True)[1]]
     model = model.with_effects(_with_broken_lines(spec, covariates, spec.scale.t[knots]))
-    design, likelihood = model.design, model.likelihood(chosen.direct)
+    design, likelihood = model.design, likelihood_of(model, chosen)
     positions = np.arange(len(design) - len(covariates) * len(knots), len(design))
     information, target = _expansion(point, design, covariates)
     lines, infinite = positions.reshape(len(covariates), -1), np.zeros(len(design), dtype=bool)
@@ -286,7 +288,8 @@ def fit_flexibly(
         centre[lines] -= centre[lines].mean(axis=1, keepdims=True)
         maximum = maximise(likelihood, posterior.mean, floor, tolerance=1e-3, centre=centre)
         point, infinite = likelihood.at(maximum.params), maximum.diverging
-        information, target = maximum.information, point.score + maximum.information @ point.params
+        information = point.efficient_information if chosen.frailties else maximum.information
+        target = point.score + information @ point.params
 
     # Find the penalty under which a penalised fit would have the posterior's covariance and the
     # same response to the score.
@@ -308,4 +311,6 @@ def fit_flexibly(
         design_effect=inflation,
         infinite=infinite,
     )
+    if isinstance(likelihood, FrailtyLikelihood):
+        estimate = replace(estimate, frailties=Frailties.at(likelihood.at(estimate.params)))
     return model, estimate

@@ -38,6 +38,12 @@ class JoinedFits:
                     f"The fit of {label!r} is Fine and Gray's, which gives its own incidence. "
                     "Join cause-specific fits, each with an outcome such as Surv(time, cause == 1)."
                 )
+            if fit.spec.random:
+                raise NPHError(
+                    f"The fit of {label!r} has {fit.spec.random[0].text}. An incidence would depend "
+                    "on how a group's frailties for the causes go together, which separate fits do "
+                    "not estimate. Use cluster() in its place."
+                )
             if not fit.model.has_rows:
                 raise NPHError(
                     f"The fit of {label!r} has no rows, so it cannot be checked against the "

@@ -1,4 +1,4 @@
-"""Read a whole formula: its outcome, its terms, and its strata, clusters and offsets."""
+"""Read a whole formula: its outcome, its terms, and its strata, clusters, offsets and frailties."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from ..errors import NPHError
 from .columns import unknown_column
 from .interpreter import Expression, Scope, is_penalised_call
+from .random_terms import RandomCall, is_random, read_random
 from .shapes import SHAPES, ShapeCall
 from .terms import Expander, Term, is_strata
 from .text import as_call, quote, split
@@ -38,6 +39,7 @@ class Formula:
     factors: dict[str, Expression] = field(default_factory=dict)
     shapes: dict[str, ShapeCall] = field(default_factory=dict)
     specials: dict[str, list[Expression]] = field(default_factory=dict)
+    random: list[RandomCall] = field(default_factory=list)
 
     def special(self, kind: str) -> list[Expression]:
         """Return the arguments of every `strata`, `cluster` or `offset` term."""
@@ -128,6 +130,7 @@ def read_terms(formula: Formula, right: str, scope: Scope, taken: set[str]) -> N
         formula.specials |= {special: reader.specials[special] for special in specials}
         if len(term) > 1 and (fixed := [factor for factor in specials if not is_strata(factor)]):
             raise NPHError(f"{fixed[0]} must stand alone, not in {':'.join(term)}.")
+        formula.random += reader.random.get(term[0], [])
         if any(f not in specials and f not in formula.shapes for f in term):
             formula.terms.append(term)
             for special in specials:
@@ -162,6 +165,7 @@ class _FactorReader:
         self._t_is_ambiguous = t_is_ambiguous
         self._spellings: dict[tuple[str, ...], str] = {}
         self.specials: dict[str, list[Expression]] = {}
+        self.random: dict[str, list[RandomCall]] = {}
 
     def read(self, text: str) -> str:
         """Register a factor, and return the spelling in which it first appeared."""
@@ -181,6 +185,10 @@ class _FactorReader:
                 raise NPHError(f'{text} cannot depend on t. For a column named t write Q("t").')
             text = self._spellings.setdefault((name, *(k for p in parts for k in p.key)), text)
             self.specials[text] = parts
+        elif is_random(text):
+            text = self._spellings.setdefault(("".join(text.split()),), text)
+            self.random[text] = read_random(text, self._scope)
+            self.specials[text] = [part for call in self.random[text] for part in call.expressions]
         elif self._is_penalised(name, arguments):
             expression = self._scope.compile_penalised(text)
             if expression.uses_t:

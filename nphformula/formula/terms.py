@@ -9,7 +9,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 
 from ..errors import NPHError
-from .text import DEEPEST, PACKAGE, as_call, closing, masked, syntax_error
+from .text import DEEPEST, PACKAGE, as_call, closing, masked, split, syntax_error
 
 MOST_COEFFICIENTS = 2000
 
@@ -101,13 +101,14 @@ class Expander:
             piece = match[0].strip()
             if match["other"]:
                 raise syntax_error(text, start, "Put arithmetic and comparisons inside I(...)")
+            is_bar = piece == "(" and len(split(text[position : closing(mask, start) - 1], "|")) > 1
             opens_term = piece == "(" or not match["operator"]
             if opens_term == (previous in (")", "term")) and not _is_sign(piece, previous):
                 fault = "An operator (or backticks round a name)" if opens_term else "A term"
                 raise syntax_error(text, start, f"{fault} is missing here")
-            if match["factor"]:
-                position = closing(mask, start) if piece == "{" else position
-                while more := _ARGUMENTS.match(mask, position):
+            if match["factor"] or is_bar:
+                position = closing(mask, start) if piece in ("{", "(") else position
+                while not is_bar and (more := _ARGUMENTS.match(mask, position)):
                     position = closing(mask, more.end() - 1) if more[0][-1] in "([" else more.end()
                 factor = text[start:position]
                 self.factors.append(factor if factor == "." else self._canonical(factor))
@@ -115,7 +116,7 @@ class Expander:
             elif match["number"]:
                 piece = f"n{piece}"
             pieces.append(piece)
-            previous = piece if match["operator"] else "term"
+            previous = piece if match["operator"] and not is_bar else "term"
         if pieces and previous not in (")", "term"):
             raise syntax_error(text, len(text), "A term is missing here")
         if len(self.factors) > 2 * MOST_COEFFICIENTS:

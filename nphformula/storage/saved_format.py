@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..data.distribution import Distribution
 from ..data.specification import Description, FitOptions, Outcome, Search, Specification, Strata
@@ -21,6 +22,10 @@ from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.episodes import Slots
 from ..engine.smoothing import Penalty
+from ..data.specification import RandomTerm
+from ..engine.level_information import LevelInformation
+from ..engine.variance_search import VarianceProfile
+from ..fitting.frailties import Frailties
 from ..fitting.bounds import Bound
 from ..fitting.estimate import Estimate
 from ..fitting.fit import Retained
@@ -53,12 +58,14 @@ RECORDS = [
         "specification",
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
-        "ties census=description warnings searches outcome rejected_curves options ranges statuses",
+        "ties census=description warnings searches outcome rejected_curves options ranges statuses "
+        "random",
     ),
     Record("fit options", FitOptions, "robust direct grouped"),
     Record("outcome", Outcome, "coding status weights cluster competing computed id"),
     Record("expression", Expression, "text code columns objects uses_t state"),
     Record("strata", Strata, "expressions levels table"),
+    Record("random term", RandomTerm, "text groups slope distribution variance"),
     Record("coding", Coding, "variables covariates terms"),
     Record("variable", Variable, "expression labels levels penalty"),
     Record("penalty", Penalty, "matrix weight df"),
@@ -80,19 +87,29 @@ RECORDS = [
     Record(
         "rows",
         SurvivalData,
-        "frame labels entry stop failed stratum weights offset cluster positions competing id",
+        "frame labels entry stop failed stratum weights offset cluster positions competing id "
+        "groups slopes",
     ),
     Record(
         "estimate",
         Estimate,
         "params covariance model_covariance loglike penalty edf design_effect cov_type "
-        "n_clusters converged iterations direct warnings infinite conditional_only",
+        "n_clusters converged iterations direct warnings infinite conditional_only frailties",
     ),
+    Record(
+        "frailties",
+        Frailties,
+        "variances effects term fitted constant levels response variance_response coupling "
+        "variance_covariance",
+    ),
+    Record("level information", LevelInformation, "squares loadings shares curvatures"),
+    Record("variance profile", VarianceProfile, "unit points deviance slope"),
     Record("bound", Bound, "direction alpha limit pvalue"),
     Record(
         "digest",
         Retained,
-        "llnull r2 baseline fingerprint distribution concordance subjects has_recurrences",
+        "llnull r2 baseline fingerprint distribution concordance subjects has_recurrences "
+        "variance_profiles",
     ),
     Record("distribution", Distribution, "columns variables pairs counts"),
     Record(
@@ -116,6 +133,9 @@ def to_plain(value: Any) -> Any:
         return {key: to_plain(item) for key, item in value.items()}
     if kind in (list, tuple):
         return kind(to_plain(item) for item in value)
+    if kind is sparse.csr_array:
+        parts = (value.data, value.indices, value.indptr)
+        return {TAG: "sparse", "parts": parts, "shape": value.shape}
     if isinstance(value, types.ModuleType):
         return {TAG: "module", "name": value.__name__}
     return _plain_pandas(value) if kind.__module__.split(".")[0] == "pandas" else value
@@ -184,6 +204,7 @@ def _index(levels: list[Array], names: list[Hashable]) -> pd.Index:
 _BUILDERS: dict[str, Callable[..., object]] = {
     **{record.tag: record.build for record in RECORDS},
     "module": importlib.import_module,
+    "sparse": lambda parts, shape: sparse.csr_array(parts, shape),
     "frame": _frame,
     "index": _index,
     "categorical": lambda levels, codes, ordered: pd.Categorical.from_codes(codes, levels, ordered),

@@ -28,8 +28,7 @@ _ADVICE = {
     ("fct_relevel",): 'fct_relevel(...) is not available. Write relevel(g, ref="b").',
     ("lasso",): "There is no equivalent of lasso(...). ridge(a, b) shrinks coefficients, and "
     "keeps them all.",
-    ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "Frailties are not supported, "
-    "and {0}(...) has no equivalent. cluster(id) gives cluster-robust standard errors.",
+    ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "{0}(...) is a whole term, so it cannot be inside another call.",
     ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
     "Surv(start, stop, status).",
     ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
@@ -51,7 +50,7 @@ def unknown_function(name: str) -> NPHError:
         for candidate in (*FUNCTIONS, *RENAMED)
         if callable(FUNCTIONS.get(candidate, callable))
     ]
-    known += ["strata", "cluster", "offset", "step", "spline", "pspline", "ridge"]
+    known += ["strata", "cluster", "offset", "step", "spline", "pspline", "ridge", "frailty"]
     # A short name resembles many, so a guess must be nearly the same letters.
     close = [candidate for candidate in known if sorted(candidate.lower()) == sorted(name.lower())]
     close = close or difflib.get_close_matches(name[:200], known, n=1, cutoff=0.82)
