@@ -27,9 +27,10 @@ from .moments import COLUMNS_AT_ONCE
 from .newton import ROUNDING
 from .random_effects import RandomEffects
 
-NEGLIGIBLE_GAIN = 1e-10  # In twice the log-likelihood: a step of 1e-5 standard errors.
-LONGEST_STEP = 2.0  # In any row's log hazard, through the effects.
-SLOW = 0.02  # If a gain is more than this share of the last, the Hessian is computed again.
+NEGLIGIBLE_GAIN = 1e-12  # In twice the log-likelihood, for each row.
+# The Hessian is computed again if a gain is more than this share of the last, unless the effects
+# are still this near to where it was computed.
+SLOW, NEAR = 0.02, 0.03
 MOST_STEPS = 100
 
 
@@ -44,6 +45,7 @@ class Hessian:
     levels: LevelInformation
     cross: Array
     information: Array
+    effects: Array  # Those at which it was computed.
 
     def with_curvatures(self, curvatures: Array) -> "Hessian":
         return replace(self, levels=self.levels.with_curvatures(curvatures))
@@ -158,8 +160,12 @@ class FrailtyLikelihood(Likelihood):
         curvatures = self.random.curvatures(point.effects, self.variances)
         levels = LevelInformation.at(point, self.random, curvatures)
         if penalty is None:
-            return Hessian(levels, np.zeros((len(curvatures), 0)), np.zeros((0, 0)))
-        return Hessian(levels, point.cross, point.information + penalty)
+            return Hessian(levels, np.zeros((len(curvatures), 0)), np.zeros((0, 0)), point.effects)
+        return Hessian(levels, point.cross, point.information + penalty, point.effects)
+
+    def distance(self, point: ConditionalPoint, hessian: Hessian) -> float:
+        """Return the typical change in a row's log hazard since `hessian` was computed."""
+        return float(np.std(self.random.matrix @ (point.effects - hessian.effects)))
 
     def mode(
         self,
@@ -192,18 +198,17 @@ class FrailtyLikelihood(Likelihood):
             hessian = self.hessian(point, penalty)
         else:
             hessian = hessian.with_curvatures(random.curvatures(point.effects, variances))
-        enough, last, evaluations = NEGLIGIBLE_GAIN, np.inf, 0
+        enough, last, evaluations = NEGLIGIBLE_GAIN * len(self.risk_sets), np.inf, 0
         for number in range(MOST_STEPS):
             step, change, gain = newton(hessian)
-            if gain > max(SLOW * last, enough):
+            if gain > max(SLOW * last, enough) and (gain > last / 2 or self.distance(point, hessian) > NEAR):
                 step, change, gain = newton(hessian := self.hessian(point, penalty))
             if gain <= enough:
                 break
             enough, last = enough if number else max(enough, min(reduction * gain, 0.1)), gain
             lowest = height(point) - ROUNDING * abs(point.loglike)
-            share = LONGEST_STEP / max(np.abs(random.matrix @ step).max(), LONGEST_STEP)
-            for share in share / 2.0 ** np.arange(30):  # noqa: B020
-                params, effects = point.params + share * change, point.effects + share * step
+            for share in 0.5 ** np.arange(30):
+                params, effects = point.params + share * change, point.effects + random.tempered(share * step)
                 trial, evaluations = ConditionalPoint(self, params, effects, None), evaluations + 1
                 if height(trial) >= lowest:
                     break
@@ -288,12 +293,12 @@ class ProfilePoint(Point):
 
     def solve(self, columns: Array) -> Array:
         """Return H^-1 `columns` by conjugate gradients, with the pooled H as the preconditioner."""
-        approximate, out = self.mode.hessian.levels.solve, np.zeros_like(columns)
+        approximate, out = self.levels.solve, np.zeros_like(columns)
         residual = columns.copy()
         direction = approximate(residual)
         first = size = (residual * direction).sum(axis=0)
         for _ in range(MOST_STEPS):
-            if (size <= 1e-10 * first).all():  # The error in X' H^-1 X is of this relative size.
+            if (size <= 1e-8 * first).all():  # The error in X' H^-1 X is of this relative size.
                 break
             product = self._given.level_product(direction) + self._curvatures[:, None] * direction
             length = size / np.maximum((direction * product).sum(axis=0), 1e-300)

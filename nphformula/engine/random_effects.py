@@ -24,6 +24,8 @@ from scipy import sparse
 from .arrays import Array
 from .risk_sets import RiskSets
 
+LONGEST_STEP = 2.0  # In a log hazard.
+
 
 @dataclass(frozen=True)
 class RandomEffects:
@@ -76,6 +78,16 @@ class RandomEffects:
     def curvatures(self, effects: Array, variances: Array) -> Array:
         """Return the second derivative of each effect's penalty."""
         return (np.exp(effects) if self.gamma else 1) / variances[self.term]
+
+    def tempered(self, step: Array) -> Array:
+        """Return a Newton step in the effects, corrected for the curvature of the exponential.
+
+        A level with D events, where E are expected, has the step D / E - 1, and needs log(D / E).
+        """
+        if len(self.sizes) == 1 and (self.matrix.data == 1).all():
+            return np.log1p(np.maximum(step, np.expm1(-LONGEST_STEP)))
+        longest = LONGEST_STEP / np.sqrt(self.mean_squares)[self.term]
+        return np.clip(step, -longest, longest)
 
     @cached_property
     def _exceeding(self) -> Array:

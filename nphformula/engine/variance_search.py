@@ -29,8 +29,11 @@ from .frailty import ConditionalPoint, FrailtyLikelihood, ProfilePoint
 FLOOR = 1e-8  # The u that stands for a variance of 0, at which the penalty would be infinite.
 NEGLIGIBLE = 1e-5  # An estimate of u below this is 0.
 LARGEST_VARIANCE = 100.0  # Of the log hazard. The search goes no further.
-TOLERANCE = 1e-6  # In u.
-REDUCTION = 1e-4  # Of the gain, in the search for the effects while the variances still move.
+TOLERANCE = 1e-5  # In u. The last step is taken, and leaves a far smaller error.
+# For each row, the change in the log hazards after which REML needs the Hessian afresh. In a large
+# cohort the levels' errors average out.
+STALE = 2e-8
+REDUCTION = 3e-3  # Of the gain, in the search for the effects while the variances still move.
 MOST_ROUNDS = 60
 FINEST_SPACING = 0.06  # In u, between the points of a profile near 0, where it bends most.
 DEEPEST = 20.0  # The deviance to which a profile is followed. Its chi-squared tail is 8e-6.
@@ -99,7 +102,9 @@ class VarianceSearch:
         if random.gamma:
             expected = random.events * np.exp(-effects) + np.expm1(-effects) / variances[0]
             return [lambda variance: random.gamma_score(variance, np.maximum(expected, 0))]
-        self.mode = replace(self.mode, hessian=self.likelihood.hessian(self.mode.point, self.penalty))
+        point, likelihood = self.mode.point, self.likelihood
+        if likelihood.distance(point, self.mode.hessian) > STALE * len(likelihood.risk_sets):
+            self.mode = replace(self.mode, hessian=likelihood.hessian(point, self.penalty))
         spread = self.mode.hessian.effect_variances()
         information, score = np.maximum(1 / spread - 1 / variances[random.term], 0), effects / spread
 
@@ -119,7 +124,7 @@ class VarianceSearch:
     def optimise(self, free: Array, tolerance: float = TOLERANCE) -> bool:
         """Estimate the variances that are marked as `free`, and return whether that converged."""
         history: list[tuple[Array, Array]] = []
-        inside, converged = free, not free.any()
+        proposal, inside, converged = self.position, free, not free.any()
         for _ in range(0 if converged else MOST_ROUNDS):
             position, proposal = self.position, self._proposal(free)
             was_inside, inside = inside, free & (proposal > FLOOR) & (proposal < self._highest)
@@ -130,7 +135,7 @@ class VarianceSearch:
             if converged := bool(np.abs(proposal - position).max() < tolerance):
                 break
             self._move(proposal)
-        self._move(np.where(free & (self.position < NEGLIGIBLE), FLOOR, self.position), 0)
+        self._move(np.where(free & (proposal < NEGLIGIBLE), FLOOR, proposal), 0)
         return converged and self.mode.converged
 
     def point(self, free: Array) -> ProfilePoint:
@@ -204,7 +209,7 @@ class VarianceSearch:
                 position[term] = end if abs(gap) < 1.3 * spacing else place + np.sign(gap) * spacing
                 self._move(position, 1e-7)
                 if others.any():
-                    self.optimise(others, 100 * TOLERANCE)
+                    self.optimise(others, 10 * TOLERANCE)
                 rows.append(here())
                 width, rise = rows[-1][0] - place, rows[-1][1] - score
                 deviance -= width * (2 * score + rise)

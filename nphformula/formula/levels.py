@@ -57,6 +57,8 @@ def find_levels(column: pd.Series, name: str) -> list[FactorLevel]:
 
     Levels that look like duplicates, or like markers of a missing value, cause a warning.
     """
+    if (whole := _whole_numbers(column.dropna().unique())) is not None:
+        return sorted(whole)
     if isinstance(column.dtype, pd.CategoricalDtype):
         distinct = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
@@ -94,6 +96,14 @@ def find_levels(column: pd.Series, name: str) -> list[FactorLevel]:
     return levels
 
 
+def _whole_numbers(distinct: Array | pd.Index) -> list[Any] | None:
+    """Return floats as ints if all are whole, which saves a slow loop over thousands of ids."""
+    if distinct.dtype != np.float64:
+        return None
+    values = np.asarray(distinct)
+    return values.astype(np.int64).tolist() if ((values == np.round(values)) & (np.abs(values) < 1e15)).all() else None
+
+
 def _sort_key(level: object) -> tuple[bool, object]:
     """Put numbers first, and do not let the encoding of an accent choose the reference level."""
     return (True, unicodedata.normalize("NFC", level)) if isinstance(level, str) else (False, level)
@@ -127,7 +137,7 @@ def level_codes(column: pd.Series, levels: Sequence[object], name: str) -> Array
     """
     codes, distinct = pd.factorize(column)
     place = {level: position for position, level in enumerate(levels)}
-    values = [plain_level(value) for value in distinct.tolist()]
+    values = _whole_numbers(distinct) or [plain_level(value) for value in distinct.tolist()]
     values = [value if value in place else as_printed(value) for value in values]
     for value in set(values) - place.keys():
         for old in place.keys() & _in_format_1(value):
