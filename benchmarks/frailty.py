@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from montecarlo import arguments, print_row, rate, replicate
-from workloads import FIVE, SHAPES, TRUTH, cohort
+from workloads import FIVE, SHAPES, cohort
 
 from nphformula import TVPHReg
 
@@ -48,7 +48,9 @@ def marginal_survival(distribution: str, hazard: float) -> float:
 
 def coverage(size: int, groups: int, distribution: str, seed: int) -> dict[str, Any]:
     data = sample(seed, size, groups, distribution)
-    results = TVPHReg.from_formula(f"Surv(time, status) ~ x + w + {TERMS[distribution]}", data).fit()
+    results = TVPHReg.from_formula(
+        f"Surv(time, status) ~ x + w + {TERMS[distribution]}", data
+    ).fit()
 
     def covers(table: pd.DataFrame, truth: Any) -> Any:
         return np.mean((table["lower"] <= truth) & (truth <= table["upper"]))
@@ -139,7 +141,9 @@ def print_speed() -> None:
         data = grouped(whole, groups)
         plain = seconds(partial(fit, SHAPES, data))
         costs = [seconds(partial(fit, f"{SHAPES} + {term}", data)) for term in TERMS.values()]
-        print_row([f"{groups:,}", f"{plain:.2f} s", *(f"{c:.2f} s ({c / plain:.1f} fits)" for c in costs)])
+        print_row(
+            [f"{groups:,}", f"{plain:.2f} s", *(f"{c:.2f} s ({c / plain:.1f} fits)" for c in costs)]
+        )
 
 
 def print_coxph() -> None:

@@ -209,7 +209,8 @@ class TVPHEstimator(BaseEstimator):
         """
         subjects, fit = self._subjects(X), self.results_._fit
         beta = np.average(fit.design.beta(fit.estimate.params), 0, fit.spec.scale.counts)
-        return (subjects.covariates(fit.spec) * beta).sum(axis=1) + subjects.offset
+        groups = fit.frailties.offset(subjects.groups, subjects.slopes) if fit.spec.random else 0
+        return (subjects.covariates(fit.spec) * beta).sum(axis=1) + subjects.offset + groups
 
     def predict_survival_function(
         self, X: Data | ArrayLike, return_array: bool = False, *, times: Times | None = None

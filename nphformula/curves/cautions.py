@@ -37,6 +37,26 @@ def recurrence_cautions(has_recurrences: bool) -> list[Caution]:
     return [caution]
 
 
+def group_cautions(fit: Fit, groups: Array | None) -> list[Caution]:
+    """Say whether the curves of rows in these `groups` are for fitted groups or for new ones."""
+    if groups is None or not len(groups):
+        return []
+    known, cautions = fit.frailties.locate(groups)[1], []
+    for term, fitted in zip(fit.spec.random, known.T, strict=True):
+        name = term.grouping
+        if fitted.all():
+            headline, rest = f"For fitted groups of {name}", ", with their estimated effects."
+        elif fitted.any():
+            headline = f"For both fitted and new groups of {name}"
+            rest = (
+                ": the first have their estimated effects, and the second average over the frailty."
+            )
+        else:
+            headline, rest = f"For a new group of {name}", ", averaged over the frailty."
+        cautions.append(Caution(headline, rest))
+    return list(dict.fromkeys(cautions))
+
+
 def warn_of_empty_strata(fit: Fit, subjects: Subjects) -> None:
     if len(empty := np.setdiff1d(subjects.stratum, fit.baseline.slots.stratum)):
         labels = fit.spec.strata.labels()

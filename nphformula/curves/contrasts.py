@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import CauseLabels, NewData, Times
+from ..data.specification import columns_of
 from ..data.subjects import (
     Subjects,
     distinct_subjects,
@@ -23,7 +24,7 @@ from ..errors import NPHError, listing, warn
 from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals
-from .cautions import Caution, recurrence_cautions
+from .cautions import Caution, group_cautions, recurrence_cautions
 from .influence import delta_method
 from .populations import Population
 from .predictions import known_to_all
@@ -64,7 +65,8 @@ def compare_settings(
     )
     targets = Targets(model.joined.choose(cause), [False, True], times)
     settings = [new_frame(model.joined.specs, setting) for setting in (a, b)]
-    if over is not None and (odd := set(settings[0]) ^ set(settings[1])):
+    odd = set(settings[0]) ^ set(settings[1])
+    if odd := odd & set(columns_of(model.spec.group_expressions)) if over is None else odd:
         raise NPHError(f"Only one of the settings gives {listing(sorted(odd))}.")
     warn_of_early_start(model.spec, origin)
     # Each cause has its own hazard ratio, which its own fit gives.
@@ -85,6 +87,12 @@ def compare_settings(
         parts.append(inference.intervals(imputed, estimands_of, cumulative=is_difference))
     intervals = inference.pooled([imputed.joined.first for imputed in models], parts)
     cautions = population.cautions(settings[0].columns) + recurrence_cautions(model.has_recurrences)
+    if model.spec.random:
+        cautions += group_cautions(
+            model.fits[0], population.groups_under(model.spec, pd.concat(settings))
+        )
+        reason = ", while the curves of a new group are averaged over the frailty."
+        cautions.append(Caution("The hazard ratio is conditional on the frailty", reason))
     if across_strata:
         reason = (
             f", between which there is no {Wording.of(model.spec).ratio}: each stratum has a "
@@ -114,4 +122,11 @@ def _mean_log_ratios(
     values = beta @ contrasts.T + (a.offset - b.offset)
     gradients = functions * (population.shares @ contrasts)[covariate]
     fixed = delta_method(fit, robust, values @ population.shares, gradients)
+    if fit.spec.random:
+        frailties = fit.frailties
+        z = frailties.rows(a.groups, a.slopes) - frailties.rows(b.groups, b.slopes)
+        values, by_level = values + z @ frailties.effects, (z.T @ population.shares)[:, None]
+        if by_level.any():
+            se = np.sqrt(frailties.variance_of(fit.covariance, gradients, by_level))
+            return population.mean(Estimand(values @ population.shares, se), values)
     return replace(population.mean(fixed, values), profile=(fit, gradients))

@@ -48,7 +48,7 @@ def median_times(settings: Settings, inference: Inference, interval: str) -> Arr
     complete, scale = subjects.subject[run_starts(subjects.subject)], settings.model.scale(interval)
     warn_of_empty_strata(fit, subjects)
     many = len(complete) * len(times) > FEW_PAIRS / 4
-    if many and len(settings.models) == 1 and not fit.estimate.direct:
+    if many and len(settings.models) == 1 and not fit.estimate.direct and not fit.spec.random:
         medians[complete] = _from_windows(fit, subjects.take(complete), inference, scale)
         return medians
     for part in chunks(len(complete), len(times), FEW_PAIRS // 8):

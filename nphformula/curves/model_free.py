@@ -228,6 +228,11 @@ def read_curves(
     The groups are read as further strata, since those are levels and have no coefficients.
     """
     parsed = parse(formula, Scope(table.columns, context, len(table)), set())
+    if parsed.random:
+        raise NPHError(
+            f"Model-free curves cannot take {parsed.random[0].text}, which is part of a model. For "
+            "standard errors that allow for the groups, write cluster() in its place."
+        )
     if parsed.shapes or parsed.special("offset"):
         raise NPHError(
             "Model-free curves have no effects over time and no offset. Name only the groups, as "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..arguments import Column
 from ..data.distribution import percentiles
+from ..data.groups import NEW_GROUP
 from ..data.options import values_by_row
 from ..data.subjects import Subjects, distinct_subjects, read_landmark, warn_of_early_start
 from ..data.survival_data import SurvivalData
@@ -91,7 +92,15 @@ class FittedGroup(Group):
 
 
 def _subjects_at(data: SurvivalData, rows: Array) -> Subjects:
-    return Subjects.fixed(data.z[rows], data.offset[rows], data.stratum[rows])
+    """Return some rows as subjects of new groups. Shrunken effects would flatten a mean curve."""
+    subjects = Subjects.fixed(data.z[rows], data.offset[rows], data.stratum[rows]).in_groups(
+        data, rows
+    )
+    return (
+        subjects
+        if subjects.groups is None
+        else replace(subjects, groups=np.full_like(subjects.groups, NEW_GROUP))
+    )
 
 
 def read_grouping(

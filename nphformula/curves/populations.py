@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import NewData
+from ..data.groups import read_groups
 from ..data.histories import first_rows
 from ..data.specification import Specification, columns_of
 from ..data.subjects import Subjects, new_frame, read_subjects
@@ -73,6 +74,16 @@ class Population:
                     raise unknown("column of the model", name, model.joined.columns)
             frame = self.frame.assign(**{name: setting[name].iloc[0] for name in setting})
         return model.joined.each(lambda fit: _complete_subjects(fit.spec, frame))
+
+    def groups_under(self, spec: Specification, settings: pd.DataFrame) -> Array | None:
+        """Return the groups that occur under any of the settings, as rows by random terms."""
+        if self.frame is None or not spec.random:
+            return read_groups(spec.random, settings, quiet=True)
+        names = columns_of(spec.group_expressions)
+        given = settings.filter(names)
+        kept = self.frame.filter([name for name in names if name not in given])
+        distinct = (part.drop_duplicates() if part.shape[1] else part[:1] for part in (given, kept))
+        return read_groups(spec.random, pd.merge(*distinct, how="cross"), quiet=True)
 
     def cautions(self, given: Iterable[str]) -> list[Caution]:
         """Warn if columns that change during follow-up are held fixed, and are not `given`."""

@@ -31,7 +31,7 @@ from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
 from ..inference.profile_limits import INFINITE
-from .cautions import Caution, known_times, recurrence_cautions
+from .cautions import Caution, group_cautions, known_times, recurrence_cautions
 from .populations import Population
 from .state_models import StateModel, Targets
 
@@ -50,6 +50,8 @@ def curve_inference(
 
     def check(fit: Fit) -> bool:
         Inference.of([fit], alpha, conditional)
+        if robust:
+            fit.spec.refuse_random("There are no robust errors", "Leave robust out.")
         if fit.estimate.infinite.any():
             names = listing(np.array(fit.spec.effects.names)[fit.estimate.infinite])
             warn(
@@ -210,7 +212,7 @@ def read_settings(
     model, origin = models[0], read_landmark(models[0].spec, landmark)
     if over is not None and id is not None:
         raise NPHError("An adjusted curve sets values once and for all, so over= takes no id=.")
-    if newdata is None and over is None and model.joined.columns:
+    if newdata is None and over is None and model.joined.needs_newdata:
         raise NPHError('Give newdata, or over="cohort" for the average over the fitted rows.')
     frame = new_frame(model.joined.specs, {} if newdata is None else newdata)
     cautions = recurrence_cautions(model.has_recurrences)
@@ -218,12 +220,14 @@ def read_settings(
         warn_of_early_start(model.spec, origin)
         populations = [Population.read(each, over) for each in models]
         cautions += populations[0].cautions(frame.columns)
+        cautions += group_cautions(model.fits[0], populations[0].groups_under(model.spec, frame))
         return Standardized(models, frame, origin, cautions, populations)
     subjects = [
         _complete_in_all(each.joined.each(lambda fit: read_subjects(fit.spec, frame, id, landmark)))
         for each in models
     ]
     warn_of_early_start(model.spec, subjects[0][0].start.min(initial=np.inf))
+    cautions += group_cautions(model.fits[0], subjects[0][0].groups)
     frame = frame if id is None else pd.DataFrame(index=subjects[0][0].labels)
     return Individuals(models, frame, origin, cautions, subjects)
 

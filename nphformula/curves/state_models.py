@@ -23,6 +23,7 @@ from ..fitting.joined import JoinedFits
 from ..formula.timescale import as_rank, inclusive, landmarks
 from ..inference.estimand import Estimand
 from ..inference.intervals import INCIDENCE_SCALE, SURVIVAL_SCALES, Scale
+from .frailty_kernel import cumulative_hazards, frailty_curves, frailty_mixture
 from .incidence_kernel import (
     IncidenceTarget,
     incidence_mixture,
@@ -30,7 +31,7 @@ from .incidence_kernel import (
     incidence_values,
 )
 from .nonparametric import Followup, aalen_johansen, log_variance
-from .survival_kernel import hazards_by, survival_mixture, survival_of_each
+from .survival_kernel import survival_mixture, survival_of_each
 
 MOST_TIMES, FEWER_TIMES, MANY_ROWS = 100, 25, 20_000
 MOST_INCIDENCE_TIMES = 500  # Each time ends a window, and robust errors cost their square.
@@ -196,7 +197,7 @@ class Survival(StateModel):
         return survival_mixture(self.fits[0], subjects[0], weights, targets.times, kinds, robust)
 
     def risks(self, subjects: list[Subjects], state: int, times: Array) -> Array:
-        return -np.expm1(-hazards_by(self.fits[0], subjects[0], times))
+        return -np.expm1(-cumulative_hazards(self.fits[0], subjects[0], times))
 
     def from_hazards(self, steps: Array) -> Array:
         return np.exp(-np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1))
@@ -207,6 +208,20 @@ class Survival(StateModel):
         survival = rows.curve.survival
         # Once the curve has reached 0, its variance is undefined.
         return Estimand(survival, np.where(survival > 0, survival * np.sqrt(variance), np.nan))
+
+
+class FrailtySurvival(Survival):
+    """Survival in a fitted group, or averaged over the frailty of a new one."""
+
+    def each_subject(self, subjects: list[Subjects], targets: Targets, robust: bool) -> Estimand:
+        return frailty_curves(self.fits[0], subjects[0], targets.times, targets.areas[0])
+
+    def mixture(
+        self, subjects: list[Subjects], weights: Array, targets: Targets, robust: bool
+    ) -> tuple[Array, Estimand]:
+        return frailty_mixture(
+            self.fits[0], subjects[0], weights, targets.times, list(targets.areas)
+        )
 
 
 class CumulativeIncidence(StateModel):
@@ -300,7 +315,8 @@ class FineGray(CumulativeIncidence):
 
 def state_model_of(fit: Fit) -> StateModel:
     """Return the state model of a single fit."""
-    return (FineGray if fit.spec.is_fine_gray else Survival).of(JoinedFits.alone(fit))
+    survival = FrailtySurvival if fit.spec.random else Survival
+    return (FineGray if fit.spec.is_fine_gray else survival).of(JoinedFits.alone(fit))
 
 
 def evenly_thinned(times: Array, most: int) -> Array:

@@ -55,12 +55,10 @@ class WindowCurves:
         self.windows, self.subjects, baseline = windows, subjects, windows.fit.baseline
         self.z = subjects.covariates(windows.fit.spec) - baseline.centre[subjects.stratum]
         self._offset = subjects.offset - baseline.offset_centre[subjects.stratum]
-        self.hazards, self._averages = windows.hazards(self.z, self._offset, with_areas)
+        self.hazards, self.averages = windows.hazards(self.z, self._offset, with_areas)
         self._at_risk = windows.at_risk(subjects)
         if self._at_risk is not None:
-            self.hazards, self._averages = (
-                a * self._at_risk for a in (self.hazards, self._averages)
-            )
+            self.hazards, self.averages = (a * self._at_risk for a in (self.hazards, self.averages))
 
     def by_subject(self, by_row: Array) -> Array:
         count = len(self.subjects)
@@ -69,6 +67,13 @@ class WindowCurves:
     def by_row(self, by_subject: Array) -> Array:
         one_each = len(self.z) == len(self.subjects)
         return by_subject if one_each else by_subject[self.subjects.subject]
+
+    @property
+    def inside(self) -> Array:
+        """1 in the windows of each subject's follow-up, and 0 in the others."""
+        if self._at_risk is None:
+            return np.ones((len(self.subjects), len(self.windows)))
+        return self.by_subject(1.0 * self._at_risk)
 
     @cached_property
     def cumulative(self) -> Array:
@@ -84,7 +89,7 @@ class WindowCurves:
         With H the cumulative hazard as it rises through the window, that is
         exp(-mean(H) + variance(H) / 2 - third moment(H) / 6), to within A^4 / 2880.
         """
-        exponents = np.negative(self.by_subject(self._averages))
+        exponents = np.negative(self.by_subject(self.averages))
         exponents -= self.cumulative[:, :-1]
         if self.windows.pooled:
             _, variance, third = self.windows.accrual
@@ -96,7 +101,7 @@ class WindowCurves:
             correction *= np.square(hazards, out=hazards)
             exponents += correction
         heights = np.exp(exponents, out=exponents)
-        return heights if self._at_risk is None else heights * self.by_subject(1.0 * self._at_risk)
+        return heights if self._at_risk is None else heights * self.inside
 
     def gradient(self, y: Array) -> Array:
         """Return each subject's g, given each row's y in the leading windows."""
@@ -293,7 +298,9 @@ class Variances:
             return out + np.hstack(
                 [
                     s[:, :, 0]
-                    for _, s in _running(by_subject**2, steps.__getitem__, ends, len(by_subject))
+                    for _, s in running_products(
+                        by_subject**2, steps.__getitem__, ends, len(by_subject)
+                    )
                 ]
             )
         if self._by_gram:
@@ -305,7 +312,9 @@ class Variances:
             padded = np.pad(by_subject, ((0, 0), (0, len(windows) - count)))
             squares, cross = Influence(fit).running_squares(windows, padded)
         out += np.where(ends > 0, squares[:, ends - 1], 0)
-        covariances = _running(by_subject, cross.__getitem__, ends, len(y) * len(fit.design))
+        covariances = running_products(
+            by_subject, cross.__getitem__, ends, len(y) * len(fit.design)
+        )
         pairs = zip(self._gradients(curves, y, ends), covariances, strict=True)
         for (part, gradients), (_, with_steps) in pairs:
             out[:, part] += 2 * (gradients * with_steps).sum(axis=2)
@@ -356,12 +365,14 @@ class Variances:
             functions, mean = windows.functions[start:][part], windows.risk_set_mean[start:][part]
             return np.hstack([functions[:, used], functions[:, function] * mean[:, covariate]])
 
-        for part, sums in _running(y[:, start:], table, ends - start, len(y) * len(function)):
+        for part, sums in running_products(
+            y[:, start:], table, ends - start, len(y) * len(function)
+        ):
             gradients = sums.take(place, axis=2) * curves.z[:, None, covariate]
             yield part, curves.by_subject(gradients - sums[:, :, len(used) :])
 
 
-def _running(
+def running_products(
     y: Array, table: Callable[[slice], Array], ends: Array, numbers_per_end: int
 ) -> Iterator[tuple[slice, Array]]:
     """Yield y[:, :end] @ table(:end) for the sorted `ends`, a few of them at a time."""

@@ -74,11 +74,9 @@ class CoxModel:
         return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())
 
     def likelihood(self, direct: bool = False) -> Likelihood:
-        if self.spec.random:
-            raise NPHError(
-                f"With {self.spec.random[0].text}, this depends on the groups' effects and their "
-                "variance, which only a fit has. Use the results of fit()."
-            )
+        self.spec.refuse_random(
+            "Only a fit has a likelihood", "It needs the variance: use fit().llf."
+        )
         return self.likelihood_without_groups(direct)
 
     def likelihood_without_groups(self, direct: bool) -> Likelihood:

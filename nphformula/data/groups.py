@@ -1,17 +1,15 @@
 """The random terms of a model, and each row's group in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, paired
+from ..engine.arrays import Array
 from ..engine.level_information import MOST_LEVELS
 from ..errors import NPHError, counted, listing, warn
 from ..formula.columns import is_numbers, refuse_rows, tidy_columns
-from ..formula.interpreter import Expression
 from ..formula.levels import as_printed, plain_level
 from ..formula.random_terms import RandomCall
 from .specification import RandomTerm, Specification, Strata, columns_of, finite_numbers
@@ -47,7 +45,9 @@ def read_slopes(terms: Sequence[RandomTerm], frame: pd.DataFrame, labels: pd.Ind
     return np.column_stack(slopes) if slopes else None
 
 
-def read_groups(terms: Sequence[RandomTerm], table: pd.DataFrame, quiet: bool = False) -> Array | None:
+def read_groups(
+    terms: Sequence[RandomTerm], table: pd.DataFrame, quiet: bool = False
+) -> Array | None:
     """Return the level of each new row in each term, or `NEW_GROUP`.
 
     A group is new if its column is absent, its value is missing, or it was not fitted. Unless

@@ -32,7 +32,10 @@ def refuse_outcome_in_predictors(
     for component, outcome in (("duration", formula.stop), *(("status", s) for s in statuses)):
         if len(outcome.columns) == 1:
             outcome_columns[next(iter(outcome.columns.values()))] = component
-    for part in (*formula.factors.values(), *(p for kind in ("strata", "offset", "group", "slope") for p in components[kind])):
+    for part in (
+        *formula.factors.values(),
+        *(p for kind in ("strata", "offset", "group", "slope") for p in components[kind]),
+    ):
         for name in outcome_columns.keys() & part.columns.values():
             raise _leakage_error(f"{part.text} uses the {outcome_columns[name]} column {name!r}")
 

@@ -66,7 +66,9 @@ def read_model(
             )
             random, groups = learn_groups(formula.random, rows.frame, rows.labels)
             if random:
-                data = replace(data, groups=groups, slopes=read_slopes(random, rows.frame, rows.labels))
+                data = replace(
+                    data, groups=groups, slopes=read_slopes(random, rows.frame, rows.labels)
+                )
             if not components["status"]:
                 leakage.warn_of_unused_status(table)
             elif len(before) > len(data):

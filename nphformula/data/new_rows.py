@@ -79,7 +79,9 @@ def read_new_rows(
     for components in per_model[1:]:  # Each model may drop rows that are never at risk.
         read_followup(rows, components)
     pairs = zip(specs, per_model, strict=True)
-    tables = [_coded(spec, table, rows, components, "status" in passed) for spec, components in pairs]
+    tables = [
+        _coded(spec, table, rows, components, "status" in passed) for spec, components in pairs
+    ]
     with recorded_warnings(silent=True) as messages:  # Models may repeat a warning.
         competing = _check_outcomes(tables, per_model, rows)
         for spec, data in zip(specs, tables, strict=True):
@@ -221,7 +223,11 @@ def _weights_and_clusters(
 
 
 def _coded(
-    spec: Specification, table: pd.DataFrame, rows: Rows, components: Components, status_was_passed: bool
+    spec: Specification,
+    table: pd.DataFrame,
+    rows: Rows,
+    components: Components,
+    status_was_passed: bool,
 ) -> SurvivalData:
     entry, stop, weights = read_followup(rows, components)
     frame, labels, failed = rows.frame, rows.labels, np.ones(len(stop), dtype=bool)

@@ -34,7 +34,8 @@ from .survival_data import SurvivalData
 from .user_table import aligned_to
 
 # The expressions for each component of a model other than its covariates. The keys are "stop",
-# "entry", "status", "competing", "weights", "offset", "strata", "cluster", "id", and the "group" and "slope" of random terms.
+# "entry", "status", "competing", "weights", "offset", "strata", "cluster", "id", and the "group"
+# and "slope" of random terms.
 Components = dict[str, list[Expression]]
 
 FILL_OR_DROP = 'Fill them in, or use missing="drop".'
@@ -141,7 +142,14 @@ def read_data(
     cluster, id = read_clusters_and_ids(rows, components)
     offset = total_offset(components["offset"], frame, labels)
     predictors = frame[
-        columns_of([*formula.factors.values(), *components["strata"], *components["offset"], *components["slope"]])
+        columns_of(
+            [
+                *formula.factors.values(),
+                *components["strata"],
+                *components["offset"],
+                *components["slope"],
+            ]
+        )
     ]
     data = SurvivalData(
         frame=predictors,

@@ -269,6 +269,11 @@ class Specification:
         if not self.coding.covariates:
             raise NPHError(f"The model has no covariates, so there is no {what}.")
 
+    def refuse_random(self, what: str, why: str) -> None:
+        """Raise an error that starts with `what`, if the model has a random term."""
+        if self.random:
+            raise NPHError(f"{what} for a model with {self.random[0].text}. {why}")
+
     def require_replayable(self) -> None:
         """Raise an error if some predictor cannot be applied to new data."""
         if self.not_replayable:

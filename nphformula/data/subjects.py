@@ -12,6 +12,7 @@ from ..errors import NPHError, counted, listing, warn
 from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
+from .groups import read_groups, read_slopes
 from .new_values import warn_of_covariates_out_of_range
 from .specification import (
     Specification,
@@ -20,6 +21,7 @@ from .specification import (
     total_offset,
     warn_of_column_read_for_vector,
 )
+from .survival_data import SurvivalData
 from .user_table import aligned, as_frame
 
 MOMENT = 0.02  # Of the median failure time.
@@ -40,6 +42,8 @@ class Subjects:
     stratum: Array
     start: Array
     stop: Array
+    groups: Array | None = None  # With random terms, these two are as in `SurvivalData`.
+    slopes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -62,7 +66,16 @@ class Subjects:
         rows = ranges(first, last - first)
         subject = np.repeat(np.arange(len(chosen)), last - first)
         columns = (self.z, self.offset, self.stratum, self.start, self.stop)
-        return Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
+        taken = Subjects(self.labels[chosen], subject, *(column[rows] for column in columns))
+        return taken.in_groups(self, rows)
+
+    def in_groups(
+        self, source: "Subjects | SurvivalData", rows: Array | slice = slice(None)
+    ) -> "Subjects":
+        """Return these subjects with the groups and slopes of some `rows` of `source`, if any."""
+        if source.groups is None or source.slopes is None:
+            return self
+        return replace(self, groups=source.groups[rows], slopes=source.slopes[rows])
 
     @property
     def origin(self) -> Array:
@@ -168,6 +181,12 @@ def read_subjects(
         )
         stratum = spec.strata.codes(frame, row_labels) if strata else stratum
     subjects = replace(Subjects.fixed(z, offset, stratum), labels=labels, subject=subject[rows])
+    if spec.random:
+        groups, slopes = (
+            read_groups(spec.random, table.iloc[rows]),
+            read_slopes(spec.random, frame, row_labels),
+        )
+        subjects = replace(subjects, groups=groups, slopes=slopes)
     origin = read_landmark(spec, landmark)
     if interval and len(rows):
         start, stop = (finite_numbers(part, frame, row_labels, "time") for part in interval)
@@ -240,7 +259,7 @@ def _as_histories(rows: Subjects, labels: pd.Index, origin: float) -> Subjects:
         stratum=stratum,
         start=start,
         stop=stop,
-    )
+    ).in_groups(rows, order)
 
 
 def distinct_subjects(
@@ -255,12 +274,24 @@ def distinct_subjects(
         np.vstack([np.column_stack([s.stratum, s.offset, s.z]) for s in coded])
         for coded in zip(*settings, strict=True)
     ]
-    rows = pd.DataFrame(np.hstack(tables) + 0.0, copy=False)  # Or -0.0 would not hash as 0.0.
+    # Only a single model can have random terms.
+    random = [
+        np.hstack([s.groups, s.slopes])
+        for s, *_ in settings
+        if s.groups is not None and s.slopes is not None
+    ]
+    memberships = [np.vstack(random)] if random else []
+    rows = pd.DataFrame(
+        np.hstack(tables + memberships) + 0.0, copy=False
+    )  # Or -0.0 would not hash as 0.0.
     first = inverse = np.arange(len(rows))
     # Grouping is slowest when all rows differ, which their hashes can prove quickly.
     if not run_starts(np.sort(pd.util.hash_pandas_object(rows, index=False))).all():
         inverse = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
         first = np.unique(inverse, return_index=True)[1]
     distinct = [Subjects.fixed(t[first, 2:], t[first, 1], t[first, 0].astype(int)) for t in tables]
+    for membership in memberships:
+        groups, slopes = np.hsplit(membership[first], 2)
+        distinct = [replace(distinct[0], groups=groups.astype(int), slopes=slopes)]
     start = np.full(len(first), origin)
     return [replace(part, start=start) for part in distinct], inverse.reshape(len(settings), -1)

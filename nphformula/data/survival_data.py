@@ -198,7 +198,9 @@ class SurvivalData:
             return np.zeros(len(self), dtype=bool), np.zeros(len(self), dtype=bool)
         unit = self.cluster if self.subject is None else self.subject
         unit = np.zeros(len(self)) if unit is None else unit
-        random = [column for part in (self.groups, self.slopes) if part is not None for column in part.T]
+        random = [
+            column for part in (self.groups, self.slopes) if part is not None for column in part.T
+        ]
         values = histories.row_hashes(unit, *self.z.T, self.offset, self.stratum, *random, *further)
         return (
             histories.follow_on(unit, self.entry, self.stop, slice(None)),

@@ -110,6 +110,10 @@ def simulations_for(alpha: float, asked: int) -> int:
 
 def _kolmogorov(process: Process, alpha: float) -> tuple[Array, Array, Array]:
     """Return the path's distance from the band's centre, the half-widths and the p-values."""
+    process.model.spec.refuse_random(
+        "There is no Kolmogorov band",
+        "The calibrated band allows for the estimation of the effects.",
+    )
     if process.dependent:
         warn("The Kolmogorov band ignores clusters and sampling weights. Use the calibrated one.")
     path = process.path.to_numpy()
@@ -150,10 +154,10 @@ def _calibrated(
 def simulation_bins(fit: Fit) -> int:
     """Return the number of bins of failure times on which to simulate paths.
 
-    The work grows as bins times covariates, or with clusters as bins times rows, so large fits get
-    fewer.
+    The work grows as bins times covariates, or with clusters or a frailty as bins times rows, so
+    large fits get fewer.
     """
-    if not fit.has_dependent_rows:
+    if not fit.has_dependent_rows and not fit.spec.random:
         large = fit.spec.description.failures > 10 * BINS
         return int(np.clip(5000 // fit.design.n_covariates, 100, BINS)) if large else BINS
     return int(np.clip(2_000_000 // fit.spec.description.rows, 30, 100))

@@ -10,12 +10,22 @@ import pandas as pd
 
 from ..arguments import Beta
 from ..data.cox_model import CoxModel
+from ..data.survival_data import SurvivalData
 from ..data.term_names import TermNames
 from ..engine.arrays import Array
 from ..engine.basis import Design
 from ..engine.moments import Moments
 from ..errors import NPHError, listing, unknown
 from ..fitting.fit import Fit
+
+
+def data_given_groups(model: CoxModel, fit: Fit | None) -> SurvivalData:
+    """Return the model's rows, with the effects of any random terms held at their estimates."""
+    if fit is None:
+        model.spec.refuse_random(
+            "Only a fit has a score process", "Call this on the results of fit()."
+        )
+    return fit.conditional_model.data if fit and model.spec.random else model.data
 
 
 def moments_at(model: CoxModel, beta: Beta | str, fit: Fit | None) -> Moments:
@@ -26,7 +36,7 @@ def moments_at(model: CoxModel, beta: Beta | str, fit: Fit | None) -> Moments:
         if fit is None:
             raise NPHError('"fitted" needs a fit: call this on the results, not on the model.')
         return fit.point
-    data, t = model.data, model.spec.scale.t
+    data, t = data_given_groups(model, fit), model.spec.scale.t
     values = tabulate(beta, t, model.spec.coding.names, TermNames.of(model.spec))
     if not values.any():
         return data.null

@@ -211,6 +211,7 @@ def refitted_increments(
     for _ in range(8):
         increments = Increments(point, frequencies=not fit.spec.description.sampling_weights)
         information = increments.in_coefficients(increments.slope) + penalty
+        information -= point.lost_information(point.design)
         score = increments.score() - penalty @ point.params
         step = scaled_inverse(information) @ score
         if (

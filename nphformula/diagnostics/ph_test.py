@@ -9,7 +9,7 @@ from ..arguments import FunctionOfTime
 from ..data.survival_data import SurvivalData
 from ..data.term_names import covariate_terms
 from ..engine.arrays import Array
-from ..engine.likelihood import Point
+from ..engine.likelihood import Likelihood, Point
 from ..errors import NPHError, check_option
 from ..fitting.fit import Fit
 from ..frames import titled
@@ -18,11 +18,11 @@ from .significance import Score
 TRANSFORMS = ("km", "rank", "identity", "log")
 
 
-def point_with_trend(fit: Fit, trend: Array) -> Point:
+def point_with_trend(fit: Fit, trend: Array, likelihood: Likelihood) -> Point:
     """Return the likelihood at the fit, with new zero coefficients for z times `trend`."""
-    size = fit.likelihood.design.n_covariates
-    design = fit.likelihood.design.extended([trend] * size, np.arange(size))
-    return replace(fit.likelihood, design=design).at(np.append(fit.estimate.params, np.zeros(size)))
+    size = likelihood.design.n_covariates
+    design = likelihood.design.extended([trend] * size, np.arange(size))
+    return replace(likelihood, design=design).at(np.append(fit.estimate.params, np.zeros(size)))
 
 
 def ph_test(fit: Fit, transform: str | FunctionOfTime, robust: bool | None) -> pd.DataFrame:
@@ -30,10 +30,12 @@ def ph_test(fit: Fit, transform: str | FunctionOfTime, robust: bool | None) -> p
     fit.spec.require_covariates("effect to test")
     data, penalty = fit.data, fit.estimate.penalty
     robust = fit.estimate.robust if robust is None else robust
+    if robust:
+        fit.spec.refuse_random("There is no robust test", "Leave robust out.")
     trend = _transformed(data, data.times, transform)
     # The centring matters to a shape with no constant part, so it must allow for the weights.
     centre = np.average(trend[data.risk_sets.failure_time], weights=data.risk_sets.failure_weights)
-    point = point_with_trend(fit, trend - centre)
+    point = point_with_trend(fit, trend - centre, fit.likelihood)
 
     fitted, added = np.split(np.arange(len(point.params)), [len(penalty)])
     score = Score.at(point, fit.units if robust else None)

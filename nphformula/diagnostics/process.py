@@ -19,7 +19,7 @@ from ..engine.standardise import SMALLEST_EIGENVALUE, Standardiser, inverse_root
 from ..errors import NPHError, listing, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import TimeScale, as_rank, as_times, inclusive
-from .given_effects import moments_at
+from .given_effects import data_given_groups, moments_at
 
 
 class Process:
@@ -33,7 +33,7 @@ class Process:
 
     def __init__(self, model: CoxModel, beta0: Beta | str, fit: Fit | None) -> None:
         model.spec.require_covariates("score process")
-        self.model, data, names = model, model.data, model.spec.coding.names
+        self.model, data, names = model, data_given_groups(model, fit), model.spec.coding.names
         risk_sets, moments = data.risk_sets, moments_at(model, beta0, fit)
         null = moments is data.null
         standardiser = data.null_standardiser if null else Standardiser(moments, data.deviations)
@@ -53,6 +53,7 @@ class Process:
         index = pd.Index(self.on_path(scale.t), name="t")
         self.dependent = fit.has_dependent_rows if fit else data.needs_robust
         caveat = "with clusters or sampling weights" if self.dependent else None
+        caveat = "with groups' effects fitted to the same rows" if model.spec.random else caveat
         self.path = pd.DataFrame(total @ self.to_path, index, names)
         self.raw = pd.DataFrame(total / np.sqrt(k), index, names)
         self.times = pd.Series(self.on_path(scale.times), index, name="time")

@@ -28,6 +28,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..engine.arrays import (
     Array,
@@ -39,9 +40,10 @@ from ..engine.arrays import (
     square_root,
     sum_by,
 )
+from ..engine.frailty import ProfilePoint
 from ..engine.moments import Covariances
 from ..engine.standardise import LARGE
-from ..errors import generator
+from ..errors import generator, warn
 from ..fitting.fit import Fit
 from .cluster_sums import unit_scores, unit_sums
 from .increments import refitted_increments
@@ -114,6 +116,7 @@ class ResidualSum:
         step_normals = random.standard_normal((count, len(self._cuts) * size))
         score_normals = random.standard_normal((count, len(self._step)))
         draw = self._by_cluster if self._fit.has_dependent_rows else self._independent
+        draw = self._with_frailty if self._fit.spec.random else draw
         return draw(groups, self._adjustment(), step_normals, score_normals)
 
     def _independent(
@@ -143,6 +146,35 @@ class ResidualSum:
             factors = (loadings / scale).T, root, adjustment[:, group] * scale
             paths = _paths(normals, *(factor.astype(normals.dtype) for factor in factors))
             yield Draws(paths, np.sqrt(np.maximum(np.diagonal(variance, axis1=1, axis2=2), 0)))
+
+    def _with_frailty(
+        self, groups: list[list[int]], adjustment: Array, step_normals: Array, score_normals: Array
+    ) -> Iterator[Draws]:
+        """Simulate from the covariance that is left once the random effects are estimated too.
+
+        The steps and the score are scores of the model at known effects. Estimating the effects
+        and their variances takes X' (H^-1 + W S W') X from their covariance, as in
+        `engine.frailty`.
+        """
+        point, count, slots = self.increments.point, len(self._cuts), self._risk_sets.failure_slot
+        assert isinstance(point, ProfilePoint)
+        if self.increments.grouped.any():
+            warn("With a frailty, many tied events make the bands approximate. Use finer times.")
+        weighting = self._outer @ self._weighting(slots)
+        cross, inverse = (
+            point.step_cross(weighting, self._bin[slots], count),
+            scaled_inverse(self._information),
+        )
+        for group in groups:
+            variance, size = self._step_information[:, group][:, :, group], count * len(group)
+            lost = point.lost_through(
+                np.hstack([cross[:, :, group].reshape(-1, size), point.cross])
+            )
+            with_score = self._drift[:, group].reshape(size, -1) - lost[:size, size:]
+            steps = block_diag(*variance) - lost[:size, :size] - with_score @ inverse @ with_score.T
+            draws = (step_normals[:, :size] @ square_root(steps)).reshape(-1, count, len(group))
+            deviation = np.sqrt(np.maximum(np.diag(steps), 0)).reshape(count, -1)
+            yield Draws(np.cumsum(draws, axis=1), deviation)
 
     def _by_cluster(
         self, groups: list[list[int]], adjustment: Array, step_normals: Array, score_normals: Array

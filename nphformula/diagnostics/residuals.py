@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.arrays import Array, scaled_inverse
+from ..engine.frailty import ProfilePoint
 from ..fitting.fit import Fit
 from ..formula.shapes import Spline
 from .ph_test import point_with_trend
@@ -30,7 +31,12 @@ def score(fit: Fit) -> pd.DataFrame:
 
 
 def dfbeta(fit: Fit) -> pd.DataFrame:
-    return _by_row(fit, fit.model_covariance.times(fit.point.score_residuals()))
+    """With random terms, the groups' effects are refitted too, but their variances are held."""
+    point, scores = fit.point, fit.point.score_residuals()
+    if not isinstance(point, ProfilePoint):
+        return _by_row(fit, fit.model_covariance.times(scores))
+    scores -= point.level_residuals(point.response)
+    return _by_row(fit, scores @ scaled_inverse(point.curvature + fit.estimate.penalty))
 
 
 def schoenfeld(fit: Fit) -> pd.DataFrame:
@@ -49,7 +55,9 @@ def scaled_schoenfeld(fit: Fit) -> pd.DataFrame:
 def scaled_residuals(fit: Fit, failures: float) -> Array:
     """Return the scaled Schoenfeld residuals: beta(t) + residual * failures / information."""
     point, count, risk_sets = fit.point, len(fit.design), fit.point.risk_sets
-    information = point_with_trend(fit, np.ones(risk_sets.slots.n_times)).information
+    information = point_with_trend(
+        fit, np.ones(risk_sets.slots.n_times), fit.likelihood.conditional(point.params)
+    ).information
     values = point.schoenfeld() @ scaled_inverse(information[count:, count:]) * failures
     return values + point.beta(risk_sets.failure_time)
 

@@ -44,7 +44,7 @@ def linear_predictors(
     """
     if newdata is None:
         data = fit.model.widened().data
-        subjects = Subjects.fixed(data.z, data.offset, data.stratum)
+        subjects = Subjects.fixed(data.z, data.offset, data.stratum).in_groups(data)
     else:
         subjects = read_subjects(fit.spec, newdata, strata=False)
     z, offset = reference_subject(fit, reference)
@@ -56,7 +56,18 @@ def linear_predictors(
             used = functions != 0
             for part in chunks(max(len(contrasts), 1), len(covariate), 4_000_000):
                 gradients = contrasts[part][:, covariate[used]] * functions[used]
-                yield Estimand.linear(fit, gradients, used)
+                estimand = Estimand.linear(fit, gradients, used)
+                if subjects.groups is not None and subjects.slopes is not None:
+                    rows, frailties = (subjects.groups[part], subjects.slopes[part]), fit.frailties
+                    variance = frailties.variance_of_rows(
+                        fit.covariance, gradients @ np.eye(len(used))[used], *rows
+                    )
+                    estimand = replace(
+                        estimand,
+                        value=estimand.value + frailties.offset(*rows),
+                        base_se=np.sqrt(variance),
+                    )
+                yield estimand
 
     def by_subject(values: Array, shift: Array | float, blank: float = np.nan) -> Array:
         table = np.full((len(subjects), len(times)), blank)

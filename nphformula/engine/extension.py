@@ -31,5 +31,5 @@ def extended_expansion(point: Point, design: Design) -> tuple[Array, Array]:
         design, risk_sets.slots.time, point.information_steps, left, right
     )
     information -= point.lost_information(design)
-    information[:old, :old] = point.efficient_information
+    information[:old, :old] = point.information
     return score[design.function, design.covariate], information

@@ -9,9 +9,9 @@ b has the information
 
 A product with H is one `sums` and one `spread`, so H^-1 X is found by conjugate gradients.
 
-If the variances were estimated, b moves with them by W = H^-1 (the penalty's slope / variance), with
-a column for each term. With S their covariance at fixed coefficients, the covariance of b becomes
-H^-1 + W S W', and that takes the place of H^-1 in standard errors and tests.
+If the variances were estimated, b moves with them by W = H^-1 (the penalty's slope / variance),
+with a column for each term. With S their covariance at fixed coefficients, the covariance of b
+becomes H^-1 + W S W', and that takes the place of H^-1 in standard errors and tests.
 """
 
 from dataclasses import dataclass, replace
@@ -19,11 +19,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, chunks, scaled_inverse, take
+from .arrays import Array, chunks, matvec, scaled_inverse, take
 from .basis import Design
 from .level_information import LevelInformation
 from .likelihood import Likelihood, Point
-from .moments import COLUMNS_AT_ONCE
+from .moments import COLUMNS_AT_ONCE, NUMBERS_AT_ONCE
 from .newton import ROUNDING
 from .random_effects import RandomEffects
 
@@ -104,11 +104,29 @@ class ConditionalPoint(Point):
     def level_product(self, columns: Array) -> Array:
         """Return the partial likelihood's exact information on the effects, times `columns`."""
         by_row = self.random.matrix @ columns
+        return self.random.matrix.T @ self._expected_deviations(by_row, self._means(by_row))
+
+    def level_residuals(self, columns: Array) -> Array:
+        """Return each row's contribution to the effects' score, times `columns`."""
+        risk_sets, by_row = self.risk_sets, self.random.matrix @ columns
+        means = self._means(by_row)
+        out = -self._expected_deviations(by_row, means)
+        means = risk_sets.by_failure(risk_sets.by_slot(means) / risk_sets.slot_failures[:, None])
+        out[risk_sets.failures] += (by_row[risk_sets.failures] - means) * risk_sets.failure_weights[
+            :, None
+        ]
+        return out
+
+    def _means(self, by_row: Array) -> Array:
+        """Return the mean of some columns in each failure's risk set."""
         sums = self.risk_sets.by_failure(self.risks.sums(by_row))
         if self._efron:
             sums = sums - self.removed_by_ties(take(by_row, self.risk_sets.failures))
-        expected = self.expected(np.pad(sums / self.failure_total[:, None], ((0, 0), (0, 1)), constant_values=1))
-        return self.random.matrix.T @ (by_row * expected[:, -1:] - expected[:, :-1])
+        return sums / self.failure_total[:, None]
+
+    def _expected_deviations(self, by_row: Array, means: Array) -> Array:
+        expected = self.expected(np.column_stack([means, np.ones(len(means))]))
+        return by_row * expected[:, -1:] - expected[:, :-1]
 
 
 @dataclass(frozen=True)
@@ -151,9 +169,8 @@ class FrailtyLikelihood(Likelihood):
     def can_be_thinned(self) -> bool:
         return False
 
-    def conditional(self) -> Likelihood:
-        """Return the partial likelihood with `effects` as a known offset."""
-        risk_sets = self.risk_sets.with_offset(self.random.matrix @ self.effects)
+    def conditional(self, params: Array) -> Likelihood:
+        risk_sets = self.at(params).risk_sets
         return Likelihood(risk_sets, self.design, self.efron, self.direct)
 
     def hessian(self, point: ConditionalPoint, penalty: Array | None) -> Hessian:
@@ -183,7 +200,9 @@ class FrailtyLikelihood(Likelihood):
 
         def height(point: ConditionalPoint) -> float:
             roughness = 0 if penalty is None else point.params @ penalty @ point.params / 2
-            return float(point.loglike - roughness - random.penalties(point.effects, variances).sum())
+            return float(
+                point.loglike - roughness - random.penalties(point.effects, variances).sum()
+            )
 
         def newton(hessian: Hessian) -> tuple[Array, Array, float]:
             by_level = point.level_score - random.slopes(point.effects, variances)
@@ -201,14 +220,19 @@ class FrailtyLikelihood(Likelihood):
         enough, last, evaluations = NEGLIGIBLE_GAIN * len(self.risk_sets), np.inf, 0
         for number in range(MOST_STEPS):
             step, change, gain = newton(hessian)
-            if gain > max(SLOW * last, enough) and (gain > last / 2 or self.distance(point, hessian) > NEAR):
+            if gain > max(SLOW * last, enough) and (
+                gain > last / 2 or self.distance(point, hessian) > NEAR
+            ):
                 step, change, gain = newton(hessian := self.hessian(point, penalty))
             if gain <= enough:
                 break
             enough, last = enough if number else max(enough, min(reduction * gain, 0.1)), gain
             lowest = height(point) - ROUNDING * abs(point.loglike)
             for share in 0.5 ** np.arange(30):
-                params, effects = point.params + share * change, point.effects + random.tempered(share * step)
+                params, effects = (
+                    point.params + share * change,
+                    point.effects + random.tempered(share * step),
+                )
                 trial, evaluations = ConditionalPoint(self, params, effects, None), evaluations + 1
                 if height(trial) >= lowest:
                     break
@@ -224,14 +248,19 @@ class FrailtyLikelihood(Likelihood):
 class ProfilePoint(Point):
     """A `FrailtyLikelihood` at some coefficients.
 
-    `loglike`, `score` and `information` are those of the likelihood that is maximised over the
-    effects. Residuals and all else are those of the partial likelihood with the effects as offset.
+    `loglike`, `score` and `curvature` are those of the likelihood that is maximised over the
+    effects, and `information` allows for the variances too. Residuals and all else are those of the
+    partial likelihood with the effects as offset.
     """
 
     def __init__(self, likelihood: FrailtyLikelihood, mode: Mode) -> None:
         self.likelihood, self.mode, self._given = likelihood, mode, mode.point
         vars(self).update(
-            {k: v for k, v in vars(mode.point).items() if k not in ("score", "information")},
+            {
+                k: v
+                for k, v in vars(mode.point).items()
+                if k not in ("score", "information", "cross")
+            },
             loglike=mode.height + likelihood.constant,
         )
 
@@ -270,14 +299,40 @@ class ProfilePoint(Point):
         return self.variance_response.T @ self._given.cross
 
     @cached_property
-    def information(self) -> Array:
+    def curvature(self) -> Array:
         lost = self._given.cross.T @ self.response
         return self._given.information - (lost + lost.T) / 2
 
-    @property
-    def efficient_information(self) -> Array:
+    @cached_property
+    def information(self) -> Array:
         coupling = self.coupling
-        return self.information - coupling.T @ self.likelihood.variance_covariance @ coupling
+        return self.curvature - coupling.T @ self.likelihood.variance_covariance @ coupling
+
+    def level_residuals(self, columns: Array) -> Array:
+        return self._given.level_residuals(columns)
+
+    def step_cross(self, weighting: Array, bins: Array, count: int) -> Array:
+        """Return X for the residuals in each of `count` bins, as levels by bins by components.
+
+        Each failure has a bin, and a matrix in `weighting` that multiplies its residual.
+        """
+        z, matrix, size = self.risk_sets.z, self.likelihood.random.matrix, weighting.shape[1]
+        values = np.concatenate(
+            [weighting, -matvec(weighting, self.failure_mean)[:, :, None]], axis=2
+        )
+        out, z = np.empty((matrix.shape[1], count, size)), np.column_stack([z, np.ones(len(z))])
+        for part in chunks(count, z.size * size, NUMBERS_AT_ONCE):
+            inside = bins[:, None] == np.arange(part.start, part.stop)
+            expected = self.expected(
+                (inside[:, :, None, None] * values[:, None]).reshape(len(bins), -1)
+            )
+            by_row = matvec(expected.reshape(len(z), -1, z.shape[1]), z)
+            out[:, part] = (matrix.T @ by_row).reshape(len(out), -1, size)
+        return out
+
+    @property
+    def cross(self) -> Array:
+        return self._given.cross
 
     def lost_information(self, design: Design) -> Array:
         return self.lost_through(self._given.level_cross(design))

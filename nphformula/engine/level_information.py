@@ -73,9 +73,14 @@ class LevelInformation:
             squares = np.bincount(z.indices, by_row * z.data**2, len(random.term))
         else:
             squares = (z.T @ (z * by_row[:, None])).toarray()
-        shares = point.hazard / risk_sets.by_failure(risk_sets.by_slot(point.hazard)) / roots[window]
+        shares = (
+            point.hazard / risk_sets.by_failure(risk_sets.by_slot(point.hazard)) / roots[window]
+        )
         return cls(
-            squares, loadings, sparse.csr_array((shares, (risk_sets.failure_slot, window))), curvatures
+            squares,
+            loadings,
+            sparse.csr_array((shares, (risk_sets.failure_slot, window))),
+            curvatures,
         )
 
     def with_curvatures(self, curvatures: Array) -> "LevelInformation":
@@ -153,7 +158,10 @@ def _windows(risk_sets: RiskSets, levels: int) -> tuple[Array, Array]:
     most = int(np.clip(NUMBERS // len(risk_sets), FEWEST_WINDOWS, MOST_WINDOWS))
     if levels > USUAL_TOTAL:
         most = int(np.clip(USUAL_TOTAL // np.count_nonzero(failures), 1, most))
-    rank, total = np.arange(len(stratum)) - (np.cumsum(failures) - failures)[stratum], failures[stratum]
+    rank, total = (
+        np.arange(len(stratum)) - (np.cumsum(failures) - failures)[stratum],
+        failures[stratum],
+    )
     place = np.where(total <= most, rank, (most * (1 - np.sqrt(1 - rank / total))).astype(int))
     window = np.cumsum(run_starts(place) | run_starts(stratum)) - 1
     counts = np.bincount(stratum[run_starts(window)], minlength=len(failures))

@@ -37,8 +37,8 @@ class Likelihood:
         """Whether a sample of the rows has a likelihood of the same kind."""
         return True
 
-    def conditional(self) -> "Likelihood":
-        """Return the partial likelihood with any random effects held at their estimates."""
+    def conditional(self, params: Array) -> "Likelihood":
+        """Return the partial likelihood with any random effects held at their best for `params`."""
         return self
 
     def typical_information(self) -> Array:
@@ -92,8 +92,8 @@ class Point(Moments):
         return (information + information.T) / 2
 
     @property
-    def efficient_information(self) -> Array:
-        """The information that is left once any variances of random effects are estimated."""
+    def curvature(self) -> Array:
+        """Minus the Hessian of `loglike`. It is `information`, unless variances were estimated."""
         return self.information
 
     def lost_information(self, design: Design) -> Array | float:

@@ -189,7 +189,7 @@ def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: fl
     last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
         problem.on_step()
-        params, loglike, information = point.params, point.loglike, point.information
+        params, loglike, information = point.params, point.loglike, point.curvature
         score = point.score
         del point  # It is as large as the data.
         gradient = score - penalty @ (params - centre)
@@ -242,7 +242,7 @@ def _first_point(problem: _Problem, start: Array | None) -> Point:
     penalty = problem.penalty
     point = problem.at(np.zeros(len(penalty)) if start is None else start)
     scale = np.sqrt(np.maximum(np.diag(point.second_moments + penalty), 1e-200))
-    values, vectors = np.linalg.eigh((point.information + penalty) / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh((point.curvature + penalty) / np.outer(scale, scale))
     if values[0] > SINGULAR:
         return point
     if point.params.any():

@@ -27,6 +27,12 @@ from .risk_sets import RiskSets
 LONGEST_STEP = 2.0  # In a log hazard.
 
 
+def level_matrix(levels: Array, multipliers: Array, count: int) -> sparse.csr_array:
+    """Return Z with `count` columns, from each row's levels and multipliers as rows by terms."""
+    starts = np.arange(0, levels.size + 1, levels.shape[1])
+    return sparse.csr_array((multipliers.ravel(), levels.ravel(), starts), (len(levels), count))
+
+
 @dataclass(frozen=True)
 class RandomEffects:
     """The sparse `matrix` Z, of rows by levels, and the `term` that each level belongs to.
@@ -46,8 +52,7 @@ class RandomEffects:
         """Make Z from each row's level and multiplier in each term, as rows by terms."""
         term, order = np.repeat(np.arange(len(sizes)), sizes), risk_sets.order
         levels, slopes = groups[order] + np.cumsum([0, *sizes[:-1]]), slopes[order]
-        starts = np.arange(0, levels.size + 1, len(sizes))
-        matrix = sparse.csr_array((slopes.ravel(), levels.ravel(), starts), (len(order), len(term)))
+        matrix = level_matrix(levels, slopes, len(term))
         squares = slopes[risk_sets.failures] ** 2 * risk_sets.failure_weights[:, None]
         events = np.bincount(levels[risk_sets.failures].ravel(), squares.ravel(), len(term))
         return cls(matrix, term, events, gamma)
@@ -69,7 +74,9 @@ class RandomEffects:
 
     def penalties(self, effects: Array, variances: Array) -> Array:
         """Return the penalty on each effect."""
-        return (np.expm1(effects) - effects if self.gamma else effects**2 / 2) / variances[self.term]
+        return (np.expm1(effects) - effects if self.gamma else effects**2 / 2) / variances[
+            self.term
+        ]
 
     def slopes(self, effects: Array, variances: Array) -> Array:
         """Return the first derivative of each effect's penalty."""

@@ -52,7 +52,7 @@ class VarianceProfile:
     @property
     def pvalue(self) -> float:
         """The test of a variance of 0. That is on the boundary, so chi-squared's tail is halved."""
-        return float(stats.chi2.sf(self.deviance[0], 1) / 2) if self.deviance[0] > 0 else 1.0
+        return float(stats.chi2.sf(self.deviance[0], 1) / 2)
 
     def limits(self, variance: float, alpha: float) -> tuple[float, float]:
         """Return the ends of the interval about the estimate, `variance`."""
@@ -93,7 +93,9 @@ class VarianceSearch:
         if (position[moved] == FLOOR).any():  # The penalty then dwarfs any gain that matters.
             reduction = 0
         self.likelihood = replace(self.likelihood, variances=variances)
-        self.mode = self.likelihood.mode(self.mode.point, self.mode.hessian, self.penalty, reduction)
+        self.mode = self.likelihood.mode(
+            self.mode.point, self.mode.hessian, self.penalty, reduction
+        )
         self.evaluations += self.mode.evaluations
 
     def _scores(self) -> list[Callable[[float], float]]:
@@ -106,11 +108,16 @@ class VarianceSearch:
         if likelihood.distance(point, self.mode.hessian) > STALE * len(likelihood.risk_sets):
             self.mode = replace(self.mode, hessian=likelihood.hessian(point, self.penalty))
         spread = self.mode.hessian.effect_variances()
-        information, score = np.maximum(1 / spread - 1 / variances[random.term], 0), effects / spread
+        information, score = (
+            np.maximum(1 / spread - 1 / variances[random.term], 0),
+            effects / spread,
+        )
 
         def of_term(levels: Array) -> Callable[[float], float]:
             a, squares = information[levels], score[levels] ** 2
-            return lambda theta: float(((squares / (1 + a * theta) - a) / (1 + a * theta)).sum()) / 2
+            return lambda theta: (
+                float(((squares / (1 + a * theta) - a) / (1 + a * theta)).sum()) / 2
+            )
 
         return [of_term(random.term == term) for term in range(len(variances))]
 
@@ -148,15 +155,21 @@ class VarianceSearch:
         if self.penalty is not None:  # The mode is left as that at the coefficients of its point.
             roughness = given.params @ self.penalty @ given.params / 2
             effects = mode.effects + mode.hessian.response @ (mode.params - given.params)
-            mode = replace(mode, params=given.params, effects=effects, height=mode.height + roughness)
+            mode = replace(
+                mode, params=given.params, effects=effects, height=mode.height + roughness
+            )
         point = ProfilePoint(replace(self.likelihood, effects=self.mode.effects), mode)
         if random.gamma:
             constant = random.gamma_constant(variances[0])
         else:
             constant = -(point.levels.log_determinant + random.sizes @ np.log(variances)) / 2
         point.loglike = mode.height + constant
-        covariance = self._variance_covariance(point, free & (self.position > NEGLIGIBLE) & ~self.at_largest)
-        point.likelihood = replace(point.likelihood, constant=constant, variance_covariance=covariance)
+        covariance = self._variance_covariance(
+            point, free & (self.position > NEGLIGIBLE) & ~self.at_largest
+        )
+        point.likelihood = replace(
+            point.likelihood, constant=constant, variance_covariance=covariance
+        )
         return point
 
     def _variance_covariance(self, point: ProfilePoint, estimated: Array) -> Array:
@@ -169,15 +182,23 @@ class VarianceSearch:
         For the gamma, S^-1 is J less the second derivative of the constant. For the Gaussian, what
         is left of J once the coefficients are estimated is twice REML's average information.
         """
-        random, variances, block = self._random, self.likelihood.variances, np.ix_(estimated, estimated)
+        random, variances, block = (
+            self._random,
+            self.likelihood.variances,
+            np.ix_(estimated, estimated),
+        )
         covariance = np.zeros((len(variances),) * 2)
         if not estimated.any() or self.penalty is None:
             return covariance
         penalties = np.bincount(random.term, random.penalties(point.mode.point.effects, variances))
-        information = np.diag(2 * penalties / variances**2) - point.variance_cross.T @ point.variance_response
-        shared = point.coupling @ scaled_inverse(point.information + self.penalty) @ point.coupling.T
+        information = (
+            np.diag(2 * penalties / variances**2) - point.variance_cross.T @ point.variance_response
+        )
+        shared = point.coupling @ scaled_inverse(point.curvature + self.penalty) @ point.coupling.T
         if random.gamma:
-            below, above = (random.gamma_score(variances[0] * f, random.events) for f in (0.9999, 1.0001))
+            below, above = (
+                random.gamma_score(variances[0] * f, random.events) for f in (0.9999, 1.0001)
+            )
             information -= (above - below) / (0.0002 * variances[0])
         else:
             information = (information + shared) / 2
@@ -204,7 +225,9 @@ class VarianceSearch:
             self.likelihood, self.mode = start
             (place, score, _), deviance = centre, 0.0
             spacing = min(np.sqrt(1 / self._random.sizes[term]), FINEST_SPACING * (1 + 2 * place))
-            while abs(end - place) > NEGLIGIBLE and deviance < (UNDERFLOW if end == FLOOR else DEEPEST):
+            while abs(end - place) > NEGLIGIBLE and deviance < (
+                UNDERFLOW if end == FLOOR else DEEPEST
+            ):
                 position, gap = self.position, end - place
                 position[term] = end if abs(gap) < 1.3 * spacing else place + np.sign(gap) * spacing
                 self._move(position, 1e-7)
@@ -220,7 +243,9 @@ class VarianceSearch:
         points, scores, heights = np.array(sorted(rows)).T
         if not self._random.gamma:
             heights = CubicSpline(points, scores).antiderivative()(points)
-        return VarianceProfile(unit, points, 2 * (heights[points == centre[0]] - heights), -2 * scores)
+        return VarianceProfile(
+            unit, points, 2 * (heights[points == centre[0]] - heights), -2 * scores
+        )
 
 
 def _root(score: Callable[[float], float], unit: float, highest: float) -> float:
@@ -242,6 +267,11 @@ def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
     moves, changes = np.diff(positions, axis=0).T, np.diff(steps, axis=0).T
     step = steps[-1] - (moves + changes) @ np.linalg.lstsq(changes, steps[-1], rcond=1e-4)[0]
     if step @ steps[-1] <= 0:  # The likelihood is not concave here, so the stride is lengthened.
-        step = steps[-1] * max(2 * np.abs(moves[:, -1]).max() / np.abs(steps[-1]).max(initial=1e-300), 1) if len(step) == 1 else steps[-1]
+        step = (
+            steps[-1]
+            * max(2 * np.abs(moves[:, -1]).max() / np.abs(steps[-1]).max(initial=1e-300), 1)
+            if len(step) == 1
+            else steps[-1]
+        )
     longest = max(np.abs(steps[-1]).max(), 0.5)
     return step * longest / max(np.abs(step).max(), longest)

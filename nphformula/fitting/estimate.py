@@ -142,7 +142,7 @@ def estimate_of(
         maximum, penalty = _maximise(model, likelihood, start, maxiter, variance_at, fitter)
         if fitter:
             fitter.warn_of_largest()
-            maximum = replace(maximum, information=fitter.point.efficient_information)
+            maximum = replace(maximum, information=fitter.point.information)
         _warn_if_not_converged(maximum, model.spec.effects.names)
     inverse, variance = scaled_inverse(maximum.information + penalty), variance_at(maximum)
     inflation, covariance = design_effect(maximum.information, penalty, variance), inverse

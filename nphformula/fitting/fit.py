@@ -12,14 +12,15 @@ from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.basis import Design
-from ..engine.likelihood import Likelihood, Point
 from ..engine.frailty import FrailtyLikelihood
+from ..engine.likelihood import Likelihood, Point
 from ..engine.variance_search import VarianceProfile
-from .frailties import null_loglike, refuse_robust, variance_profiles
+from ..errors import NPHError
 from .bounds import Bound, profile_bound
 from .covariance import Covariance
 from .estimate import MAXITER, Estimate, Units, estimate_of, likelihood_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
+from .frailties import Frailties, refitted_point, refuse_robust, variance_profiles
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,13 @@ class Fit:
             return self.retained.llnull
         if not self.spec.random:
             return self.data.null.loglike
-        return null_loglike(self.model, self.estimate.direct)
+        return refitted_point(self.model, self.likelihood, 0 * self.estimate.params, None).loglike
+
+    @property
+    def frailties(self) -> Frailties:
+        if self.estimate.frailties is None:
+            raise NPHError("The model has no random term. Add one, such as frailty(g) or (1 | g).")
+        return self.estimate.frailties
 
     @cached_property
     def variance_profiles(self) -> list[VarianceProfile | None]:
@@ -94,14 +101,13 @@ class Fit:
             return self.retained.variance_profiles
         if not isinstance(likelihood := self.likelihood, FrailtyLikelihood):
             return []
-        return variance_profiles(self.model, likelihood, self.estimate.params, self.estimate.penalty)
+        return variance_profiles(
+            self.model, likelihood, self.estimate.params, self.estimate.penalty
+        )
 
     def given_groups(self, data: SurvivalData) -> SurvivalData:
         """Return some rows with their groups' estimated effects, if any, moved into the offset."""
-        if not (frailties := self.estimate.frailties):
-            return data
-        offset = data.offset + frailties.offset(data.groups, data.slopes)
-        return replace(data, offset=offset, groups=None, slopes=None)
+        return self.frailties.given(data) if self.spec.random else data
 
     @cached_property
     def conditional_model(self) -> CoxModel:

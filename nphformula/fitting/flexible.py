@@ -25,7 +25,6 @@ from ..engine.basis import Design
 from ..engine.curve_prior import CurvePrior, information_on_levels
 from ..engine.extension import extended_expansion
 from ..engine.frailty import FrailtyLikelihood
-from .frailties import Frailties
 from ..engine.likelihood import Point
 from ..engine.newton import maximise
 from ..engine.smoothing import Smoother
@@ -34,6 +33,7 @@ from ..formula.coefficients import Block, Effects
 from ..formula.shapes import Shape, Step
 from ..formula.timescale import as_rank, inclusive
 from .estimate import Estimate, Units, design_effect, likelihood_of, score_variance
+from .frailties import Frailties
 
 NAME = "flexible"
 CELLS, FEWEST_CELLS, MOST_KNOTS = 40, 8, 1000  # A cell is the interval between two knots.
@@ -288,7 +288,7 @@ def fit_flexibly(
         centre[lines] -= centre[lines].mean(axis=1, keepdims=True)
         maximum = maximise(likelihood, posterior.mean, floor, tolerance=1e-3, centre=centre)
         point, infinite = likelihood.at(maximum.params), maximum.diverging
-        information = point.efficient_information if chosen.frailties else maximum.information
+        information = point.information if chosen.frailties else maximum.information
         target = point.score + information @ point.params
 
     # Find the penalty under which a penalised fit would have the posterior's covariance and the

@@ -4,16 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..data.cox_model import CoxModel
-from ..engine.arrays import Array
+from ..data.survival_data import SurvivalData
+from ..engine.arrays import Array, matvec
 from ..engine.frailty import FrailtyLikelihood, ProfilePoint
 from ..engine.level_information import LevelInformation
+from ..engine.likelihood import Likelihood
 from ..engine.newton import TOLERANCE, Maximum, maximise
-from ..engine.random_effects import RandomEffects
-from ..engine.variance_search import FLOOR, VarianceProfile, VarianceSearch
+from ..engine.random_effects import RandomEffects, level_matrix
 from ..engine.threads import one_blas_thread
+from ..engine.variance_search import FLOOR, VarianceProfile, VarianceSearch
 from ..errors import NPHError, warn
+from .covariance import Covariance
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class Frailties:
     """Each random term's variance, and the `effects` of all the levels of one term after another.
 
     `term` says which term each level is of, and `fitted` marks the levels that had any rows. The
-    rest is named as in `engine.frailty`: H is `levels`, H^-1 X is `response`, W is
-    `variance_response`, W' X is `coupling`, and S is `variance_covariance`.
+    rest is named as in `engine.frailty`: H is `levels`, H^-1 X and W are side by side in
+    `responses`, W' X is `coupling`, and S is `variance_covariance`.
     """
 
     variances: Array
@@ -31,8 +35,7 @@ class Frailties:
     fitted: Array
     constant: float
     levels: LevelInformation
-    response: Array
-    variance_response: Array
+    responses: Array
     coupling: Array
     variance_covariance: Array
 
@@ -47,8 +50,7 @@ class Frailties:
             fitted=np.bincount(random.matrix.indices, minlength=len(random.term)) > 0,
             constant=likelihood.constant,
             levels=replace(point.levels),
-            response=point.response,
-            variance_response=point.variance_response,
+            responses=np.hstack([point.response, point.variance_response]),
             coupling=point.coupling,
             variance_covariance=likelihood.variance_covariance,
         )
@@ -64,8 +66,80 @@ class Frailties:
         levels, known = self.locate(groups)
         return (self.effects[levels] * known * slopes).sum(axis=1)
 
+    def given(self, data: SurvivalData) -> SurvivalData:
+        """Return the rows with their groups' effects moved into the offset."""
+        offset = data.offset + self.offset(data.groups, data.slopes)
+        return replace(data, offset=offset, groups=None, slopes=None)
 
-def frailty_likelihood(model: CoxModel, direct: bool, frailties: Frailties | None) -> FrailtyLikelihood:
+    def matrix(self, levels: Array, multipliers: Array) -> sparse.csr_array:
+        """Return some rows of Z, from their levels and multipliers as rows by terms."""
+        return level_matrix(levels, multipliers, len(self.term))
+
+    def rows(self, groups: Array | None, slopes: Array | None) -> sparse.csr_array:
+        """Return some rows of Z, which are 0 for a new group."""
+        assert groups is not None and slopes is not None
+        levels, known = self.locate(groups)
+        return self.matrix(levels, known * slopes)
+
+    def variance_of(
+        self,
+        covariance: Covariance,
+        gradient: Array,
+        by_level: Array,
+        by_variance: Array | float = 0.0,
+    ) -> Array:
+        """Return the variances of some estimates, from their derivatives in all the parameters.
+
+        `gradient` and `by_variance` have a row for each estimate, and `by_level` has a column.
+        """
+        given = (by_level * self.levels.solve(by_level)).sum(axis=0)
+        return given + self.variance_beyond_levels(
+            covariance, gradient, by_level.T @ self.responses, by_variance
+        )
+
+    def variance_beyond_levels(
+        self,
+        covariance: Covariance,
+        gradient: Array,
+        through: Array,
+        by_variance: Array | float = 0.0,
+    ) -> Array:
+        """Return the part of `variance_of` that is due to the variances and the coefficients.
+
+        With d the derivative in the effects, `through` is d' `responses`. The estimate's total
+        derivatives in the variances and in the coefficients are
+
+            t = by_variance + d' W    and    g = gradient - d' H^-1 X - t S W' X,
+
+        and its variance is d' H^-1 d + t S t' + g `covariance` g'.
+        """
+        size = gradient.shape[-1]
+        total = by_variance + through[..., size:]
+        moved = total @ self.variance_covariance
+        gradient = gradient - through[..., :size] - moved @ self.coupling
+        return (moved * total).sum(axis=-1) + covariance.standard_errors(gradient) ** 2
+
+    def variance_of_rows(
+        self, covariance: Covariance, gradient: Array, groups: Array, slopes: Array
+    ) -> Array:
+        """Return the variance of each row's `gradient` times the coefficients, plus its effects."""
+        levels, known = self.locate(groups)
+        z = known * slopes
+        given = (z * matvec(self.levels.inverse_within_rows(levels), z)).sum(axis=1)
+        return given + self.variance_beyond_levels(
+            covariance, gradient, self.matrix(levels, z) @ self.responses
+        )
+
+    def effect_variances(self, covariance: Covariance) -> Array:
+        """Return the variance of each effect's error, which is 0 if its term's variance is."""
+        gradient = np.zeros((len(self.term), self.coupling.shape[1]))
+        beyond = self.variance_beyond_levels(covariance, gradient, self.responses)
+        return (self.levels.inverse_diagonal + beyond) * (self.variances > 0)[self.term]
+
+
+def frailty_likelihood(
+    model: CoxModel, direct: bool, frailties: Frailties | None
+) -> FrailtyLikelihood:
     """Return the likelihood at the estimated variances, or else at the fixed ones and zeros."""
     terms, data = model.spec.random, model.data
     assert data.groups is not None and data.slopes is not None
@@ -80,7 +154,9 @@ def frailty_likelihood(model: CoxModel, direct: bool, frailties: Frailties | Non
         random=random,
         variances=np.maximum(variances, FLOOR * random.units),
         effects=frailties.effects if frailties else np.zeros(sum(sizes)),
-        variance_covariance=frailties.variance_covariance if frailties else np.zeros((len(terms),) * 2),
+        variance_covariance=frailties.variance_covariance
+        if frailties
+        else np.zeros((len(terms),) * 2),
         constant=frailties.constant if frailties else 0.0,
     )
 
@@ -92,8 +168,7 @@ def _estimated(model: CoxModel) -> Array:
 class FrailtyFitter:
     """Maximises over the coefficients, effects and variances, each time from where it last ended.
 
-    Call `extend` with the maximum of the model without its random terms. `point` is then the
-    likelihood at the latest estimate.
+    `point` is the likelihood at the latest estimate.
     """
 
     def __init__(self, model: CoxModel, direct: bool, maxiter: int) -> None:
@@ -101,8 +176,13 @@ class FrailtyFitter:
         self._search: VarianceSearch | None = None
         self.point: ProfilePoint
 
-    def maximise(self, ordinary: Callable[[], Maximum], penalty: Array, tolerance: float) -> Maximum:
-        """Return the maximum under `penalty`. `ordinary` fits the model without its random terms."""
+    def maximise(
+        self, ordinary: Callable[[], Maximum], penalty: Array, tolerance: float
+    ) -> Maximum:
+        """Return the maximum under `penalty`.
+
+        `ordinary` fits the model without its random terms.
+        """
         if self._search is None:
             self._start = ordinary()
             moves = bool(self._maxiter) and (self._start.converged or self._start.diverging.any())
@@ -118,7 +198,7 @@ class FrailtyFitter:
             self._start,
             params=search.mode.params,
             loglike=point.loglike,
-            information=point.information,
+            information=point.curvature,
             iterations=search.evaluations - before,
         )
         if self._start.diverging.any() and search.penalty is not None:
@@ -132,18 +212,21 @@ class FrailtyFitter:
         for term, at_largest in zip(self._model.spec.random, self._search.at_largest, strict=True):
             if at_largest and term.variance is None:
                 warn(
-                    f"The variance of {term.text} may be infinite: the likelihood still rises where "
-                    "the search stops, as when the groups fail one after another. Use strata()."
+                    f"The variance of {term.text} may be infinite: the likelihood still rises "
+                    f"where the search stops, as when the groups fail one after another. Use "
+                    f"strata()."
                 )
 
 
 @one_blas_thread()
-def null_loglike(model: CoxModel, direct: bool) -> float:
-    """Return the marginal log-likelihood with coefficients of 0, and the best variances there."""
-    likelihood, free = frailty_likelihood(model, direct, None), _estimated(model)
-    search = VarianceSearch(likelihood, np.zeros(len(model.design)), None)
+def refitted_point(
+    model: CoxModel, likelihood: Likelihood, params: Array, penalty: Array | None
+) -> ProfilePoint:
+    """Estimate the variances afresh from `params`, which are held fixed if `penalty` is None."""
+    assert isinstance(likelihood, FrailtyLikelihood)
+    search, free = VarianceSearch(likelihood, params, penalty), _estimated(model)
     search.optimise(free)
-    return search.point(free).loglike
+    return search.point(free)
 
 
 @one_blas_thread()

@@ -40,9 +40,9 @@ class JoinedFits:
                 )
             if fit.spec.random:
                 raise NPHError(
-                    f"The fit of {label!r} has {fit.spec.random[0].text}. An incidence would depend "
-                    "on how a group's frailties for the causes go together, which separate fits do "
-                    "not estimate. Use cluster() in its place."
+                    f"The fit of {label!r} has {fit.spec.random[0].text}. An incidence would "
+                    f"depend on how a group's frailties for the causes go together, which separate "
+                    f"fits do not estimate. Use cluster() in its place."
                 )
             if not fit.model.has_rows:
                 raise NPHError(
@@ -81,7 +81,13 @@ class JoinedFits:
     @property
     def columns(self) -> list[str]:
         """The columns that some fit predicts from."""
-        return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.spec.columns))
+        return columns_of(
+            [p for spec in self.specs for p in (*spec.predictors, *spec.group_expressions)]
+        )
+
+    @property
+    def needs_newdata(self) -> bool:
+        return any(spec.columns for spec in self.specs)
 
     @property
     def names(self) -> list[str]:

@@ -101,7 +101,11 @@ def _whole_numbers(distinct: Array | pd.Index) -> list[Any] | None:
     if distinct.dtype != np.float64:
         return None
     values = np.asarray(distinct)
-    return values.astype(np.int64).tolist() if ((values == np.round(values)) & (np.abs(values) < 1e15)).all() else None
+    return (
+        values.astype(np.int64).tolist()
+        if ((values == np.round(values)) & (np.abs(values) < 1e15)).all()
+        else None
+    )
 
 
 def _sort_key(level: object) -> tuple[bool, object]:

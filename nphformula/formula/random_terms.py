@@ -11,7 +11,12 @@ from ..errors import NPHError
 from .interpreter import Expression, Scope
 from .text import as_call, split
 
-FRAILTIES = {"frailty": "gamma", "frailty.gamma": "gamma", "frailty.gaussian": "gaussian", "frailty.t": "t"}
+FRAILTIES = {
+    "frailty": "gamma",
+    "frailty.gamma": "gamma",
+    "frailty.gaussian": "gaussian",
+    "frailty.t": "t",
+}
 _KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)\s*(.*)", re.DOTALL)
 _IGNORED = ("sparse", "eps", "init", "trace")  # They steer R's computation, and not its model.
 _FROM_THE_DATA = "Leave it out to estimate the variance, or fix the variance with theta=."
@@ -85,7 +90,9 @@ def _read_bar(text: str, column: Callable[[str], Expression]) -> list[RandomCall
     for level in split(right[0], "/"):
         groups = groups + [column(part) for part in split(level, ":")]
         names = ":".join(part.text for part in groups)
-        calls.append(RandomCall(f"({f'0 + {slope.text}' if slope else 1} | {names})", groups, slope))
+        calls.append(
+            RandomCall(f"({f'0 + {slope.text}' if slope else 1} | {names})", groups, slope)
+        )
     return calls
 
 
@@ -94,7 +101,9 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
     matches = [_KEYWORD.fullmatch(argument) for argument in arguments]
     positional = [argument for argument, match in zip(arguments, matches, strict=True) if not match]
     given = dict(zip(("x", "distribution"), positional, strict=False))
-    given |= {"distribution" if "distribution".startswith(m[1]) else m[1]: m[2] for m in matches if m}
+    given |= {
+        "distribution" if "distribution".startswith(m[1]) else m[1]: m[2] for m in matches if m
+    }
     if "x" not in given or len(given) < len(arguments):
         raise NPHError(f"{text} needs one column, and options by name, as in frailty(g, theta=1).")
     groups = [column(given.pop("x"))]
@@ -107,9 +116,13 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
         raise NPHError(f'The distribution in {text} must be "gamma" or "gauss".')
     method, variance = options.pop("method", None), options.pop("theta", None)
     if method == "aic" or "caic" in options or options.get("df") == 0:
-        raise NPHError(f"R's choice of a frailty's variance by AIC is not available. {_FROM_THE_DATA}")
+        raise NPHError(
+            f"R's choice of a frailty's variance by AIC is not available. {_FROM_THE_DATA}"
+        )
     if method == "df" or "df" in options:
-        raise NPHError(f"R's choice of a frailty's variance by df is not available. {_FROM_THE_DATA}")
+        raise NPHError(
+            f"R's choice of a frailty's variance by df is not available. {_FROM_THE_DATA}"
+        )
     usual = "fixed" if variance is not None else "em" if known[0] == "gamma" else "reml"
     if method not in (None, usual):
         raise NPHError(f"{text} cannot take method={method!r}. {_FROM_THE_DATA}")

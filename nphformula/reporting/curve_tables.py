@@ -26,6 +26,10 @@ from .table_source import RowSettings
 from .tables import Table, table
 
 NOT_REACHED = "inf stands for a time that is not reached during follow-up."
+OBSERVED_WITH_FRAILTY = (
+    "The model's curves are averaged over the frailty, or use the groups' estimated effects if "
+    "rows enter late. The model-free intervals ignore the groups."
+)
 
 
 def prediction_table(
@@ -167,6 +171,7 @@ def observed_table(
         del frame["se"]
     notes = ["The curves are weighted. The numbers at risk are unweighted."] * weighted
     notes += [caution.text for caution in recurrence_cautions(model.has_recurrences)]
+    notes += [OBSERVED_WITH_FRAILTY] * bool(model.spec.random)
     title = (
         f"{'Weighted ' * weighted}{model.estimator} {model.probability.column} with "
         f"{inference.level} intervals, and what the model predicts"

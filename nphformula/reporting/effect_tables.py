@@ -19,6 +19,7 @@ from ..effects.term_contrasts import NamedContrasts
 from ..engine.arrays import Array
 from ..errors import check_option
 from ..fitting.fit import Fit
+from ..fitting.joined import JoinedFits
 from ..formula.timescale import as_times, landmarks
 from ..inference import Inference
 from ..inference.intervals import Intervals, safe_exp
@@ -26,7 +27,13 @@ from ..inference.pooling import complete_df, rubin
 from ..inference.profile_limits import infinite_marks
 from ..phrases import capital, percent
 from .curve_tables import cause_column
-from .notes import fixed_shape_notes, inference_notes, infinite_notes, notes_by_cause
+from .notes import (
+    fixed_shape_notes,
+    inference_notes,
+    infinite_notes,
+    notes_by_cause,
+    within_groups_note,
+)
 from .table_source import RowSettings
 from .tables import Table, table
 
@@ -37,6 +44,7 @@ def coefficient_table(fits: Sequence[Fit], alpha: float) -> Table:
     """Tabulate the coefficients of one fit, or those pooled from several."""
     fit, parts = fits[0], [coefficient_intervals(fit, alpha) for fit in fits]
     title, notes, further = "Coefficients", [CONDITIONAL] * bool(fit.spec.searches), {}
+    notes += [within_groups_note(fit)] if fit.spec.random else []
     intervals = parts[0]
     if len(fits) == 1:
         statistic = {"z": np.where(intervals.infinite, np.nan, intervals.estimate / intervals.se)}
@@ -189,9 +197,18 @@ def relative_hazard_table(
             f"{capital(ratio)}s",
             f"lower and upper are {ratio}s, and se is that of the logarithm.",
         )
-    values = pd.DataFrame(index=fit.data.labels) if frame is None else frame.filter(spec.columns)
+    values = (
+        pd.DataFrame(index=fit.data.labels)
+        if frame is None
+        else frame.filter(JoinedFits.alone(fit).columns)
+    )
     columns = {"time": np.tile(times, len(values)), **columns}
-    notes = [scale, _reference_note(reference), *inference_notes([fit], inference)]
+    notes = [scale, _reference_note(fit, reference), *inference_notes([fit], inference)]
+    if spec.random:
+        notes.remove(within_groups_note(fit))
+        notes.append(
+            "A row of a fitted group has that group's estimated effect. Any other has none."
+        )
     return table(
         pd.DataFrame(
             columns | infinite_marks(predictors.infinite.ravel()), values.index.repeat(len(times))
@@ -208,11 +225,12 @@ def baseline_table(fit: Fit, times: Times | None, reference: NewData) -> Table:
     if fit.spec.strata.expressions:
         frame.insert(0, "stratum", pd.Series(fit.spec.strata.labels()).to_numpy()[stratum])
     title = f"Baseline cumulative {Wording.of(fit.spec).hazard}"
-    return table(frame, title, [_reference_note(reference)])
+    return table(frame, title, [_reference_note(fit, reference)])
 
 
-def _reference_note(reference: NewData) -> str:
+def _reference_note(fit: Fit, reference: NewData) -> str:
+    frailty = " Its frailty is 1, so it has no group's effect." * bool(fit.spec.random)
     if not isinstance(reference, str):
-        return "The reference is the subject that was given."
+        return f"The reference is the subject that was given.{frailty}"
     where = "the mean of each covariate" if reference.lower() == "mean" else "every covariate at 0"
-    return f"The reference is a subject with {where}, and no offset."
+    return f"The reference is a subject with {where}, and no offset.{frailty}"

@@ -22,11 +22,22 @@ from ..phrases import joined
 def inference_notes(fits: Sequence[Fit], inference: Inference) -> list[str]:
     """Say how the intervals of hazard ratios were made."""
     fit, notes = fits[0], selection_notes(fits[0], inference)
+    if fit.spec.random:
+        notes.append(within_groups_note(fit))
     if fit.estimate.robust:
         notes.append(f"Sandwich standard errors, {independence_in_words(fit)}.")
     if not all(each.estimate.converged for each in fits):
         notes.append(f"{'A' if len(fits) > 1 else 'The'} fit did not converge.")
     return notes + pooling_notes(fits)
+
+
+def within_groups_note(fit: Fit) -> str:
+    """Say that hazard ratios are conditional on the random terms."""
+    names = joined(dict.fromkeys(term.grouping for term in fit.spec.random))
+    note = f"Hazard ratios are within groups of {names}: they compare subjects of equal frailty."
+    if slopes := [term.slope.text for term in fit.spec.random if term.slope]:
+        note += f" The effect of {joined(dict.fromkeys(slopes))} is that in the median group."
+    return note
 
 
 def pooling_notes(fits: Sequence[Fit]) -> list[str]:
@@ -48,10 +59,11 @@ def selection_notes(fit: Fit, inference: Inference) -> list[str]:
 
 def selection_caveat(fit: Fit, inference: Inference) -> str:
     """Say the same in a few words, for the end of a figure's label."""
+    within = ", within groups" * bool(fit.spec.random)
     if not flexible_covariates(fit.spec):
-        return ""
+        return within
     choice = "search" if fit.spec.searches else "smoothing"
-    return f", {'allowing for' if inference.flexible(fit) else 'ignoring'} the {choice}"
+    return f"{within}, {'allowing for' if inference.flexible(fit) else 'ignoring'} the {choice}"
 
 
 def infinite_notes(fits: Sequence[Fit], infinite: Array) -> list[str]:
@@ -91,7 +103,9 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
     elif any(spec.coding.covariates for spec in specs):
         notes.append(
             "The estimates follow the fitted shapes of the effects, which are constant over time: "
-            f"they assume proportional {Wording.of(specs[0]).hazard}s."
+            f"they assume proportional {Wording.of(specs[0]).hazard}s"
+            + " within groups" * bool(specs[0].random)
+            + "."
         )
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
     return notes + pooling_notes([model.fits[0] for model in models])

@@ -36,6 +36,7 @@ from .curve_methods import (
 )
 from .diagnostic_methods import CheckMethods
 from .effect_methods import EffectFigures, EffectTables
+from .frailty_methods import FrailtyMethods
 from .report_methods import ReportMethods
 from .saving import without_rows
 from .strength import StrengthMethods
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 
 class TVPHRegResults(
     TestMethods,
+    FrailtyMethods,
     CheckMethods,
     StrengthMethods,
     HazardMethods,
@@ -67,9 +69,10 @@ class TVPHRegResults(
     params, bse, tvalues, pvalues : Series
         The coefficients, their standard errors, z statistics and two-sided p-values.
     llf, llnull : float
-        The log partial likelihood at the estimate, and at beta = 0.
+        The log partial likelihood at the estimate, and at beta = 0. With random terms, they are
+        marginal log-likelihoods, each at its best variances.
     aic, bic : float
-        Information criteria. BIC counts failures, not rows.
+        Information criteria. BIC counts failures, not rows. An estimated variance is a parameter.
     df_model : float
         The number of coefficients; the effective number if some are penalised.
     edf : Series

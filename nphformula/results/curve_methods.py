@@ -314,7 +314,11 @@ class IncidenceMethods(HoldsModels):
         stacked = len(self._model.joined.choose(cause)) > 1 if stacked is None else stacked
         if alpha is not None and not stacked:
             inference = curve_inference(models, alpha, robust, conditional, lenient=True)
-        over = "cohort" if newdata is None and over is None and self._model.joined.columns else over
+        over = (
+            "cohort"
+            if newdata is None and over is None and self._model.joined.needs_newdata
+            else over
+        )
         settings = read_settings(models, newdata, over, landmark=landmark)
         return prediction_figure(
             settings, times, cause, inference, self._labels(labels), stacked, ax

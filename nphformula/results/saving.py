@@ -35,6 +35,7 @@ def without_rows(fit: Fit) -> Fit:
         concordance=apparent_concordance(fit),
         subjects=fit.subjects,
         has_recurrences=fit.has_recurrences,
+        variance_profiles=fit.variance_profiles,
     )
     spec, flexible = storage.without_vectors(fit.spec), fit.flexible
     if flexible:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..curves.cautions import warn_of_empty_strata
-from ..curves.survival_kernel import hazards_by
+from ..curves.frailty_kernel import cumulative_hazards
 from ..data.subjects import Subjects
 from ..engine.arrays import Array
 from ..errors import NPHError
@@ -32,7 +32,7 @@ class StepFunctions:
                 f"The time {times.max():g} is past follow-up, which ends at {self.x[-1]:g}."
             )
         subjects = self._subjects if rows is None else self._subjects.take(rows)
-        hazards = hazards_by(self._fit, subjects, times)
+        hazards = cumulative_hazards(self._fit, subjects, times)
         return np.exp(-hazards) if self._survival else hazards
 
     def of_row(self, row: int, times: Array) -> Array:

@@ -26,6 +26,10 @@ def r2_interval(
         check_fraction("alpha", alpha),
         check_count("resamples", resamples, 2, MOST_DRAWS),
     )
+    for fit in fits:
+        fit.spec.refuse_random(
+            "R2 has no bootstrap interval", "Repeated rows would pass for a likeness within groups."
+        )
     estimates, data = [r_squared(fit, kind) for fit in fits], fits[0].data
     for other in fits[1:]:
         require_same_rows(fits[0], other)

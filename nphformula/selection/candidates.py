@@ -93,7 +93,7 @@ def changepoint_grid(
     if at is None:
         at = np.arange(10, 91, 5) / 100
         at = landmarks(scale, at) if scale.kind == "time" else at
-    process = Process(model, 0, None)
+    process = Process(model, 0, constant_fit(model, [term]) if spec.random else None)
     candidates: list[CandidateModel] = []
     warnings = []
     for t in map(float, as_times(at, "at")):

@@ -27,7 +27,13 @@ from ..frames import titled
 from ..phrases import percent
 from ..validation.accuracy import Risks, accuracy_table
 from ..validation.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
-from ..validation.evaluation_data import OUT_OF_FOLD, Evaluation, EvaluationData, may_split_subjects
+from ..validation.evaluation_data import (
+    OUT_OF_FOLD,
+    Evaluation,
+    EvaluationData,
+    group_notes,
+    may_split_subjects,
+)
 from ..validation.measures import measure_rows
 from ..validation.r2 import explained, moments_on, squares
 from ..validation.risks import PredictedRisks, notes_on_entry, risks_of
@@ -190,6 +196,8 @@ def hold_out(
 
 def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors: Array) -> HeldOut:
     training = reweighted(model, 1.0 * (~held | _whole_empty_levels(model.data, held)))
+    if model.spec.random:  # Any clusters serve only to make the folds.
+        training = CoxModel(training.spec, training.data.with_clusters(None))
     rows, choices = np.flatnonzero(held), None
     if search:
         selection = search.run(training, model.data.frame)
@@ -197,7 +205,8 @@ def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors:
     else:
         fit = fit_model(training, robust=None if model.spec.penalties else False)
     data = _coded_for(fit, model.data, rows)
-    sums = squares(data, moments_on(fit, data)) if data.failed.any() else np.zeros(2)
+    given = fit.given_groups(data)
+    sums = squares(given, moments_on(fit, given)) if data.failed.any() else np.zeros(2)
     return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums, choices)
 
 
@@ -276,6 +285,9 @@ def notes_on_folds(
         what = "Forms and shapes" if search.forms else "Shapes"
         notes.append(f"{what} were chosen by {search.criterion.upper()} within each fold.")
         notes[-1] += f" {_tally(folds)}" + f" {_tally_of_forms(folds)}" * search.forms
+    if (groups := model.data.groups) is not None:
+        known = np.vstack([held.fit.frailties.locate(groups[held.rows])[1] for held in folds])
+        notes += group_notes(model.spec, known, evaluated.data)
     warnings = []
     if model.spec.chosen_forms:
         warnings.append(

@@ -77,6 +77,7 @@ class ChangepointModel:
     trim: float
     most_refits: int = 0  # The most that one profile may use, where it could be inaccurate.
     pairs: Array | None = None  # The table from `Likelihood.pairs`, if the caller already has it.
+    fitted: Likelihood | None = None  # That of the fit to `null`, with any variances held.
 
     @classmethod
     def from_model(cls, null: CoxModel, columns: list[int], trim: float) -> "ChangepointModel":
@@ -95,11 +96,13 @@ class ChangepointModel:
             defaults,
             null_penalty=estimate.penalty,
             design_effect=design_effect,
-            most_refits=most_refits,
+            # With random effects, a profile is at the present effects, and a refit would not be.
+            most_refits=0 if null.spec.random else most_refits,
+            fitted=null.likelihood if null.spec.random else None,
         )
 
     def likelihood(self, cuts: Array) -> Likelihood:
-        base = self.null.likelihood()
+        base = self.fitted or self.null.likelihood()
         after = [1.0 * (np.arange(base.risk_sets.slots.n_times) >= cut) for cut in cuts]
         jumps = [column for column in after for _ in self.columns]
         return replace(base, design=base.design.extended(jumps, np.tile(self.columns, len(cuts))))
@@ -179,8 +182,10 @@ class ChangepointModel:
         bounds = [0, *cuts, len(counts)]
         low, high = bounds[change], bounds[change + 2]
         moved = np.arange(len(cuts)) == change
+        base = self.likelihood(cuts).conditional(params)
+        conditional = replace(self, fitted=replace(base, design=self.null.design))
         before, after = (
-            _Contributions(self, np.where(moved, end, cuts), params) for end in (high, low)
+            _Contributions(conditional, np.where(moved, end, cuts), params) for end in (high, low)
         )
         penalty, size = self.penalty(cuts), len(params)
         totals: list[Array] = [-params @ penalty @ params / 2, -penalty @ params, penalty]

@@ -80,7 +80,7 @@ def describe(fit: Fit, folds: Array | None, extra_df: int = 0) -> ModelRow:
         "llf": fit.estimate.loglike,
         "aic": fit.criterion("aic", extra_df),
         "bic": fit.criterion("bic", extra_df),
-        "df": fit.estimate.df + extra_df,
+        "df": fit.df + extra_df,
     }
     return row if folds is None else row | {"cv": held_out_loglike(fit, folds)}
 
@@ -91,6 +91,9 @@ def held_out_loglike(fit: Fit, folds: Array) -> float:
     Each fold contributes the log-likelihood of all the rows minus that of the other folds, both at
     the estimate made without it.
     """
+    fit.spec.refuse_random(
+        "There is no cross-validated log-likelihood", "Rank by AIC, or by accuracy."
+    )
     whole, estimate, total = fit.likelihood, fit.estimate, 0.0
     for fold in range(folds.max() + 1):
         kept = folds[whole.risk_sets.order] != fold

@@ -17,7 +17,7 @@ from ..engine.newton import approach
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from ..formula.recipes import CONSTANT, Recipe
-from ..validation.r2 import explained, squares
+from ..validation.r2 import explained, r_squared, squares
 from .changepoints import TRIM, best_cuts, with_steps
 from .expansion import ApproximateFit, Expansion
 from .parallel import Failure, attempt, quick_fit
@@ -64,7 +64,7 @@ def _fit(
 
 
 def _trial(recipe: Recipe, fit: Fit) -> Trial:
-    r2 = explained(squares(fit.data, fit.point))
+    r2 = r_squared(fit)
     return Trial(recipe, fit.estimate.df, fit.estimate.loglike, r2)
 
 
@@ -151,6 +151,8 @@ class Screening:
 
     def _approximate(self) -> None:
         """Approximate each candidate not yet fitted, unless an earlier error bound is smaller."""
+        if self._model.spec.random:  # Each shape needs its own variance, so every one is fitted.
+            return
         waiting = [
             c
             for c in self._candidates

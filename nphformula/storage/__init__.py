@@ -112,7 +112,13 @@ def dumps(results: object, *fits: Fit) -> bytes:
 
 def _check_portable(fit: Fit) -> None:
     shapes = [s.expression for s in fit.spec.effects.shapes.values() if isinstance(s, Computed)]
-    parts = [*fit.spec.predictors, *fit.spec.group_expressions, *shapes, fit.spec.stop, *filter(None, [fit.spec.entry])]
+    parts = [
+        *fit.spec.predictors,
+        *fit.spec.group_expressions,
+        *shapes,
+        fit.spec.stop,
+        *filter(None, [fit.spec.entry]),
+    ]
     objects = {name: value for part in parts for name, value in part.objects.items()}
     for name, value in {**objects, **fit.spec.context}.items():
         try:

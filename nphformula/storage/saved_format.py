@@ -16,20 +16,27 @@ import pandas as pd
 from scipy import sparse
 
 from ..data.distribution import Distribution
-from ..data.specification import Description, FitOptions, Outcome, Search, Specification, Strata
+from ..data.specification import (
+    Description,
+    FitOptions,
+    Outcome,
+    RandomTerm,
+    Search,
+    Specification,
+    Strata,
+)
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..engine.baseline import Baseline
 from ..engine.episodes import Slots
-from ..engine.smoothing import Penalty
-from ..data.specification import RandomTerm
 from ..engine.level_information import LevelInformation
+from ..engine.smoothing import Penalty
 from ..engine.variance_search import VarianceProfile
-from ..fitting.frailties import Frailties
 from ..fitting.bounds import Bound
 from ..fitting.estimate import Estimate
 from ..fitting.fit import Retained
 from ..fitting.flexible import BrokenLine
+from ..fitting.frailties import Frailties
 from ..formula.coefficients import Block, Coding, Effects
 from ..formula.covariates import Covariate, Variable
 from ..formula.interpreter import Expression
@@ -99,8 +106,7 @@ RECORDS = [
     Record(
         "frailties",
         Frailties,
-        "variances effects term fitted constant levels response variance_response coupling "
-        "variance_covariance",
+        "variances effects term fitted constant levels responses coupling variance_covariance",
     ),
     Record("level information", LevelInformation, "squares loadings shares curvatures"),
     Record("variance profile", VarianceProfile, "unit points deviance slope"),

@@ -46,6 +46,11 @@ MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in ro
 @one_blas_thread()
 def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFrame:
     fit.spec.require_covariates("effect to average")
+    fit.spec.refuse_random(
+        "There is no average effect",
+        "It is an average over the population, and this model's hazard ratios are within groups. "
+        "Fit with cluster() in its place, or use hazard_ratios() for averages over periods.",
+    )
     data, inference = fit.data, Inference(alpha)
     rows, until = evaluation_data([fit])[0].followup, data.times[-1]
     if tau is not None:

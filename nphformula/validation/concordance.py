@@ -164,7 +164,7 @@ def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
     def beta_at(times: Array) -> Array:
         return design_at(fit, times).beta(fit.estimate.params)
 
-    return _pair_sums(data, data.z, beta_at, factors, fit.estimate.direct)
+    return _pair_sums(fit.given_groups(data), data.z, beta_at, factors, fit.estimate.direct)
 
 
 @one_blas_thread()

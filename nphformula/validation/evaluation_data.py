@@ -112,9 +112,33 @@ def evaluation_data(
         raise NPHError(
             "The evaluation data are all in one cluster, so no standard error can be estimated."
         )
+    for fit, data in zip(fits, tables, strict=True):
+        if data.groups is not None:
+            notes = list(
+                dict.fromkeys(
+                    notes + group_notes(fit.spec, fit.frailties.locate(data.groups)[1], data)
+                )
+            )
     # A fit is robust by request if its whole weights are sampling weights.
     sampled = first.has_sampling_weights or any(fit.has_dependent_rows for fit in fits)
     return [EvaluationData(data, not sampled, label, notes) for data in tables]
+
+
+def group_notes(spec: Specification, known: Array, data: SurvivalData) -> list[str]:
+    """Say which predictions are evaluated. `known` marks the fitted groups, as rows by terms."""
+    notes = []
+    for term, fitted in zip(spec.random, known.sum(axis=0), strict=True):
+        old = f"for their fitted groups of {term.grouping}, with those groups' estimated effects"
+        new = f"for new groups of {term.grouping}, averaged over the frailty"
+        if 0 < fitted < len(known):
+            notes.append(
+                f"Of {len(known):,} rows, {fitted:,} are predicted {old}, and the others {new}."
+            )
+        else:
+            notes.append(f"The rows are predicted {old if fitted else new}.")
+    if data.cluster is None:
+        notes.append("Any standard errors ignore the likeness of rows within groups.")
+    return list(dict.fromkeys(notes))
 
 
 def _with_units(data: SurvivalData, cluster: Array | None, id: Array | None) -> SurvivalData:

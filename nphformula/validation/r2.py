@@ -17,6 +17,7 @@ from ..engine.newton import maximise
 from ..engine.threads import one_blas_thread
 from ..errors import check_option, warn
 from ..fitting.fit import Fit
+from ..fitting.frailties import Frailties, refitted_point
 from ..frames import titled
 from .evaluation_data import EvaluationData
 from .risks import design_at
@@ -28,16 +29,19 @@ RUNAWAY = 10  # For a level with no events, a log hazard ratio this large is tak
 def r_squared(fit: Fit, kind: str = "residual", beta: Beta | None = None) -> float:
     kind = check_option("kind", kind, KINDS)
     if kind == "randomness":
+        if beta is not None:
+            fit.spec.refuse_random("The explained randomness takes no beta", 'Use kind="residual".')
         loglike = fit.estimate.loglike if beta is None else moments_at(fit.model, beta, fit).loglike
         return _randomness(loglike - fit.llnull, fit.spec.description.failure_weight)
     if beta is None and fit.retained:
         return fit.retained.r2
-    data = fit.data
+    data = fit.conditional_model.data
     return explained(squares(data, fit.point if beta is None else moments_at(fit.model, beta, fit)))
 
 
 def r_squared_on(fit: Fit, data: SurvivalData, kind: str, beta: Beta | None = None) -> float:
     """Return the R2 of the fitted beta(t), or of a given one, in the risk sets of new data."""
+    data = fit.given_groups(data)
     kind, moments = check_option("kind", kind, KINDS), moments_on(fit, data, beta)
     if kind == "randomness":
         return _randomness(moments.loglike - data.null.loglike, data.weights[data.failed].sum())
@@ -104,10 +108,14 @@ def explained(sums: Array) -> float:
 def r2_by_term(fit: Fit, evaluated: EvaluationData) -> pd.DataFrame:
     """Tabulate R2 for a refit without each term, evaluating every fit on the same data."""
     fit.spec.require_covariates("term to leave out")
-    estimate, data = fit.estimate, evaluated.data
-    design = design_at(fit, data.times)
-    likelihood = Likelihood(data.risk_sets, design, data.efron, estimate.direct)
-    whole, rows, notes = explained(squares(data, likelihood.at(estimate.params))), {}, []
+    estimate, design = fit.estimate, design_at(fit, evaluated.data.times)
+
+    def r2_at(data: SurvivalData, params: Array, covariates: Array | None = None) -> float:
+        point = Likelihood(data.risk_sets, design, data.efron, estimate.direct).at(params)
+        return explained(squares(data, point, covariates))
+
+    data, variances = fit.given_groups(evaluated.data), fit.df - estimate.df
+    whole, rows, notes = r2_at(data, estimate.params), {}, []
     for term, positions in fit.spec.effects.by_term().items():
         kept = np.setdiff1d(np.arange(len(design)), positions)
         params, loglike, df = np.zeros(len(design)), fit.llnull, 0.0
@@ -115,19 +123,26 @@ def r2_by_term(fit: Fit, evaluated: EvaluationData) -> pd.DataFrame:
             smaller = replace(
                 fit.design, function=fit.design.function[kept], covariate=design.covariate[kept]
             )
-            penalty = estimate.penalty[np.ix_(kept, kept)]
-            maximum = maximise(replace(fit.likelihood, design=smaller), None, penalty)
+            penalty, likelihood = (
+                estimate.penalty[np.ix_(kept, kept)],
+                replace(fit.likelihood, design=smaller),
+            )
+            maximum = maximise(likelihood, None, penalty)
             params[kept], loglike = maximum.params, maximum.loglike
             df = len(kept) - (scaled_inverse(maximum.information + penalty) * penalty).sum()
             if not maximum.converged:
                 notes.append(f"Without {term} the fit does not converge, so its row is unreliable.")
                 warn(notes[-1])
-        without = explained(squares(data, likelihood.at(params), np.unique(design.covariate[kept])))
+            if fit.spec.random:
+                point = refitted_point(fit.model, likelihood, maximum.params, penalty)
+                params[kept], loglike = point.params, point.loglike
+                data = Frailties.at(point).given(evaluated.data)
+        without = r2_at(data, params, np.unique(design.covariate[kept]))
         rows[term] = {
             "df": estimate.df - df,
             "r2_without": without,
             "gain": whole - without,
-            "aic_gain": 2 * (df - loglike) - fit.criterion("aic"),
+            "aic_gain": 2 * (df + variances - loglike) - fit.criterion("aic"),
         }
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="term"))
     legend = (

@@ -47,7 +47,9 @@ def design_at(fit: Fit, times: Array) -> Design:
 
 def _subjects(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
     """Return a subject for each row, followed from `origin` or else from the first entry."""
-    subjects = Subjects.fixed(data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels))
+    subjects = Subjects.fixed(
+        data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels)
+    ).in_groups(data)
     if data.entry is not None and (origin := data.entry.min() if origin is None else origin):
         subjects = replace(subjects, start=np.full(len(data), origin))
     return subjects

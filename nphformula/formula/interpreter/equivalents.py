@@ -28,7 +28,12 @@ _ADVICE = {
     ("fct_relevel",): 'fct_relevel(...) is not available. Write relevel(g, ref="b").',
     ("lasso",): "There is no equivalent of lasso(...). ridge(a, b) shrinks coefficients, and "
     "keeps them all.",
-    ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"): "{0}(...) is a whole term, so it cannot be inside another call.",
+    (
+        "frailty",
+        "frailty.gamma",
+        "frailty.gaussian",
+        "frailty.t",
+    ): "{0}(...) is a whole term, so it cannot be inside another call.",
     ("Surv2",): "Surv2(...) is not available. Make start-stop rows, and write "
     "Surv(start, stop, status).",
     ("Hist", "Event", "Crisk", "finegray", "crr"): "{0}(...) is not available. Write "
