@@ -9,11 +9,13 @@ from .errors import NPHError, NPHWarning
 from .formula.timescale import TimeScale
 from .model import TVPHReg
 from .reporting.tables import Summary, Table
+from .reporting.writing import write_report
 from .results import TVPHRegResults
 from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.subgroups import Subgroups
 from .results.survival_curves import SurvivalCurves, survfit
 from .simulation import simulate
 
@@ -28,6 +30,7 @@ __all__ = [
     "PooledResults",
     "ScoreProcess",
     "ShapeSelection",
+    "Subgroups",
     "Summary",
     "SurvivalCurves",
     "TVPHReg",
@@ -40,4 +43,5 @@ __all__ = [
     "pool",
     "simulate",
     "survfit",
+    "write_report",
 ]

@@ -20,15 +20,15 @@ PACKAGE = Path(nphformula.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
     ["_version", "arguments"],
-    ["errors", "frames", "phrases", "progress"],
+    ["errors", "files", "frames", "phrases", "progress"],
     ["engine", "datasets"],
     ["formula"],
     ["data"],
-    ["fitting", "simulation"],
+    ["fitting"],
     ["inference"],
     ["effects"],
     ["curves", "diagnostics"],
-    ["validation"],
+    ["validation", "simulation"],
     ["selection"],
     ["reporting", "storage"],
     ["results"],

@@ -139,7 +139,9 @@ def groups_of(
     spec, data = fit.spec, fit.data
     origin = read_landmark(spec, landmark)
     warn_of_early_start(spec, origin)
-    names, codes = ([EVERYONE], np.zeros(len(data), int)) if values is None else _cut(values, name)
+    names, codes = (
+        ([EVERYONE], np.zeros(len(data), int)) if values is None else cut_into_groups(values, name)
+    )
     if lacking := int((codes < 0).sum()):
         warn(f"{name} is missing in {counted(lacking, 'row')}, which no group holds.")
     # A Cox fit is robust by request if its whole weights are sampling weights.
@@ -157,7 +159,7 @@ def groups_of(
     return groups
 
 
-def _cut(values: pd.Series, name: str) -> tuple[Sequence[Hashable], Array]:
+def cut_into_groups(values: pd.Series, name: str) -> tuple[Sequence[Hashable], Array]:
     """Return the names of the groups, and each row's group, which is -1 for a missing value."""
     known = values.dropna()
     if values.dtype.kind in "iuf" and known.nunique() > MOST_LEVELS:

@@ -44,6 +44,7 @@ class EffectStyle:
     axis: str = "t"
     residuals: bool = False
     seed: Seed = 0
+    points: bool = True  # Whether each residual is drawn, or only their smooth.
 
 
 def effect_figure(
@@ -68,7 +69,14 @@ def effect_figure(
         for j, name in enumerate(names)
     ]
     if style.residuals:
-        pairs = zip(curves, _scatters(fit, contrasts, x, in_time), strict=True)
+        scatters: list[Scatter | None] = list(_scatters(fit, contrasts, x, in_time))
+        if not style.points:  # Among several curves, a smooth could be taken for an estimate.
+            alone = [len(subplot.compared) == 1 for subplot in shown for _ in subplot.compared]
+            scatters = [
+                scatter.without_points() if scatter and is_alone else None
+                for scatter, is_alone in zip(scatters, alone, strict=True)
+            ]
+        pairs = zip(curves, scatters, strict=True)
         curves = [replace(curve, residuals=scatter) for curve, scatter in pairs]
     in_turn = iter(curves)
     band = "simultaneous band" if style.simultaneous else "pointwise interval"
@@ -87,10 +95,10 @@ def _effect_times(fit: Fit, inference: Inference, in_time: bool) -> Array:
     times = scale.times[thinned(*fit.design.beta(fit.estimate.params).T)]
     if flexible := inference.flexible(fit):  # Its intervals bend at its knots.
         times = np.union1d(times, scale.times[np.isin(scale.t, flexible.design.basis.knots)])
-    # Failures thin out late, but a curve or a step should not.
+    # Events thin out late, but a curve or a step should not.
     if scale.kind == "time":
         extra = [np.linspace(times[0], times[-1], 300), knots, knots * (1 + 1e-9)]
-    elif in_time:  # On a rank scale, t moves on only at the next failure.
+    elif in_time:  # On a rank scale, t moves on only at the next event.
         after = np.searchsorted(scale.t, inclusive(knots), side="right")
         following = scale.times[np.minimum(after, len(scale.times) - 1)]
         extra = [following, following * (1 - 1e-9)]
