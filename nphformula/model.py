@@ -132,7 +132,8 @@ class TVPHReg(LikelihoodModel):
         ----------
         formula : str
             Such as ``"Surv(time, status) ~ size:step(0.2) + rec:log(t) + grade"``. It can use
-            the caller's functions and constants.
+            the caller's functions and constants. ``frailty(g)`` and ``(1 | g)`` give each group
+            a random effect.
         data : pandas, polars or Arrow table, dict of arrays, or list of dicts
             It is never changed.
         status, entry, strata, offset, weights : str or array_like, optional

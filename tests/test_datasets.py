@@ -10,8 +10,10 @@ from nphformula import NPHError, datasets
     [
         ("breast_cancer", 2982, "status", 1518),
         ("colon", 929, "status", 452),
+        ("diabetic", 394, "status", 155),
         ("gbsg", 686, "status", 299),
         ("heart", 172, "event", 75),
+        ("kidney", 76, "status", 58),
         ("mgus2", 1384, "death", 963),
         ("rotterdam", 2982, "recur", 1518),
         ("veteran", 137, "status", 128),

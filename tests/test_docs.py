@@ -19,7 +19,7 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     assert languages <= ({"python", "sh"} if page.name == "README.md" else {"python", "text"})
     for shown, printed in outputs(page):
         assert shown.split() == printed.split()
-    if page.name in ("tutorial.md", "manuscript.md", "curves.md", "trials.md"):
+    if page.name in ("tutorial.md", "manuscript.md", "curves.md", "trials.md", "frailty.md"):
         pictures = re.findall(r"\(images/(.+?)\)", page.read_text(encoding="utf-8"))
         assert sorted(pictures) == sorted(path.name for path in tmp_path.glob("*.png"))
 
@@ -51,7 +51,7 @@ def test_links_lead_somewhere(page):
     [
         "model",
         "results.survival_curves",
-        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect")),
+        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect", "frailty")),
     ],
 )
 def test_the_examples_in_docstrings(module):

@@ -91,7 +91,7 @@ def compare_settings(
         cautions += group_cautions(
             model.fits[0], population.groups_under(model.spec, pd.concat(settings))
         )
-        reason = ", while the curves of a new group are averaged over the frailty."
+        reason = ": it gives any new group a frailty of 1, and is not the ratio of averaged curves."
         cautions.append(Caution("The hazard ratio is conditional on the frailty", reason))
     if across_strata:
         reason = (

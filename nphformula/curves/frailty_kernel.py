@@ -109,7 +109,8 @@ def _gaussian(hazard: Array, variance: Array) -> Array:
         survival = weight * np.exp(-x)
         out += [survival, -frailty * survival, (x - 1) * x * survival / 2]
     out[0, hazard == 0] = 1  # The weights add up to 1 only within rounding.
-    return np.minimum(out, [[[1]], [[0]], [[np.inf]]])
+    out[0] = np.minimum(out[0], 1)
+    return out
 
 
 def _with_effects(fit: Fit, subjects: Subjects) -> Subjects:

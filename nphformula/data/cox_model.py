@@ -75,7 +75,7 @@ class CoxModel:
 
     def likelihood(self, direct: bool = False) -> Likelihood:
         self.spec.refuse_random(
-            "Only a fit has a likelihood", "It needs the variance: use fit().llf."
+            "There is no likelihood before fitting", "It needs the variance: use fit().llf."
         )
         return self.likelihood_without_groups(direct)
 

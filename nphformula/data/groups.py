@@ -140,12 +140,13 @@ def _check_term(
         return
     for factors, _ in spec.coding.terms if not term.slope else []:
         variable = spec.coding.variables.get(factors[0])
-        if len(factors) == 1 and variable and len(variable.levels or ()) >= len(term.groups):
-            if _within(variable.values(data.frame, data.labels)[0], group):
-                raise NPHError(
-                    f"{factors[0]} already gives each group of {name} an effect, so {term.text} "
-                    "has nothing left to estimate. Keep one of them."
-                )
+        if len(factors) > 1 or not variable or len(variable.levels or ()) < len(term.groups):
+            continue
+        if _within(variable.values(data.frame, data.labels)[0], group):
+            raise NPHError(
+                f"{factors[0]} already gives each group of {name} an effect, so {term.text} has "
+                "nothing left to estimate. Keep one of them."
+            )
     if len(term.groups) == len(data) and data.weights.max() == 1:
         if not spec.coding.covariates:
             raise NPHError(

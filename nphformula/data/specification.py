@@ -84,6 +84,11 @@ class RandomTerm:
     def grouping(self) -> str:
         return ":".join(part.text for part in self.groups.expressions)
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """What the term means, however it is spelled."""
+        return self.grouping, self.slope and self.slope.text, self.distribution, self.variance
+
 
 def _level_table(
     expressions: list[Expression],
@@ -285,7 +290,7 @@ class Specification:
 
     @property
     def predictors(self) -> list[Expression]:
-        """The expressions of the covariates, strata, offsets and slopes, which a prediction needs."""
+        """The covariates, strata, offsets and random slopes, which a prediction needs."""
         covariates = [variable.expression for variable in self.coding.variables.values()]
         slopes = [term.slope for term in self.random if term.slope]
         return [*covariates, *self.strata.expressions, *self.offsets, *slopes]

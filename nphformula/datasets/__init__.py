@@ -8,7 +8,17 @@ from ..errors import check_option
 
 __all__ = ["load"]
 
-_NAMES = ("breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran")
+_NAMES = (
+    "breast_cancer",
+    "colon",
+    "diabetic",
+    "gbsg",
+    "heart",
+    "kidney",
+    "mgus2",
+    "rotterdam",
+    "veteran",
+)
 
 
 def load(name: str) -> pd.DataFrame:
@@ -18,13 +28,14 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"breast_cancer", "colon", "gbsg", "heart", "mgus2", "rotterdam", "veteran"}
+    name : str
         "breast_cancer" is the Rotterdam tumour bank: days to recurrence (``time``,
         ``status``), tumour over 50 mm (``size``), progesterone receptor of at least 10 fmol/l
         (``rec``) and grade 3 (``grade``). The others have the columns that they have in R:
         "rotterdam" is that cohort whole, "gbsg" a trial in breast cancer, "colon" the deaths in a
         trial in colon cancer, "veteran" a trial in lung cancer, "heart" the Stanford transplant
-        programme in start-stop rows, and "mgus2" a cohort with two competing causes.
+        programme in start-stop rows, "mgus2" a cohort with two competing causes, "diabetic" a trial
+        in both eyes of each patient, and "kidney" two catheter infections of each patient.
 
     Returns
     -------

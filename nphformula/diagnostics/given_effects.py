@@ -23,7 +23,7 @@ def data_given_groups(model: CoxModel, fit: Fit | None) -> SurvivalData:
     """Return the model's rows, with the effects of any random terms held at their estimates."""
     if fit is None:
         model.spec.refuse_random(
-            "Only a fit has a score process", "Call this on the results of fit()."
+            "There is no score process before fitting", "Call this on the results of fit()."
         )
     return fit.conditional_model.data if fit and model.spec.random else model.data
 

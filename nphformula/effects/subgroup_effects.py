@@ -65,6 +65,10 @@ class Treatment:
         if not isinstance(name, str):
             raise NPHError(f'Name the treatment, as in subgroups("arm", by=...); got {name!r}.')
         spec.require_covariates("treatment")
+        spec.refuse_random(
+            "There is no table of subgroups",
+            "Write the interaction in the formula, as in arm*sex, and use regression_table().",
+        )
         try:
             predictor = TermContrasts(spec, model.distribution).predictor(name)
         except NPHError as error:

@@ -14,6 +14,7 @@ with a column for each term. With S their covariance at fixed coefficients, the 
 becomes H^-1 + W S W', and that takes the place of H^-1 in standard errors and tests.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,10 +25,11 @@ from .basis import Design
 from .level_information import LevelInformation
 from .likelihood import Likelihood, Point
 from .moments import COLUMNS_AT_ONCE, NUMBERS_AT_ONCE
-from .newton import ROUNDING
+from .newton import ROUNDING, is_worth_approaching
 from .random_effects import RandomEffects
+from .risk_matrix import SINGLE_PRECISION_TOLERANCE
 
-NEGLIGIBLE_GAIN = 1e-12  # In twice the log-likelihood, for each row.
+NEGLIGIBLE_GAIN = 1e-16  # In twice the log-likelihood, times the square of the number of rows.
 # The Hessian is computed again if a gain is more than this share of the last, unless the effects
 # are still this near to where it was computed.
 SLOW, NEAR = 0.02, 0.03
@@ -46,6 +48,7 @@ class Hessian:
     cross: Array
     information: Array
     effects: Array  # Those at which it was computed.
+    rough: bool = False
 
     def with_curvatures(self, curvatures: Array) -> "Hessian":
         return replace(self, levels=self.levels.with_curvatures(curvatures))
@@ -147,7 +150,7 @@ class Mode:
 
 @dataclass(frozen=True, kw_only=True)
 class FrailtyLikelihood(Likelihood):
-    """The penalised likelihood at positive `variances`, maximised over the effects, plus `constant`.
+    """The penalised likelihood at positive `variances`, at its best effects, plus `constant`.
 
     The search for the effects starts at `effects`. `variance_covariance` is S.
     """
@@ -173,12 +176,23 @@ class FrailtyLikelihood(Likelihood):
         risk_sets = self.at(params).risk_sets
         return Likelihood(risk_sets, self.design, self.efron, self.direct)
 
-    def hessian(self, point: ConditionalPoint, penalty: Array | None) -> Hessian:
-        curvatures = self.random.curvatures(point.effects, self.variances)
+    def hessian(
+        self, point: ConditionalPoint, penalty: Array | None, rough: bool = False
+    ) -> Hessian:
+        """Return the Hessian at `point`. A `rough` one, in a large fit, is of approximate risks."""
+        curvatures, effects = self.random.curvatures(point.effects, self.variances), point.effects
+        if rough and is_worth_approaching(self):
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                likelihood = replace(self, risk_tolerance=SINGLE_PRECISION_TOLERANCE)
+                near = ConditionalPoint(likelihood, point.params, effects, None)
+                if near.failure_total.min() > 0:
+                    hessian = replace(self.hessian(near, penalty), rough=True)
+                    if np.isfinite(hessian.levels.log_determinant + hessian.covariance.sum()):
+                        return hessian
         levels = LevelInformation.at(point, self.random, curvatures)
         if penalty is None:
-            return Hessian(levels, np.zeros((len(curvatures), 0)), np.zeros((0, 0)), point.effects)
-        return Hessian(levels, point.cross, point.information + penalty, point.effects)
+            return Hessian(levels, np.zeros((len(effects), 0)), np.zeros((0, 0)), effects)
+        return Hessian(levels, point.cross, point.information + penalty, effects)
 
     def distance(self, point: ConditionalPoint, hessian: Hessian) -> float:
         """Return the typical change in a row's log hazard since `hessian` was computed."""
@@ -214,16 +228,18 @@ class FrailtyLikelihood(Likelihood):
             return step, change, float(step @ by_level + change @ by_coefficient)
 
         if hessian is None:
-            hessian = self.hessian(point, penalty)
+            hessian = self.hessian(point, penalty, rough=True)
         else:
             hessian = hessian.with_curvatures(random.curvatures(point.effects, variances))
-        enough, last, evaluations = NEGLIGIBLE_GAIN * len(self.risk_sets), np.inf, 0
+        enough, last, evaluations = NEGLIGIBLE_GAIN * min(len(self.risk_sets), 10**5) ** 2, np.inf, 0
         for number in range(MOST_STEPS):
             step, change, gain = newton(hessian)
             if gain > max(SLOW * last, enough) and (
                 gain > last / 2 or self.distance(point, hessian) > NEAR
             ):
-                step, change, gain = newton(hessian := self.hessian(point, penalty))
+                step, change, gain = newton(
+                    hessian := self.hessian(point, penalty, rough=gain < last / 2)
+                )
             if gain <= enough:
                 break
             enough, last = enough if number else max(enough, min(reduction * gain, 0.1)), gain

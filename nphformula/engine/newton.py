@@ -110,7 +110,7 @@ def maximise(
     problem, iterations = _Problem(likelihood, likelihood.pairs(), penalty, centre, on_step), 0
     if start is None and maxiter and likelihood.can_be_thinned:
         start = _warm_start(likelihood, penalty)
-        if start is not None and _is_worth_approaching(likelihood):
+        if start is not None and is_worth_approaching(likelihood):
             start, iterations = _approach(problem, start, maxiter, tolerance)
     maximum = _iterate(problem, start, maxiter - iterations, tolerance)
     return replace(maximum, iterations=iterations + maximum.iterations)
@@ -151,7 +151,7 @@ class _Problem:
         return float((params - self.centre) @ self.penalty @ (params - self.centre)) / 2
 
 
-def _is_worth_approaching(likelihood: Likelihood) -> bool:
+def is_worth_approaching(likelihood: Likelihood) -> bool:
     """Return whether steps on an approximate likelihood would save time.
 
     The approximation uses fewer nodes in each panel, and constant effects need only one anyway.

@@ -29,12 +29,13 @@ from .frailty import ConditionalPoint, FrailtyLikelihood, ProfilePoint
 FLOOR = 1e-8  # The u that stands for a variance of 0, at which the penalty would be infinite.
 NEGLIGIBLE = 1e-5  # An estimate of u below this is 0.
 LARGEST_VARIANCE = 100.0  # Of the log hazard. The search goes no further.
-TOLERANCE = 1e-5  # In u. The last step is taken, and leaves a far smaller error.
+TOLERANCES = (1e-6, 1e-4)  # In u, for a small fit and a large one. The last step is taken.
 # For each row, the change in the log hazards after which REML needs the Hessian afresh. In a large
 # cohort the levels' errors average out.
 STALE = 2e-8
 REDUCTION = 3e-3  # Of the gain, in the search for the effects while the variances still move.
 MOST_ROUNDS = 60
+ROUGH_ROUNDS = 2  # The first rounds, which may use a rough Hessian.
 FINEST_SPACING = 0.06  # In u, between the points of a profile near 0, where it bends most.
 DEEPEST = 20.0  # The deviance to which a profile is followed. Its chi-squared tail is 8e-6.
 UNDERFLOW = 1500.0  # The deviance beyond which a p-value is 0.
@@ -80,7 +81,7 @@ class VarianceSearch:
 
     @property
     def at_largest(self) -> Array:
-        return self.position > self._highest - TOLERANCE
+        return self.position > self._highest - NEGLIGIBLE
 
     def set_penalty(self, penalty: Array) -> None:
         if self.penalty is not None and not np.array_equal(penalty, self.penalty):
@@ -98,15 +99,16 @@ class VarianceSearch:
         )
         self.evaluations += self.mode.evaluations
 
-    def _scores(self) -> list[Callable[[float], float]]:
+    def _scores(self, rough: bool = False) -> list[Callable[[float], float]]:
         """Return each term's score as a function of its variance, at the present evidence."""
         random, effects, variances = self._random, self.mode.effects, self.likelihood.variances
         if random.gamma:
             expected = random.events * np.exp(-effects) + np.expm1(-effects) / variances[0]
             return [lambda variance: random.gamma_score(variance, np.maximum(expected, 0))]
-        point, likelihood = self.mode.point, self.likelihood
-        if likelihood.distance(point, self.mode.hessian) > STALE * len(likelihood.risk_sets):
-            self.mode = replace(self.mode, hessian=likelihood.hessian(point, self.penalty))
+        point, likelihood, hessian = self.mode.point, self.likelihood, self.mode.hessian
+        distance = likelihood.distance(point, hessian)
+        if distance > STALE * len(likelihood.risk_sets) or (hessian.rough and not rough):
+            self.mode = replace(self.mode, hessian=likelihood.hessian(point, self.penalty, rough))
         spread = self.mode.hessian.effect_variances()
         information, score = (
             np.maximum(1 / spread - 1 / variances[random.term], 0),
@@ -121,25 +123,28 @@ class VarianceSearch:
 
         return [of_term(random.term == term) for term in range(len(variances))]
 
-    def _proposal(self, free: Array) -> Array:
+    def _proposal(self, free: Array, rough: bool) -> Array:
         proposal = self.position
-        for term, score in enumerate(self._scores()):
+        for term, score in enumerate(self._scores(rough)):
             if free[term]:
                 proposal[term] = _root(score, self._units[term], self._highest[term])
         return proposal
 
-    def optimise(self, free: Array, tolerance: float = TOLERANCE) -> bool:
+    def optimise(self, free: Array, tolerance: float = 0) -> bool:
         """Estimate the variances that are marked as `free`, and return whether that converged."""
+        tolerance = max(tolerance, np.clip(1e-9 * len(self.likelihood.risk_sets), *TOLERANCES))
         history: list[tuple[Array, Array]] = []
         proposal, inside, converged = self.position, free, not free.any()
-        for _ in range(0 if converged else MOST_ROUNDS):
-            position, proposal = self.position, self._proposal(free)
+        for number in range(0 if converged else MOST_ROUNDS):
+            rough = number < ROUGH_ROUNDS
+            position, proposal = self.position, self._proposal(free, rough)
             was_inside, inside = inside, free & (proposal > FLOOR) & (proposal < self._highest)
             history = history[-inside.sum() :] if (inside == was_inside).all() else []
             history.append((position[inside], (proposal - position)[inside]))
             proposal[inside] = position[inside] + _extrapolated(history)
             proposal = np.where(free, np.clip(proposal, FLOOR, self._highest), position)
-            if converged := bool(np.abs(proposal - position).max() < tolerance):
+            converged = bool(np.abs(proposal - position).max() < tolerance)
+            if converged and not (rough and self.mode.hessian.rough):
                 break
             self._move(proposal)
         self._move(np.where(free & (proposal < NEGLIGIBLE), FLOOR, proposal), 0)
@@ -232,7 +237,7 @@ class VarianceSearch:
                 position[term] = end if abs(gap) < 1.3 * spacing else place + np.sign(gap) * spacing
                 self._move(position, 1e-7)
                 if others.any():
-                    self.optimise(others, 10 * TOLERANCE)
+                    self.optimise(others, TOLERANCES[1])
                 rows.append(here())
                 width, rise = rows[-1][0] - place, rows[-1][1] - score
                 deviance -= width * (2 * score + rise)

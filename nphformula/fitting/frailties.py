@@ -192,7 +192,7 @@ class FrailtyFitter:
         search, free = self._search, _estimated(self._model)
         search.set_penalty(penalty)
         before = search.evaluations
-        settled = search.optimise(free) if tolerance == TOLERANCE else search.optimise(free, 1e-3)
+        settled = search.optimise(free, 0 if tolerance == TOLERANCE else 1e-3)
         point = self.point = search.point(free)
         maximum = replace(
             self._start,

@@ -29,7 +29,7 @@ def _difference(a: Specification, b: Specification) -> str | None:
         "definitions of failure": lambda spec: "".join(spec.description.failure_rule.split()),
         "methods for ties": lambda spec: spec.ties,
         "strata": lambda spec: [part.text for part in spec.strata.expressions],
-        "random terms": lambda spec: [(t.text, t.variance, t.groups.labels()) for t in spec.random],
+        "random terms": lambda spec: [term.key for term in spec.random],
         "offsets": lambda spec: [part.text for part in spec.offsets],
         "terms whose shapes the data chose": lambda spec: sorted(set(spec.searched)),
         "time scales": lambda spec: spec.scale.kind,

@@ -107,7 +107,7 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
     if "x" not in given or len(given) < len(arguments):
         raise NPHError(f"{text} needs one column, and options by name, as in frailty(g, theta=1).")
     groups = [column(given.pop("x"))]
-    options = {key: _constant(text, key, code, scope) for key, code in given.items()}
+    options = {key: _constant(text, key, code, scope) for key, code in given.items() if key not in _IGNORED}
     distribution = str(options.pop("distribution", FRAILTIES[name])).lower()
     if distribution == "t":
         raise NPHError('The t frailty is not available. Write dist="gamma" or dist="gauss".')
@@ -115,7 +115,7 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
     if len(known) != 1:
         raise NPHError(f'The distribution in {text} must be "gamma" or "gauss".')
     method, variance = options.pop("method", None), options.pop("theta", None)
-    if method == "aic" or "caic" in options or options.get("df") == 0:
+    if method == "aic" or "caic" in options or given.get("df") == "0":
         raise NPHError(
             f"R's choice of a frailty's variance by AIC is not available. {_FROM_THE_DATA}"
         )
@@ -126,7 +126,7 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
     usual = "fixed" if variance is not None else "em" if known[0] == "gamma" else "reml"
     if method not in (None, usual):
         raise NPHError(f"{text} cannot take method={method!r}. {_FROM_THE_DATA}")
-    for key in options.keys() - set(_IGNORED):
+    for key in options:
         raise NPHError(f"{name}(...) has no option {key!r}. Its options are dist and theta.")
     if variance is None:
         return RandomCall(text, groups, None, known[0])
@@ -139,6 +139,6 @@ def _constant(text: str, key: str, code: str, scope: Scope) -> object:
     expression = replace(scope, rows=-1).compile(f"[{code}]")
     if not expression.columns and not expression.uses_t:
         (value,) = expression.evaluate()
-        if key in _IGNORED or not np.ndim(value):
+        if not np.ndim(value):
             return value
     raise NPHError(f"{key} in {text} must be one value, and not a column.")

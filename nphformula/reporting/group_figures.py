@@ -24,18 +24,14 @@ def group_figure(
     table, subplots = effects_table(fit, alpha), []
     for term in _find(fit.spec.random, names):
         rows, columns = table[table["term"] == term.text], [p.text for p in term.groups.expressions]
-        levels = [
-            ", ".join(map(str, map(labels.level, columns, level if len(columns) > 1 else [level])))
-            for level in term.groups.labels()
-        ]
-        title, quantity = ", ".join(labels.get(c, c) for c in columns), "Hazard ratio of the group"
+        parts = (level if isinstance(level, tuple) else [level] for level in term.groups.labels())
+        levels = [", ".join(map(str, map(labels.level, columns, values))) for values in parts]
+        title, quantity = ", ".join(labels.get(c, c) for c in columns), "Hazard ratio"
         if term.slope:
             slope = labels.get(term.slope.text, term.slope.text)
-            title, quantity = f"{slope} by {title}", "The group's hazard ratio over the overall one"
+            title, quantity = f"{slope} by {title}", "Ratio of hazard ratios"
         ratios = np.exp(rows[["estimate", "lower", "upper"]].to_numpy())
-        subplots.append(
-            Caterpillar(title, levels, ratios, f"{quantity} ({percent(alpha)} interval)")
-        )
+        subplots.append(Caterpillar(title, levels, ratios, f"{quantity} ({percent(alpha)} CI)"))
     return draw_caterpillars(subplots, ax)
 
 

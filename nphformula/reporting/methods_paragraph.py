@@ -60,6 +60,7 @@ def methods_paragraph(
     sentences = [
         *_data_and_model(fit, labels),
         *_covariates(fit, names, predictors.values()),
+        *_random_terms(fit, labels),
         *_effects(fit, names, labels),
         *_intervals(fit, names, inference),
         *["The fit did not converge."] * (not fit.estimate.converged),
@@ -102,6 +103,7 @@ def concordance_in_words(model: StateModel) -> str:
     ranking = f"their {Wording.of(model.spec).hazard}s at each event time"
     if len(model.fits) > 1:
         ranking = "their predicted cumulative incidence at the last event time"
+    ranking += ", including the estimated effects of any fitted groups" * bool(model.spec.random)
     within = " within strata" * (len(model.fits) == 1 and len(model.spec.strata) > 1)
     competing = " Patients with a competing event remained at risk, with Fine and Gray's weights."
     return (
@@ -124,7 +126,8 @@ def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     yield (
         f"A {model_in_words(fit)}{source * spec.is_fine_gray} was fitted to data on "
         f"{sample} with {counted(counts.failures, 'event')}"
-        f"{competing * spec.is_fine_gray} by maximum {'penalised ' * fit.estimate.penalised}"
+        f"{competing * spec.is_fine_gray} by maximum "
+        f"{'penalised ' * (fit.estimate.penalised or bool(spec.random))}"
         f"{'weighted ' * spec.is_fine_gray}partial likelihood, with {spec.ties.capitalize()}'s "
         "method for ties."
     )
@@ -180,6 +183,33 @@ def _covariates(fit: Fit, names: TermLabels, predictors: Iterable[Predictor]) ->
             yield f"The effect of {predictor.label} was a {basis} with {count} degrees of freedom."
         elif predictor.kind == "curved":
             yield f"The effect of {predictor.label} was modelled by {joined(predictor.variables)}."
+
+
+def _random_terms(fit: Fit, labels: PrintedNames) -> Iterable[str]:
+    terms = fit.spec.random
+    for term in terms:
+        name = " and ".join(labels.get(part.text, part.text) for part in term.groups.expressions)
+        kind = "gamma frailty" if term.distribution == "gamma" else "Gaussian random intercept"
+        if term.slope:
+            kind = f"Gaussian random slope for {labels.get(term.slope.text, term.slope.text)}"
+        fixed = "" if term.variance is None else f", whose variance was fixed at {term.variance:g}"
+        yield f"Each of the {len(term.groups):,} groups defined by {name} had a {kind}{fixed}."
+    if len(terms) > 1:
+        yield "These random effects were independent."
+    if any(term.variance is None for term in terms):
+        how = (
+            "maximum marginal likelihood (Therneau, Grambsch and Pankratz, Journal of "
+            "Computational and Graphical Statistics 12, 156-175, 2003)"
+            if terms[0].distribution == "gamma"
+            else "restricted maximum likelihood under the Laplace approximation"
+        )
+        yield (
+            f"{'Each' if len(terms) > 1 else 'The'} variance was estimated by {how}, with a "
+            "profile-likelihood interval, and was tested against 0 by the likelihood ratio, with "
+            "the chi-squared p-value halved. Standard errors allow for its estimation."
+        )
+    if terms:
+        yield "Hazard ratios are conditional on the random effects, and so are within groups."
 
 
 def _penalty_in_words(fit: Fit, predictor: Predictor, text: str) -> str:

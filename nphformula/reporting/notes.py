@@ -114,7 +114,9 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
 def counts_rows(fit: Fit) -> bool:
     """Whether counts are of rows, of which a subject may have several."""
     clustered = 0 < (fit.estimate.n_clusters or 0) < fit.spec.description.rows
-    return fit.subjects is None and (fit.spec.entry is not None or clustered)
+    return fit.subjects is None and (
+        fit.spec.entry is not None or clustered or bool(fit.spec.random)
+    )
 
 
 def independence_in_words(fit: Fit) -> str:

@@ -424,6 +424,7 @@ def _unadjusted_legend(block: ShownTerms) -> list[str]:
         "weights": spec.description.weights,
         "offset": spec.offsets,
         "clusters": spec.has_clusters,
+        "random terms": spec.random,
         "shape over time": spec.effects.shapes,
     }
     same = joined(["rows", *(name for name, present in kept.items() if present)])

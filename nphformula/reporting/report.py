@@ -23,6 +23,7 @@ from ..data.subjects import starts_late
 from ..data.wording import Wording
 from ..diagnostics.bands import make_bands
 from ..diagnostics.forms import FormCheck, continuous_columns
+from ..effects.group_effects import variance_table
 from ..engine.arrays import Array
 from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
@@ -41,6 +42,7 @@ from .drawing.process_plots import draw_process
 from .drawing.subplots import Clock, detached_axes
 from .effect_figures import EffectStyle, effect_figure, term_figure
 from .formats.document import Document, Picture, ReportBlock
+from .group_figures import group_figure
 from .methods_paragraph import (
     FORM_CHECKS,
     SOFTWARE,
@@ -150,12 +152,13 @@ class Report:
     def _of_hazard(self, fit: Fit) -> list[Section]:
         """Make the sections on one cause's hazard, which hold whatever the other causes do."""
         if not fit.spec.coding.covariates:
-            return [self._bands(fit, FigureTerms.of(fit, self.labels))]
+            return [self._groups(fit), self._bands(fit, FigureTerms.of(fit, self.labels))]
         blocks = shown_terms([self.model], None, self.labels, self.per, self.times)
         block = next(replace(block, heading=None) for block in blocks if block.fit is fit)
         terms = FigureTerms.of(fit, self.labels)
         return [
             self._hazard_ratios(block),
+            self._groups(fit),
             self._curved_effects(block),
             self._effects_over_time(fit, terms),
             self._forms(fit),
@@ -182,6 +185,17 @@ class Report:
         middle = 1 + int(np.abs(lines[:-1] - lines[-1] / 2).argmin())
         first, second = (replace(block, entries=e) for e in (entries[:middle], entries[middle:]))
         return self._forests(first) + self._forests(second)
+
+    def _groups(self, fit: Fit) -> Section:
+        title, alpha = "Differences between groups", self.inference.alpha
+        if not fit.spec.random:
+            return Section(title)
+        parts: list[Table | Picture] = [as_table(variance_table(fit, alpha))]
+        pairs = zip(fit.spec.random, fit.frailties.variances, strict=True)
+        if varying := [term.text for term, variance in pairs if variance]:
+            figure = group_figure(fit, varying, alpha, self.labels, detached_axes(len(varying)))
+            parts.append(self._picture(figure, "The effect of each group, in order of size"))
+        return Section(title, parts)
 
     def _curved_effects(self, block: ShownTerms) -> Section:
         terms, ratio = term_contrasts(block.fits, self.labels), Wording.of(block.fit.spec).ratio

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import stats
 
 from ..curves.state_models import StateModel
-from ..data.specification import Search
+from ..data.specification import RandomTerm, Search
 from ..data.wording import Wording
 from ..diagnostics.significance import CONDITIONAL, wald_by_group
 from ..effects.equations import is_basis, terms_in_words
+from ..effects.group_effects import variance_table
 from ..effects.term_contrasts import readable_contrasts
 from ..engine.arrays import Array
 from ..errors import counted
@@ -25,7 +26,7 @@ from .effect_tables import coefficient_table, hazard_ratio_table
 from .formats.cells import p_equals
 from .formats.markup import Heading, Part
 from .notes import independence_in_words
-from .tables import Summary, Table, facts, table
+from .tables import Summary, Table, as_table, facts, table
 
 CAUSE_SPECIFIC = (
     "Hazard ratios are cause-specific: they compare event rates among those still free of every "
@@ -77,18 +78,28 @@ def fit_summary(
     sections: list[Part | Table] = [*facts(model_in_words(fit), model_facts(fit))]
     if with_warnings and warnings_of(fit):
         sections += [Heading("Warnings"), *warnings_of(fit)]
+    variances = [as_table(variance_table(fit, inference.alpha))] if fit.spec.random else []
     if not fit.spec.coding.covariates:
-        return Summary([*sections, *facts("Fit", [(_likelihood(fit), f"{fit.llnull:.2f}")])])
+        return Summary(
+            [*sections, *variances, *facts("Fit", [(_likelihood(fit), f"{fit.llnull:.2f}")])]
+        )
     sections += _coefficient_tables([fit], inference.alpha)
     if fit.spec.effects.shapes:
         sections += beta_in_words(fit)
     ratios = ratios_by_term([fit], None, inference, curves_at)
-    return Summary([*sections, ratios, *facts("Fit", _fit_facts(fit))])
+    return Summary([*sections, ratios, *variances, *facts("Fit", _fit_facts(fit))])
 
 
 def pooled_summary(fits: Sequence[Fit], inference: Inference) -> Summary:
     pairs = [("Imputations", f"{len(fits)}, pooled by Rubin's rules"), *model_facts(fits[0])]
     tables = [*_coefficient_tables(fits, inference.alpha), ratios_by_term(fits, None, inference)]
+    for term, *variances in zip(
+        fits[0].spec.random, *(f.frailties.variances for f in fits if f.spec.random), strict=True
+    ):
+        spread = f"{min(variances):.3g} to {max(variances):.3g}"
+        pairs.append(
+            (f"Variance of {term.text}", f"{np.mean(variances):.3g} on average, from {spread}")
+        )
     return Summary([*facts(model_in_words(fits[0]), pairs), *tables])
 
 
@@ -137,6 +148,12 @@ def model_in_words(fit: Fit) -> str:
         return f"{kind} model with time-varying effects"
     kind += " proportional hazards" * (not fit.spec.is_fine_gray)
     return f"{kind} model" + " with no covariates" * (not fit.spec.coding.covariates)
+
+
+def random_term_in_words(term: RandomTerm) -> str:
+    kind = "gamma frailty" if term.distribution == "gamma" else "Gaussian intercept"
+    kind = f"Gaussian slope of {term.slope.text}" if term.slope else kind
+    return f"a {kind}, in {counted(len(term.groups), 'group')}"
 
 
 def warnings_of(fit: Fit) -> list[str]:
@@ -190,6 +207,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
                 f"{counts.weights}, as {kind}; the events weigh {counts.failure_weight:,.10g}",
             )
         )
+    pairs += [("Random term", f"{term.text}: {random_term_in_words(term)}") for term in spec.random]
     errors = (
         f"robust, {independence_in_words(fit).removeprefix('allowing ')}"
         if fit.estimate.robust
@@ -209,6 +227,7 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
     test = _test_in_words(ratio, estimate.df, stats.chi2.sf(ratio, estimate.df))
     caveats = ["takes rows as independent"] * estimate.robust
     caveats += ["takes the shapes as known"] * bool(fit.spec.searches)
+    caveats += ["of the covariates, with the random terms in both models"] * bool(fit.spec.random)
     pairs = [(_likelihood(fit), f"{estimate.loglike:.2f} (null model {fit.llnull:.2f})")]
     if not fit.spec.is_fine_gray:  # Its ratio is not chi-squared.
         pairs.append(("Likelihood ratio", test + f" ({'; '.join(caveats)})" * bool(caveats)))
@@ -220,7 +239,7 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
         *pairs,
         ("AIC", f"{fit.criterion('aic'):.2f}"),
         ("BIC", f"{fit.criterion('bic'):.2f}"),
-        ("R2", f"{r_squared(fit):.3f}"),
+        ("R2", f"{r_squared(fit):.3f}" + ", within groups" * bool(fit.spec.random)),
         *_concordance(fit),
         (
             "Converged",
@@ -231,11 +250,19 @@ def _fit_facts(fit: Fit) -> list[tuple[str, str]]:
 
 def _concordance(fit: Fit) -> list[tuple[str, str]]:
     if estimate := apparent_concordance(fit):
-        return [("Concordance", f"{estimate[0]:.3f} (SE {estimate[1]:.3f}), apparent")]
+        return [
+            (
+                "Concordance",
+                f"{estimate[0]:.3f} (SE {estimate[1]:.3f}), apparent"
+                + ", with the groups' estimated effects" * bool(fit.spec.random),
+            )
+        ]
     return [("Concordance", "left out at this size: call concordance()")] * (not is_cheap(fit))
 
 
 def _likelihood(fit: Fit) -> str:
+    if fit.spec.random:
+        return "Marginal log-likelihood"
     return "Log pseudo-likelihood" if fit.spec.is_fine_gray else "Log-likelihood"
 
 

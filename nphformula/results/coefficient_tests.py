@@ -228,4 +228,11 @@ class TestMethods(HoldsFit):
         -------
         statistic, pvalue, df : float
         """
-        return significance.likelihood_ratio(self._fit, fit_of(restricted))
+        fits = self._fit, fit_of(restricted)
+        first, second = ({term.key for term in fit.spec.random} for fit in fits)
+        if first != second:
+            raise NPHError(
+                "The models have different random terms. A variance of 0 is on the boundary, so "
+                "their likelihood ratio is not chi-squared: variance_components() has that test."
+            )
+        return significance.likelihood_ratio(*fits)

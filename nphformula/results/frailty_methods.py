@@ -32,7 +32,8 @@ class FrailtyMethods(HoldsFit):
         --------
         >>> from nphformula import TVPHReg, datasets
         >>> data = datasets.load("kidney")
-        >>> results = TVPHReg.from_formula("Surv(time, status) ~ age + sex + frailty(id)", data).fit()
+        >>> formula = "Surv(time, status) ~ age + sex + frailty(id)"
+        >>> results = TVPHReg.from_formula(formula, data).fit()
         >>> results.variance_components().iloc[0, :4].round(2).tolist()
         [0.41, 0.05, 1.05, 0.01]
         """
@@ -57,7 +58,8 @@ class FrailtyMethods(HoldsFit):
         --------
         >>> from nphformula import TVPHReg, datasets
         >>> data = datasets.load("kidney")
-        >>> results = TVPHReg.from_formula("Surv(time, status) ~ age + sex + frailty(id)", data).fit()
+        >>> formula = "Surv(time, status) ~ age + sex + frailty(id)"
+        >>> results = TVPHReg.from_formula(formula, data).fit()
         >>> results.random_effects().nsmallest(1, "estimate")["level"].tolist()
         [21]
         """
@@ -93,7 +95,8 @@ class FrailtyMethods(HoldsFit):
         --------
         >>> from nphformula import TVPHReg, datasets
         >>> data = datasets.load("kidney")
-        >>> results = TVPHReg.from_formula("Surv(time, status) ~ age + sex + frailty(id)", data).fit()
+        >>> formula = "Surv(time, status) ~ age + sex + frailty(id)"
+        >>> results = TVPHReg.from_formula(formula, data).fit()
         >>> figure = results.plot_random_effects(labels={"id": "Patient"})
         """
         return group_figure(self._fit, terms, alpha, self._labels(labels), ax)

@@ -59,7 +59,9 @@ def compare_fits(
         rows, notes = {name: row | measures[name] for name, row in rows.items()}, notes + warnings
 
     def family(fit: Fit) -> Hashable:
-        return frozenset(fit.spec.coding.names), tuple(part.text for part in fit.spec.offsets)
+        return frozenset([*fit.spec.coding.names, *(term.key for term in fit.spec.random)]), tuple(
+            part.text for part in fit.spec.offsets
+        )
 
     constant = {
         family(f): rows[name]["r2"] for name, f in fits.items() if not f.spec.effects.shapes
@@ -70,6 +72,8 @@ def compare_fits(
         rows[name]["gain"] = rows[name]["r2"] - constant.get(family(fit), np.nan)
         if not fit.estimate.converged:
             notes.append(f"Model {name!r} did not converge, so its figures cannot be trusted.")
+        if fit.spec.random:
+            legend.append(f"The R2 of model {name!r} is within groups, and its llf is marginal.")
         if fit.spec.searches:
             notes.append(
                 f"Model {name!r} was chosen from the data, which its figures do not allow for."

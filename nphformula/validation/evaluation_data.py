@@ -129,13 +129,18 @@ def group_notes(spec: Specification, known: Array, data: SurvivalData) -> list[s
     notes = []
     for term, fitted in zip(spec.random, known.sum(axis=0), strict=True):
         old = f"for their fitted groups of {term.grouping}, with those groups' estimated effects"
-        new = f"for new groups of {term.grouping}, averaged over the frailty"
+        new = f"for new groups of {term.grouping}"
         if 0 < fitted < len(known):
             notes.append(
                 f"Of {len(known):,} rows, {fitted:,} are predicted {old}, and the others {new}."
             )
         else:
             notes.append(f"The rows are predicted {old if fitted else new}.")
+    if not known.all():
+        notes.append(
+            "A new group's risks are averaged over the frailty. The concordance and R2 take its "
+            "effect as 0."
+        )
     if data.cluster is None:
         notes.append("Any standard errors ignore the likeness of rows within groups.")
     return list(dict.fromkeys(notes))
