@@ -118,9 +118,9 @@ class Table(_Printable, pd.DataFrame):
     @property
     def attrs(self) -> dict[Hashable, Any]:
         attrs = super().attrs
-        if self._source is not None and not self._source.holds(pd.DataFrame(self)):
+        if self._source is not None and not self._source.holds(self):
             self._source = None
-            for key in ("title", "notes", "titles"):
+            for key in ("title", "notes", "titles", "decimals"):
                 attrs.pop(key, None)
         return attrs
 
@@ -128,10 +128,15 @@ class Table(_Printable, pd.DataFrame):
     def attrs(self, value: Mapping[Hashable, Any]) -> None:
         self._attrs = dict(value)
 
-    def round(self, *args: Any, **options: Any) -> "Table":
-        """Round as a DataFrame does, and keep the title and notes."""
-        rounded = pd.DataFrame(self).round(*args, **options)
+    def round(self, decimals: int | Mapping | pd.Series = 0, *args: Any, **options: Any) -> "Table":
+        """Round as a DataFrame does, keep the title and notes, and print just those decimals."""
+        rounded = pd.DataFrame(self).round(decimals, *args, **options)
         rounded.attrs = self.attrs
+        if "title" in self.attrs:
+            earlier = self.attrs.get("decimals", {})
+            by_column = pd.Series(decimals, self.columns.unique()).dropna().astype(int)
+            kept = {name: min(n, earlier.get(name, n)) for name, n in by_column.items()}
+            rounded.attrs["decimals"] = earlier | kept
         return as_table(rounded, settings=self._settings())
 
     def _settings(self) -> RowSettings | None:
@@ -155,7 +160,7 @@ class Table(_Printable, pd.DataFrame):
         notes = [notes] if isinstance(notes, str) else list(map(str, notes))
         if settings := self._settings():
             shown, index, notes[:0] = settings.printed(shown)
-        grid = grid_of(shown, index=index, rounded=rounded)
+        grid = grid_of(shown, index, rounded, self.attrs.get("decimals", {}))
         figures = self.attrs.get("figures", [])  # Text that is to be aligned as numbers are.
         numeric = [
             is_number or name in figures

@@ -229,3 +229,12 @@ def test_intervals_after_a_search_do_not_depend_on_the_reference(terms, options)
                 found[-1], joint_pvalue([results._fit], np.eye(4)[1:], Inference())
             )
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("decimals", "printed"),
+    [(2, "0.97 0.96 0.98 <0.01"), ({"hr": 1}, "1.0 0.95756 0.97680 <0.001")],
+)
+def test_a_rounded_table_is_not_padded_with_zeros(decimals, printed):
+    fit = TVPHReg.from_formula("Surv(time, status) ~ karno", datasets.load("veteran")).fit()
+    assert printed in " ".join(fit.hazard_ratios().round(decimals).round(5).as_text().split())
