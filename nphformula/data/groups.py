@@ -16,6 +16,7 @@ from .specification import RandomTerm, Specification, Strata, columns_of, finite
 from .survival_data import SurvivalData
 
 NEW_GROUP = -1
+FEW_STRATA, FEW_EVENTS = 4, 30  # More strata, with fewer events each, bias a gamma variance.
 
 
 def learn_groups(
@@ -100,7 +101,6 @@ def check_groups(spec: Specification, data: SurvivalData) -> None:
             f"{MOST_LEVELS:,}; a single term may have any number."
         )
     columns = list(zip(terms, data.groups.T, data.slopes.T, strict=True))
-    columns = [column for column in columns if column[0].variance != 0]
     for term, group, slope in columns:
         _check_term(spec, data, term, group, slope)
     for (first, a, x), (second, b, y) in combinations(columns, 2):
@@ -122,14 +122,22 @@ def _check_term(
     spec: Specification, data: SurvivalData, term: RandomTerm, group: Array, slope: Array
 ) -> None:
     name = term.grouping
-    if len(term.groups) == 1:
+    if len(term.groups) == 1 == len(spec.strata):
+        if term.variance == 0:  # This is how R's tests write an ordinary fit.
+            return
         raise NPHError(
             f"{name} has only one group, so {term.text} has no variance between groups to "
             "estimate. Leave it out: the other effects can be estimated, and are that group's."
         )
-    if not slope.any() or (_within(data.stratum, group) and _within(data.stratum, slope)):
+    if (
+        not slope.any()
+        or (term.slope and len(term.groups) == 1)
+        or (_within(data.stratum, group) and _within(data.stratum, slope))
+    ):
         if term.slope:
-            raise NPHError(f"The slope in {term.text} does not vary within the strata. Remove it.")
+            raise NPHError(
+                f"{term.text} needs several groups, and a slope that varies within the strata."
+            )
         raise NPHError(
             f"Each stratum lies within one group of {name}, so its baseline hazard absorbs the "
             f"group's effect, and {term.text} cannot be estimated. Keep the strata to compare "
@@ -147,6 +155,13 @@ def _check_term(
                 f"{factors[0]} already gives each group of {name} an effect, so {term.text} has "
                 "nothing left to estimate. Keep one of them."
             )
+    strata = np.count_nonzero(np.bincount(data.stratum, data.failed))
+    if term.distribution == "gamma" and FEW_STRATA < strata > spec.description.events / FEW_EVENTS:
+        warn(
+            f"The {strata:,} strata have few events each. The marginal likelihood of {term.text} "
+            "fits a baseline hazard to each, which biases its variance towards 0. A Gaussian term, "
+            f"(1 | {name}), suffers far less."
+        )
     if len(term.groups) == len(data) and data.weights.max() == 1:
         if not spec.coding.covariates:
             raise NPHError(

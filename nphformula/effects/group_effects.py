@@ -12,6 +12,7 @@ from ..fitting.fit import Fit
 from ..frames import titled
 from ..inference import Inference
 from ..inference.estimand import Estimand
+from ..inference.intervals import safe_exp
 from ..phrases import percent
 
 FEW_EVENTS = 5  # In a group, on average. With fewer, Laplace's approximation is biased.
@@ -25,7 +26,7 @@ def median_hazard_ratio(term: RandomTerm, variances: Array) -> Array:
     the variance 2 theta.
     """
     if term.distribution == "gaussian":
-        return np.exp(np.sqrt(2 * variances) * stats.norm.ppf(0.75))
+        return safe_exp(np.sqrt(2 * variances) * stats.norm.ppf(0.75))
     with np.errstate(divide="ignore"):
         ratios = stats.f.ppf(0.75, 2 / variances, 2 / variances)
     return np.select([variances == 0, np.isinf(variances)], [1, np.inf], ratios)

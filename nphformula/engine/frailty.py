@@ -152,11 +152,13 @@ class Mode:
 class FrailtyLikelihood(Likelihood):
     """The penalised likelihood at positive `variances`, at its best effects, plus `constant`.
 
-    The search for the effects starts at `effects`. `variance_covariance` is S.
+    The search for the effects starts at `effects`. `estimated` marks the variances that are not
+    fixed, and `variance_covariance` is S.
     """
 
     random: RandomEffects
     variances: Array
+    estimated: Array
     effects: Array
     variance_covariance: Array
     constant: float = 0.0
@@ -231,7 +233,11 @@ class FrailtyLikelihood(Likelihood):
             hessian = self.hessian(point, penalty, rough=True)
         else:
             hessian = hessian.with_curvatures(random.curvatures(point.effects, variances))
-        enough, last, evaluations = NEGLIGIBLE_GAIN * min(len(self.risk_sets), 10**5) ** 2, np.inf, 0
+        enough, last, evaluations = (
+            NEGLIGIBLE_GAIN * min(len(self.risk_sets), 10**5) ** 2,
+            np.inf,
+            0,
+        )
         for number in range(MOST_STEPS):
             step, change, gain = newton(hessian)
             if gain > max(SLOW * last, enough) and (

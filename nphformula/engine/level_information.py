@@ -37,7 +37,7 @@ Matrix: TypeAlias = Array | sparse.csr_array
 MOST_LEVELS = 3000  # The size of the largest matrix that is inverted.
 FEWEST_WINDOWS, MOST_WINDOWS = 8, 256  # In one stratum.
 NUMBERS = 100_000  # Rows times windows, if the limits above allow it.
-USUAL_TOTAL = 500  # Windows in all strata, beyond which each stratum gets fewer.
+USUAL_TOTAL = 1000  # Windows in all strata, beyond which each stratum gets fewer.
 
 
 @dataclass(frozen=True)

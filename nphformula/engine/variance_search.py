@@ -25,6 +25,8 @@ from scipy.optimize import brentq
 
 from .arrays import Array, scaled_inverse
 from .frailty import ConditionalPoint, FrailtyLikelihood, ProfilePoint
+from .likelihood import Likelihood
+from .threads import one_blas_thread
 
 FLOOR = 1e-8  # The u that stands for a variance of 0, at which the penalty would be infinite.
 NEGLIGIBLE = 1e-5  # An estimate of u below this is 0.
@@ -130,28 +132,38 @@ class VarianceSearch:
                 proposal[term] = _root(score, self._units[term], self._highest[term])
         return proposal
 
-    def optimise(self, free: Array, tolerance: float = 0) -> bool:
-        """Estimate the variances that are marked as `free`, and return whether that converged."""
+    def optimise(self, tolerance: float = 0, held: int | None = None) -> bool:
+        """Estimate the variances, but for that of a `held` term. Return whether that converged.
+
+        With very few groups the proposals overshoot. So a variance that turns back may move only
+        half as far as it last did.
+        """
+        free = self.likelihood.estimated & (np.arange(len(self._units)) != held)
         tolerance = max(tolerance, np.clip(1e-9 * len(self.likelihood.risk_sets), *TOLERANCES))
         history: list[tuple[Array, Array]] = []
-        proposal, inside, converged = self.position, free, not free.any()
+        target, moving, converged, last = self.position, free, not free.any(), np.zeros(len(free))
         for number in range(0 if converged else MOST_ROUNDS):
-            rough = number < ROUGH_ROUNDS
-            position, proposal = self.position, self._proposal(free, rough)
-            was_inside, inside = inside, free & (proposal > FLOOR) & (proposal < self._highest)
-            history = history[-inside.sum() :] if (inside == was_inside).all() else []
-            history.append((position[inside], (proposal - position)[inside]))
-            proposal[inside] = position[inside] + _extrapolated(history)
-            proposal = np.where(free, np.clip(proposal, FLOOR, self._highest), position)
-            converged = bool(np.abs(proposal - position).max() < tolerance)
+            rough, position = number < ROUGH_ROUNDS, self.position
+            step = self._proposal(free, rough) - position
+            was_moving, moving = moving, np.abs(step) > 1e-12  # Others rest at an end of the range.
+            history = history[-moving.sum() :] if (moving == was_moving).all() else []
+            history.append((position[moving], step[moving]))
+            proposed, step[moving] = np.abs(step).max(), _extrapolated(history)
+            converged = bool(max(np.abs(step).max(), proposed / 100) < tolerance)
+            longest = np.where(
+                step * last < 0, np.maximum(np.abs(last) / 2, 10 * tolerance), np.inf
+            )
+            target = np.clip(position + np.clip(step, -longest, longest), FLOOR, self._highest)
+            target = np.where(moving, target, position)
             if converged and not (rough and self.mode.hessian.rough):
                 break
-            self._move(proposal)
-        self._move(np.where(free & (proposal < NEGLIGIBLE), FLOOR, proposal), 0)
+            last = target - position
+            self._move(target)
+        self._move(np.where(free & (target < NEGLIGIBLE), FLOOR, target), 0)
         return converged and self.mode.converged
 
-    def point(self, free: Array) -> ProfilePoint:
-        """Return the marginal likelihood at the estimate, where the `free` variances are estimates.
+    def point(self) -> ProfilePoint:
+        """Return the marginal likelihood at the estimate.
 
         The Gaussian's is Laplace's approximation, which subtracts log det(theta H) / 2.
         """
@@ -170,7 +182,7 @@ class VarianceSearch:
             constant = -(point.levels.log_determinant + random.sizes @ np.log(variances)) / 2
         point.loglike = mode.height + constant
         covariance = self._variance_covariance(
-            point, free & (self.position > NEGLIGIBLE) & ~self.at_largest
+            point, self.likelihood.estimated & (self.position > NEGLIGIBLE) & ~self.at_largest
         )
         point.likelihood = replace(
             point.likelihood, constant=constant, variance_covariance=covariance
@@ -211,12 +223,12 @@ class VarianceSearch:
             covariance[block] = scaled_inverse(information[block])
         return covariance
 
-    def profile(self, term: int, free: Array) -> VarianceProfile:
-        """Follow the likelihood on both sides of one variance, refitting the other `free` ones.
+    def profile(self, term: int) -> VarianceProfile:
+        """Follow the likelihood on both sides of one variance, refitting the others.
 
         The Gaussian's profile is the integral of its score, so that it is highest at the estimate.
         """
-        others, unit = free & (np.arange(len(free)) != term), self._units[term]
+        unit = self._units[term]
         start = self.likelihood, self.mode
 
         def here() -> tuple[float, float, float]:
@@ -236,8 +248,8 @@ class VarianceSearch:
                 position, gap = self.position, end - place
                 position[term] = end if abs(gap) < 1.3 * spacing else place + np.sign(gap) * spacing
                 self._move(position, 1e-7)
-                if others.any():
-                    self.optimise(others, TOLERANCES[1])
+                if self.likelihood.estimated.sum() > 1:
+                    self.optimise(TOLERANCES[1], held=term)
                 rows.append(here())
                 width, rise = rows[-1][0] - place, rows[-1][1] - score
                 deviance -= width * (2 * score + rise)
@@ -251,6 +263,17 @@ class VarianceSearch:
         return VarianceProfile(
             unit, points, 2 * (heights[points == centre[0]] - heights), -2 * scores
         )
+
+
+@one_blas_thread()
+def with_best_variances(
+    likelihood: Likelihood, params: Array, penalty: Array | None
+) -> ProfilePoint:
+    """Estimate the variances afresh from `params`, which are held fixed if `penalty` is None."""
+    assert isinstance(likelihood, FrailtyLikelihood)
+    search = VarianceSearch(likelihood, params, penalty)
+    search.optimise()
+    return search.point()
 
 
 def _root(score: Callable[[float], float], unit: float, highest: float) -> float:
@@ -267,16 +290,12 @@ def _root(score: Callable[[float], float], unit: float, highest: float) -> float
 def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
     """Return Anderson's step from some positions, each with the step that was proposed there."""
     positions, steps = (np.array(part) for part in zip(*history, strict=True))
+    proposed = steps[-1].copy()
     if len(steps) < 2 or not steps.size:
-        return steps[-1]
+        return proposed
     moves, changes = np.diff(positions, axis=0).T, np.diff(steps, axis=0).T
-    step = steps[-1] - (moves + changes) @ np.linalg.lstsq(changes, steps[-1], rcond=1e-4)[0]
-    if step @ steps[-1] <= 0:  # The likelihood is not concave here, so the stride is lengthened.
-        step = (
-            steps[-1]
-            * max(2 * np.abs(moves[:, -1]).max() / np.abs(steps[-1]).max(initial=1e-300), 1)
-            if len(step) == 1
-            else steps[-1]
-        )
-    longest = max(np.abs(steps[-1]).max(), 0.5)
+    step = proposed - (moves + changes) @ np.linalg.lstsq(changes, proposed, rcond=1e-4)[0]
+    if step @ proposed <= 0:  # The likelihood is not concave here, so the last move is doubled.
+        step = proposed * max(2 * (moves[:, -1] @ proposed) / (proposed @ proposed), 1)
+    longest = max(np.abs(proposed).max(), 0.5)
     return step * longest / max(np.abs(step).max(), longest)

@@ -18,14 +18,16 @@ from scipy.linalg import block_diag
 
 from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, scaled_inverse
+from ..engine.frailty import FrailtyLikelihood
 from ..engine.likelihood import Likelihood, Point
 from ..engine.newton import Maximum, SingularError, maximise
 from ..engine.risk_sets import RiskSets
 from ..engine.smoothing import PenalisedTerm, Penalty, maximise_smoothly
-from ..errors import NPHError
+from ..engine.variance_search import with_best_variances
+from ..errors import NPHError, recorded_warnings
 from ..formula.timescale import TimeScale, as_rank
 from .estimate import MAXITER
-from .fit import Fit
+from .fit import Fit, fit_model
 
 LOG_SHIFT = 0.01  # Without it, the first few events would decide the coefficient of log t.
 LEAST_JUMP_VARIANCE = 0.004  # As a share of all the information on the effect.
@@ -82,7 +84,9 @@ class Augmented:
     def of_model(cls, model: CoxModel, noise: float, jumps: Mapping[str, list[int]]) -> "Augmented":
         size, spec = len(model.design), model.spec
         zeros = np.zeros(size), np.zeros((size, size))
-        return cls(model.likelihood(), spec.scale, *zeros, spec.penalties, noise, jumps)
+        with recorded_warnings(silent=True):
+            likelihood = fit_model(model).likelihood if spec.random else model.likelihood()
+        return cls(likelihood, spec.scale, *zeros, spec.penalties, noise, jumps)
 
     @cached_property
     def point(self) -> Point:
@@ -167,7 +171,16 @@ class Augmented:
 
     def refitted(self) -> "Augmented":
         """Maximise again from `params`, with the penalties as they are."""
-        return replace(self, params=self._maximise(self.params, self.penalty, TOLERANCE).params)
+        maximum = self._maximise(self.params, self.penalty, TOLERANCE)
+        return self._moved_to(maximum, self.penalty)[0]
+
+    def _moved_to(self, maximum: Maximum, penalty: Array) -> tuple["Augmented", float]:
+        """Return the model at a maximum, with its log-likelihood. Any variances are refitted."""
+        moved = replace(self, params=maximum.params, penalty=penalty)
+        if not isinstance(self.likelihood, FrailtyLikelihood):
+            return moved, maximum.loglike
+        point = with_best_variances(self.likelihood, maximum.params, penalty)
+        return replace(moved, likelihood=point.likelihood, params=point.params), point.loglike
 
     def smoothed(self, guess: Array | None = None) -> tuple["Augmented", float, Array]:
         """Fit afresh or from a `guess`, choosing any penalties' weights.
@@ -183,7 +196,7 @@ class Augmented:
             run, self.terms, information, lambda *_: self.noise, exact=False
         )
         edf = 1 - (scaled_inverse(maximum.information + penalty) * penalty).sum(axis=1)
-        return replace(self, params=maximum.params, penalty=penalty), maximum.loglike, edf
+        return *self._moved_to(maximum, penalty), edf
 
     def _maximise(self, start: Array | None, penalty: Array, tolerance: float) -> Maximum:
         try:

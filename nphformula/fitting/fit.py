@@ -14,13 +14,13 @@ from ..engine.baseline import Baseline
 from ..engine.basis import Design
 from ..engine.frailty import FrailtyLikelihood
 from ..engine.likelihood import Likelihood, Point
-from ..engine.variance_search import VarianceProfile
+from ..engine.variance_search import VarianceProfile, with_best_variances
 from ..errors import NPHError
 from .bounds import Bound, profile_bound
 from .covariance import Covariance
 from .estimate import MAXITER, Estimate, Units, estimate_of, likelihood_of
 from .flexible import NAME, fit_flexibly, flexible_covariates
-from .frailties import Frailties, refitted_point, refuse_robust, variance_profiles
+from .frailties import Frailties, refuse_robust, variance_profiles
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Fit:
             return self.retained.llnull
         if not self.spec.random:
             return self.data.null.loglike
-        return refitted_point(self.model, self.likelihood, 0 * self.estimate.params, None).loglike
+        return with_best_variances(self.likelihood, 0 * self.estimate.params, None).loglike
 
     @property
     def frailties(self) -> Frailties:
@@ -101,9 +101,7 @@ class Fit:
             return self.retained.variance_profiles
         if not isinstance(likelihood := self.likelihood, FrailtyLikelihood):
             return []
-        return variance_profiles(
-            self.model, likelihood, self.estimate.params, self.estimate.penalty
-        )
+        return variance_profiles(likelihood, self.estimate.params, self.estimate.penalty)
 
     def given_groups(self, data: SurvivalData) -> SurvivalData:
         """Return some rows with their groups' estimated effects, if any, moved into the offset."""

@@ -11,7 +11,6 @@ from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array, matvec
 from ..engine.frailty import FrailtyLikelihood, ProfilePoint
 from ..engine.level_information import LevelInformation
-from ..engine.likelihood import Likelihood
 from ..engine.newton import TOLERANCE, Maximum, maximise
 from ..engine.random_effects import RandomEffects, level_matrix
 from ..engine.threads import one_blas_thread
@@ -153,16 +152,13 @@ def frailty_likelihood(
         direct,
         random=random,
         variances=np.maximum(variances, FLOOR * random.units),
+        estimated=np.array([term.variance is None for term in terms]),
         effects=frailties.effects if frailties else np.zeros(sum(sizes)),
         variance_covariance=frailties.variance_covariance
         if frailties
         else np.zeros((len(terms),) * 2),
         constant=frailties.constant if frailties else 0.0,
     )
-
-
-def _estimated(model: CoxModel) -> Array:
-    return np.array([term.variance is None for term in model.spec.random])
 
 
 class FrailtyFitter:
@@ -189,11 +185,11 @@ class FrailtyFitter:
             params = self._start.params * (not self._start.diverging.any() or not moves)
             likelihood = frailty_likelihood(self._model, self._direct, None)
             self._search = VarianceSearch(likelihood, params, penalty if moves else None)
-        search, free = self._search, _estimated(self._model)
+        search = self._search
         search.set_penalty(penalty)
         before = search.evaluations
-        settled = search.optimise(free, 0 if tolerance == TOLERANCE else 1e-3)
-        point = self.point = search.point(free)
+        settled = search.optimise(0 if tolerance == TOLERANCE else 1e-3)
+        point = self.point = search.point()
         maximum = replace(
             self._start,
             params=search.mode.params,
@@ -219,23 +215,14 @@ class FrailtyFitter:
 
 
 @one_blas_thread()
-def refitted_point(
-    model: CoxModel, likelihood: Likelihood, params: Array, penalty: Array | None
-) -> ProfilePoint:
-    """Estimate the variances afresh from `params`, which are held fixed if `penalty` is None."""
-    assert isinstance(likelihood, FrailtyLikelihood)
-    search, free = VarianceSearch(likelihood, params, penalty), _estimated(model)
-    search.optimise(free)
-    return search.point(free)
-
-
-@one_blas_thread()
 def variance_profiles(
-    model: CoxModel, likelihood: FrailtyLikelihood, params: Array, penalty: Array
+    likelihood: FrailtyLikelihood, params: Array, penalty: Array
 ) -> list[VarianceProfile | None]:
     """Return the profile likelihood of each variance, or None for one that was fixed."""
-    search, free = VarianceSearch(likelihood, params, penalty), _estimated(model)
-    return [search.profile(term, free) if free[term] else None for term in range(len(free))]
+    search = VarianceSearch(likelihood, params, penalty)
+    return [
+        search.profile(term) if free else None for term, free in enumerate(likelihood.estimated)
+    ]
 
 
 def refuse_robust(model: CoxModel) -> None:

@@ -107,7 +107,9 @@ def _read_frailty(text: str, column: Callable[[str], Expression], scope: Scope) 
     if "x" not in given or len(given) < len(arguments):
         raise NPHError(f"{text} needs one column, and options by name, as in frailty(g, theta=1).")
     groups = [column(given.pop("x"))]
-    options = {key: _constant(text, key, code, scope) for key, code in given.items() if key not in _IGNORED}
+    options = {
+        key: _constant(text, key, code, scope) for key, code in given.items() if key not in _IGNORED
+    }
     distribution = str(options.pop("distribution", FRAILTIES[name])).lower()
     if distribution == "t":
         raise NPHError('The t frailty is not available. Write dist="gamma" or dist="gauss".')

@@ -101,7 +101,7 @@ def find_changepoints(
     )
     scan = Scan(null, step_model.columns, changes, trim)
     # One change is profiled over all cuts. Several can stop at a local maximum, so get more starts.
-    best = step_model.optimise(
+    best = step_model.search(
         scan.best_cuts(1 if changes == 1 else STARTS), null.estimate.params, n_jobs
     )
     cuts, profiles, reasons = best.cuts, best.profiles, best.failure_reasons
@@ -126,7 +126,7 @@ def best_cuts(null: Fit, term: str, changes: int) -> Array:
     """Return the cuts that `find_changepoints` would find from one start, with no inference."""
     step_model = ChangepointModel.from_fit(null, covariate_terms(null.spec)[term], TRIM)
     starts = Scan(null, step_model.columns, changes, TRIM).best_cuts(1)
-    return step_model.optimise(starts, null.estimate.params, n_jobs=1).cuts
+    return step_model.search(starts, null.estimate.params, n_jobs=1).cuts
 
 
 def with_steps(model: CoxModel, term: str, cuts: Array) -> tuple[CoxModel, Recipe]:

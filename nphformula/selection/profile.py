@@ -23,6 +23,7 @@ from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, chunks
 from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
+from ..engine.variance_search import with_best_variances
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from .parallel import Failure, attempt, run_all
@@ -120,6 +121,20 @@ class ChangepointModel:
             ) from None
         roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
         return replace(maximum, loglike=maximum.loglike - roughness)
+
+    def search(self, starts: list[Array], params: Array, n_jobs: int | None) -> BestCuts:
+        """Run `optimise`. With random terms, refit their variances at its cuts and run it again.
+
+        The variances of a model with no change are too large, if the effect does change.
+        """
+        best = self.optimise(starts, params, n_jobs)
+        if not self.null.spec.random:
+            return best
+        point = with_best_variances(
+            self.likelihood(best.cuts), best.maximum.params, self.penalty(best.cuts)
+        )
+        again = replace(self, fitted=replace(point.likelihood, design=self.null.design))
+        return again.optimise([best.cuts], point.params, n_jobs)
 
     def optimise(self, starts: list[Array], params: Array, n_jobs: int | None) -> BestCuts:
         """Find the best cuts, by moving one change at a time from the best of the `starts`.

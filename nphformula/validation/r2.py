@@ -15,9 +15,10 @@ from ..engine.likelihood import Likelihood
 from ..engine.moments import Moments
 from ..engine.newton import maximise
 from ..engine.threads import one_blas_thread
+from ..engine.variance_search import with_best_variances
 from ..errors import check_option, warn
 from ..fitting.fit import Fit
-from ..fitting.frailties import Frailties, refitted_point
+from ..fitting.frailties import Frailties
 from ..frames import titled
 from .evaluation_data import EvaluationData
 from .risks import design_at
@@ -134,7 +135,7 @@ def r2_by_term(fit: Fit, evaluated: EvaluationData) -> pd.DataFrame:
                 notes.append(f"Without {term} the fit does not converge, so its row is unreliable.")
                 warn(notes[-1])
             if fit.spec.random:
-                point = refitted_point(fit.model, likelihood, maximum.params, penalty)
+                point = with_best_variances(likelihood, maximum.params, penalty)
                 params[kept], loglike = point.params, point.loglike
                 data = Frailties.at(point).given(evaluated.data)
         without = r2_at(data, params, np.unique(design.covariate[kept]))

@@ -1,5 +1,7 @@
 """Fits with random terms, against R and against dense transcriptions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 
 from nphformula import NPHWarning, TVPHReg
 from nphformula.engine import level_information, newton
-from nphformula.engine.variance_search import VarianceSearch
+from nphformula.engine.variance_search import with_best_variances
 
 from .studies import DATA, FROZEN, fit, grouped, indicators, partial_likelihood
 
@@ -41,15 +43,14 @@ def test_against_coxph(case):
 @pytest.mark.parametrize("case", FROZEN["coxme"], ids=lambda case: case["formula"])
 def test_against_coxme(case):
     results = TVPHReg.from_formula(case["formula"], DATA["trial"]).fit()
-    # Its maximum likelihood is a little smaller than restricted maximum likelihood, or larger.
+    # It estimates the variances by maximum likelihood, and not by REML.
     assert_allclose(
         np.sort(results.variance_components()["variance"]), case["estimated"], rtol=0.13
     )
-    likelihood, none = results._fit.likelihood, np.zeros(2, dtype=bool)
-    likelihood = type(likelihood)(**vars(likelihood) | {"variances": np.array(case["variances"])})
-    search = VarianceSearch(likelihood, np.zeros(2), np.zeros((2, 2)))
-    search.optimise(none)
-    point = search.point(none)
+    given = replace(
+        results._fit.likelihood, variances=np.array(case["variances"]), estimated=np.zeros(2, bool)
+    )
+    point = with_best_variances(given, np.zeros(2), np.zeros((2, 2)))
     assert_allclose(point.params, case["params"], atol=1e-4)
     assert_allclose(np.diag(np.linalg.inv(point.information)) ** 0.5, case["se"], rtol=1e-4)
     assert_allclose(point.loglike, case["llf"], atol=1e-4)
@@ -108,7 +109,7 @@ def test_a_gaussian_profile_is_the_integral_of_the_dense_score():
     "term", ["frailty(g)", "(1 | g)", "(1 | g) + strata(h)", "(1 | g) + (1 | h)"]
 )
 def test_the_ways_of_a_large_fit_change_little(term, monkeypatch):
-    data, subjects = grouped(0, 120, 3), {"x": [1, 1], "w": 0, "g": [5, None], "h": [0, 1]}
+    data, subjects = grouped(0, 120, 3), {"x": [-1, -1], "w": 0, "g": [5, None], "h": [0, 1]}
 
     def numbers():
         results = fit(f"x + x:t + w + {term}", data)
@@ -129,11 +130,13 @@ def test_the_ways_of_a_large_fit_change_little(term, monkeypatch):
 
 def test_thousands_of_strata_leave_a_gamma_fit_exact(monkeypatch):
     data = grouped(1, 60, 4).assign(s=np.random.default_rng(0).permutation(240) // 6)
-    exact = fit("x + strata(s) + frailty(g)", data)
+    exact = fit("x + strata(s) + frailty(g, theta=1)", data)
     monkeypatch.setattr(level_information, "MOST_LEVELS", 10)
-    sparse = fit("x + strata(s) + frailty(g)", data)
-    assert sparse.converged and exact.variance_components()["variance"].iloc[0] > 0.3
+    sparse = fit("x + strata(s) + frailty(g, theta=1)", data)
+    assert sparse.converged
     assert_allclose([*sparse.params, *sparse.bse], [*exact.params, *exact.bse], rtol=1e-4)
+    with pytest.warns(NPHWarning, match="biases its variance towards 0"):
+        fit("x + strata(s) + frailty(g)", data)
 
 
 @pytest.mark.parametrize("term", ["frailty(g)", "(1 | g)"])

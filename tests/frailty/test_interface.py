@@ -72,6 +72,7 @@ def test_the_dot_leaves_out_the_groups_and_a_row_with_no_group_is_dropped():
         ("frailty(centre) + (1 | nurse)", "must be the only random term"),
         ("frailty(same)", "only one group.*other effects can be estimated"),
         ("frailty(centre) + strata(centre)", "absorbs the group's effect"),
+        ("frailty(same, theta=0) + strata(s)", "absorbs the group's effect"),
         ("(1 | centre) + strata(centre, ward)", "absorbs the group's effect"),
         ("(1 | centre) + C(centre)", "already gives each group"),
         ("(1 | centre) + (1 | name)", "only the sum of their variances"),

@@ -141,12 +141,12 @@ def test_the_derivative_in_a_gaussian_variance():
 
 
 def test_a_random_slope_gives_each_centre_its_hazard_ratio():
-    results = fit("arm + strata(centre) + (0 + arm | centre)", DATA["trial"])
-    table = results.contrast({"arm": 1, "centre": 4}, {"arm": 0, "centre": 4}, 5)
+    results = fit("arm + x + strata(centre) + (0 + arm | centre)", DATA["trial"])
+    table = results.contrast({"arm": 1, "centre": 4, "x": 0}, {"arm": 0, "centre": 4, "x": 0}, 5)
     effect = results.random_effects().set_index("level")["estimate"][4]
     assert abs(effect) > 0.01
     assert_allclose(np.log(table["estimate"][0]), results.params["arm"] + effect)
-    assert_allclose(table["se"][0], results.predict({"arm": 1, "centre": 4})["se"])
+    assert_allclose(table["se"][0], results.predict({"arm": 1, "centre": 4, "x": 0})["se"])
 
 
 def test_pooled_windows_change_little(monkeypatch):
