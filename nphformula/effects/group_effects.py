@@ -1,5 +1,7 @@
 """The variances of a fit's random terms, and the effect of each group."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -94,6 +96,14 @@ def effects_table(fit: Fit, alpha: float) -> pd.DataFrame:
     frailties, terms = fit.frailties, fit.spec.random
     errors = np.sqrt(frailties.effect_variances(fit.covariance))
     intervals = Inference(alpha).wald(Estimand(frailties.effects, errors))
+    if terms[0].distribution == "gamma" and frailties.variances[0]:
+        # Given its group's data a frailty is gamma, and this shape gives its logarithm that error.
+        shape = errors**-2
+        lower, upper = (
+            np.maximum(stats.gamma.ppf(p, shape), 1e-300) for p in (alpha / 2, 1 - alpha / 2)
+        )
+        limits = frailties.effects + np.log(np.array([lower, upper]) / shape)
+        intervals = replace(intervals, lower=limits[0], upper=limits[1])
     levels = [level for term in terms for level in term.groups.labels()]
     frame = pd.DataFrame(
         {

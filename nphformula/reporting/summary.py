@@ -209,7 +209,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
         )
     pairs += [("Random term", f"{term.text}: {random_term_in_words(term)}") for term in spec.random]
     errors = (
-        f"robust, {independence_in_words(fit).removeprefix('allowing ')}"
+        f"robust, {independence_in_words(fit.estimate.n_clusters).removeprefix('allowing ')}"
         if fit.estimate.robust
         else "model-based"
     )

@@ -52,7 +52,8 @@ class FrailtyMethods(HoldsFit):
         -------
         Table
             ``term, level, estimate, se, lower, upper``, with a row for each group of each term. For
-            a gamma frailty, the estimate is the logarithm of the frailty.
+            a gamma frailty, the estimate is the logarithm of the frailty, and its interval is
+            skewed as the logarithm of a gamma variable is.
 
         Examples
         --------

@@ -202,6 +202,15 @@ def test_the_median_hazard_ratio_is_that_of_two_groups(term):
     assert_allclose(ratio, np.exp(np.median(np.abs(logs[0] - logs[1]))), rtol=0.01)
 
 
+def test_a_gamma_frailty_has_its_posterior_interval():
+    data = grouped(0, 300, 2)
+    results = fit("x + frailty(g, theta=1)", data)
+    table, events = results.random_effects(), data.groupby("g")["status"].sum().to_numpy()
+    rate = (1 + events) / np.exp(table["estimate"].to_numpy())
+    limits = np.log(stats.gamma.ppf([[0.025], [0.975]], 1 + events) / rate)
+    assert np.median(np.abs(table[["lower", "upper"]].to_numpy().T - limits)) < 0.02
+
+
 def test_an_infinite_coefficient_leaves_the_others_right():
     data = grouped(5, 30, 4)
     data["rare"] = 1 * ((data["status"] == 0) & (data.index % 3 == 0))
