@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..arguments import Column
 from ..data.distribution import percentiles
-from ..data.groups import NEW_GROUP
 from ..data.options import values_by_row
+from ..data.random_groups import NEW_GROUP
 from ..data.subjects import Subjects, distinct_subjects, read_landmark, warn_of_early_start
 from ..data.survival_data import SurvivalData
 from ..data.term_names import columns_in

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import NewData
-from ..data.groups import read_groups
 from ..data.histories import first_rows
+from ..data.random_groups import read_groups
 from ..data.specification import Specification, columns_of
 from ..data.subjects import Subjects, new_frame, read_subjects
 from ..data.survival_data import SurvivalData

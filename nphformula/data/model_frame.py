@@ -19,8 +19,8 @@ from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
 from .cox_model import CoxModel
-from .groups import check_groups, learn_groups, read_slopes
 from .missing_codes import warn_of_missing_codes
+from .random_groups import check_groups, learn_groups, read_slopes
 from .rows import Components, Rows, read_data, subset_mask
 from .specification import Description, Specification, columns_of
 from .survival_data import SurvivalData

@@ -9,9 +9,9 @@ from ..errors import NPHError, counted, listing, recorded_warnings, warn
 from ..formula.interpreter import Expression
 from . import new_values
 from .checks import warn_of_blank_statuses, warn_of_causes_left_out
-from .groups import read_groups, read_slopes
 from .missing_codes import warn_of_missing_codes
 from .outcome import failures
+from .random_groups import read_groups, read_slopes
 from .rows import (
     Components,
     Rows,

@@ -12,8 +12,8 @@ from ..errors import NPHError, counted, listing, warn
 from ..formula.columns import refuse_rows, tidy_columns
 from ..formula.interpreter import Expression, causes_of_missing_values, incomplete_rows
 from ..formula.timescale import TimeScale, as_times, inclusive, landmarks, passed
-from .groups import read_groups, read_slopes
 from .new_values import warn_of_covariates_out_of_range
+from .random_groups import read_groups, read_slopes
 from .specification import (
     Specification,
     columns_of,
