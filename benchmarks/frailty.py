@@ -136,7 +136,7 @@ def fit(terms: str, data: pd.DataFrame) -> Any:
 
 def print_speed() -> None:
     whole = cohort(100_000)
-    print_row(["groups", "ordinary fit", *(f"`{term}`" for term in TERMS.values())], True)
+    print_row(["groups", "ordinary fit", *TERMS], True)
     for groups in (100, 2000, 50_000):
         data = grouped(whole, groups)
         plain = seconds(partial(fit, SHAPES, data))

@@ -37,7 +37,9 @@ Matrix: TypeAlias = Array | sparse.csr_array
 MOST_LEVELS = 3000  # The size of the largest matrix that is inverted.
 FEWEST_WINDOWS, MOST_WINDOWS = 8, 256  # In one stratum.
 NUMBERS = 100_000  # Rows times windows, if the limits above allow it.
-USUAL_TOTAL = 1000  # Windows in all strata, beyond which each stratum gets fewer.
+# With more levels than this, the strata share this many windows. A Gaussian term gets twice as
+# many, since the estimate of its variance depends on them.
+USUAL_TOTAL = 1000
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class LevelInformation:
     @classmethod
     def at(cls, point: Moments, random: RandomEffects, curvatures: Array) -> "LevelInformation":
         risk_sets, z = point.risk_sets, random.matrix
-        column, counts = _windows(risk_sets, len(random.term))
+        column, counts = _windows(risk_sets, random)
         first = np.cumsum(counts) - counts
         window = first[risk_sets.stratum[risk_sets.failures]] + column
         roots = np.sqrt(np.bincount(window, point.failure_share))
@@ -148,7 +150,7 @@ def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, float]:
     return lower + np.tril(lower, -1).T, 2 * float(np.log(np.diag(factor)).sum())
 
 
-def _windows(risk_sets: RiskSets, levels: int) -> tuple[Array, Array]:
+def _windows(risk_sets: RiskSets, random: RandomEffects) -> tuple[Array, Array]:
     """Return each failure's window within its stratum, and the number of windows in each stratum.
 
     The windows shorten towards the end, where the risk sets change fastest.
@@ -156,8 +158,8 @@ def _windows(risk_sets: RiskSets, levels: int) -> tuple[Array, Array]:
     stratum = risk_sets.stratum[risk_sets.failures]
     failures = np.bincount(stratum, minlength=len(risk_sets.centre))
     most = int(np.clip(NUMBERS // len(risk_sets), FEWEST_WINDOWS, MOST_WINDOWS))
-    if levels > USUAL_TOTAL:
-        most = int(np.clip(USUAL_TOTAL // np.count_nonzero(failures), 1, most))
+    if len(random.term) > (shared := USUAL_TOTAL * (1 if random.gamma else 2)):
+        most = int(np.clip(shared // np.count_nonzero(failures), 1, most))
     rank, total = (
         np.arange(len(stratum)) - (np.cumsum(failures) - failures)[stratum],
         failures[stratum],
