@@ -8,6 +8,7 @@ from ._version import __version__
 from .errors import NPHError, NPHWarning
 from .formula.timescale import TimeScale
 from .model import TVPHReg
+from .multi_state import MultiState
 from .reporting.tables import Summary, Table
 from .reporting.writing import write_report
 from .results import TVPHRegResults
@@ -15,6 +16,7 @@ from .results.competing_risks import CompetingRisks
 from .results.pooled import PooledResults, pool
 from .results.score_process import Bands, ScoreProcess
 from .results.searches import Changepoints, ShapeSelection, compare
+from .results.start_stop import start_stop
 from .results.subgroups import Subgroups
 from .results.survival_curves import SurvivalCurves, survfit
 from .simulation import simulate
@@ -25,6 +27,7 @@ __all__ = [
     "Bands",
     "Changepoints",
     "CompetingRisks",
+    "MultiState",
     "NPHError",
     "NPHWarning",
     "PooledResults",
@@ -42,6 +45,7 @@ __all__ = [
     "datasets",
     "pool",
     "simulate",
+    "start_stop",
     "survfit",
     "write_report",
 ]

@@ -141,13 +141,13 @@ def read_subjects(
     spec: Specification,
     table: pd.DataFrame,
     id: Column | None = None,
-    landmark: float | None = None,
+    origin: float = -np.inf,
     strata: bool = True,
 ) -> Subjects:
     """Code the rows of a table as the fitted rows were coded.
 
-    With `id`, the rows that share one are a subject's history. Without `strata`, the table needs
-    no column for them.
+    With `id`, the rows that share one are a subject's history. Curves start at `origin`. Without
+    `strata`, the table needs no column for them.
     """
     spec.require_replayable()
     interval = [] if id is None else _interval_of(spec, table)
@@ -187,7 +187,6 @@ def read_subjects(
             read_slopes(spec.random, frame, row_labels),
         )
         subjects = replace(subjects, groups=groups, slopes=slopes)
-    origin = read_landmark(spec, landmark)
     if interval and len(rows):
         start, stop = (finite_numbers(part, frame, row_labels, "time") for part in interval)
         subjects = _as_histories(replace(subjects, start=start, stop=stop), row_labels, origin)

@@ -9,6 +9,7 @@ from ..errors import check_option
 __all__ = ["load"]
 
 _NAMES = (
+    "bladder1",
     "breast_cancer",
     "colon",
     "diabetic",
@@ -16,6 +17,8 @@ _NAMES = (
     "heart",
     "kidney",
     "mgus2",
+    "myeloid",
+    "pbcseq",
     "rotterdam",
     "veteran",
 )
@@ -34,8 +37,11 @@ def load(name: str) -> pd.DataFrame:
         (``rec``) and grade 3 (``grade``). The others have the columns that they have in R:
         "rotterdam" is that cohort whole, "gbsg" a trial in breast cancer, "colon" the deaths in a
         trial in colon cancer, "veteran" a trial in lung cancer, "heart" the Stanford transplant
-        programme in start-stop rows, "mgus2" a cohort with two competing causes, "diabetic" a trial
-        in both eyes of each patient, and "kidney" two catheter infections of each patient.
+        programme in start-stop rows, "mgus2" a cohort with two competing causes, "pbcseq" the
+        visits of a trial in liver disease, and "bladder1" the recurrences and deaths in a trial in
+        bladder cancer. "myeloid" is simulated, to resemble a trial in leukaemia.
+        "diabetic" is a trial in both eyes of each patient, and "kidney" has two catheter infections
+        of each patient.
 
     Returns
     -------

@@ -107,6 +107,7 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
             + " within groups" * bool(specs[0].random)
             + "."
         )
+    notes += filter(None, [models[0].assumption])
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
     return notes + pooling_notes([model.fits[0] for model in models])
 

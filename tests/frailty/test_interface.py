@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nphformula import CompetingRisks, NPHError, NPHWarning, TVPHReg, TVPHRegResults, pool, survfit
+from nphformula import (
+    CompetingRisks,
+    MultiState,
+    NPHError,
+    NPHWarning,
+    TVPHReg,
+    TVPHRegResults,
+    pool,
+    survfit,
+)
 
 from .studies import DATA, fit, grouped
 
@@ -113,6 +122,7 @@ def results():
             ),
             "FineGray cannot",
         ),
+        (lambda r: MultiState({("well", "ill"): r}), "frailties for the causes"),
         (lambda r: CompetingRisks({"a": r}), "frailties for the causes"),
         (lambda r: r.predict_survival(TRIAL[:1], 5, robust=True), "no robust errors"),
         (
