@@ -50,6 +50,10 @@ class Incidences:
         np.exp(-np.cumsum(self._total[:, :-1], axis=1), out=self._before[:, 1:])
         self._share = -np.expm1(-self._total) / self._total
 
+    def removing(self, cause: int) -> Array:
+        """Return the hazard with which a cause ends follow-up, as subjects by its windows."""
+        return self.curves[cause].hazards
+
     def rises(self, cause: int) -> Array:
         rises = self._before * self.hazards[cause] * self._share
         if self.shared.pooled:
@@ -95,7 +99,7 @@ class OneCause(Curves):
         incidences, terms = self._incidences, []
         common = self._weights * incidences.through_total(self._cause) + self._so_far
         for cause, cells in enumerate(incidences.shared.cells):
-            term = common[:, :, cells] * incidences.curves[cause].hazards
+            term = common[:, :, cells] * incidences.removing(cause)
             if cause == self._cause:
                 term += self._weights[:, :, cells] * self._rises[:, cells]
             terms.append(term)
@@ -104,14 +108,12 @@ class OneCause(Curves):
     def y(self, j: int) -> list[Array]:
         return [
             np.einsum("m,miw->iw", self.mix[j], terms[:, :, : ends[j]])
-            - curves.hazards[:, : ends[j]] * self.values[j, :, None]
-            for terms, curves, ends in zip(
-                self.terms, self._incidences.curves, self.ends, strict=True
-            )
+            - self._incidences.removing(cause)[:, : ends[j]] * self.values[j, :, None]
+            for cause, (terms, ends) in enumerate(zip(self.terms, self.ends, strict=True))
         ]
 
     def summed_y(self, fit: int, columns: Array) -> Array:
-        hazards = self._incidences.curves[fit].hazards
+        hazards = self._incidences.removing(fit)
         sums = np.einsum("jm,mcw->jcw", self.mix, columns @ self.terms[fit])
         weighted = (self.values[:, None] * columns).reshape(-1, len(hazards))
         sums -= (weighted @ hazards).reshape(sums.shape)

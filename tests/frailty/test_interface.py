@@ -132,6 +132,7 @@ def results():
         (lambda r: r.bands(method="kolmogorov"), "no Kolmogorov band"),
         (lambda r: r.model.score_process(), "no score process before fitting"),
         (lambda r: r.model.loglike(r.params), "no likelihood before fitting"),
+        (lambda r: r.predict_mean_count(TRIAL[:1], 5), "no mean count"),
         (lambda r: r.average_effect(), "no average effect"),
         (lambda r: r.r2_interval(), "no bootstrap interval"),
         (lambda r: r.model.subgroups("arm", by="s"), "no table of subgroups"),
