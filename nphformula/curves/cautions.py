@@ -10,6 +10,8 @@ from ..errors import listing, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive
 
+FEW_EVENTS = 10  # In a group, on average. With fewer, the curves of a Gaussian term are biased.
+
 
 @dataclass(frozen=True)
 class Caution:
@@ -55,6 +57,14 @@ def group_cautions(fit: Fit, groups: Array | None) -> list[Caution]:
         else:
             headline, rest = f"For a new group of {name}", ", averaged over the frailty."
         cautions.append(Caution(headline, rest))
+    for term, variance in zip(fit.spec.random, fit.frailties.variances, strict=True):
+        is_sparse = fit.spec.description.events < FEW_EVENTS * len(term.groups)
+        if term.distribution == "gaussian" and variance and is_sparse:
+            rest = (
+                ". With few events in each group, Laplace's approximation biases the curves of a "
+                "Gaussian term, and their intervals cover too seldom. Use frailty(), the gamma."
+            )
+            cautions.append(Caution("These curves may be biased", rest))
     return list(dict.fromkeys(cautions))
 
 

@@ -123,6 +123,7 @@ def test_gaussian_curves_for_fitted_and_new_groups(known):
     expected = by_delta_method(curve, params, covariance)
     assert_allclose(predicted(results, subject), expected, rtol=1e-5)
     assert_allclose(predicted(results, subject, over={"x": [0.0]}), expected, rtol=1e-5)
+    assert "These curves may be biased" in results.predict_survival(subject, 1).as_text()
     linear = by_delta_method(lambda p: p[None, :17] @ z, params, covariance)
     assert_allclose(results.predict(subject)[["linear", "se"]].T, linear, rtol=1e-5)
 
