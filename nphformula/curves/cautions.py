@@ -10,6 +10,8 @@ from ..errors import listing, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import inclusive
 
+FEW_EVENTS = 10  # In a group, on average. With fewer, the curves of a Gaussian term are biased.
+
 
 @dataclass(frozen=True)
 class Caution:
@@ -36,6 +38,34 @@ def recurrence_cautions(has_recurrences: bool) -> list[Caution]:
     )
     warn(caution.text)
     return [caution]
+
+
+def group_cautions(fit: Fit, groups: Array | None) -> list[Caution]:
+    """Say whether the curves of rows in these `groups` are for fitted groups or for new ones."""
+    if groups is None or not len(groups):
+        return []
+    known, cautions = fit.frailties.locate(groups)[1], []
+    for term, fitted in zip(fit.spec.random, known.T, strict=True):
+        name = term.grouping
+        if fitted.all():
+            headline, rest = f"For fitted groups of {name}", ", with their estimated effects."
+        elif fitted.any():
+            headline = f"For both fitted and new groups of {name}"
+            rest = (
+                ": the first have their estimated effects, and the second average over the frailty."
+            )
+        else:
+            headline, rest = f"For a new group of {name}", ", averaged over the frailty."
+        cautions.append(Caution(headline, rest))
+    for term, variance in zip(fit.spec.random, fit.frailties.variances, strict=True):
+        is_sparse = fit.spec.description.events < FEW_EVENTS * len(term.groups)
+        if term.distribution == "gaussian" and variance and is_sparse:
+            rest = (
+                ". With few events in each group, Laplace's approximation biases the curves of a "
+                "Gaussian term, and their intervals cover too seldom. Use frailty(), the gamma."
+            )
+            cautions.append(Caution("These curves may be biased", rest))
+    return list(dict.fromkeys(cautions))
 
 
 def warn_of_empty_strata(fit: Fit, subjects: Subjects) -> None:

@@ -135,6 +135,8 @@ def require_final(data: SurvivalData, died: Array) -> None:
 
 def mean_count_of(fit: Fit, death: Fit | None = None) -> MeanCount:
     """Return the state model of a fit of recurrent events, and of any fit of death."""
+    for each in (fit, death or fit):
+        each.spec.refuse_random("There is no mean count", "Fit with id= or cluster() in its place.")
     if not all(each.model.has_rows for each in (fit, death or fit)):
         raise NPHError(
             "The errors of a mean count are robust by subject, and need the rows, which "

@@ -11,6 +11,7 @@ import pandas as pd
 from ..arguments import Column
 from ..data.distribution import percentiles
 from ..data.options import values_by_row
+from ..data.random_groups import NEW_GROUP
 from ..data.subjects import Subjects, distinct_subjects, read_landmark, warn_of_early_start
 from ..data.survival_data import SurvivalData
 from ..data.term_names import columns_in
@@ -102,7 +103,15 @@ class FittedGroup(Group):
 
 
 def _subjects_at(data: SurvivalData, rows: Array) -> Subjects:
-    return Subjects.fixed(data.z[rows], data.offset[rows], data.stratum[rows])
+    """Return some rows as subjects of new groups. Shrunken effects would flatten a mean curve."""
+    subjects = Subjects.fixed(data.z[rows], data.offset[rows], data.stratum[rows]).in_groups(
+        data, rows
+    )
+    return (
+        subjects
+        if subjects.groups is None
+        else replace(subjects, groups=np.full_like(subjects.groups, NEW_GROUP))
+    )
 
 
 def read_grouping(

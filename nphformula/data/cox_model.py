@@ -74,4 +74,10 @@ class CoxModel:
         return bool(infinite.any() and self.data.without_failures[covariates].any(axis=1).all())
 
     def likelihood(self, direct: bool = False) -> Likelihood:
+        self.spec.refuse_random(
+            "There is no likelihood before fitting", "It needs the variance: use fit().llf."
+        )
+        return self.likelihood_without_groups(direct)
+
+    def likelihood_without_groups(self, direct: bool) -> Likelihood:
         return Likelihood(self.data.risk_sets, self.design, self.data.efron, direct)

@@ -67,6 +67,29 @@ class Strata:
         return stratum
 
 
+@dataclass(frozen=True)
+class RandomTerm:
+    """An effect for each of the `groups`, which multiplies `slope` or else is an intercept.
+
+    The `distribution` is "gamma" or "gaussian". `variance` is None unless the formula fixes it.
+    """
+
+    text: str
+    groups: Strata
+    slope: Expression | None
+    distribution: str
+    variance: float | None
+
+    @property
+    def grouping(self) -> str:
+        return ":".join(part.text for part in self.groups.expressions)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """What the term means, however it is spelled."""
+        return self.grouping, self.slope and self.slope.text, self.distribution, self.variance
+
+
 def _level_table(
     expressions: list[Expression],
     levels: list[list[FactorLevel]],
@@ -212,6 +235,7 @@ class Specification:
     options: FitOptions = FitOptions()
     ranges: dict[str, Array] | None = None
     statuses: dict[str, list[FactorLevel]] | None = None
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def searched(self) -> list[str]:
@@ -251,6 +275,11 @@ class Specification:
         if not self.coding.covariates:
             raise NPHError(f"The model has no covariates, so there is no {what}.")
 
+    def refuse_random(self, what: str, why: str) -> None:
+        """Raise an error that starts with `what`, if the model has a random term."""
+        if self.random:
+            raise NPHError(f"{what} for a model with {self.random[0].text}. {why}")
+
     def require_replayable(self) -> None:
         """Raise an error if some predictor cannot be applied to new data."""
         if self.not_replayable:
@@ -262,9 +291,15 @@ class Specification:
 
     @property
     def predictors(self) -> list[Expression]:
-        """The expressions of the covariates, strata and offsets, which a prediction needs."""
+        """The covariates, strata, offsets and random slopes, which a prediction needs."""
         covariates = [variable.expression for variable in self.coding.variables.values()]
-        return [*covariates, *self.strata.expressions, *self.offsets]
+        slopes = [term.slope for term in self.random if term.slope]
+        return [*covariates, *self.strata.expressions, *self.offsets, *slopes]
+
+    @property
+    def group_expressions(self) -> list[Expression]:
+        """The expressions of the random terms' groups, which a prediction can do without."""
+        return [part for term in self.random for part in term.groups.expressions]
 
     @property
     def columns(self) -> list[str]:

@@ -12,8 +12,10 @@ _NAMES = (
     "bladder1",
     "breast_cancer",
     "colon",
+    "diabetic",
     "gbsg",
     "heart",
+    "kidney",
     "mgus2",
     "myeloid",
     "pbcseq",
@@ -38,6 +40,8 @@ def load(name: str) -> pd.DataFrame:
         programme in start-stop rows, "mgus2" a cohort with two competing causes, "pbcseq" the
         visits of a trial in liver disease, and "bladder1" the recurrences and deaths in a trial in
         bladder cancer. "myeloid" is simulated, to resemble a trial in leukaemia.
+        "diabetic" is a trial in both eyes of each patient, and "kidney" has two catheter infections
+        of each patient.
 
     Returns
     -------

@@ -108,9 +108,9 @@ def maximise(
             diverging=nothing > 0,
         )
     problem, iterations = _Problem(likelihood, likelihood.pairs(), penalty, centre, on_step), 0
-    if start is None and maxiter:
+    if start is None and maxiter and likelihood.can_be_thinned:
         start = _warm_start(likelihood, penalty)
-        if start is not None and _is_worth_approaching(likelihood):
+        if start is not None and is_worth_approaching(likelihood):
             start, iterations = _approach(problem, start, maxiter, tolerance)
     maximum = _iterate(problem, start, maxiter - iterations, tolerance)
     return replace(maximum, iterations=iterations + maximum.iterations)
@@ -151,7 +151,7 @@ class _Problem:
         return float((params - self.centre) @ self.penalty @ (params - self.centre)) / 2
 
 
-def _is_worth_approaching(likelihood: Likelihood) -> bool:
+def is_worth_approaching(likelihood: Likelihood) -> bool:
     """Return whether steps on an approximate likelihood would save time.
 
     The approximation uses fewer nodes in each panel, and constant effects need only one anyway.
@@ -189,7 +189,7 @@ def _iterate(problem: _Problem, start: Array | None, maxiter: int, tolerance: fl
     last_gain, longest, iterations = np.inf, LONGEST_STEP, 0
     while True:
         problem.on_step()
-        params, loglike, information = point.params, point.loglike, point.information
+        params, loglike, information = point.params, point.loglike, point.curvature
         score = point.score
         del point  # It is as large as the data.
         gradient = score - penalty @ (params - centre)
@@ -242,7 +242,7 @@ def _first_point(problem: _Problem, start: Array | None) -> Point:
     penalty = problem.penalty
     point = problem.at(np.zeros(len(penalty)) if start is None else start)
     scale = np.sqrt(np.maximum(np.diag(point.second_moments + penalty), 1e-200))
-    values, vectors = np.linalg.eigh((point.information + penalty) / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh((point.curvature + penalty) / np.outer(scale, scale))
     if values[0] > SINGULAR:
         return point
     if point.params.any():

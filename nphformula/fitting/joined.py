@@ -42,6 +42,12 @@ class JoinedFits:
                     f"The fit of {label!r} is Fine and Gray's, which gives its own incidence. "
                     "Join cause-specific fits, each with an outcome such as Surv(time, cause == 1)."
                 )
+            if fit.spec.random:
+                raise NPHError(
+                    f"The fit of {label!r} has {fit.spec.random[0].text}. The curves would "
+                    f"depend on how a group's frailties for the causes go together, which separate "
+                    f"fits do not estimate. Use cluster() in its place."
+                )
             if not fit.model.has_rows:
                 raise NPHError(
                     f"The fit of {label!r} has no rows, so it cannot be checked against the "
@@ -79,7 +85,13 @@ class JoinedFits:
     @property
     def columns(self) -> list[str]:
         """The columns that some fit predicts from."""
-        return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.spec.columns))
+        return columns_of(
+            [p for spec in self.specs for p in (*spec.predictors, *spec.group_expressions)]
+        )
+
+    @property
+    def needs_newdata(self) -> bool:
+        return any(spec.columns for spec in self.specs)
 
     @property
     def names(self) -> list[str]:

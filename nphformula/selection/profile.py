@@ -23,6 +23,7 @@ from ..data.cox_model import CoxModel
 from ..engine.arrays import Array, chunks
 from ..engine.likelihood import Likelihood
 from ..engine.newton import Maximum, SingularError, maximise
+from ..engine.variance_search import with_best_variances
 from ..errors import NPHError
 from ..fitting.fit import Fit
 from .parallel import Failure, attempt, run_all
@@ -77,6 +78,7 @@ class ChangepointModel:
     trim: float
     most_refits: int = 0  # The most that one profile may use, where it could be inaccurate.
     pairs: Array | None = None  # The table from `Likelihood.pairs`, if the caller already has it.
+    fitted: Likelihood | None = None  # That of the fit to `null`, with any variances held.
 
     @classmethod
     def from_model(cls, null: CoxModel, columns: list[int], trim: float) -> "ChangepointModel":
@@ -95,11 +97,13 @@ class ChangepointModel:
             defaults,
             null_penalty=estimate.penalty,
             design_effect=design_effect,
-            most_refits=most_refits,
+            # With random effects, a profile is at the present effects, and a refit would not be.
+            most_refits=0 if null.spec.random else most_refits,
+            fitted=null.likelihood if null.spec.random else None,
         )
 
     def likelihood(self, cuts: Array) -> Likelihood:
-        base = self.null.likelihood()
+        base = self.fitted or self.null.likelihood()
         after = [1.0 * (np.arange(base.risk_sets.slots.n_times) >= cut) for cut in cuts]
         jumps = [column for column in after for _ in self.columns]
         return replace(base, design=base.design.extended(jumps, np.tile(self.columns, len(cuts))))
@@ -117,6 +121,20 @@ class ChangepointModel:
             ) from None
         roughness = maximum.params @ self.penalty(cuts) @ maximum.params / 2
         return replace(maximum, loglike=maximum.loglike - roughness)
+
+    def search(self, starts: list[Array], params: Array, n_jobs: int | None) -> BestCuts:
+        """Run `optimise`. With random terms, refit their variances at its cuts and run it again.
+
+        The variances of a model with no change are too large, if the effect does change.
+        """
+        best = self.optimise(starts, params, n_jobs)
+        if not self.null.spec.random:
+            return best
+        point = with_best_variances(
+            self.likelihood(best.cuts), best.maximum.params, self.penalty(best.cuts)
+        )
+        again = replace(self, fitted=replace(point.likelihood, design=self.null.design))
+        return again.optimise([best.cuts], point.params, n_jobs)
 
     def optimise(self, starts: list[Array], params: Array, n_jobs: int | None) -> BestCuts:
         """Find the best cuts, by moving one change at a time from the best of the `starts`.
@@ -179,8 +197,10 @@ class ChangepointModel:
         bounds = [0, *cuts, len(counts)]
         low, high = bounds[change], bounds[change + 2]
         moved = np.arange(len(cuts)) == change
+        base = self.likelihood(cuts).conditional(params)
+        conditional = replace(self, fitted=replace(base, design=self.null.design))
         before, after = (
-            _Contributions(self, np.where(moved, end, cuts), params) for end in (high, low)
+            _Contributions(conditional, np.where(moved, end, cuts), params) for end in (high, low)
         )
         penalty, size = self.penalty(cuts), len(params)
         totals: list[Array] = [-params @ penalty @ params / 2, -penalty @ params, penalty]
