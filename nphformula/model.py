@@ -118,6 +118,7 @@ class TVPHReg(LikelihoodModel):
         offset: Column | None = None,
         weights: Column | None = None,
         id: Column | None = None,
+        censoring: str | None = None,
         subset: ArrayLike | None = None,
         ties: str = "efron",
         time_scale: str = "rank",
@@ -142,6 +143,10 @@ class TVPHReg(LikelihoodModel):
             Says which rows are one subject, so that ``cluster()`` can be a hospital. Counts, folds
             and cohort averages then go by subject. As in R, the errors are robust if some subject
             fails twice. By default, clusters whose start-stop rows never overlap are subjects.
+        censoring : str, optional
+            For a ``FineGray`` outcome, the groups that each have their own censoring curve, as in
+            ``"strata(era)"``. This is ``cengroup`` in R's ``crr``. By default there is one curve,
+            and a warning says if the covariates predict censoring.
         subset : array_like, optional
             A boolean mask, or row labels.
         ties : {"efron", "breslow"}
@@ -175,10 +180,10 @@ class TVPHReg(LikelihoodModel):
         for name in unknown_options:
             if name == "drop_cols":
                 raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
-            raise unknown("option", name, (*_OPTIONS, "subset", "context"))
+            raise unknown("option", name, (*_OPTIONS, "censoring", "subset", "context"))
         context, table = _callers_names(context, eval_env), independent_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
-        model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
+        model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing, censoring=censoring)
         return cls._around(with_vectors_recorded(model, vectors, [table, *context.values()]), table)
 
     @classmethod

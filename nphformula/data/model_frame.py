@@ -18,6 +18,7 @@ from ..formula.interpreter import Expression, Scope, comparison_warnings
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
+from .censoring import read_censoring_groups, warn_of_dependent_censoring
 from .cox_model import CoxModel
 from .missing_codes import warn_of_missing_codes
 from .rows import Components, Rows, read_data, subset_mask
@@ -36,6 +37,7 @@ def read_model(
     time_scale: str,
     missing: str,
     to_be_fitted: bool = True,
+    censoring: str | None = None,
 ) -> CoxModel:
     """Return the model that the formula `text` defines on the `given` data.
 
@@ -50,7 +52,7 @@ def read_model(
     if not len(table):
         raise NPHError("The data has no rows.")
     with recorded_warnings() as warnings:
-        formula, components, whole = _read_formula(text, table, context, vectors)
+        formula, components, whole = _read_formula(text, table, context, vectors, censoring)
         if to_be_fitted:
             _refuse_fine_gray_with_entry(components)
         expressions = [*formula.factors.values(), *(e for es in components.values() for e in es)]
@@ -89,9 +91,12 @@ def read_model(
             description=description_of(data, rows.dropped, failure_rule, weights),
             warnings=warnings,
             outcome=outcome,
+            censoring=tuple(components["censoring"]),
         )
         checks.warn_of_logical_slopes(formula, rows.booleans)
         _warn_of_likely_mistakes(spec, data, components, table, rows)
+        if to_be_fitted:
+            warn_of_dependent_censoring(spec, data)
     repeats = repeated_rows.repeated_subjects_message(data, table, spec.columns)
     names = tuple(name for name in table.columns if isinstance(name, str))
     spec = replace(
@@ -116,7 +121,7 @@ def _check_ties(ties: str) -> str:
 
 
 def _read_formula(
-    text: str, table: pd.DataFrame, context: Mapping[str, object], vectors: Mapping[str, object]
+    text: str, table: pd.DataFrame, context: Mapping[str, object], vectors: Mapping[str, object], censoring: str | None
 ) -> tuple[Formula, Components, pd.DataFrame]:
     """Parse the formula, and return it with the model's components and the table.
 
@@ -130,6 +135,7 @@ def _read_formula(
     taken = {name for names in given.values() for name in names}
     formula = parse(text, scope, taken | _sources(table, vectors["status"]))
     components = _collect_components(formula, given)
+    components["censoring"] = read_censoring_groups(censoring, formula, scope)
     leakage.refuse_outcome_in_predictors(
         formula, components, _named_source(table, vectors["status"])
     )

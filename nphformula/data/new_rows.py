@@ -14,6 +14,7 @@ from .outcome import failures
 from .rows import (
     Components,
     Rows,
+    read_censoring_group,
     read_clusters_and_ids,
     read_competing,
     read_followup,
@@ -57,6 +58,8 @@ def read_new_rows(
     }
     shared, notes = _weights_and_clusters(specs, table, passed, clustered)
     per_model = [_outcome_components(spec, passed.get("status")) | shared for spec in specs]
+    for spec, components in zip(specs, per_model, strict=True):
+        components["censoring"] = _censoring_groups(spec, table, notes)
     needed = []
     for spec, components in zip(specs, per_model, strict=True):
         spec.require_replayable()
@@ -219,6 +222,17 @@ def _weights_and_clusters(
     return components, notes
 
 
+def _censoring_groups(spec: Specification, table: pd.DataFrame, notes: list[str]) -> list[Expression]:
+    """Return a Fine-Gray fit's censoring groups, unless the new rows do not have them."""
+    if not (absent := _absent(table, list(spec.censoring))):
+        return list(spec.censoring)
+    note = f"The new data lacks {listing(absent)}, so the fit's censoring groups are not used."
+    if note not in notes:
+        notes.append(note)
+        warn(note)
+    return []
+
+
 def _coded(
     spec: Specification, rows: Rows, components: Components, status_was_passed: bool
 ) -> SurvivalData:
@@ -246,6 +260,7 @@ def _coded(
         id=id,
         positions=rows.positions,
         competing=read_competing(rows, competing[0], failed) if competing else None,
+        censoring_group=read_censoring_group(rows, components),
         coding=spec.coding,
         efron=spec.ties == "efron",
     )

@@ -34,7 +34,7 @@ from .survival_data import SurvivalData
 from .user_table import aligned_to
 
 # The expressions for each component of a model other than its covariates. The keys are "stop",
-# "entry", "status", "competing", "weights", "offset", "strata", "cluster" and "id".
+# "entry", "status", "competing", "weights", "offset", "strata", "cluster", "id" and "censoring".
 Components = dict[str, list[Expression]]
 
 FILL_OR_DROP = 'Fill them in, or use missing="drop".'
@@ -158,6 +158,7 @@ def read_data(
         competing=read_competing(rows, components["competing"][0], failed)
         if components["competing"]
         else None,
+        censoring_group=read_censoring_group(rows, components),
         coding=Coding.learn(formula, predictors),
         efron=efron,
     )
@@ -219,6 +220,11 @@ def read_competing(rows: Rows, competing: Expression, failed: Array) -> Array:
     fault = f"A row can have only one cause, but competing={name} holds for a failure of interest"
     refuse_rows(marked & failed, rows.labels, fault, "Make the two conditions exclusive.")
     return marked
+
+
+def read_censoring_group(rows: Rows, components: Components) -> Array | None:
+    parts = components["censoring"]
+    return Strata.learn(parts, rows.frame, rows.labels)[1] if parts else None
 
 
 def _to_keep(components: Components, component: str) -> Expression | None:

@@ -212,6 +212,7 @@ class Specification:
     options: FitOptions = FitOptions()
     ranges: dict[str, Array] | None = None
     statuses: dict[str, list[FactorLevel]] | None = None
+    censoring: tuple[Expression, ...] = ()  # These define a Fine-Gray model's censoring groups.
 
     @property
     def searched(self) -> list[str]:

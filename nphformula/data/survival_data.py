@@ -41,6 +41,7 @@ class SurvivalData:
     positions: Array  # The position of each row in the table that the caller passed.
     competing: Array | None = None  # In a Fine-Gray model, the rows that fail of other causes.
     id: Array | None = None
+    censoring_group: Array | None = None  # In a Fine-Gray model with several censoring curves.
     coding: Coding = field(default_factory=lambda: Coding({}, [], []))
     efron: bool = True
 
@@ -70,7 +71,7 @@ class SurvivalData:
         leave, censoring = count_up_to(self.times, self.stop), None
         if self.competing is not None:
             censoring = Censoring.of(
-                self.stop, self.failed, self.competing, self.weights, self.times
+                self.stop, self.failed, self.competing, self.weights, self.times, self.censoring_group
             )
         return RiskSets(
             z=self.z,
@@ -224,6 +225,8 @@ class SurvivalData:
         """Return a hash of each row's times, status and weight, and of any `extra` columns."""
         entry = np.full(len(self), -1.0) if self.entry is None else self.entry
         competing = [self.competing] if self.competing is not None and self.competing.any() else []
+        if (group := self.censoring_group) is not None:  # Their sizes do not depend on their names.
+            competing.append(np.bincount(group)[group])
         return histories.exact_row_hashes(
             entry, self.stop, self.failed, self.weights, *competing, *extra
         )

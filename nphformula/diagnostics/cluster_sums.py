@@ -48,8 +48,10 @@ def unit_sums(
         total = observed[first : first + count].toarray().reshape(count * width, size)
         kinds = [(risk_sets.episodes, rows, rows, values)]
         # The censoring weights are treated as known, which is conservative.
-        if subdistribution := risk_sets.subdistribution:
+        for subdistribution in risk_sets.subdistribution:
             later = np.flatnonzero(np.isin(subdistribution.rows, rows))
+            if not len(later):
+                continue
             weighted = values * subdistribution.slot_factor[:, None]
             kinds.append((subdistribution.episodes, later, subdistribution.rows[later], weighted))
         for episodes, chosen, owners, by_slot in kinds:

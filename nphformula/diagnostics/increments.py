@@ -72,7 +72,7 @@ class Ties:
     def of(cls, risk_sets: RiskSets, frequencies: bool) -> "Ties":
         episodes = (risk_sets.episodes.first, risk_sets.episodes.last, len(risk_sets.slots))
         rows, weight_at_risk = covering(*episodes), covering(*episodes, risk_sets.weights)
-        if subdistribution := risk_sets.subdistribution:
+        for subdistribution in risk_sets.subdistribution:
             competing = subdistribution.episodes
             later = (competing.first, competing.last, len(risk_sets.slots))
             rows += covering(*later)
@@ -133,7 +133,7 @@ class Increments:
             slots = grouped[batch == number]
             rows, group = _pairs(risk_sets.episodes, slots)
             factors = np.ones(len(rows))
-            if subdistribution := risk_sets.subdistribution:
+            for subdistribution in risk_sets.subdistribution:
                 later, at = _pairs(subdistribution.episodes, slots)
                 rows, group = np.append(rows, subdistribution.rows[later]), np.append(group, at)
                 factors = np.append(

@@ -182,26 +182,20 @@ class Moments:
             out[risk_sets.failures] -= self.efron_correction(steps)
         return out
 
-    @cached_property
-    def _competing_sums(self) -> Array:
-        """The part of each slot's total risk and sums of z that comes after competing events."""
-        assert isinstance(self.risks, SubdistributionMatrix)
-        return self.risks.competing_sums(self.risk_sets.ones_and_z)
-
     def through_censoring(self, steps: Array, z: Array | None = None) -> Array:
         """Return each row's influence, through the censoring weights, on a sum over all risk sets.
 
         The sum is of risk times `steps`, which has a row for each slot. If `z` gives the index of a
         covariate for each column of `steps`, each risk is also multiplied by that covariate.
         """
-        subdistribution = self.risk_sets.subdistribution
-        assert subdistribution and isinstance(self.risks, SubdistributionMatrix)
-        by_row, sums = self.risks.competing_spread(steps), self._competing_sums
-        if z is None:
-            return subdistribution.influence(by_row, steps * sums[:, :1])
-        return subdistribution.influence(
-            by_row * subdistribution.episodes.z[:, z], steps * sums[:, 1 + z]
-        )
+        assert isinstance(self.risks, SubdistributionMatrix)
+        out = np.zeros((len(self.risk_sets), steps.shape[1]))
+        for number, group in enumerate(self.risk_sets.subdistribution):
+            factors = np.ones((len(group.rows), 1)) if z is None else group.episodes.z[:, z]
+            by_row = self.risks.competing_spread(number, steps) * factors
+            by_slot = self.risks.competing_sums(number, factors) * steps
+            out[group.members] = group.influence(by_row, by_slot)
+        return out
 
     def efron_correction(self, steps: Array) -> Array:
         """Return the amount by which Efron's method reduces each failing row's risk times `steps`.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array, run_starts, sum_by, take
 from .episodes import Episodes, Slots
-from .subdistribution import Censoring, SubdistributionRows
+from .subdistribution import Censoring, subdistribution_rows
 
 
 class RiskSets:
@@ -18,7 +18,7 @@ class RiskSets:
     Weights are positive. Covariates and offsets are centred within strata.
 
     With `censoring`, these are Fine and Gray's subdistribution risk sets, and `subdistribution`
-    holds the rows that remain in them after a competing event.
+    holds the rows that remain in them after a competing event, for each censoring group.
     """
 
     def __init__(
@@ -63,9 +63,7 @@ class RiskSets:
             spread=spread,
         )
         self.censoring = censoring and censoring.take(self.order)
-        self.subdistribution = None
-        if self.censoring and self.censoring.competing.any():
-            self.subdistribution = SubdistributionRows(self.episodes, self.stratum, self.censoring)
+        self.subdistribution = subdistribution_rows(self.episodes, self.stratum, self.censoring)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -110,8 +108,7 @@ class RiskSets:
         kept.slots = Slots(self.slots.stratum[chosen], self.slots.time[chosen], self.slots.n_times)
         first, last = np.searchsorted(chosen, [episodes.first, episodes.last]).astype(np.int32)
         kept.episodes = Episodes(kept.slots, self.z, episodes.offset, first, last, episodes.spread)
-        if self.subdistribution and self.censoring:
-            kept.subdistribution = SubdistributionRows(kept.episodes, self.stratum, self.censoring)
+        kept.subdistribution = subdistribution_rows(kept.episodes, self.stratum, self.censoring)
         return kept
 
     def with_covariates(self, columns: Array) -> "RiskSets":
@@ -124,10 +121,7 @@ class RiskSets:
         wider.episodes = Episodes(
             self.slots, wider.z, episodes.offset, episodes.first, episodes.last, spread
         )
-        if self.subdistribution and self.censoring:
-            wider.subdistribution = SubdistributionRows(
-                wider.episodes, self.stratum, self.censoring
-            )
+        wider.subdistribution = subdistribution_rows(wider.episodes, self.stratum, self.censoring)
         return wider
 
     def subset(self, kept: Array) -> "RiskSets":

@@ -29,6 +29,7 @@ def _difference(a: Specification, b: Specification) -> str | None:
         "definitions of failure": lambda spec: "".join(spec.description.failure_rule.split()),
         "methods for ties": lambda spec: spec.ties,
         "strata": lambda spec: [part.text for part in spec.strata.expressions],
+        "censoring groups": lambda spec: [part.text for part in spec.censoring],
         "offsets": lambda spec: [part.text for part in spec.offsets],
         "terms whose shapes the data chose": lambda spec: sorted(set(spec.searched)),
         "time scales": lambda spec: spec.scale.kind,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from .._version import __version__
 from ..arguments import Seed
 from ..curves.state_models import StateModel, Survival
+from ..data.censoring import groups_in_words
 from ..data.labels import PrintedNames
 from ..data.specification import Search
 from ..data.term_names import covariate_terms, shapes_in_use, term_factors
@@ -129,9 +130,10 @@ def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
         "method for ties."
     )
     if spec.is_fine_gray:
+        within = f" within groups by {groups_in_words(spec)}" * bool(spec.censoring)
         yield (
             "Patients with a competing event remained in the risk sets, weighted by the "
-            "Kaplan-Meier estimate of the censoring distribution."
+            f"Kaplan-Meier estimate of the censoring distribution{within}."
         )
     if counts.dropped:
         # A start-stop row that was dropped may belong to a patient who was analysed.

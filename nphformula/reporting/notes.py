@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from ..curves.state_models import StateModel
+from ..data.censoring import groups_in_words
 from ..data.wording import Wording
 from ..effects.hazard_ratios import is_post_selection
 from ..effects.term_contrasts import NamedContrasts
@@ -24,9 +25,18 @@ def inference_notes(fits: Sequence[Fit], inference: Inference) -> list[str]:
     fit, notes = fits[0], selection_notes(fits[0], inference)
     if fit.estimate.robust:
         notes.append(sandwich_note(fit.estimate.n_clusters))
+    notes += censoring_notes(fit)
     if not all(each.estimate.converged for each in fits):
         notes.append(f"{'A' if len(fits) > 1 else 'The'} fit did not converge.")
     return notes + pooling_notes(fits)
+
+
+def censoring_notes(fit: Fit) -> list[str]:
+    """Say what a Fine-Gray fit assumes of censoring."""
+    if not fit.spec.is_fine_gray:
+        return []
+    within = f" within groups by {groups_in_words(fit.spec)}" * bool(fit.spec.censoring)
+    return [f"Censoring is taken to be independent of the covariates{within}."]
 
 
 def pooling_notes(fits: Sequence[Fit]) -> list[str]:
@@ -94,6 +104,7 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
             f"they assume proportional {Wording.of(specs[0]).hazard}s."
         )
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
+    notes += censoring_notes(models[0].fits[0])
     return notes + pooling_notes([model.fits[0] for model in models])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from ..curves.state_models import StateModel
+from ..data.censoring import groups_in_words
 from ..data.specification import Search
 from ..data.wording import Wording
 from ..diagnostics.significance import CONDITIONAL, wald_by_group
@@ -180,6 +181,9 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
     if spec.strata.expressions:
         names = ", ".join(part.text for part in spec.strata.expressions)
         pairs.append(("Strata", f"{len(spec.strata):,}, by {names}"))
+    if spec.is_fine_gray:
+        by_group = f"a curve for each group, by {groups_in_words(spec)}"
+        pairs.append(("Censoring", by_group if spec.censoring else "one curve for all rows"))
     if spec.offsets:
         pairs.append(("Offset", " + ".join(part.text for part in spec.offsets)))
     if counts.weights:

@@ -53,7 +53,8 @@ RECORDS = [
         "specification",
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
-        "ties census=description warnings searches outcome rejected_curves options ranges statuses",
+        "ties census=description warnings searches outcome rejected_curves options ranges statuses "
+        "censoring",
     ),
     Record("fit options", FitOptions, "robust direct grouped"),
     Record("outcome", Outcome, "coding status weights cluster competing computed id"),
@@ -80,7 +81,8 @@ RECORDS = [
     Record(
         "rows",
         SurvivalData,
-        "frame labels entry stop failed stratum weights offset cluster positions competing id",
+        "frame labels entry stop failed stratum weights offset cluster positions competing id "
+        "censoring_group",
     ),
     Record(
         "estimate",

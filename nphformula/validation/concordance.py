@@ -208,23 +208,26 @@ def _comparisons(
 ) -> Iterator[tuple[ComparedRows, ComparedRows, Array]]:
     """Yield the events, the subjects that they are compared with, and those subjects' rows.
 
-    The first set is the ordinary risk set. With competing events, a second set holds the subjects
+    The first set is the ordinary risk set. With competing events, each censoring group adds its subjects
     who stay in the subdistribution risk set, with Fine and Gray's weights.
     """
     rows = np.flatnonzero(everyone.last > everyone.first)
     yield failures, everyone.take(rows), rows
     if data.competing is not None:
-        curve = Censoring.of(data.stop, data.failed, data.competing, data.weights, times)
-        uncensored = np.exp(curve.log_curve)
-        rows = np.flatnonzero(data.competing & (everyone.last < len(times)))
-        after_competing = replace(
-            everyone.take(rows),
-            first=everyone.last[rows],
-            last=np.full(len(rows), len(times)),
-            weights=data.weights[rows] / uncensored[curve.place[rows]],
+        censoring = Censoring.of(
+            data.stop, data.failed, data.competing, data.weights, times, data.censoring_group
         )
-        later = uncensored[curve.time_place[failures.first]]
-        yield replace(failures, weights=failures.weights * later), after_competing, rows
+        for curve, members, followed in censoring.groups():
+            uncensored = np.exp(curve.log_values)
+            rows = members[data.competing[members] & (everyone.last[members] < followed)]
+            after_competing = replace(
+                everyone.take(rows),
+                first=everyone.last[rows],
+                last=np.full(len(rows), followed),
+                weights=data.weights[rows] / uncensored[censoring.place[rows]],
+            )
+            later = uncensored[np.searchsorted(curve.times, times)[failures.first]]
+            yield replace(failures, weights=failures.weights * later), after_competing, rows
 
 
 def _sums(
