@@ -40,6 +40,7 @@ from .selection.ranking import Ranking
 from .selection.resampling import assign_folds
 from .selection.searching import without_searches
 from .selection.shape_search import select_shapes
+from .validation.censoring_model import CensoringFormula
 from .validation.evaluation_data import before_fitting
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")
@@ -183,7 +184,9 @@ class TVPHReg(LikelihoodModel):
             raise unknown("option", name, (*_OPTIONS, "censoring", "subset", "context"))
         context, table = _callers_names(context, eval_env), independent_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
-        model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing, censoring=censoring)
+        model = read_model(
+            formula, table, context, vectors, subset, ties, time_scale, missing, censoring=censoring
+        )
         return cls._around(with_vectors_recorded(model, vectors, [table, *context.values()]), table)
 
     @classmethod
@@ -505,6 +508,7 @@ class TVPHReg(LikelihoodModel):
         *,
         folds: int = 5,
         groups: Column | None = None,
+        censoring: str | None = None,
         weighting: str = "harrell",
         tau: Times | None = None,
         alpha: float = 0.05,
@@ -524,6 +528,9 @@ class TVPHReg(LikelihoodModel):
         folds : int
         groups : str or array_like, optional
             Clusters, as for `fit`. Folds keep them whole, and subjects too.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``. It is fitted
+            once to all the rows, and weights the measures at `times` and Uno's concordance.
         weighting, tau, alpha
             As for `TVPHRegResults.concordance`.
         seed : int or None
@@ -542,7 +549,18 @@ class TVPHReg(LikelihoodModel):
             assign_folds([model], model.data.independent, folds, seed),
         )
         return as_table(
-            cross_validation_table(model, rows, fold, times, select, weighting, tau, alpha, n_jobs)
+            cross_validation_table(
+                model,
+                rows,
+                fold,
+                times,
+                select,
+                weighting,
+                tau,
+                alpha,
+                n_jobs,
+                CensoringFormula(censoring, self._table),
+            )
         )
 
     def subgroups(

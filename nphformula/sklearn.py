@@ -30,7 +30,7 @@ from .formula.timescale import as_times
 from .model import TVPHReg
 from .results.step_functions import StepFunctions
 from .selection.cross_validation import InnerSearch
-from .validation.concordance import concordance_of, failure_factors, pair_sums
+from .validation.concordance import PairWeights, concordance_of, failure_factors, pair_sums
 from .validation.evaluation_data import shared_evaluation_data
 
 __all__ = ["TVPHEstimator"]
@@ -275,5 +275,7 @@ class TVPHEstimator(BaseEstimator):
         )
         rows = evaluated.followup
         return float(
-            concordance_of(rows, pair_sums(fit, evaluated.data, failure_factors(rows))).value
+            concordance_of(
+                rows, pair_sums(fit, evaluated.data, PairWeights(failure_factors(rows)))
+            ).value
         )

@@ -83,7 +83,7 @@ def warn_of_dependent_censoring(spec: Specification, data: SurvivalData) -> None
         warn(
             f"Censoring depends on {joined(names)}, but this Fine-Gray model has one censoring "
             "curve for everyone, which biases its estimates and tests. Pass censoring= to "
-            f"from_formula, as in censoring=\"strata({_as_groups(names[0], data)})\", or use "
+            f'from_formula, as in censoring="strata({_as_groups(names[0], data)})", or use '
             "CompetingRisks."
         )
 
@@ -124,7 +124,10 @@ def predictors_of_censoring(
         return []
     null, found = _NullModel.of(data, ended, censored, frequencies), dict[str, float]()
     for spec, coded in models:
-        for test, of_strata in ((null.covariates(coded.z), False), (null.strata(coded.stratum), True)):
+        for test, of_strata in (
+            (null.covariates(coded.z), False),
+            (null.strata(coded.stratum), True),
+        ):
             if test is None:
                 continue
             statistic, df, noise, each = test

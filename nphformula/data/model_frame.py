@@ -121,7 +121,11 @@ def _check_ties(ties: str) -> str:
 
 
 def _read_formula(
-    text: str, table: pd.DataFrame, context: Mapping[str, object], vectors: Mapping[str, object], censoring: str | None
+    text: str,
+    table: pd.DataFrame,
+    context: Mapping[str, object],
+    vectors: Mapping[str, object],
+    censoring: str | None,
 ) -> tuple[Formula, Components, pd.DataFrame]:
     """Parse the formula, and return it with the model's components and the table.
 

@@ -222,7 +222,9 @@ def _weights_and_clusters(
     return components, notes
 
 
-def _censoring_groups(spec: Specification, table: pd.DataFrame, notes: list[str]) -> list[Expression]:
+def _censoring_groups(
+    spec: Specification, table: pd.DataFrame, notes: list[str]
+) -> list[Expression]:
     """Return a Fine-Gray fit's censoring groups, unless the new rows do not have them."""
     if not (absent := _absent(table, list(spec.censoring))):
         return list(spec.censoring)

@@ -71,7 +71,12 @@ class SurvivalData:
         leave, censoring = count_up_to(self.times, self.stop), None
         if self.competing is not None:
             censoring = Censoring.of(
-                self.stop, self.failed, self.competing, self.weights, self.times, self.censoring_group
+                self.stop,
+                self.failed,
+                self.competing,
+                self.weights,
+                self.times,
+                self.censoring_group,
             )
         return RiskSets(
             z=self.z,

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..engine.arrays import Array, scaled_inverse, sum_by
 from ..engine.likelihood import Point
-from ..errors import NPHError, warn
+from ..errors import NPHError, unknown, warn
 from ..fitting.estimate import Units, score_variance
 from ..fitting.fit import Fit
 from ..inference.wald import WaldTest, wald_test_of_coefficients
@@ -18,6 +18,19 @@ from ..inference.wald import WaldTest, wald_test_of_coefficients
 CONDITIONAL = (
     "This is conditional on the shapes that were chosen: the p-values ignore that selection."
 )
+
+
+def groups_by_term(
+    fit: Fit, skip_single: bool, combined: Sequence[str] | None
+) -> list[tuple[str, Array]]:
+    """Return the coefficients of each term, and of all the terms that contain each of `combined`."""
+    terms = fit.spec.effects.by_term()
+    groups = [(name, at) for name, at in terms.items() if len(at) > 1 or not skip_single]
+    for part in [combined] if isinstance(combined, str) else combined or []:
+        if not (matches := [positions for name, positions in terms.items() if part in name]):
+            raise unknown("term", part, terms)
+        groups.append((part, np.concatenate(matches)))
+    return groups
 
 
 def wald_by_group(fits: Sequence[Fit], groups: list[tuple[str, Array]]) -> pd.DataFrame:

@@ -28,13 +28,20 @@ class WaldTest(NamedTuple):
 
 def wald_test(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> WaldTest:
     """Test that each fit's `gradients` times its coefficients are zero."""
+    return wald_test_with_df(fits, gradients, df)[0]
+
+
+def wald_test_with_df(
+    fits: Sequence[Fit], gradients: Sequence[Array], df: float
+) -> tuple[WaldTest, float]:
+    """Return the test, and the denominator df of its F distribution, which one fit makes infinite."""
     pairs = list(zip(gradients, fits, strict=True))
     estimates = np.array([rows @ fit.estimate.params for rows, fit in pairs])
     inverse = scaled_inverse(np.mean([fit.covariance.among(rows) for rows, fit in pairs], axis=0))
     mean, m = estimates.mean(axis=0), len(fits)
     statistic = float(mean @ inverse @ mean)
     if m == 1:
-        return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+        return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df))), np.inf
     between = np.atleast_2d(np.cov(estimates.T))
     r, n = max((1 + 1 / m) * np.trace(between @ inverse) / df, 1e-30), df * (m - 1)
     if n > 4:
@@ -43,7 +50,7 @@ def wald_test(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> Wal
         v = n * (1 + 1 / df) * (1 + 1 / r) ** 2 / 2
     statistic /= df * (1 + r)
     denominator_df = small_sample_df(v, r / (1 + r), complete_df(fits))
-    return WaldTest(statistic, df, float(stats.f.sf(statistic, df, denominator_df)))
+    return WaldTest(statistic, df, float(stats.f.sf(statistic, df, denominator_df))), denominator_df
 
 
 def df_per_coefficient(fits: Sequence[Fit], used: Array) -> float:

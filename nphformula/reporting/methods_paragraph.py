@@ -22,6 +22,8 @@ from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
 from ..inference import Inference
 from ..phrases import capital, joined, spelled
+from ..validation.censoring_model import CensoringModel
+from ..validation.censoring_weights import CensoringWeights
 from .notes import counts_rows, independence_in_words
 from .summary import changepoints_in_words, model_in_words
 
@@ -50,7 +52,11 @@ TermLabels = dict[str, str]  # What to call each term.
 
 
 def methods_paragraph(
-    fit: Fit, inference: Inference, further: Iterable[str], labels: PrintedNames
+    fit: Fit,
+    inference: Inference,
+    further: Iterable[str],
+    labels: PrintedNames,
+    is_pooled: bool = False,
 ) -> str:
     """Describe the model and its intervals, and then whatever `further` was done."""
     predictors = uncounted(fit, labels).predictors
@@ -66,7 +72,7 @@ def methods_paragraph(
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
         "Explained variation (R\u00b2) was estimated from the Schoenfeld residuals, by the method "
-        "of Chauvel and O'Quigley." * bool(names),
+        "of Chauvel and O'Quigley." * (bool(names) and not is_pooled),
     ]
     return " ".join(filter(None, sentences))
 
@@ -108,6 +114,21 @@ def concordance_in_words(model: StateModel) -> str:
     return (
         "Discrimination was measured by Harrell's concordance, with patients ranked"
         f"{within} by {ranking}.{competing * (not isinstance(model, Survival))}"
+    )
+
+
+def accuracy_in_words(weights: CensoringWeights, is_new: bool) -> str:
+    weighted = "Kaplan-Meier probability of remaining uncensored"
+    if isinstance(weights, CensoringModel):
+        weighted = f"probability of remaining uncensored, from {weights.described}"
+    further = (
+        " The calibration slope and a smooth calibration curve came from binomial regressions with "
+        "the same weights and the complementary log-log link. Clinical usefulness was shown by a "
+        "decision curve."
+    )
+    return (
+        f"The time-dependent AUC and the Brier score were weighted by the inverse {weighted}."
+        f"{further * is_new}"
     )
 
 

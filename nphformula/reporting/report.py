@@ -28,14 +28,16 @@ from ..errors import NPHError, generator, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..inference import Inference
-from ..phrases import capital, joined, percent
+from ..phrases import capital, joined
+from ..validation.calibration import BINS
+from ..validation.censoring_model import CensoringFormula, censoring_weights
 from ..validation.concordance import concordance_table, is_cheap
-from ..validation.evaluation_data import Evaluation, evaluations, require_newdata
+from ..validation.evaluation_data import evaluations, require_newdata
 from ..validation.risks import PredictedRisks
+from .accuracy_figures import calibration_figure, decision_figure
 from .curve_figures import MOST_DRAWN_GROUPS, observed_figure, prediction_figure
 from .curve_tables import observed_table
 from .diagnostic_figures import BandPaths, form_figure
-from .drawing.accuracy_plots import draw_calibration
 from .drawing.backgrounds import on_white
 from .drawing.process_plots import draw_process
 from .drawing.subplots import Clock, detached_axes
@@ -44,6 +46,7 @@ from .formats.document import Document, Picture, ReportBlock
 from .methods_paragraph import (
     FORM_CHECKS,
     SOFTWARE,
+    accuracy_in_words,
     causes_in_words,
     checks_in_words,
     concordance_in_words,
@@ -66,7 +69,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TALLEST_FIGURE = 10  # In inches. A taller one would be shrunk too far on a page.
-MOST_SUBPLOTS, MOST_CALIBRATIONS, EVENTS_PER_GROUP = 12, 3, 25
+MOST_SUBPLOTS, MOST_CALIBRATIONS = 12, 3
 T = TypeVar("T")
 TITLE = "Survival analysis report"
 RECURRENCES = (
@@ -98,6 +101,7 @@ class Report:
     newdata: Data | None
     given: dict[str, Column | None]
     dpi: int
+    censoring: CensoringFormula | None = None
 
     def document(self, title: str | None) -> Document:
         with on_white():
@@ -353,6 +357,9 @@ class Report:
         )
         parts: list[Table | Picture | str] = []
         methods = []
+        if self.censoring and self.censoring.text is not None:  # A fault in it is an error.
+            with recorded_warnings(silent=True):
+                censoring_weights([evaluation], self.censoring)
         with recorded_warnings(silent=True) as raised:
             try:
                 if self.newdata is None and not is_cheap(fit):
@@ -363,19 +370,19 @@ class Report:
                     table = concordance_table([evaluation], "harrell", None, self.inference.alpha)
                     parts.append(as_table(table))
                     methods.append(concordance_in_words(model))
-                parts += self._accuracy_at_times(evaluation, is_cheap(fit))
-                methods.append(
-                    "The time-dependent AUC and the Brier score were weighted by the inverse "
-                    "Kaplan-Meier probability of remaining uncensored."
-                )
+                predicted = PredictedRisks.of([evaluation], self.censoring)
+                parts += self._accuracy_at_times(predicted, is_cheap(fit))
+                methods.append(accuracy_in_words(predicted.weights, self.newdata is not None))
             except NPHError as error:
                 parts.append(f"Some measures are left out. {error}")
         where = "the development data" if self.newdata is None else "new data"
         methods[:0] = [f"Predictive accuracy was evaluated on {where}."] * bool(methods)
         return Section(title, [*notes, *raised, *parts], methods=methods)
 
-    def _accuracy_at_times(self, evaluation: Evaluation, is_small: bool) -> list[Table | Picture]:
-        predicted, times = PredictedRisks.of([evaluation]), np.unique(self._times)
+    def _accuracy_at_times(
+        self, predicted: PredictedRisks, is_small: bool
+    ) -> list[Table | Picture | str]:
+        times = np.unique(self._times)
         if self.times is None:  # The usual times are kept within the well-observed period.
             first, last = predicted.rows.well_observed(
                 self.model.spec.description.last_followup.max()
@@ -387,13 +394,20 @@ class Report:
         # The same risks serve the table and the figure.
         predicted = replace(predicted, models=[lambda at: risks[:, np.searchsorted(times, at)]])
         table = as_table(predicted.accuracy(times, alpha))
-        bins = int(np.clip(predicted.rows.failed.sum() // EVENTS_PER_GROUP, 2, 10))
         shown = times[-(MOST_CALIBRATIONS if is_small else 1) :]
-        tables = [(at, predicted.calibration(at, bins, alpha)) for at in shown]
-        figure = draw_calibration(
-            tables, predicted.label, percent(alpha), detached_axes(len(tables))
-        )
-        return [table, self._picture(figure, "Observed against predicted risk")]
+        figure = calibration_figure(predicted, shown, BINS, alpha, True, detached_axes(len(shown)))
+        parts: list[Table | Picture | str] = [
+            table,
+            self._picture(figure, "Observed against predicted risk"),
+        ]
+        if self.newdata is not None:  # On the fitted rows, the slope is near 1 by construction.
+            try:
+                parts.append(as_table(predicted.calibration_summary(shown[-1], alpha)))
+            except NPHError as error:
+                parts.append(str(error))
+            figure = decision_figure(predicted, shown, None, detached_axes(len(shown)))
+            parts.append(self._picture(figure, "The net benefit against the threshold"))
+        return parts
 
     def _summary(self, fit: Fit) -> Section:
         return Section("Model", [fit_summary(fit, self.inference, False, self._times)])

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import pandas as pd
+
 from ..arguments import Labels
 from ..curves.state_models import StateModel, state_model_of
 from ..data.labels import PrintedNames, read_labels
@@ -22,6 +24,11 @@ class HoldsModels:
     @property
     def _model(self) -> StateModel:
         return self._models[0]
+
+    @property
+    def _table(self) -> pd.DataFrame | None:
+        """The caller's table, with the columns that the model does not use, if it is still held."""
+        return None
 
     def _inference(self, alpha: float, conditional: bool) -> Inference:
         return Inference.of(

@@ -17,7 +17,7 @@ from statsmodels.stats.contrast import (
 from ..diagnostics import significance
 from ..diagnostics.hypotheses import Hypotheses, pairs_of_levels, positions_of, read_hypotheses
 from ..engine.arrays import Array
-from ..errors import NPHError, check_fraction, unknown, warn
+from ..errors import NPHError, check_fraction, warn
 from ..reporting.tables import Summary, table
 from .base import HoldsFit, fit_of
 
@@ -25,11 +25,12 @@ from .base import HoldsFit, fit_of
 class WaldTests(Summary, WaldTestResults):
     """statsmodels' results for several Wald tests, which also print as a `Summary` does."""
 
-    def __init__(self, frame: pd.DataFrame, notes: list[str]) -> None:
+    def __init__(self, frame: pd.DataFrame, notes: list[str], distribution: str = "chi2") -> None:
         title, names = "Wald tests of whole terms", {"df": "df_constraint"}
         Summary.__init__(self, [table(frame, title, notes)])
-        renamed = table(frame[["statistic", "pvalue", "df"]].rename(columns=names), title, notes)
-        WaldTestResults.__init__(self, None, "chi2", None, table=renamed)
+        columns = ["statistic", "pvalue", "df", *["df_denom"] * (distribution == "F")]
+        renamed = table(frame[columns].rename(columns=names), title, notes)
+        WaldTestResults.__init__(self, None, distribution, None, table=renamed)
 
     __str__ = Summary.__repr__
 
@@ -159,17 +160,8 @@ class TestMethods(HoldsFit):
         WaldTestResults
             Its ``table`` has a row for each test. It prints, and is written, as a `Summary` is.
         """
-        fit, terms = self._fit, self._fit.spec.effects.by_term()
-        tested = {
-            name: positions
-            for name, positions in terms.items()
-            if len(positions) > 1 or not skip_single
-        }
-        groups = list(tested.items())
-        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
-            if not (matches := [positions for name, positions in terms.items() if part in name]):
-                raise unknown("term", part, terms)
-            groups.append((part, np.concatenate(matches)))
+        fit = self._fit
+        groups = significance.groups_by_term(fit, skip_single, combine_terms)
         if groups:
             read_hypotheses(fit, np.eye(len(fit.design))[np.concatenate([g for _, g in groups])])
         frame = significance.wald_by_group([fit], groups)

@@ -6,17 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import File, Labels, Times, UnitSizes
 from ..curves.state_models import StateModel, state_model_of
-from ..errors import NPHError, listing, warn
+from ..diagnostics.significance import groups_by_term
+from ..errors import NPHError, listing, recorded_warnings, warn
+from ..files import write_whole
 from ..fitting.fit import Fit
 from ..fitting.imputations import require_one_model
 from ..inference.pooling import identical_imputations
 from ..inference.profile_limits import INFINITE
 from ..reporting.effect_tables import printed_coefficients
+from ..reporting.pooled_report import PooledReport, pooled_term_tests
 from ..reporting.summary import pooled_summary
 from ..reporting.tables import Summary, Table
+from ..reporting.writing import format_of
 from . import TVPHRegResults
 from .base import fit_of
+from .coefficient_tests import WaldTests
 from .curve_methods import ContrastMethods, IncidenceMethods, SurvivalMethods
 from .effect_methods import EffectFigures, EffectTables
 
@@ -110,3 +116,85 @@ class PooledResults(
     def summary(self, alpha: float = 0.05, *, conditional: bool = False) -> Summary:
         """Summarise the model, its pooled coefficients and its pooled hazard ratios."""
         return pooled_summary(self._fits, self._inference(alpha, conditional))
+
+    def wald_test_terms(
+        self, skip_single: bool = False, *, combine_terms: Sequence[str] | None = None
+    ) -> WaldTests:
+        """Test each term's coefficients jointly, by Li, Raghunathan and Rubin's D1.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        combine_terms : list of str, optional
+            For each, also test together all the terms whose names contain it.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has a row for each test: the F ``statistic``, its ``pvalue``, and the
+            degrees of freedom ``df_constraint`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets, pool
+        >>> data = datasets.load("colon")
+        >>> fills = [data.fillna({"nodes": nodes}) for nodes in (1, 2, 4)]
+        >>> formula = "Surv(time, status) ~ rx + nodes"
+        >>> pooled = pool(TVPHReg.from_formula(formula, fill).fit() for fill in fills)
+        >>> pooled.wald_test_terms().table["df_constraint"].tolist()
+        [2, 1]
+        """
+        groups = groups_by_term(self._fits[0], skip_single, combine_terms)
+        return WaldTests(*pooled_term_tests(self._fits, groups), "F")
+
+    def report(
+        self,
+        path: File,
+        *,
+        title: str | None = None,
+        alpha: float = 0.05,
+        conditional: bool = False,
+        labels: Labels | None = None,
+        per: UnitSizes | None = None,
+        times: Times | None = None,
+    ) -> None:
+        """Write the pooled tables, figures, warnings and methods in one HTML page or Word file.
+
+        Checks of fit and measures of accuracy are not pooled. Each imputation's report has them.
+
+        Parameters
+        ----------
+        path : str, Path or binary file
+            A name that ends in ``.docx`` gives Word, and any other an HTML page.
+        title : str, optional
+            The document's heading.
+        alpha : float
+            Intervals have level 1 - alpha.
+        conditional : bool
+            Take any shapes that a search chose as known.
+        labels : dict, optional
+            Names to print for the data's columns and their levels.
+        per : dict, optional
+            The unit of each continuous covariate's ratio, as in ``{"age": 10}``.
+        times : array_like, optional
+            The follow-up times at which curves, and effects that change, are tabulated.
+
+        Examples
+        --------
+        >>> import io
+        >>> from nphformula import TVPHReg, datasets, pool
+        >>> fills = [datasets.load("colon").fillna({"nodes": nodes}) for nodes in (1, 2, 4)]
+        >>> formula = "Surv(time, status) ~ nodes"
+        >>> pool(TVPHReg.from_formula(formula, fill).fit() for fill in fills).report(io.BytesIO())
+        """
+        file_format = format_of(path)
+        with recorded_warnings(silent=True) as warnings:
+            inference = self._inference(alpha, conditional)
+        names, dpi = self._labels(labels), file_format.dpi
+        report = PooledReport(
+            self._model, inference, 0, names, per, times, None, {}, dpi, imputations=self._models
+        )
+        document = report.document(title)
+        document.warnings.extend(warnings)
+        write_whole(path, file_format.encode(document))

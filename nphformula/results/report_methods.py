@@ -7,6 +7,7 @@ from ..reporting.report import Report
 from ..reporting.summary import model_summary
 from ..reporting.tables import Summary
 from ..reporting.writing import format_of
+from ..validation.censoring_model import CensoringFormula
 from .base import HoldsModels
 
 
@@ -41,6 +42,7 @@ class ReportMethods(HoldsModels):
         per: UnitSizes | None = None,
         times: Times | None = None,
         newdata: Data | None = None,
+        censoring: str | None = None,
         status: Column | None = None,
         weights: Column | None = None,
         groups: Column | None = None,
@@ -62,7 +64,10 @@ class ReportMethods(HoldsModels):
         labels, per, times
             As for `regression_table`. Accuracy is evaluated at the same times.
         newdata : DataFrame, optional
-            Rows on which to evaluate accuracy, in place of those that were fitted.
+            Rows on which to evaluate accuracy, in place of those that were fitted. They also get a
+            calibration slope and a decision curve.
+        censoring : str, optional
+            The right side of a Cox model of censoring, which weights the measures of accuracy.
         status, weights, groups
             Those of `newdata`, as for `accuracy`.
 
@@ -83,7 +88,10 @@ class ReportMethods(HoldsModels):
         with recorded_warnings(silent=True) as warnings:
             inference = self._inference(alpha, conditional)
         names, dpi = self._labels(labels), file_format.dpi
-        report = Report(self._model, inference, seed, names, per, times, newdata, given, dpi)
+        formula = CensoringFormula(censoring, self._table if newdata is None else newdata)
+        report = Report(
+            self._model, inference, seed, names, per, times, newdata, given, dpi, formula
+        )
         document = report.document(title)
         document.warnings.extend(warnings)
         write_whole(path, file_format.encode(document))

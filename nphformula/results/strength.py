@@ -8,6 +8,7 @@ from ..errors import NPHError
 from ..reporting.tables import Table, as_table
 from ..selection.bootstrap import r2_interval
 from ..validation.average_effect import average_effect_table
+from ..validation.censoring_model import CensoringFormula
 from ..validation.evaluation_data import shared_evaluation_data
 from ..validation.r2 import r2_by_term, r_squared, r_squared_on
 from .base import HoldsFit, fit_of
@@ -80,7 +81,9 @@ class StrengthMethods(HoldsFit):
         )
         return as_table(r2_by_term(fit, rows))
 
-    def average_effect(self, tau: Times | None = None, alpha: float = 0.05) -> Table:
+    def average_effect(
+        self, tau: Times | None = None, alpha: float = 0.05, *, censoring: str | None = None
+    ) -> Table:
         """Return each covariate's average hazard ratio, by Xu and O'Quigley's method.
 
         If an effect changes over time, the plain constant fit averages it with weights that depend
@@ -93,6 +96,10 @@ class StrengthMethods(HoldsFit):
             Average up to this follow-up time, and by default to the last event. Averages are
             comparable between studies only over the same period.
         alpha : float
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"arm + age"``. Each subject is then
+            weighted by its own probability of remaining uncensored, in the risk sets too. By
+            default censoring is taken to be independent of the covariates.
 
         Returns
         -------
@@ -100,7 +107,8 @@ class StrengthMethods(HoldsFit):
             A row for each covariate: ``coef, se, lower, upper, hr, hr_lower, hr_upper, pvalue``.
             The first four are on the log scale, and those that start with ``hr`` are ratios.
         """
-        return as_table(average_effect_table(self._fit, tau, alpha))
+        formula = CensoringFormula(censoring, self._table)
+        return as_table(average_effect_table(self._fit, tau, alpha, formula))
 
     def r2_interval(
         self,

@@ -4,24 +4,28 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arguments import AxesLike, Column, Data, Names, Seed, Times
 from ..errors import NPHError, check_option
 from ..formula.timescale import as_times
 from ..phrases import percent
-from ..reporting.drawing.accuracy_plots import CURVES, draw_accuracy, draw_calibration
+from ..reporting.accuracy_figures import calibration_figure, decision_figure
+from ..reporting.drawing.accuracy_plots import CURVES, draw_accuracy
 from ..reporting.tables import Table, as_table
 from ..selection.cross_validation import risks_out_of_fold
-from ..validation.calibration import one_time
+from ..validation.calibration import BINS, one_time
+from ..validation.censoring_model import CensoringFormula
 from ..validation.concordance import concordance_table
 from ..validation.evaluation_data import evaluations
+from ..validation.landmark import at_landmark
 from ..validation.risks import PredictedRisks
 from .base import HoldsModels, compared_models
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLOTTED_TIMES = 40
+PLOTTED_TIMES, TABULATED_THRESHOLDS = 40, 20
 
 
 class ValidationMethods(HoldsModels):
@@ -33,6 +37,7 @@ class ValidationMethods(HoldsModels):
         against: HoldsModels | None = None,
         weighting: str = "harrell",
         tau: Times | None = None,
+        censoring: str | None = None,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
@@ -59,6 +64,9 @@ class ValidationMethods(HoldsModels):
             then weigh heavily, so give it a `tau`.
         tau : float, optional
             Count only the events up to this follow-up time.
+        censoring : str, optional
+            The right side of a Cox model of censoring, for Uno's weights. Every pair then has a
+            weight of its own, so the time grows with the square of the number of rows.
 
         Returns
         -------
@@ -68,7 +76,8 @@ class ValidationMethods(HoldsModels):
         """
         given = {"status": status, "weights": weights, "groups": groups}
         compared = evaluations(compared_models(self, against), cause, newdata, **given)
-        return as_table(concordance_table(compared, weighting, tau, alpha))
+        formula = self._censoring(censoring, newdata)
+        return as_table(concordance_table(compared, weighting, tau, alpha, formula))
 
     def accuracy(
         self,
@@ -77,6 +86,8 @@ class ValidationMethods(HoldsModels):
         cause: Hashable | None = None,
         *,
         against: HoldsModels | None = None,
+        censoring: str | None = None,
+        landmark: Times | None = None,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
@@ -84,9 +95,9 @@ class ValidationMethods(HoldsModels):
     ) -> Table:
         """Evaluate the predicted risk of an event by each of `times`.
 
-        Censoring is allowed for by the Kaplan-Meier curve of the evaluation data. The standard
-        errors allow for that curve, and take the model as given. A subject with a competing event
-        counts as a control.
+        Subjects are weighted by the inverse probability of remaining uncensored, which is estimated
+        from the evaluation data. The standard errors allow for that, and take the model as given.
+        A subject with a competing event counts as a control.
 
         Parameters
         ----------
@@ -101,6 +112,14 @@ class ValidationMethods(HoldsModels):
             Another model of the same events, to be evaluated on the same rows. A Fine-Gray fit can
             be compared with cause-specific fits. `cause` is always a label of this model: the other
             model's cause is the one that has the same events.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``. It can use
+            any column of the data. By default there is one Kaplan-Meier curve, or one for each
+            censoring group of a Fine-Gray fit, and a warning says if the covariates predict
+            censoring.
+        landmark : float, optional
+            Evaluate the risk from this time on, among the subjects who are at risk then. Covariates
+            that change are held at their values then. `times` still count from the start.
         alpha : float
         status, weights, groups : str or array_like, optional
             Those of `newdata`, if it does not have them in the columns that the fit used.
@@ -116,8 +135,10 @@ class ValidationMethods(HoldsModels):
             a ``pvalue``.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        compared = evaluations(compared_models(self, against), cause, newdata, **given)
-        return as_table(PredictedRisks.of(compared).accuracy(times, alpha))
+        predicted = self._predicted_risks(
+            newdata, cause, given, censoring, landmark, against=against
+        )
+        return as_table(predicted.accuracy(times, alpha))
 
     def calibration(
         self,
@@ -125,7 +146,9 @@ class ValidationMethods(HoldsModels):
         newdata: Data | None = None,
         cause: Hashable | None = None,
         *,
-        bins: int = 10,
+        bins: int = BINS,
+        censoring: str | None = None,
+        landmark: Times | None = None,
         folds: int | None = None,
         seed: Seed = 0,
         alpha: float = 0.05,
@@ -139,10 +162,11 @@ class ValidationMethods(HoldsModels):
         ----------
         time : float
             A follow-up time.
-        newdata, cause, alpha, status, weights, groups
+        newdata, cause, censoring, landmark, alpha, status, weights, groups
             As for `accuracy`.
         bins : int
-            The number of groups. Equal predictions stay together, so there may be fewer.
+            The number of groups. If it is not given, there is one for every 25 events by `time`,
+            and from 2 to 10 in all. Equal predictions stay together, so there may be fewer.
         folds, seed : int, optional
             In place of `newdata`, predict each fitted row out of fold, as `TVPHReg.cross_validate`
             does. The shapes stay as they are. With several causes, all are refitted in the same
@@ -153,29 +177,206 @@ class ValidationMethods(HoldsModels):
         Table
             ``group, subjects, failures``, the mean ``predicted`` risk, and the ``observed`` risk
             with its ``se, lower, upper``. That is Kaplan-Meier's, or with competing risks
-            Aalen-Johansen's. If it is 0 or 1, it has no standard error, and its interval is the
-            exact binomial one.
+            Aalen-Johansen's, or with `censoring` the weighted share of events. If it is 0 or 1, it
+            has no standard error, and its interval is the exact binomial one.
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        predicted = self._predicted_risks(newdata, cause, folds, seed, given)
+        predicted = self._predicted_risks(newdata, cause, given, censoring, landmark, folds, seed)
         return as_table(predicted.calibration(one_time(time), bins, alpha))
+
+    def calibration_summary(
+        self,
+        time: Times,
+        newdata: Data | None = None,
+        cause: Hashable | None = None,
+        *,
+        censoring: str | None = None,
+        landmark: Times | None = None,
+        folds: int | None = None,
+        seed: Seed = 0,
+        alpha: float = 0.05,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Summarise the calibration of the predicted risk by `time`, in three numbers.
+
+        Parameters
+        ----------
+        time : float
+            A follow-up time.
+        newdata : DataFrame, optional
+            Rows with the model's columns and the outcome's. By default the rows that were fitted,
+            whose figures are optimistic.
+        cause : label, optional
+            The cause to evaluate, which `CompetingRisks` needs if it has several.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``.
+        landmark : float, optional
+            Evaluate the risk from this time on, among the subjects who are at risk then.
+        folds, seed : int, optional
+            In place of `newdata`, predict each fitted row out of so many random folds.
+        status, weights, groups : str or array_like, optional
+            Those of `newdata`, if it does not have them in the columns that the fit used.
+        alpha : float
+            Intervals have level 1 - alpha.
+
+        Returns
+        -------
+        Table
+            ``measure, time, estimate, se, lower, upper``. The measures are ``oe_ratio``, observed
+            over predicted risk; ``slope``, the calibration slope on the complementary log-log
+            scale, which is below 1 if the predictions are too extreme; and ``ici``, the mean
+            distance between the predicted risk and the curve that `plot_calibration` draws.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> results = TVPHReg.from_formula("Surv(rfstime, status) ~ log(nodes)", data[::2]).fit()
+        >>> results.calibration_summary(1000, data[1::2])["measure"].tolist()
+        ['oe_ratio', 'slope', 'ici']
+        """
+        given = {"status": status, "weights": weights, "groups": groups}
+        predicted = self._predicted_risks(newdata, cause, given, censoring, landmark, folds, seed)
+        return as_table(predicted.calibration_summary(one_time(time), alpha))
+
+    def net_benefit(
+        self,
+        time: Times,
+        newdata: Data | None = None,
+        cause: Hashable | None = None,
+        *,
+        thresholds: ArrayLike | None = None,
+        censoring: str | None = None,
+        landmark: Times | None = None,
+        folds: int | None = None,
+        seed: Seed = 0,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> Table:
+        """Give the decision curve: the net benefit of treating those at high risk by `time`.
+
+        It is the share of subjects who are treated and would have the event, less the share who are
+        treated and would not, times the odds of the threshold. A model is useful at the thresholds
+        where it beats both treating everyone and treating no one, which has a net benefit of 0.
+
+        Parameters
+        ----------
+        time : float
+            A follow-up time.
+        newdata : DataFrame, optional
+            Rows with the model's columns and the outcome's. By default the rows that were fitted,
+            whose figures are optimistic.
+        cause : label, optional
+            The cause to evaluate, which `CompetingRisks` needs if it has several.
+        thresholds : array_like, optional
+            The risks from which one would treat. By default, round values over the predicted risks.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``.
+        landmark : float, optional
+            Evaluate the risk from this time on, among the subjects who are at risk then.
+        folds, seed : int, optional
+            In place of `newdata`, predict each fitted row out of so many random folds.
+        status, weights, groups : str or array_like, optional
+            Those of `newdata`, if it does not have them in the columns that the fit used.
+
+        Returns
+        -------
+        Table
+            ``threshold``, and the net benefits of the ``model`` and of ``treat_all``.
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> results = TVPHReg.from_formula("Surv(rfstime, status) ~ log(nodes)", data[::2]).fit()
+        >>> results.net_benefit(1000, data[1::2], thresholds=[0.2, 0.4]).columns.tolist()
+        ['threshold', 'model', 'treat_all']
+        """
+        given = {"status": status, "weights": weights, "groups": groups}
+        predicted = self._predicted_risks(newdata, cause, given, censoring, landmark, folds, seed)
+        return as_table(predicted.net_benefit(one_time(time), thresholds, TABULATED_THRESHOLDS))
+
+    def plot_net_benefit(
+        self,
+        time: Times,
+        newdata: Data | None = None,
+        cause: Hashable | None = None,
+        *,
+        thresholds: ArrayLike | None = None,
+        censoring: str | None = None,
+        landmark: Times | None = None,
+        folds: int | None = None,
+        seed: Seed = 0,
+        status: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+        ax: AxesLike | None = None,
+    ) -> "Figure":
+        """Draw `net_benefit` against the threshold, beside treating everyone and no one.
+
+        Parameters
+        ----------
+        time : float or array_like
+            Each follow-up time has a subplot.
+        newdata : DataFrame, optional
+            Rows with the model's columns and the outcome's. By default the rows that were fitted,
+            whose figures are optimistic.
+        cause : label, optional
+            The cause to evaluate, which `CompetingRisks` needs if it has several.
+        thresholds : array_like, optional
+            The risks from which one would treat. By default, round values over the predicted risks.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``.
+        landmark : float, optional
+            Evaluate the risk from this time on, among the subjects who are at risk then.
+        folds, seed : int, optional
+            In place of `newdata`, predict each fitted row out of so many random folds.
+        status, weights, groups : str or array_like, optional
+            Those of `newdata`, if it does not have them in the columns that the fit used.
+        ax : Axes or a sequence of them, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> from nphformula import TVPHReg, datasets
+        >>> data = datasets.load("gbsg")
+        >>> results = TVPHReg.from_formula("Surv(rfstime, status) ~ log(nodes)", data[::2]).fit()
+        >>> figure = results.plot_net_benefit(1000, data[1::2])
+        """
+        given = {"status": status, "weights": weights, "groups": groups}
+        predicted = self._predicted_risks(newdata, cause, given, censoring, landmark, folds, seed)
+        return decision_figure(predicted, as_times(time, "time"), thresholds, ax)
+
+    def _censoring(self, text: str | None, newdata: Data | None) -> CensoringFormula:
+        return CensoringFormula(text, self._table if newdata is None else newdata)
 
     def _predicted_risks(
         self,
         newdata: Data | None,
         cause: Hashable | None,
-        folds: int | None,
-        seed: Seed,
         given: dict[str, Column | None],
+        censoring: str | None,
+        landmark: Times | None,
+        folds: int | None = None,
+        seed: Seed = 0,
+        against: HoldsModels | None = None,
     ) -> PredictedRisks:
         if folds is not None and newdata is not None:
             raise NPHError(
                 "New rows have not been fitted, so they need no folds. Give one of them."
             )
-        (evaluation,) = evaluations([self._model], cause, newdata, **given)
+        compared = evaluations(compared_models(self, against), cause, newdata, **given)
+        formula = self._censoring(censoring, newdata)
         if folds is None:
-            return PredictedRisks.of([evaluation])
-        return risks_out_of_fold(evaluation, folds, seed)
+            return PredictedRisks.of([at_landmark(one, landmark)[0] for one in compared], formula)
+        return risks_out_of_fold(compared[0], folds, seed, formula, landmark)
 
     def plot_calibration(
         self,
@@ -183,13 +384,16 @@ class ValidationMethods(HoldsModels):
         newdata: Data | None = None,
         cause: Hashable | None = None,
         *,
-        bins: int = 10,
+        bins: int = BINS,
+        censoring: str | None = None,
+        landmark: Times | None = None,
         folds: int | None = None,
         seed: Seed = 0,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
         groups: Column | None = None,
+        smooth: bool = True,
         ax: AxesLike | None = None,
     ) -> "Figure":
         """Draw `calibration`: the observed risk against the predicted.
@@ -198,8 +402,11 @@ class ValidationMethods(HoldsModels):
         ----------
         time : float or array_like
             Each follow-up time has a subplot.
-        newdata, cause, bins, folds, seed, alpha, status, weights, groups
+        newdata, cause, bins, censoring, landmark, folds, seed, alpha, status, weights, groups
             As for `calibration`.
+        smooth : bool
+            Also draw the smooth calibration curve, over the middle 98% of the predicted risks. It
+            is left out if they have under ten values, or if it cannot be estimated.
         ax : Axes or a sequence of them, optional
 
         Returns
@@ -207,9 +414,8 @@ class ValidationMethods(HoldsModels):
         Figure
         """
         given = {"status": status, "weights": weights, "groups": groups}
-        predicted = self._predicted_risks(newdata, cause, folds, seed, given)
-        tables = [(at, predicted.calibration(at, bins, alpha)) for at in as_times(time, "time")]
-        return draw_calibration(tables, predicted.label, percent(alpha), ax)
+        predicted = self._predicted_risks(newdata, cause, given, censoring, landmark, folds, seed)
+        return calibration_figure(predicted, as_times(time, "time"), bins, alpha, smooth, ax)
 
     def plot_accuracy(
         self,
@@ -219,6 +425,8 @@ class ValidationMethods(HoldsModels):
         *,
         measures: Names | None = None,
         against: HoldsModels | None = None,
+        censoring: str | None = None,
+        landmark: Times | None = None,
         alpha: float = 0.05,
         status: Column | None = None,
         weights: Column | None = None,
@@ -231,7 +439,7 @@ class ValidationMethods(HoldsModels):
         ----------
         times : array_like, optional
             By default 40 times, over the period in which there are enough cases and controls.
-        newdata, cause, against, alpha, status, weights, groups
+        newdata, cause, against, censoring, landmark, alpha, status, weights, groups
             As for `accuracy`.
         measures : str or list of str, optional
             Of "auc", "brier", "scaled_brier" and "oe_ratio", a subplot for each. By default the
@@ -247,9 +455,11 @@ class ValidationMethods(HoldsModels):
         names = [check_option("measure", name, CURVES) for name in np.atleast_1d(measures).tolist()]
         given = {"status": status, "weights": weights, "groups": groups}
         models = compared_models(self, against)
-        predicted = PredictedRisks.of(evaluations(models, cause, newdata, **given))
+        predicted = self._predicted_risks(
+            newdata, cause, given, censoring, landmark, against=against
+        )
         if times is None:
             end = min(model.spec.description.last_followup.max() for model in models)
             times = np.linspace(*predicted.rows.well_observed(end), PLOTTED_TIMES)
         table = predicted.accuracy(times, alpha)
-        return draw_accuracy(table, names, predicted.label, percent(alpha), ax)
+        return draw_accuracy(table, names, predicted.caption, percent(alpha), ax)

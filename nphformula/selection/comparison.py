@@ -14,6 +14,8 @@ from ..errors import NPHError, recorded_warnings
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times
 from ..validation.accuracy import accuracy_table
+from ..validation.censoring_model import WEIGHTS_FROM, censoring_weights
+from ..validation.censoring_weights import INDEPENDENT
 from ..validation.concordance import concordance_table
 from ..validation.evaluation_data import (
     Evaluation,
@@ -95,6 +97,8 @@ def _accuracy_columns(
     if newdata is not None:
         coded = shared_evaluation_data(listed, newdata, True, **given)
         where, notes = "on the new data", coded[0].notes
+        if times is not None:  # Every model is weighted alike.
+            weights = censoring_weights(list(map(Evaluation.of_fit, listed, coded)))
         for (name, fit), evaluated in zip(fits.items(), coded, strict=True):
             parts = [concordance_table([Evaluation.of_fit(fit, evaluated)], "harrell", None, 0.05)]
             parts[0]["measure"] = "concordance"
@@ -102,9 +106,12 @@ def _accuracy_columns(
                 notes = list(dict.fromkeys(notes + notes_on_entry(evaluated)))
                 risks = risks_of(state_model_of(fit), 0, [evaluated.data])
                 parts.append(
-                    accuracy_table(evaluated.followup, [risks], times, 0.05, evaluated.label)
+                    accuracy_table(
+                        evaluated.followup, [risks], times, 0.05, evaluated.label, weights=weights
+                    )
                 )
             tables[name] = pd.concat(parts)
+            tables[name].attrs = parts[-1].attrs
     else:
         assert folds is not None
         where, notes = f"cross-validated in {folds.max() + 1} folds", []
@@ -131,9 +138,11 @@ def _accuracy_columns(
             except NPHError as error:
                 raise NPHError(f"Model {name!r} cannot be cross-validated. {error}") from None
             warnings += [f"Model {name!r}: {message}" for message in raised]
+    said = (note for table in tables.values() for note in table.attrs["notes"])
+    on_censoring = [note for note in said if note.startswith((INDEPENDENT, WEIGHTS_FROM))]
     return (
         {name: _means(table) for name, table in tables.items()},
-        [_legend(where, times), *notes],
+        [_legend(where, times), *dict.fromkeys(on_censoring), *notes],
         warnings,
     )
 

@@ -26,10 +26,18 @@ from ..formula.timescale import as_times
 from ..frames import titled
 from ..phrases import percent
 from ..validation.accuracy import Risks, accuracy_table
-from ..validation.concordance import concordance_notes, concordance_of, failure_factors, pair_sums
+from ..validation.censoring_model import CensoringFormula, censoring_weights, weights_of_rows
+from ..validation.concordance import (
+    PairWeights,
+    censoring_notes,
+    concordance_notes,
+    concordance_of,
+    pair_sums,
+)
 from ..validation.evaluation_data import OUT_OF_FOLD, Evaluation, EvaluationData, may_split_subjects
+from ..validation.landmark import at_landmark
 from ..validation.measures import measure_rows
-from ..validation.r2 import explained, moments_on, squares
+from ..validation.r2 import influence_on_squares, moments_on, squares
 from ..validation.risks import PredictedRisks, notes_on_entry, risks_of
 from .model_search import select_model
 from .parallel import Failure, run_all
@@ -41,12 +49,16 @@ MOST_WITHOUT_BASELINE = 0.05  # The share of rows whose whole stratum may be hel
 
 @dataclass(frozen=True)
 class HeldOut:
-    """A fold's `rows`, the fit made without them, and their sums for the concordance and R2."""
+    """A fold's `rows`, the fit made without them, and their sums for the concordance and R2.
+
+    `influence` holds each row's influence on the `squares`.
+    """
 
     rows: Array
     fit: Fit
     pairs: Array
     squares: Array
+    influence: Array
     choices: pd.DataFrame | None
 
 
@@ -80,10 +92,17 @@ def cross_validation_table(
     tau: Times | None,
     alpha: float,
     n_jobs: int | None,
+    censoring: CensoringFormula | None = None,
 ) -> pd.DataFrame:
     """Tabulate the out-of-fold concordance and R2, and the accuracy at any `times`."""
     rows, alpha = evaluated.followup, check_fraction("alpha", alpha)
-    search, factors = InnerSearch.read(select), failure_factors(rows, weighting, tau)
+    weights = weights_of_rows(rows, [(model.spec, evaluated.data)], censoring)
+    search, factors = InnerSearch.read(select), PairWeights.of(weights, weighting, tau)
+    if censoring and censoring.text is not None and times is None and weighting.lower() != "uno":
+        raise NPHError(
+            "Harrell's concordance and R2 are not weighted for censoring, so censoring= needs "
+            'times, or weighting="uno".'
+        )
     if search:
         model.spec.require_covariates("shape to choose")
     notes: list[str] = []
@@ -95,41 +114,57 @@ def cross_validation_table(
     folds = hold_out(model, fold, search, factors, n_jobs)
     models = [state_model_of(held.fit) for held in folds]
     notes[:0] = concordance_notes(models[:1], weighting, tau)
-    pairs = np.empty((2, len(rows)))
+    notes[1:1] = censoring_notes(weights, factors, weighting)
+    pairs, influence = np.empty((2, len(rows))), np.empty((len(rows), 2))
     for held in folds:
-        pairs[:, held.rows] = held.pairs
+        pairs[:, held.rows], influence[held.rows] = held.pairs, held.influence
     if not pairs[1].any():
         raise NPHError("No fold has two rows of one stratum to compare. Use fewer folds.")
-    r2 = explained(np.sum([held.squares for held in folds], axis=0))
+    fitted, null = map(rows.estimand, np.sum([held.squares for held in folds], axis=0), influence.T)
+    r2 = (null - fitted) / null if null.value else null
     concordance = measure_rows("concordance", np.nan, [concordance_of(rows, pairs)], alpha)
-    table = pd.DataFrame([*concordance, {"measure": "r2", "estimate": r2}])
+    table = pd.DataFrame([*concordance, *measure_rows("r2", np.nan, [r2], alpha)])
     if times is not None:
         risks = pooled_risks(models, 0, fold, [evaluated.data])
-        accuracy = accuracy_table(rows, [risks], times, alpha, evaluated.label, fold=fold)
+        accuracy = accuracy_table(
+            rows, [risks], times, alpha, evaluated.label, fold=fold, weights=weights
+        )
         table = pd.concat([table, accuracy], ignore_index=True)
-        notes = accuracy.attrs["notes"] + notes
+        notes = list(dict.fromkeys(accuracy.attrs["notes"] + notes))
     notes += notes_on_folds(model, evaluated, folds, search)
     return titled(table, f"Accuracy, {evaluated.label}, with {percent(alpha)} intervals", notes)
 
 
-def risks_out_of_fold(evaluation: Evaluation, folds: int, seed: Seed) -> PredictedRisks:
-    """Predict each fitted row from a model that was fitted without its fold."""
+def risks_out_of_fold(
+    evaluation: Evaluation,
+    folds: int,
+    seed: Seed,
+    censoring: CensoringFormula,
+    landmark: Times | None,
+) -> PredictedRisks:
+    """Predict each fitted row, or each at a `landmark`, from a model fitted without its fold."""
     model, evaluated = evaluation.model, evaluation.rows
+    evaluation, kept = at_landmark(evaluation, landmark)
     notes = [note for rows in evaluation.coded for note in notes_on_entry(rows)]
+    notes += [note for note in evaluation.rows.notes if note not in evaluated.notes]
+    weights, origin = censoring_weights([evaluation], censoring), evaluation.rows.origin
     fold, refits = shared_folds(model.joined, folds, seed), []
     for fit, rows in zip(model.fits, model.joined.rows, strict=True):
         in_its_order = np.empty_like(fold)
         in_its_order[rows] = fold
         require_baselines(fit.model, in_its_order)
-        refits.append(hold_out(fit.model, in_its_order, None, np.zeros(len(fold)), None))
+        refits.append(
+            hold_out(fit.model, in_its_order, None, PairWeights(np.zeros(len(fold))), None)
+        )
         notes += notes_on_folds(fit.model, evaluated, refits[-1], None)
     models = [
         model.of(JoinedFits(dict(zip(model.joined.fits, (held.fit for held in same), strict=True))))
         for same in zip(*refits, strict=True)
     ]
-    risks = pooled_risks(models, evaluation.state, fold, [rows.data for rows in evaluation.coded])
-    label = evaluated.label.replace("apparent", OUT_OF_FOLD)
-    return PredictedRisks(evaluated.followup, [risks], label, list(dict.fromkeys(notes)))
+    coded = [rows.data for rows in evaluation.coded]
+    risks = pooled_risks(models, evaluation.state, fold[kept], coded, origin)
+    label = evaluation.rows.label.replace("apparent", OUT_OF_FOLD)
+    return PredictedRisks(weights, [risks], label, list(dict.fromkeys(notes)), origin)
 
 
 def shared_folds(joined: JoinedFits, folds: int, seed: Seed) -> Array:
@@ -172,7 +207,7 @@ def hold_out(
     model: CoxModel,
     fold: Array,
     search: InnerSearch | None,
-    factors: Array,
+    factors: PairWeights,
     n_jobs: int | None,
 ) -> list[HeldOut]:
     """Fit the model without each fold in turn, and evaluate each fit on the fold left out."""
@@ -188,7 +223,9 @@ def hold_out(
     return folds
 
 
-def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors: Array) -> HeldOut:
+def _hold_out(
+    model: CoxModel, held: Array, search: InnerSearch | None, factors: PairWeights
+) -> HeldOut:
     training = reweighted(model, 1.0 * (~held | _whole_empty_levels(model.data, held)))
     rows, choices = np.flatnonzero(held), None
     if search:
@@ -197,8 +234,12 @@ def _hold_out(model: CoxModel, held: Array, search: InnerSearch | None, factors:
     else:
         fit = fit_model(training, robust=None if model.spec.penalties else False)
     data = _coded_for(fit, model.data, rows)
-    sums = squares(data, moments_on(fit, data)) if data.failed.any() else np.zeros(2)
-    return HeldOut(rows, _predictor(fit), pair_sums(fit, data, factors[rows]), sums, choices)
+    sums, influence = np.zeros(2), np.zeros((len(rows), 2))
+    if data.failed.any():
+        moments = moments_on(fit, data)
+        sums, influence = squares(data, moments), influence_on_squares(data, moments)
+    pairs = pair_sums(fit, data, factors.take(rows))
+    return HeldOut(rows, _predictor(fit), pairs, sums, influence, choices)
 
 
 def _whole_empty_levels(data: SurvivalData, held: Array) -> Array:
@@ -236,14 +277,19 @@ def _predictor(fit: Fit) -> Fit:
 
 
 def pooled_risks(
-    models: list[StateModel], state: int, fold: Array, data: list[SurvivalData]
+    models: list[StateModel],
+    state: int,
+    fold: Array,
+    data: list[SurvivalData],
+    landmark: float | None = None,
 ) -> Risks:
     """Return the function that predicts each fold's risks from the model fitted without it.
 
     `data` has all the rows, as each of a model's fits codes them.
     """
-    origin = None if data[0].entry is None else data[0].entry.min()
-    members, predictors = [np.flatnonzero(fold == number) for number in range(len(models))], []
+    origin = landmark if data[0].entry is None else data[0].entry.min()
+    numbers, predictors = np.unique(fold), []  # At a landmark, some fold may have no one left.
+    members, models = [np.flatnonzero(fold == n) for n in numbers], [models[n] for n in numbers]
     with recorded_warnings(silent=True) as raised:
         for model, rows in zip(models, members, strict=True):
             coded = [

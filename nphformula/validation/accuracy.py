@@ -21,7 +21,7 @@ from ..errors import NPHError, counted, warn
 from ..frames import titled
 from ..inference.estimand import Estimand
 from ..phrases import percent
-from .censoring_weights import Horizon
+from .censoring_weights import CensoringWeights, Horizon
 from .measures import MeasureRow, measure_rows
 
 Risks = Callable[[Array], Array]  # From sorted times to each row's risk by each, rows by times.
@@ -39,21 +39,24 @@ def accuracy_table(
     label: str,
     notes: Sequence[str] = (),
     fold: Array | None = None,
+    weights: CensoringWeights | None = None,
 ) -> pd.DataFrame:
     """Tabulate the accuracy of one model, or of two models and their difference.
 
     `label` names the evaluation data, as in "apparent". With `fold`, the AUC compares only subjects
-    of the same fold, whose risks came from the same fit.
+    of the same fold, whose risks came from the same fit. By default the `weights` come from one
+    censoring curve.
     """
     times, place = np.unique(times, return_index=True)
+    weights = weights or CensoringWeights(rows, [])
     rows.check_times(times)
     rows.check_continuity(times[-1])
     by_measure: dict[str, list[list[MeasureRow]]] = {name: [] for name in MEASURES}
     warnings: list[str] = []
     integrals = [Estimand(0.0)] * len(models)
     for time, width, risks in zip(times, _widths(times), _risks(models, times, rows), strict=True):
-        horizon = horizon_at(rows, time)
-        warnings += _warn_of_few_subjects(horizon)
+        horizon = horizon_at(weights, time)
+        warnings += warn_of_few_subjects(horizon, "AUC")
         by_model = [_measures(horizon, predicted, fold) for predicted in risks]
         for name in by_model[0]:
             estimands = [measures[name] for measures in by_model]
@@ -62,10 +65,9 @@ def accuracy_table(
         integrals = [total + measures["brier"].times(width) for total, measures in pairs]
     asked = np.argsort(place)
     table = [row for by_time in by_measure.values() if by_time for j in asked for row in by_time[j]]
-    estimator = "Kaplan-Meier" if rows.competing is None else "Aalen-Johansen"
     legend = [
         "scaled_brier is 1 minus the ratio of the Brier score to that of a null model, which gives "
-        f"everyone the {estimator} risk. oe_ratio is the observed risk divided by the mean "
+        f"everyone the {weights.estimator} risk. oe_ratio is the observed risk divided by the mean "
         "predicted risk."
     ]
     if rows.competing is not None:
@@ -79,10 +81,10 @@ def accuracy_table(
             f"trapezoid rule over the {len(times)} times given."
         )
     title = f"Accuracy, {label}, with {percent(alpha)} intervals"
-    return titled(pd.DataFrame(table), title, [*legend, *warnings, *notes])
+    return titled(pd.DataFrame(table), title, [*legend, *weights.notes(times), *warnings, *notes])
 
 
-def _warn_of_few_subjects(horizon: Horizon) -> list[str]:
+def warn_of_few_subjects(horizon: Horizon, measure: str) -> list[str]:
     """Warn if there are too few cases or controls for standard errors, and return the note."""
     rows, known = horizon.rows, horizon.share > 0
     copies = rows.weights if rows.frequencies else np.ones(len(rows))
@@ -91,16 +93,18 @@ def _warn_of_few_subjects(horizon: Horizon) -> list[str]:
     if counts[noun] >= FEW_CASES:
         return []
     warn(
-        note := f"At time {horizon.time:g} the AUC rests on only "
+        note := f"At time {horizon.time:g} the {measure} rests on only "
         f"{counted(int(counts[noun]), noun)}. With so few, the standard errors are "
         "underestimated, and the intervals are far too narrow. Choose another time."
     )
     return [note]
 
 
-def horizon_at(rows: Followup, time: float) -> Horizon:
+def horizon_at(weights: CensoringWeights, time: float) -> Horizon:
     """Return the cases and censoring weights at `time`. There must be some controls."""
-    horizon = Horizon(rows, time)
+    weights.rows.check_times(np.array([time]))
+    weights.rows.check_continuity(time)
+    horizon = weights.horizon(time)
     if not horizon.is_known or not horizon.share[~horizon.case].any():
         raise NPHError(
             f"No subject in the evaluation data is known to be free of the event at time {time:g}, "
@@ -125,7 +129,11 @@ def _risks(models: Sequence[Risks], times: Array, rows: Followup) -> Iterator[li
 def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, Estimand]:
     brier, observed = horizon.mean((horizon.case - risks) ** 2), horizon.mean(1.0 * horizon.case)
     risk = observed.value
-    unexplained = brier / observed.transformed(risk * (1 - risk), 1 - 2 * risk)
+    # The null model scores F (1 - 2 F) + F^2 S, where the shares add up to S.
+    null = observed.transformed(
+        risk * (1 - 2 * risk), 1 - 4 * risk + 2 * risk * horizon.total.value
+    )
+    unexplained = brier / (null + horizon.total.times(risk**2))
     expected = mean_risk(horizon, risks)
     return {
         "auc": _auc(horizon, risks, fold),
@@ -135,19 +143,31 @@ def _measures(horizon: Horizon, risks: Array, fold: Array | None) -> dict[str, E
     }
 
 
-def mean_risk(horizon: Horizon, risks: Array) -> Estimand:
-    """Estimate the cohort's mean predicted risk.
+def cohort_shares(horizon: Horizon) -> Array:
+    """Return each row's share in a mean of something that is known for all, such as a prediction.
 
     Subjects who enter late are selected for having survived, so with delayed entry the mean is
     weighted.
     """
     rows = horizon.rows
-    if rows.entry is not None and np.ptp(rows.entry[rows.opens]):
+    return (
+        horizon.share
+        if _enters_late(rows)
+        else rows.weights * rows.opens / (rows.weights @ rows.opens)
+    )
+
+
+def _enters_late(rows: Followup) -> bool:
+    return rows.entry is not None and bool(np.ptp(rows.entry[rows.opens]))
+
+
+def mean_risk(horizon: Horizon, risks: Array) -> Estimand:
+    """Estimate the cohort's mean predicted risk."""
+    if _enters_late(horizon.rows):
         return horizon.mean(risks)
-    weights = rows.weights * rows.opens
-    weights /= weights.sum()
-    mean = float(weights @ risks)
-    return rows.estimand(mean, weights * (risks - mean))
+    shares = cohort_shares(horizon)
+    mean = float(shares @ risks)
+    return horizon.rows.estimand(mean, shares * (risks - mean))
 
 
 def _auc(horizon: Horizon, risks: Array, fold: Array | None) -> Estimand:

@@ -37,14 +37,19 @@ from ..inference.intervals import safe_exp
 from ..inference.profile_limits import INFINITE, infinite_marks
 from ..phrases import percent
 from .calibration import one_time
+from .censoring_model import CensoringFormula, CensoringModel, weights_of_rows
+from .censoring_weights import CensoringWeights
 from .evaluation_data import ROWS_AS_SUBJECTS, evaluation_data, may_split_subjects
+from .weighted_average import WeightedRiskSets
 
 HEAVY = 0.05  # A note names any single event that has this share of the weight.
 MOST_STEPS = 30  # An infinite effect grows by about 1 a step, and is lost in rounding after 30.
 
 
 @one_blas_thread()
-def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFrame:
+def average_effect_table(
+    fit: Fit, tau: Times | None, alpha: float, censoring: CensoringFormula
+) -> pd.DataFrame:
     fit.spec.require_covariates("effect to average")
     data, inference = fit.data, Inference(alpha)
     rows, until = evaluation_data([fit])[0].followup, data.times[-1]
@@ -54,11 +59,26 @@ def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFr
     rows.check_continuity(until)
     if may_split_subjects(data):
         warn(ROWS_AS_SUBJECTS)
-    jumps = rows.curve.share_at(data.times) * (data.times <= inclusive(until))
-    point, inverse, prior, infinite = _solve(fit, jumps)
+    counted, risk_sets = data.times <= inclusive(until), data.risk_sets
+    weights = CensoringWeights(rows, [] if fit.spec.is_fine_gray else [(fit.spec, data)])
+    if censoring.text is not None:
+        weights = weights_of_rows(rows, [(fit.spec, data)], censoring)
+    if isinstance(weights, CensoringModel):
+        weighted = WeightedRiskSets(fit, weights, counted)
+        by_event, by = weighted.weights, "inverse-probability-of-censoring weights"
+        point, inverse, prior, infinite = _solve(fit, weighted.likelihood, by_event)
+        on_score = weighted.influence(point, _tied_means(point, by_event))
+    else:
+        jumps = rows.curve.share_at(data.times) * counted
+        by_event = jumps[risk_sets.failure_time]
+        by = f"the weights of the {state_model_of(fit).estimator} curve"
+        design = _constant_design(fit, np.ones(len(jumps)))
+        likelihood = Likelihood(risk_sets, design, data.efron, fit.estimate.direct)
+        point, inverse, prior, infinite = _solve(fit, likelihood, by_event)
+        on_score = _influence_on_score(fit, rows, point, jumps)
     names, contrasts = map(np.array, zip(*covariates_or_curves(fit, None), strict=True))
-    influence = _influence_on_score(fit, rows, point, jumps) @ inverse @ contrasts.T
-    sampling = rows.estimand(contrasts @ point.params, influence)
+    influence = on_score @ inverse @ contrasts.T
+    sampling = rows.estimand(contrasts @ point.params[: len(inverse)], influence)
     estimand = replace(sampling, base_se=deviations(contrasts @ inverse, prior))
     if (marked := np.asarray(contrasts[:, infinite].any(axis=1))).any():
         warn(
@@ -74,16 +94,14 @@ def average_effect_table(fit: Fit, tau: Times | None, alpha: float) -> pd.DataFr
     table = pd.DataFrame(
         columns | infinite_marks(marked), pd.Index(names.tolist(), name="covariate")
     )
-    ratio, estimator = Wording.of(fit.spec).ratio, state_model_of(fit).estimator
+    ratio = Wording.of(fit.spec).ratio
     notes = [
-        f"Each log {ratio} is averaged over the events up to time {until:g}, with the weights of "
-        f"the {estimator} curve. It does not use the fitted shapes. The standard errors are "
-        f"robust.",
+        f"Each log {ratio} is averaged over the events up to time {until:g}, with {by}. It does "
+        "not use the fitted shapes. The standard errors are robust.",
         f"coef, se, lower and upper are on the log scale. hr, hr_lower and hr_upper are {ratio}s.",
     ]
-    notes += _notes_on_heavy_events(
-        rows, jumps[np.searchsorted(data.times, data.stop[data.failed])]
-    )
+    notes += weights.notes(np.array([until]))
+    notes += _notes_on_heavy_events(rows, by_event[np.argsort(risk_sets.order[risk_sets.failures])])
     table = titled(table, f"Average effects, with {percent(alpha)} intervals", notes)
     table.attrs["titles"] = {"hr": Wording.of(fit.spec).abbreviation}
     return table
@@ -121,31 +139,43 @@ def _constant_penalty(fit: Fit) -> Array:
     return fit.estimate.penalty[np.ix_(order, order)]
 
 
-def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
+def _tied_means(point: Point, weights: Array) -> Array:
+    """Return, for each event, the mean of the `weights` of the events that are tied with it."""
+    risk_sets = point.risk_sets
+    totals = risk_sets.by_slot(weights * risk_sets.failure_weights)
+    return risk_sets.by_failure(totals / risk_sets.slot_weights)
+
+
+def _solve(fit: Fit, likelihood: Likelihood, by_event: Array) -> tuple[Point, Array, Array, Array]:
     """Solve the weighted score equation by Newton's method.
+
+    Any covariates that the `likelihood` has after the fit's keep a coefficient of 1.
 
     Return the likelihood at the solution, the inverse of the weighted information there, the
     penalty's contribution to the variance of the score, and a mask of the covariates whose effects
     are infinite because a level has no events. The penalty is multiplied by the events' mean
     weight, so that it smooths as much as it does in an unweighted fit.
     """
-    risk_sets, design = fit.data.risk_sets, _constant_design(fit, np.ones(len(jumps)))
-    likelihood = Likelihood(risk_sets, design, fit.data.efron, fit.estimate.direct)
-    weights, point = jumps[risk_sets.failure_time], likelihood.at(np.zeros(len(design)))
+    risk_sets, size = fit.data.risk_sets, len(fit.spec.coding.names)
+    point = likelihood.at(1.0 * (np.arange(len(likelihood.design)) >= size))
+    weights = _tied_means(point, by_event)
+    # Tied events share a risk set, so the differences among their weights add only a linear term.
+    linear = ((by_event - weights) * risk_sets.failure_weights) @ risk_sets.failure_z
     mean_weight = np.average(weights, weights=risk_sets.failure_weights)
     penalty = mean_weight * _constant_penalty(fit)
 
     def objective(point: Point) -> float:
-        return weights @ point.failure_loglikes() - point.params @ penalty @ point.params / 2
+        params = point.params[:size]
+        return weights @ point.failure_loglikes() + (linear - params @ penalty / 2) @ params
 
     for _ in range(MOST_STEPS):
-        mean, z = point.failure_mean, risk_sets.z
+        mean, z = point.failure_mean[:, :size], risk_sets.z
         second = z.T @ (z * point.expected(weights[:, None]))
         information = second - (mean.T * (weights * point.failure_share)) @ mean
         information, second = information + penalty, second + penalty
         inverse = scaled_inverse(information)
-        score = (weights * risk_sets.failure_weights) @ point.schoenfeld()
-        step = inverse @ (score - penalty @ point.params)
+        score = (weights * risk_sets.failure_weights) @ point.schoenfeld()[:, :size] + linear
+        step = inverse @ (score - penalty @ point.params[:size])
         unsettled = np.abs(step) * risk_sets.span > 1e-8
         unsettled |= np.diag(inverse) * np.diag(second) > 1e12
         unsettled |= np.diag(information) <= 1e-12 * np.diag(second)
@@ -155,7 +185,7 @@ def _solve(fit: Fit, jumps: Array) -> tuple[Point, Array, Array, Array]:
         if not unsettled.any() or (flat and fit.model.only_empty_levels_diverge(diverging)):
             return point, inverse, mean_weight * fit.estimate.design_effect * penalty, unsettled
         step /= max(np.abs(step * risk_sets.span).max() / 10, 1)
-        reached = objective(point)
+        reached, step = objective(point), np.pad(step, (0, len(point.params) - size))
         for halvings in range(30):
             trial = likelihood.at(point.params + step / 2**halvings)
             if objective(trial) >= reached - 1e-10 * abs(reached):

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import Times
-from ..curves.nonparametric import Followup
 from ..engine.arrays import Array
 from ..errors import NPHError, check_count, check_fraction, counted, warn
 from ..formula.timescale import as_times
@@ -15,8 +14,17 @@ from ..inference import Inference
 from ..inference.intervals import INCIDENCE_SCALE
 from ..phrases import percent
 from .accuracy import Risks, horizon_at, mean_risk
-from .censoring_weights import Horizon
+from .censoring_weights import CensoringWeights, Horizon
 from .measures import MeasureRow, measure_rows
+
+EVENTS_PER_GROUP = 25
+
+
+class _MostGroups(int):
+    """The default of `bins`, which unlike a number that the caller gives is only an upper limit."""
+
+
+BINS = _MostGroups(10)
 
 
 def one_time(time: Times, name: str = "time") -> float:
@@ -28,7 +36,7 @@ def one_time(time: Times, name: str = "time") -> float:
 
 
 def calibration_table(
-    rows: Followup,
+    weights: CensoringWeights,
     model: Risks,
     time: float,
     bins: int,
@@ -40,19 +48,19 @@ def calibration_table(
 
     With competing events, the observed risk is the Aalen-Johansen cumulative incidence.
     """
-    bins, alpha = check_count("bins", bins), check_fraction("alpha", alpha)
-    rows.check_times(np.array([time]))
-    rows.check_continuity(time)
-    whole, risks = horizon_at(rows, time), model(np.array([time]))[:, 0]
+    rows, alpha, whole = weights.rows, check_fraction("alpha", alpha), horizon_at(weights, time)
+    if isinstance(bins, _MostGroups):
+        events = rows.weights @ whole.case if rows.frequencies else whole.case.sum()
+        bins = int(np.clip(events // EVENTS_PER_GROUP, 2, bins))
+    bins, risks = check_count("bins", bins), model(np.array([time]))[:, 0]
     groups = [
-        {"group": number, **_group(rows.take(members), risks[members], time, alpha)}
+        {"group": number, **_group(whole, members, risks, alpha)}
         for number, members in enumerate(_groups(risks, rows.weights * rows.opens, bins), start=1)
     ]
     table = pd.DataFrame(groups)
-    method = "Kaplan-Meier" if rows.competing is None else "Aalen-Johansen"
     legend = [
-        f"Groups are quantiles of predicted risk. The observed risk is the {method} estimate "
-        "within each group."
+        f"Groups are quantiles of predicted risk. The observed risk is the {weights.estimator} "
+        f"estimate within each group."
     ]
     observed, expected = whole.mean(1.0 * whole.case), mean_risk(whole, risks)
     if expected.value:
@@ -74,7 +82,7 @@ def calibration_table(
         )
         warn(legend[-1])
     title = f"Calibration at time {time:g}, {label}, with {percent(alpha)} intervals"
-    return titled(table, title, [*legend, *notes])
+    return titled(table, title, [*legend, *weights.notes(np.array([time])), *notes])
 
 
 def _groups(risks: Array, weights: Array, bins: int) -> list[Array]:
@@ -93,19 +101,19 @@ def _effective_size(horizon: Horizon) -> float:
     return 1 / float(horizon.rows.estimand(0, horizon.share / horizon.share.sum()).se) ** 2
 
 
-def _group(rows: Followup, risks: Array, time: float, alpha: float) -> MeasureRow:
+def _group(whole: Horizon, members: Array, risks: Array, alpha: float) -> MeasureRow:
     """Return one group's row of the calibration table."""
-    horizon = Horizon(rows, time)
+    rows, horizon, risks = whole.rows.take(members), whole.among(members), risks[members]
     counts = rows.weights if rows.frequencies else np.ones(len(rows))
-    row = {"subjects": int(counts @ rows.opens), "failures": int(counts @ horizon.case)}
-    try:
-        rows.check_continuity(time)
-        known = horizon.is_known
-    except NPHError:
-        known = False
-    if not known:
-        blank = dict.fromkeys(["observed", "se", "lower", "upper"], np.nan)
-        return row | {"predicted": np.average(risks, weights=rows.weights * rows.opens)} | blank
+    row = {
+        "subjects": int(counts @ rows.opens),
+        "failures": int(counts @ whole.case[members]),
+        "predicted": float(np.average(risks, weights=rows.weights * rows.opens)),
+    }
+    if horizon is None:
+        return row | dict.fromkeys(["observed", "se", "lower", "upper"], np.nan)
+    if rows.entry is not None and np.ptp(rows.entry):
+        row["predicted"] = float(mean_risk(horizon, risks).value)
     observed = horizon.mean(1.0 * horizon.case)
     risk, se = float(observed.value), float(observed.se)
     if horizon.case.any() and horizon.share[~horizon.case].any():
@@ -115,7 +123,6 @@ def _group(rows: Followup, risks: Array, time: float, alpha: float) -> MeasureRo
         se, bound = np.nan, (alpha / 2) ** (1 / _effective_size(horizon))
         limits = np.array([bound, 1] if horizon.case.any() else [0, 1 - bound])
     return row | {
-        "predicted": float(mean_risk(horizon, risks).value),
         "observed": min(risk, 1),
         "se": se,
         "lower": limits[0],

@@ -7,12 +7,66 @@ the cohort's size, where G is the curve of censoring with events leaving first. 
 the weights allow for delayed entry too.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..curves.nonparametric import Followup
+from ..data.censoring import predictors_of_censoring, quoted
+from ..data.specification import Specification, columns_of
+from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
+from ..errors import NPHError, warn
 from ..formula.timescale import inclusive
 from ..inference.estimand import Estimand
+from ..phrases import joined
+
+INDEPENDENT = "Censoring is taken to be independent of the covariates."
+
+
+class CensoringWeights:
+    """The weights of some `rows` from one censoring curve.
+
+    `models` give the covariates to check.
+    """
+
+    def __init__(
+        self, rows: Followup, models: Sequence[tuple[Specification, SurvivalData]]
+    ) -> None:
+        self.rows, self._models = rows, models
+
+    @property
+    def estimator(self) -> str:
+        """The name of the observed risk that these weights give."""
+        return "Kaplan-Meier" if self.rows.competing is None else "Aalen-Johansen"
+
+    def horizon(self, time: float) -> "Horizon":
+        return Horizon(self.rows, time)
+
+    def notes(self, times: Array, cure: str = "") -> list[str]:
+        """Say what the weights assume up to these times, and warn if the data speak against it.
+
+        `cure` holds any arguments that the caller needs beside censoring=.
+        """
+        rows = self.rows
+        if not self._models or not (
+            names := predictors_of_censoring(
+                self._models, rows.ended, times.max(), rows.frequencies
+            )
+        ):
+            return [INDEPENDENT]
+        strata = {name for spec, _ in self._models for name in columns_of(spec.strata.expressions)}
+        terms = (f"strata({quoted(name)})" if name in strata else quoted(name) for name in names)
+        advice = (
+            f'Pass censoring="{" + ".join(terms)}"{cure}, to weight by a Cox model of censoring.'
+        )
+        if rows.entry is not None and np.ptp(rows.entry):
+            advice += " With delayed entry or start-stop rows, that needs landmark= too, which only accuracy and the measures of calibration take."
+        warn(
+            warning := f"Censoring depends on {joined(names)}, strongly enough to bias these "
+            f"estimates. {advice}"
+        )
+        return [INDEPENDENT, warning]
 
 
 class Horizon:
@@ -50,3 +104,25 @@ class Horizon:
     def mean(self, values: Array) -> Estimand:
         """Estimate the mean of `values` that the cohort would have had without censoring."""
         return self.rows.estimand(float(self.share @ values), self.influence(values))
+
+    @property
+    def total(self) -> Estimand:
+        """The sum of the shares."""
+        return Estimand(1.0)
+
+    def among(self, members: Array) -> "Horizon | None":
+        """Return the status of some rows alone, or None if their follow-up breaks off too soon.
+
+        Their shares add up to 1, and come from their own Kaplan-Meier curve.
+        """
+        horizon = Horizon(self.rows.take(members), self.time)
+        try:
+            horizon.rows.check_continuity(self.time)
+        except NPHError:
+            return None
+        return horizon if horizon.is_known else None
+
+    def risk_among(self, members: Array) -> float:
+        """Return the observed risk of some rows, or NaN if it is unknown."""
+        part = self.among(members)
+        return np.nan if part is None else float(part.share @ part.case)

@@ -10,7 +10,7 @@ second. As in R, it takes the factors for censoring as known.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -31,11 +31,14 @@ from ..frames import titled
 from ..inference.estimand import Estimand
 from ..phrases import percent
 from .calibration import one_time
+from .censoring_model import CensoringFormula, CensoringModel, censoring_weights
+from .censoring_weights import CensoringWeights
 from .evaluation_data import Evaluation, evaluation_data
 from .measures import measure_rows
 from .pair_counts import ComparedRows, by_windows, pair_by_pair
 from .pair_windows import pooled_windows
 from .risks import design_at, risks_of
+from .weighted_pairs import weighted_pair_sums
 
 WEIGHTINGS = ("harrell", "uno")
 EXACT_ROWS = 20_000
@@ -44,25 +47,73 @@ FEW_ROWS = 100_000  # The pairs of this many rows are counted quickly, if no eff
 PAIRS_PER_SORT = 15  # Sorting a row within a window costs as much as comparing this many pairs.
 
 
+@dataclass(frozen=True)
+class PairWeights:
+    """How pairs are weighted: by each event's `factors`, and by any `model` of censoring.
+
+    The model gives the comparable subjects their weights. It has these rows at the positions
+    `rows`.
+    """
+
+    factors: Array
+    model: CensoringModel | None = None
+    rows: Array | None = None
+
+    @classmethod
+    def of(cls, weights: CensoringWeights, weighting: str, tau: Times | None) -> "PairWeights":
+        is_uno = check_option("weighting", weighting, WEIGHTINGS) == "uno"
+        if not (is_uno and isinstance(weights, CensoringModel)):
+            return cls(failure_factors(weights.rows, weighting, tau))
+        factors = failure_factors(weights.rows, tau=tau) * weights.exit_weight
+        return cls(factors, weights, np.arange(len(factors)))
+
+    def take(self, rows: Array) -> "PairWeights":
+        return PairWeights(
+            self.factors[rows], self.model, None if self.rows is None else self.rows[rows]
+        )
+
+
+def censoring_notes(weights: CensoringWeights, pairs: PairWeights, weighting: str) -> list[str]:
+    """Say what the pairs' weights assume of censoring, if they have any."""
+    last = weights.rows.time[pairs.factors > 0].max(keepdims=True)
+    if weighting.lower() == "uno":
+        return weights.notes(last)
+    if weights.rows.competing is None or isinstance(weights, CensoringModel):
+        return []
+    return weights.notes(last, ' with weighting="uno"')
+
+
 def concordance_table(
-    compared: Sequence[Evaluation], weighting: str, tau: Times | None, alpha: float
+    compared: Sequence[Evaluation],
+    weighting: str,
+    tau: Times | None,
+    alpha: float,
+    censoring: CensoringFormula | None = None,
 ) -> pd.DataFrame:
     """Tabulate the concordance of one model, or of two and their difference."""
     evaluated = compared[0].rows
     rows = evaluated.followup
-    factors = failure_factors(rows, weighting, tau)
+    is_harrell = check_option("weighting", weighting, WEIGHTINGS) == "harrell"
+    if is_harrell and censoring and censoring.text is not None:
+        raise NPHError(
+            "Harrell's concordance is not weighted for censoring, so censoring= needs "
+            'weighting="uno", and is best given a tau.'
+        )
+    weights = censoring_weights(compared, censoring)
+    pairs = PairWeights.of(weights, weighting, tau)
     estimands = [
-        concordance_of(rows, _model_pair_sums(evaluation, factors)) for evaluation in compared
+        concordance_of(rows, _model_pair_sums(evaluation, pairs)) for evaluation in compared
     ]
     table = pd.DataFrame(measure_rows("concordance", np.nan, estimands, alpha))
     table.index = pd.Index(["concordance", "against", "difference"][: len(table)])
     table = table.drop(columns=["measure", "time", "model"], errors="ignore")
     notes = concordance_notes([evaluation.model for evaluation in compared], weighting, tau)
+    notes += censoring_notes(weights, pairs, weighting)
     title = f"Concordance, {evaluated.label}, with a {percent(alpha)} interval"
     return titled(table, title, [*notes, *evaluated.notes])
 
 
-def _model_pair_sums(evaluation: Evaluation, factors: Array) -> Array:
+def _model_pair_sums(evaluation: Evaluation, pairs: PairWeights) -> Array:
     """Return `pair_sums` for a model with one hazard, or else for its predicted incidence.
 
     No one hazard orders subjects by their risk of one cause among several. They are ordered by
@@ -71,20 +122,20 @@ def _model_pair_sums(evaluation: Evaluation, factors: Array) -> Array:
     """
     model, data, rows = evaluation.model, evaluation.rows.data, evaluation.rows.followup
     if len(model.fits) == 1:
-        return pair_sums(model.fits[0], data, factors)
+        return pair_sums(model.fits[0], data, pairs)
     if rows.entry is not None:
         raise NPHError(
             "The concordance of a predicted incidence does not allow for delayed entry or "
             "start-stop rows. For that of one cause's hazard, use results[cause].concordance()."
         )
-    horizon = min(rows.time[factors > 0].max(), model.spec.description.last_followup.max())
+    horizon = min(rows.time[pairs.factors > 0].max(), model.spec.description.last_followup.max())
     coded = [part.data for part in evaluation.coded]
     risks = risks_of(model, evaluation.state, coded)(np.array([horizon]))
     # An incidence is an absolute risk, so rows are compared across strata too.
     unstratified = replace(
         data, stratum=0 * data.stratum, offset=0 * data.offset, competing=rows.competing
     )
-    return _pair_sums(unstratified, risks, lambda times: np.ones((len(times), 1)), factors, True)
+    return _pair_sums(unstratified, risks, lambda times: np.ones((len(times), 1)), pairs, True)
 
 
 def concordance_notes(models: Sequence[StateModel], weighting: str, tau: Times | None) -> list[str]:
@@ -151,27 +202,31 @@ def apparent_concordance(fit: Fit) -> tuple[float, float] | None:
     try:
         (evaluated,) = evaluation_data([fit])
         concordance = concordance_of(
-            evaluated.followup, pair_sums(fit, fit.data, failure_factors(evaluated.followup))
+            evaluated.followup,
+            pair_sums(fit, fit.data, PairWeights(failure_factors(evaluated.followup))),
         )
     except NPHError:  # No two rows can be compared.
         return None
     return float(concordance.value), float(concordance.se)
 
 
-def pair_sums(fit: Fit, data: SurvivalData, factors: Array) -> Array:
+def pair_sums(fit: Fit, data: SurvivalData, pairs: PairWeights) -> Array:
     """Return each row's weight of concordant pairs, and its weight of comparable pairs."""
 
     def beta_at(times: Array) -> Array:
         return design_at(fit, times).beta(fit.estimate.params)
 
-    return _pair_sums(data, data.z, beta_at, factors, fit.estimate.direct)
+    return _pair_sums(data, data.z, beta_at, pairs, fit.estimate.direct)
 
 
 @one_blas_thread()
 def _pair_sums(
-    data: SurvivalData, z: Array, beta_at: Callable[[Array], Array], factors: Array, exact: bool
+    data: SurvivalData, z: Array, beta_at: Callable[[Array], Array], pairs: PairWeights, exact: bool
 ) -> Array:
     """Return `pair_sums` for the predictor beta(t)' z plus the offset."""
+    factors = pairs.factors
+    if pairs.model and pairs.rows is not None:
+        return weighted_pair_sums(data, z, beta_at, factors, pairs.model, pairs.rows)
     out, counted = np.zeros((2, len(data))), np.flatnonzero(factors)
     if not len(counted):
         return out
@@ -208,8 +263,8 @@ def _comparisons(
 ) -> Iterator[tuple[ComparedRows, ComparedRows, Array]]:
     """Yield the events, the subjects that they are compared with, and those subjects' rows.
 
-    The first set is the ordinary risk set. With competing events, each censoring group adds its subjects
-    who stay in the subdistribution risk set, with Fine and Gray's weights.
+    The first set is the ordinary risk set. With competing events, each censoring group adds its
+    subjects who stay in the subdistribution risk set, with Fine and Gray's weights.
     """
     rows = np.flatnonzero(everyone.last > everyone.first)
     yield failures, everyone.take(rows), rows

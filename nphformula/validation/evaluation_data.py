@@ -46,6 +46,7 @@ class EvaluationData:
     label: str
     notes: list[str] = field(default_factory=list)
     competing: Array | None = None  # Marks the rows that end in an event of another cause.
+    origin: float | None = None  # The landmark from which the risks run.
 
     @cached_property
     def followup(self) -> Followup:

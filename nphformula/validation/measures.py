@@ -8,7 +8,12 @@ from ..inference.intervals import LINEAR, RATIO, Scale
 
 MeasureRow = dict[str, str | float]  # A row of a table, by column.
 
-_SCALES = {"scaled_brier": Scale(highest=1), "oe_ratio": RATIO}
+_SCALES = {
+    "scaled_brier": Scale(highest=1),
+    "oe_ratio": RATIO,
+    "slope": Scale(),
+    "r2": Scale(highest=1),
+}
 _PROPORTION = Scale(lowest=0, highest=1)
 
 

@@ -69,16 +69,40 @@ def squares(data: SurvivalData, moments: Moments, covariates: Array | None = Non
     With several `covariates`, by default all, each residual is first multiplied by beta(t).
     """
     risk_sets, count = data.risk_sets, data.risk_sets.z.shape[1]
-    covariates = np.arange(count) if covariates is None else covariates
-    direction = 1.0 * np.isin(np.arange(count), covariates)
-    if len(covariates) > 1:
-        direction = _finite_part(data, moments.beta(risk_sets.failure_time))
+    direction = _direction(data, moments, covariates)
 
     def total(mean: Array) -> float:
         residuals = (risk_sets.failure_z - risk_sets.by_failure(mean)) * direction
         return float(risk_sets.failure_weights @ (residuals @ np.ones(count)) ** 2)
 
     return np.array([total(moments.mean), total(data.null.mean)])
+
+
+def _direction(data: SurvivalData, moments: Moments, covariates: Array | None) -> Array:
+    count = data.risk_sets.z.shape[1]
+    covariates = np.arange(count) if covariates is None else covariates
+    if len(covariates) > 1:
+        return _finite_part(data, moments.beta(data.risk_sets.failure_time))
+    return 1.0 * np.isin(np.arange(count), covariates)
+
+
+def influence_on_squares(data: SurvivalData, moments: Moments) -> Array:
+    """Return each row's influence on the two sums of `squares`, with beta(t) held fixed.
+
+    An event adds its own term, w e^2 with e = b' (z - E). Every row at risk also moves E, by its
+    share of the risk times z - E, and so adds -2 w e b' (z - E) times that share.
+    """
+    risk_sets, direction = data.risk_sets, _direction(data, moments, None)
+    out = np.zeros((len(data), 2))
+    for total, at in zip(out.T, (moments, data.null), strict=True):
+        mean = risk_sets.by_failure(at.mean)
+        residuals = ((risk_sets.failure_z - mean) * direction).sum(axis=1)
+        slopes = (risk_sets.failure_weights * residuals)[:, None] * direction
+        columns = np.column_stack([(slopes * mean).sum(axis=1), slopes])
+        sums = at.risks.spread(risk_sets.by_slot(columns) / at.total[:, None])
+        total -= 2 * ((sums[:, 1:] * risk_sets.z).sum(axis=1) - sums[:, 0])
+        total[risk_sets.failures] += risk_sets.failure_weights * residuals**2
+    return risk_sets.in_input_order(out)
 
 
 def _finite_part(data: SurvivalData, beta: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arguments import Times
 from ..curves.cautions import recurrence_cautions, warn_of_empty_strata
@@ -20,11 +21,16 @@ from ..engine.basis import Design
 from ..errors import NPHError, warn
 from ..fitting.fit import Fit
 from ..formula.timescale import as_times, inclusive
-from .accuracy import Risks, accuracy_table
+from .accuracy import Risks, accuracy_table, horizon_at
 from .calibration import calibration_table
+from .calibration_curve import Recalibration, calibration_summary_table
+from .censoring_model import CensoringFormula, CensoringModel, censoring_weights
+from .censoring_weights import CensoringWeights, Horizon
 from .evaluation_data import Evaluation, EvaluationData
+from .net_benefit import net_benefit_table, read_thresholds
 
 MOST_EXTRAPOLATED = 0.02  # A share of the event times. Any random split leaves one or two.
+FEWEST_SMOOTHED = 10  # With fewer distinct risks, the groups show all that there is.
 SPLIT = 0.95  # Rows are histories if this share of the late entries are at another row's stop.
 
 
@@ -48,7 +54,9 @@ def design_at(fit: Fit, times: Array) -> Design:
 def _subjects(fit: Fit, data: SurvivalData, origin: float | None = None) -> Subjects:
     """Return a subject for each row, followed from `origin` or else from the first entry."""
     subjects = Subjects.fixed(data.z, data.offset, fit.spec.strata.codes(data.frame, data.labels))
-    if data.entry is not None and (origin := data.entry.min() if origin is None else origin):
+    if origin is None and data.entry is not None:
+        origin = data.entry.min()
+    if origin:
         subjects = replace(subjects, start=np.full(len(data), origin))
     return subjects
 
@@ -74,33 +82,85 @@ def risks_of(
 class PredictedRisks:
     """The risks that one or two models predict for the same evaluation data.
 
-    `label` and `notes` describe the data in a table's title and footnotes.
+    `label` and `notes` describe the data in a table's title and footnotes. The risks run from any
+    `landmark`.
     """
 
-    rows: Followup
+    weights: CensoringWeights
     models: list[Risks]
     label: str
     notes: list[str]
+    landmark: float | None = None
 
     @classmethod
-    def of(cls, compared: Sequence[Evaluation]) -> "PredictedRisks":
-        coded = [rows for evaluation in compared for rows in evaluation.coded]
+    def of(
+        cls, compared: Sequence[Evaluation], censoring: CensoringFormula | None = None
+    ) -> "PredictedRisks":
+        coded, first = [rows for each in compared for rows in each.coded], compared[0].rows
         notes = dict.fromkeys(note for rows in coded for note in notes_on_entry(rows))
-        notes |= dict.fromkeys(compared[0].rows.notes)
+        notes |= dict.fromkeys(first.notes)
         models = [
-            risks_of(evaluation.model, evaluation.state, [rows.data for rows in evaluation.coded])
-            for evaluation in compared
+            risks_of(each.model, each.state, [rows.data for rows in each.coded], first.origin)
+            for each in compared
         ]
-        return cls(compared[0].rows.followup, models, compared[0].rows.label, list(notes))
+        weights = censoring_weights(compared, censoring)
+        return cls(weights, models, first.label, list(notes), first.origin)
+
+    @property
+    def rows(self) -> Followup:
+        return self.weights.rows
+
+    @property
+    def caption(self) -> str:
+        """What a figure says of the data and the weights."""
+        return self.label + ", censoring modelled" * isinstance(self.weights, CensoringModel)
+
+    def _check(self, earliest: float) -> None:
+        if self.landmark is not None and earliest <= self.landmark:
+            raise NPHError(
+                f"The time {earliest:g} is not after the landmark at {self.landmark:g}. Times are "
+                "counted from the start of follow-up, and not from the landmark."
+            )
+
+    def _at(self, time: float) -> tuple[Horizon, Array]:
+        """Return each row's status at `time`, and its predicted risk by then."""
+        self._check(time)
+        (model,) = self.models
+        return horizon_at(self.weights, time), model(np.array([time]))[:, 0]
+
+    def _notes_at(self, time: float) -> list[str]:
+        return [*self.weights.notes(np.array([time])), *self.notes]
 
     def accuracy(self, times: Times, alpha: float) -> pd.DataFrame:
+        times = as_times(times)
+        self._check(times.min())
         return accuracy_table(
-            self.rows, self.models, as_times(times), alpha, self.label, self.notes
+            self.rows, self.models, times, alpha, self.label, self.notes, weights=self.weights
         )
 
     def calibration(self, time: float, bins: int, alpha: float) -> pd.DataFrame:
+        self._check(time)
         (model,) = self.models
-        return calibration_table(self.rows, model, time, bins, alpha, self.label, self.notes)
+        return calibration_table(self.weights, model, time, bins, alpha, self.label, self.notes)
+
+    def calibration_curve(self, time: float, alpha: float) -> pd.DataFrame | None:
+        """Return the smooth calibration curve, or None if it cannot be estimated."""
+        horizon, risks = self._at(time)
+        if len(np.unique(risks)) < FEWEST_SMOOTHED:
+            return None
+        try:
+            return Recalibration.of(horizon, risks, smooth=True).curve(alpha)
+        except NPHError:
+            return None
+
+    def calibration_summary(self, time: float, alpha: float) -> pd.DataFrame:
+        return calibration_summary_table(*self._at(time), alpha, self.label, self._notes_at(time))
+
+    def net_benefit(self, time: float, thresholds: ArrayLike | None, count: int) -> pd.DataFrame:
+        """Tabulate the decision curve, by default at no more than `count` thresholds."""
+        horizon, risks = self._at(time)
+        thresholds = read_thresholds(thresholds, risks, count)
+        return net_benefit_table(horizon, risks, thresholds, self.label, self._notes_at(time))
 
 
 def _check_followup(fit: Fit, subjects: Subjects, time: float) -> None:
@@ -139,8 +199,10 @@ def notes_on_entry(evaluated: EvaluationData) -> list[str]:
             raise NPHError(
                 "These rows are histories, in which covariates change or events recur. A risk "
                 "predicted from them would use the future, so there is no AUC, Brier score or "
-                "calibration. Pass newdata with one row for each subject, as it stood at a "
-                "landmark time, or use concordance." + hint * (data.independent is None)
+                "calibration from the start. Pass landmark= to accuracy or calibration, to "
+                "evaluate those at risk at a landmark time, or use concordance."
+                + hint
+                * (data.independent is None)
             )
         if follows.mean() > 0.25:
             warn(

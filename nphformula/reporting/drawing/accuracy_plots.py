@@ -1,4 +1,4 @@
-"""Pictures of calibration, and of accuracy against time."""
+"""Pictures of calibration, of net benefit, and of accuracy against time."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -23,13 +23,17 @@ CURVES = {
 
 
 def draw_calibration(
-    tables: Sequence[tuple[float, pd.DataFrame]], label: str, level: str, ax: AxesLike | None
+    tables: Sequence[tuple[float, pd.DataFrame, pd.DataFrame | None]],
+    label: str,
+    level: str,
+    ax: AxesLike | None,
 ) -> "Figure":
-    """Draw each time's groups against the diagonal, on equal axes."""
+    """Draw each time's groups, and any smooth curve, against the diagonal, on equal axes."""
     axes = axes_for(len(tables), ax)
-    for subplot, (time, table) in zip(axes, tables, strict=True):
+    for subplot, (time, table, curve) in zip(axes, tables, strict=True):
         style(subplot, f"By time {time:g}", label)
-        top = min(1.06 * np.nanmax(table[["predicted", "observed", "upper"]].to_numpy()), 1.02)
+        drawn = pd.concat([table, curve])[["predicted", "observed", "upper"]]
+        top = min(1.06 * np.nanmax(drawn.to_numpy()), 1.02)
         subplot.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--", label="Agreement")
         limits = table["predicted"], table["lower"], table["upper"]
         subplot.vlines(*limits, color=BLUE, linewidth=1.1, label=f"{level} interval")
@@ -40,9 +44,33 @@ def draw_calibration(
             subplot.plot(
                 unknown, 0 * unknown, "x", label="Observed risk cannot be estimated", **marks
             )
+        if curve is not None:
+            x, band = curve["predicted"], f"Pointwise {level} interval"
+            subplot.plot(x, curve["observed"], color=BLUE, lw=1.4, zorder=1.5, label="Smooth curve")
+            subplot.fill_between(
+                x, curve["lower"], curve["upper"], color=BLUE, alpha=0.15, linewidth=0, label=band
+            )
         subplot.set(xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
         subplot.locator_params(nbins=5, steps=[1, 2, 5, 10])
     return finish(axes, "Observed risk")
+
+
+def draw_net_benefit(
+    tables: Sequence[tuple[float, pd.DataFrame]], label: str, ax: AxesLike | None
+) -> "Figure":
+    """Draw each time's decision curve. Net benefits far below 0 are of no use, and are cut off."""
+    axes = axes_for(len(tables), ax)
+    for subplot, (time, table) in zip(axes, tables, strict=True):
+        style(subplot, f"By time {time:g}", label)
+        table = table.sort_values("threshold")
+        line = {"marker": "o" if len(table) < 10 else "", "markersize": 4, "linewidth": 1.4}
+        subplot.plot(table["threshold"], table["model"], color=BLUE, label="Model", **line)
+        everyone = table["threshold"], table["treat_all"]
+        subplot.plot(*everyone, color=RED, linestyle="--", label="Treat all", **line)
+        subplot.axhline(0, color=GREY, linewidth=1, label="Treat none")
+        top = max(table[["model", "treat_all"]].max().max(), 1e-4)
+        subplot.set(xlabel="Threshold of predicted risk", ylim=(-0.2 * top, 1.08 * top))
+    return finish(axes, "Net benefit")
 
 
 def draw_accuracy(
