@@ -23,7 +23,7 @@ CONDITIONAL = (
 def groups_by_term(
     fit: Fit, skip_single: bool, combined: Sequence[str] | None
 ) -> list[tuple[str, Array]]:
-    """Return the coefficients of each term, and of all the terms that contain each of `combined`."""
+    """Return the coefficients of each term, and of the terms that contain each of `combined`."""
     terms = fit.spec.effects.by_term()
     groups = [(name, at) for name, at in terms.items() if len(at) > 1 or not skip_single]
     for part in [combined] if isinstance(combined, str) else combined or []:

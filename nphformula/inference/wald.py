@@ -34,7 +34,7 @@ def wald_test(fits: Sequence[Fit], gradients: Sequence[Array], df: float) -> Wal
 def wald_test_with_df(
     fits: Sequence[Fit], gradients: Sequence[Array], df: float
 ) -> tuple[WaldTest, float]:
-    """Return the test, and the denominator df of its F distribution, which one fit makes infinite."""
+    """Return the test, and the denominator df of its F distribution: infinite for one fit."""
     pairs = list(zip(gradients, fits, strict=True))
     estimates = np.array([rows @ fit.estimate.params for rows, fit in pairs])
     inverse = scaled_inverse(np.mean([fit.covariance.among(rows) for rows, fit in pairs], axis=0))

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from ..arguments import AxesLike, CauseLabels, Column, Labels, NewData, Times
 from ..curves.contrasts import compare_settings
 from ..curves.observed import groups_of, read_grouping
@@ -381,11 +379,6 @@ class ContrastMethods(HoldsModels):
 
 
 class ObservedMethods(HoldsModels):
-    @property
-    def _table(self) -> pd.DataFrame | None:
-        """The user's table, which may have columns that the model does not use."""
-        raise NotImplementedError
-
     def observed(
         self,
         by: Column | None = None,

@@ -140,7 +140,7 @@ def risks_out_of_fold(
     folds: int,
     seed: Seed,
     censoring: CensoringFormula,
-    landmark: Times | None,
+    landmark: float | None,
 ) -> PredictedRisks:
     """Predict each fitted row, or each at a `landmark`, from a model fitted without its fold."""
     model, evaluated = evaluation.model, evaluation.rows

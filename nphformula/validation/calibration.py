@@ -105,7 +105,7 @@ def _group(whole: Horizon, members: Array, risks: Array, alpha: float) -> Measur
     """Return one group's row of the calibration table."""
     rows, horizon, risks = whole.rows.take(members), whole.among(members), risks[members]
     counts = rows.weights if rows.frequencies else np.ones(len(rows))
-    row = {
+    row: MeasureRow = {
         "subjects": int(counts @ rows.opens),
         "failures": int(counts @ whole.case[members]),
         "predicted": float(np.average(risks, weights=rows.weights * rows.opens)),

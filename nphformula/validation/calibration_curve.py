@@ -52,9 +52,9 @@ def _quantiles(values: Array, weights: Array, levels: Sequence[float]) -> Array:
 
 @dataclass(frozen=True)
 class Recalibration:
-    """The regression of the event on the predicted `risks`, whose `params` are its values at `knots`.
+    """The regression of the event on the predicted `risks`.
 
-    `by_share` holds the derivatives of those in each row's share.
+    `params` are its values at the `knots`, and `by_share` their derivatives in each row's share.
     """
 
     horizon: Horizon

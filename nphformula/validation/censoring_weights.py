@@ -61,7 +61,10 @@ class CensoringWeights:
             f'Pass censoring="{" + ".join(terms)}"{cure}, to weight by a Cox model of censoring.'
         )
         if rows.entry is not None and np.ptp(rows.entry):
-            advice += " With delayed entry or start-stop rows, that needs landmark= too, which only accuracy and the measures of calibration take."
+            advice += (
+                " With delayed entry or start-stop rows, that needs landmark= too, which only "
+                "accuracy, the calibrations and net_benefit take."
+            )
         warn(
             warning := f"Censoring depends on {joined(names)}, strongly enough to bias these "
             f"estimates. {advice}"

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arguments import Times
 from ..data.histories import overlapping_rows
 from ..data.subjects import read_landmark
 from ..engine.arrays import Array
@@ -17,7 +16,7 @@ from ..formula.timescale import inclusive
 from .evaluation_data import Evaluation, EvaluationData
 
 
-def at_landmark(evaluation: Evaluation, landmark: Times | None) -> tuple[Evaluation, Array]:
+def at_landmark(evaluation: Evaluation, landmark: float | None) -> tuple[Evaluation, Array]:
     """Return the evaluation of those at risk at the `landmark`, if there is one, and their rows."""
     if landmark is None:
         return evaluation, np.arange(len(evaluation.rows.data))
