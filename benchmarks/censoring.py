@@ -1,6 +1,6 @@
 """Levels, coverage and speed when censoring depends on the covariates.
 
-    python benchmarks/censoring.py [--samples N] [--only fine-gray accuracy r2 speed]
+python benchmarks/censoring.py [--samples N] [--only fine-gray accuracy r2 speed]
 """
 
 import time
@@ -45,7 +45,9 @@ def patients(n: int, seed: int, dependence: float | None, effect: float = 1) -> 
     x, z = random.normal(size=(2, n))
     event = random.exponential(2 * np.exp(-effect * (x + 0.5 * z)))
     leaves = np.inf if dependence is None else random.exponential(np.exp(-dependence * x) / 0.3)
-    return pd.DataFrame({"x": x, "z": z, "time": np.minimum(event, leaves), "status": event < leaves})
+    return pd.DataFrame(
+        {"x": x, "z": z, "time": np.minimum(event, leaves), "status": event < leaves}
+    )
 
 
 def measures(results, data: pd.DataFrame, censoring: str | None) -> pd.DataFrame:
@@ -139,6 +141,8 @@ if __name__ == "__main__":
     if "r2" in options.only:
         found = replicate(r2_trial, options.samples)
         covers = (found["estimate"] - found["estimate"].mean()).abs() < 1.96 * found["se"]
-        print(f"R2: sd {found['estimate'].std():.4f}, mean se {found['se'].mean():.4f}, coverage {rate(covers)}")
+        print(
+            f"R2: sd {found['estimate'].std():.4f}, mean se {found['se'].mean():.4f}, coverage {rate(covers)}"
+        )
     if "speed" in options.only:
         speed()

@@ -4,7 +4,8 @@ The check is the score test of a Cox model of censoring, so it needs no fit. Wit
 information and D the weight that is censored, the statistic X = U' I^-1 U also estimates the size
 of the dependence: the log hazard of censoring varies among subjects with a variance of about
 (X - df) / D. The bias of a weighted estimate is about proportional to that standard deviation times
-the share of subjects who are censored, so a warning needs that product to be large, too.
+the share of subjects who are censored, so a warning needs that product to be large, too: both in
+itself, and beside the standard error, which is about one over the root of the number of events.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ from .survival_data import SurvivalData
 
 LEVEL = 0.001
 MATTERS = 0.05  # For a covariate of strong effect, this biases a risk by about 2% of itself.
+NOTICEABLE = 1  # Times the root of the events, this is a bias of about 0.4 standard errors.
 FEWEST_PER_STRATUM = 5  # With fewer censored, the statistic of the strata is not chi-squared.
 MANY_COMPETING = 0.25  # Fine and Gray's weights matter less if a smaller share of rows have them.
 
@@ -70,7 +72,7 @@ def refuse_outcome(predictors: list[Expression], outcome: list[Expression]) -> N
 
 
 def groups_in_words(spec: Specification) -> str:
-    return joined(part.text for part in spec.censoring)
+    return joined(part.text for part in spec.censoring) if spec.censoring else ""
 
 
 def warn_of_dependent_censoring(spec: Specification, data: SurvivalData) -> None:
@@ -79,10 +81,12 @@ def warn_of_dependent_censoring(spec: Specification, data: SurvivalData) -> None
         return
     share = min(np.average(data.competing, weights=data.weights) / MANY_COMPETING, 1)
     copies = not data.has_sampling_weights
-    if names := predictors_of_censoring([(spec, data)], data.ended, data.times[-1], copies, share):
+    if names := predictors_of_censoring(
+        [(spec, data)], data.failed, data.ended, data.times[-1], copies, share
+    ):
         warn(
             f"Censoring depends on {joined(names)}, but this Fine-Gray model has one censoring "
-            "curve for everyone, which biases its estimates and tests. Pass censoring= to "
+            "curve for everyone, which can bias its estimates and tests. Pass censoring= to "
             f'from_formula, as in censoring="strata({_as_groups(names[0], data)})", or use '
             "CompetingRisks."
         )
@@ -102,6 +106,7 @@ def quoted(name: str) -> str:
 
 def predictors_of_censoring(
     models: Sequence[tuple[Specification, SurvivalData]],
+    failed: Array,
     ended: Array,
     until: float,
     frequencies: bool,
@@ -109,8 +114,8 @@ def predictors_of_censoring(
 ) -> list[str]:
     """Name the columns that predict censoring before `until` strongly enough to matter.
 
-    `models` code the same rows, of which some `ended` in an event of any cause. The strongest
-    predictor comes first.
+    `models` code the same rows, of which some `failed`, and some `ended` in an event of any cause.
+    The strongest predictor comes first.
     """
     data = models[0][1]
     censored = ~ended & (data.stop < until)
@@ -122,6 +127,9 @@ def predictors_of_censoring(
     total = data.weights @ censored
     if not total or not subjects:
         return []
+    counted = failed & (data.stop <= until)
+    events = data.weights @ counted if frequencies else counted.sum()
+    least = max(MATTERS, NOTICEABLE / np.sqrt(max(events, 1)))
     null, found = _NullModel.of(data, ended, censored, frequencies), dict[str, float]()
     for spec, coded in models:
         for test, of_strata in (
@@ -132,7 +140,7 @@ def predictors_of_censoring(
                 continue
             statistic, df, noise, each = test
             spread = np.sqrt(max(statistic - df * noise, 0) / total)
-            matters = importance * spread * total / subjects > MATTERS
+            matters = importance * spread * total / subjects > least
             if not matters or stats.chi2.sf(statistic / noise, df) > LEVEL:
                 continue
             if of_strata:

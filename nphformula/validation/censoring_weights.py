@@ -51,7 +51,7 @@ class CensoringWeights:
         rows = self.rows
         if not self._models or not (
             names := predictors_of_censoring(
-                self._models, rows.ended, times.max(), rows.frequencies
+                self._models, rows.failed, rows.ended, times.max(), rows.frequencies
             )
         ):
             return [INDEPENDENT]

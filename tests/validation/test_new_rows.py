@@ -193,6 +193,7 @@ def test_entry_that_leaves_a_gap_is_refused():
     assert results.accuracy(500)["se"].gt(0).all()
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends on hormon")  # It is made to.
 def test_a_group_that_is_not_followed_long_enough_has_no_observed_risk():
     short = NEW[(NEW["hormon"] == 0) | (NEW["rfstime"] < 1000)]
     short = short[(short["hormon"] == 0) | (short["status"] == 0)]
@@ -206,7 +207,7 @@ def test_an_event_that_outweighs_the_rest_is_named():
     results = fit("nodes", lone)
     *usual, last = results.average_effect().attrs["notes"]
     assert f"One event, at time {OLD['rfstime'].max()}, has" in last
-    assert len(results.average_effect(tau=1500).attrs["notes"]) == len(usual) == 2
+    assert len(results.average_effect(tau=1500).attrs["notes"]) == len(usual) == 3
 
 
 def test_the_summary_shows_the_concordance_where_it_is_cheap(monkeypatch):
