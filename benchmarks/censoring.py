@@ -77,7 +77,8 @@ def accuracy(samples: int) -> None:
         results = TVPHReg.from_formula("Surv(time, status) ~ x + z", training).fit()
         truth = measures(results, uncensored, None)["estimate"]
         for design in designs:
-            found = replicate(partial(accuracy_trial, results, truth, design), samples)
+            count = samples if design[1] else samples // 4
+            found = replicate(partial(accuracy_trial, results, truth, design), count)
             cells = [name, "yes" if design[0] else "no", f'`"{design[1]}"`' if design[1] else ""]
             print_row([*cells, *(rate(found[column]) for column in found)])
 
@@ -139,10 +140,9 @@ if __name__ == "__main__":
     if "accuracy" in options.only:
         accuracy(options.samples)
     if "r2" in options.only:
-        found = replicate(r2_trial, options.samples)
+        found = replicate(r2_trial, options.samples // 4)
         covers = (found["estimate"] - found["estimate"].mean()).abs() < 1.96 * found["se"]
-        print(
-            f"R2: sd {found['estimate'].std():.4f}, mean se {found['se'].mean():.4f}, coverage {rate(covers)}"
-        )
+        spread, se = found["estimate"].std(), found["se"].mean()
+        print(f"R2: sd {spread:.4f}, mean se {se:.4f}, coverage {rate(covers)}")
     if "speed" in options.only:
         speed()

@@ -51,7 +51,8 @@ def test_links_lead_somewhere(page):
     [
         "model",
         "results.survival_curves",
-        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect")),
+        "results.pooled",
+        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect", "validation")),
     ],
 )
 def test_the_examples_in_docstrings(module):
