@@ -27,6 +27,7 @@ LEVEL = 0.001
 MATTERS = 0.05  # For a covariate of strong effect, this biases a risk by about 2% of itself.
 NOTICEABLE = 1  # Times the root of the events, this is a bias of about 0.4 standard errors.
 FEWEST_PER_STRATUM = 5  # With fewer censored, the statistic of the strata is not chi-squared.
+SMALLEST_GROUP = 5
 MANY_COMPETING = 0.25  # Fine and Gray's weights matter less if a smaller share of rows have them.
 
 
@@ -75,8 +76,15 @@ def groups_in_words(spec: Specification) -> str:
     return joined(part.text for part in spec.censoring) if spec.censoring else ""
 
 
-def warn_of_dependent_censoring(spec: Specification, data: SurvivalData) -> None:
-    """Warn if a Fine-Gray model's one censoring curve does not suit all its rows."""
+def check_censoring_curves(spec: Specification, data: SurvivalData) -> None:
+    """Check that a Fine-Gray model has neither too many censoring curves nor too few."""
+    if (group := data.censoring_group) is not None:
+        sizes = np.bincount(group, None if data.has_sampling_weights else data.weights)
+        if np.median(sizes[group]) < SMALLEST_GROUP:
+            raise NPHError(
+                f"censoring= makes {len(sizes):,} groups, and most rows are in one that is too "
+                'small for a curve. Cut a continuous covariate, as in "strata(age > 70)".'
+            )
     if data.competing is None or spec.censoring:
         return
     share = min(np.average(data.competing, weights=data.weights) / MANY_COMPETING, 1)

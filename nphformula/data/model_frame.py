@@ -18,7 +18,7 @@ from ..formula.interpreter import Expression, Scope, comparison_warnings
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
-from .censoring import read_censoring_groups, warn_of_dependent_censoring
+from .censoring import read_censoring_groups, check_censoring_curves
 from .cox_model import CoxModel
 from .missing_codes import warn_of_missing_codes
 from .rows import Components, Rows, read_data, subset_mask
@@ -96,7 +96,7 @@ def read_model(
         checks.warn_of_logical_slopes(formula, rows.booleans)
         _warn_of_likely_mistakes(spec, data, components, table, rows)
         if to_be_fitted:
-            warn_of_dependent_censoring(spec, data)
+            check_censoring_curves(spec, data)
     repeats = repeated_rows.repeated_subjects_message(data, table, spec.columns)
     names = tuple(name for name in table.columns if isinstance(name, str))
     spec = replace(

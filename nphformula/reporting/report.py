@@ -372,9 +372,10 @@ class Report:
     def _accuracy(self, state: int) -> Section:
         model, fit, title = self.model, self.model.fits[state], "Accuracy"
         if isinstance(model, StateProbabilities):
-            if self.newdata is not None:
+            if self.newdata is not None or (self.censoring and self.censoring.text is not None):
                 raise NPHError(
-                    "A multi-state report has no measures of accuracy. Leave out newdata."
+                    "A multi-state report has no measures of accuracy. Leave out newdata and "
+                    "censoring."
                 )
             return Section(title)
         if self.newdata is None and not (

@@ -39,6 +39,7 @@ from .evaluation_data import Evaluation
 
 # A weight is huge from the first size on, and from the second if it is that share of the cohort.
 HUGE, LARGE, LARGE_SHARE = 50, 10, 0.02
+MOST_MISSED = 0.03  # The weights should add up to the cohort's size, within this share of it.
 WEIGHTS_FROM = "The weights are from"
 _NOT_ALLOWED = re.compile(r"\b(cluster|frailty[.\w]*)\s*\(|\(\s*[01]\s*(\+[^()|]*)?\|")
 
@@ -229,6 +230,12 @@ class CensoringModel(CensoringWeights):
                 f"being followed to time {horizon.time:g}, and would need weights of over {HUGE}. "
                 "Few or none stand for them, so the estimates may be biased. Choose an earlier "
                 "time."
+            )
+        elif abs((total := horizon.share.sum()) - 1) > MOST_MISSED:
+            notes.append(
+                f"At time {horizon.time:g} the censoring weights add up to {total:.0%} of the "
+                "cohort, which biases the Brier score and the observed risk. The model of "
+                "censoring may be wrong, or its strata too small."
             )
         for note in notes[1:]:
             warn(note)

@@ -55,8 +55,7 @@ class CensoringWeights:
             )
         ):
             return [INDEPENDENT]
-        strata = {name for spec, _ in self._models for name in columns_of(spec.strata.expressions)}
-        terms = (f"strata({quoted(name)})" if name in strata else quoted(name) for name in names)
+        terms = map(self._as_term, names)
         advice = (
             f'Pass censoring="{" + ".join(terms)}"{cure}, to weight by a Cox model of censoring.'
         )
@@ -70,6 +69,14 @@ class CensoringWeights:
             f"estimates. {advice}"
         )
         return [INDEPENDENT, warning]
+
+    def _as_term(self, column: str) -> str:
+        """Write a column for a model of censoring: as strata or a factor, if a model has it so."""
+        name, specs = quoted(column), [spec for spec, _ in self._models]
+        if any(column in columns_of(spec.strata.expressions) for spec in specs):
+            return f"strata({name})"
+        factors = {f"C({name})", f"factor({name})"}
+        return f"C({name})" if any(factors & {*spec.coding.variables} for spec in specs) else name
 
 
 class Horizon:

@@ -78,8 +78,11 @@ def censoring_notes(weights: CensoringWeights, pairs: PairWeights, weighting: st
     last = weights.rows.time[pairs.factors > 0].max(keepdims=True)
     if weighting.lower() == "uno":
         return weights.notes(last)
-    if weights.rows.competing is None or isinstance(weights, CensoringModel):
-        return []
+    is_modelled = isinstance(weights, CensoringModel)
+    if weights.rows.competing is None:
+        return ["Harrell's concordance is not weighted for censoring."] * is_modelled
+    if is_modelled:
+        return ["The concordance takes censoring as the fit does: by its groups, if it has any."]
     return weights.notes(last, ' with weighting="uno"')
 
 

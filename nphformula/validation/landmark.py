@@ -58,7 +58,7 @@ def _last_rows(evaluated: EvaluationData, rows: Array) -> Array:
     if data.entry is None:
         return rows
     if data.subject is None:
-        if evaluated.joins[0][evaluated.enters_late].sum() > evaluated.enters_late.sum() / 2:
+        if evaluated.joins[0][evaluated.enters_late].sum() > evaluated.enters_late.sum() / 4:
             raise NPHError(
                 "landmark= must follow each subject from row to row, but these start-stop rows do "
                 "not say whose they are. Fit with id=, and give any new data the same column."

@@ -120,6 +120,7 @@ def test_fine_gray_groups_are_kept_and_named():
         ("Surv(time, status)", "strata(era)", "is for a FineGray"),
         (FINE_GRAY, "era", "can hold only strata"),
         (FINE_GRAY, "strata(cause)", "part of the outcome"),
+        (FINE_GRAY, "strata(risk)", "too small for a curve"),
         (FINE_GRAY, ["era"], "right side of a formula"),
     ],
 )
@@ -253,6 +254,15 @@ def test_huge_weights_and_unreachable_subjects_get_warnings():
     results.accuracy(0.8, short, censoring="strata(site)")
     with pytest.warns(NPHWarning, match="little or no chance of being followed"):
         results.accuracy(1, short, censoring="strata(site)")
+
+
+def test_weights_that_miss_part_of_the_cohort_get_a_warning():
+    data = cohort(600, 0).assign(ward=np.arange(600) // 5)
+    results = fit("Surv(time, status) ~ x", data)
+    results.accuracy(0.5, censoring="x + strata(site)")
+    with pytest.warns(NPHWarning, match=r"add up to \d+% of the cohort"):
+        table = results.accuracy(0.5, censoring="x + strata(ward)")
+    assert "add up to" in notes(table)
 
 
 @pytest.mark.parametrize(
