@@ -18,7 +18,7 @@ from ..formula.interpreter import Expression, Scope, comparison_warnings
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
-from .censoring import read_censoring_groups, check_censoring_curves
+from .censoring import check_censoring_curves, read_censoring_groups
 from .cox_model import CoxModel
 from .missing_codes import warn_of_missing_codes
 from .rows import Components, Rows, read_data, subset_mask

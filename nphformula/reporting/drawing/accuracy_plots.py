@@ -13,6 +13,7 @@ from .subplots import GREY, axes_for, finish, style
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+ASIDE_CHARACTERS = 30
 # Each measure's name, and the value of a model that knows nothing or is calibrated.
 CURVES = {
     "auc": ("AUC", 0.5),
@@ -20,6 +21,11 @@ CURVES = {
     "scaled_brier": ("Scaled Brier score", 0),
     "oe_ratio": ("Observed / predicted", 1),
 }
+
+
+def _wrapped(label: str) -> str:
+    """Break a description of the data between its phrases, so that it fits beside a title."""
+    return label if len(label) <= ASIDE_CHARACTERS else label.replace(", ", ",\n")
 
 
 def draw_calibration(
@@ -31,7 +37,7 @@ def draw_calibration(
     """Draw each time's groups, and any smooth curve, against the diagonal, on equal axes."""
     axes = axes_for(len(tables), ax)
     for subplot, (time, table, curve) in zip(axes, tables, strict=True):
-        style(subplot, f"By time {time:g}", label)
+        style(subplot, f"By time {time:g}", _wrapped(label))
         drawn = pd.concat([table, curve])[["predicted", "observed", "upper"]]
         top = min(1.06 * np.nanmax(drawn.to_numpy()), 1.02)
         subplot.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--", label="Agreement")
@@ -61,7 +67,7 @@ def draw_net_benefit(
     """Draw each time's decision curve. Net benefits far below 0 are of no use, and are cut off."""
     axes = axes_for(len(tables), ax)
     for subplot, (time, table) in zip(axes, tables, strict=True):
-        style(subplot, f"By time {time:g}", label)
+        style(subplot, f"By time {time:g}", _wrapped(label))
         table = table.sort_values("threshold")
         line = {"marker": "o" if len(table) < 10 else "", "markersize": 4, "linewidth": 1.4}
         subplot.plot(table["threshold"], table["model"], color=BLUE, label="Model", **line)
@@ -82,7 +88,7 @@ def draw_accuracy(
         names = {"this": ("This model", BLUE), "against": ("The other", RED)}
         models = [(n, table[table["model"] == key], c, c) for key, (n, c) in names.items()]
     for subplot, measure in zip(axes, measures, strict=True):
-        style(subplot, aside=label)
+        style(subplot, aside=_wrapped(label))
         if (neutral := CURVES[measure][1]) is not None:
             subplot.axhline(neutral, color=GREY, linewidth=0.6)
         for number, (model, rows, colour, shade) in enumerate(models):
