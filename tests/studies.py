@@ -179,5 +179,7 @@ def studies(draw, kind=Study, **fixed):
     assume(study.t[0] < 0.4 and study.t[-1] > 0.51)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The coefficient of .* may be infinite", NPHWarning)
+        # Among so many draws, some seem to have dependent censoring by chance.
+        warnings.filterwarnings("ignore", "Censoring depends on", NPHWarning)
         assume(study.results.converged)
     return study
