@@ -81,6 +81,7 @@ class StateModel(ABC):
     has_causes: ClassVar[bool] = False  # Whether there are several fits, which tables must name.
     assumption: ClassVar[str] = ""  # Any that the notes of its tables must state.
     falls: ClassVar[bool] = False  # Whether the curve starts at 1, and not at 0.
+    counts_events: ClassVar[bool] = False  # Whether it is a number of events, which may pass 1.
 
     @classmethod
     def of(cls, joined: JoinedFits) -> Self:

@@ -103,6 +103,8 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
             "The estimates follow the fitted shapes of the effects, which are constant over time: "
             f"they assume proportional {Wording.of(specs[0]).hazard}s."
         )
+    if models[0].counts_events:
+        notes.append(sandwich_note(len(models[0].fits[0].dfbeta)))
     notes += filter(None, [models[0].assumption])
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
     notes += censoring_notes(models[0].fits[0])

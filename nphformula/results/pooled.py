@@ -23,6 +23,7 @@ from ..reporting.writing import format_of
 from . import TVPHRegResults
 from .base import fit_of
 from .coefficient_tests import WaldTests
+from .count_methods import MeanCountMethods
 from .curve_methods import ContrastMethods, IncidenceMethods, SurvivalMethods
 from .effect_methods import EffectFigures, EffectTables
 
@@ -62,7 +63,12 @@ def pool(results_list: Iterable[TVPHRegResults]) -> "PooledResults":
 
 
 class PooledResults(
-    EffectTables, EffectFigures, SurvivalMethods, IncidenceMethods, ContrastMethods
+    MeanCountMethods,
+    EffectTables,
+    EffectFigures,
+    SurvivalMethods,
+    IncidenceMethods,
+    ContrastMethods,
 ):
     """The results of `pool`. Intervals and p-values are Student's.
 
