@@ -170,6 +170,7 @@ def test_start_stop_rows_are_counted_by_subject():
     assert "treat = 2 vs 1" in subgroups.table.attrs["title"]
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends on dxyr")  # It does, and R has one curve too.
 def test_fine_gray_as_in_crr():
     data = datasets.load("mgus2").eval("old = age > 70")
     data["time"] = data["ptime"].where(data["pstat"] == 1, data["futime"])
