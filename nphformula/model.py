@@ -40,6 +40,7 @@ from .selection.ranking import Ranking
 from .selection.resampling import assign_folds
 from .selection.searching import without_searches
 from .selection.shape_search import select_shapes
+from .validation.censoring_model import CensoringFormula
 from .validation.evaluation_data import before_fitting
 
 _OPTIONS = ("status", "entry", "strata", "offset", "weights", "id", "ties", "time_scale", "missing")
@@ -118,6 +119,7 @@ class TVPHReg(LikelihoodModel):
         offset: Column | None = None,
         weights: Column | None = None,
         id: Column | None = None,
+        censoring: str | None = None,
         subset: ArrayLike | None = None,
         ties: str = "efron",
         time_scale: str = "rank",
@@ -143,6 +145,10 @@ class TVPHReg(LikelihoodModel):
             Says which rows are one subject, so that ``cluster()`` can be a hospital. Counts, folds
             and cohort averages then go by subject. As in R, the errors are robust if some subject
             fails twice. By default, clusters whose start-stop rows never overlap are subjects.
+        censoring : str, optional
+            For a ``FineGray`` outcome, the groups that each have their own censoring curve, as in
+            ``"strata(era)"``. This is ``cengroup`` in R's ``crr``. By default there is one curve,
+            and a warning says if the covariates predict censoring.
         subset : array_like, optional
             A boolean mask, or row labels.
         ties : {"efron", "breslow"}
@@ -176,10 +182,12 @@ class TVPHReg(LikelihoodModel):
         for name in unknown_options:
             if name == "drop_cols":
                 raise NPHError("drop_cols is not supported. Leave the term out of the formula.")
-            raise unknown("option", name, (*_OPTIONS, "subset", "context"))
+            raise unknown("option", name, (*_OPTIONS, "censoring", "subset", "context"))
         context, table = callers_names(context, eval_env), independent_frame(data)
         vectors = dict(zip(_OPTIONS, (status, entry, strata, offset, weights, id), strict=False))
-        model = read_model(formula, table, context, vectors, subset, ties, time_scale, missing)
+        model = read_model(
+            formula, table, context, vectors, subset, ties, time_scale, missing, censoring=censoring
+        )
         return cls._around(with_vectors_recorded(model, vectors, [table, *context.values()]), table)
 
     @classmethod
@@ -501,6 +509,7 @@ class TVPHReg(LikelihoodModel):
         *,
         folds: int = 5,
         groups: Column | None = None,
+        censoring: str | None = None,
         weighting: str = "harrell",
         tau: Times | None = None,
         alpha: float = 0.05,
@@ -520,6 +529,9 @@ class TVPHReg(LikelihoodModel):
         folds : int
         groups : str or array_like, optional
             Clusters, as for `fit`. Folds keep them whole, and subjects too.
+        censoring : str, optional
+            The right side of a Cox model of censoring, as in ``"age + strata(site)"``. It is fitted
+            once to all the rows, and weights the measures at `times` and Uno's concordance.
         weighting, tau, alpha
             As for `TVPHRegResults.concordance`.
         seed : int or None
@@ -538,7 +550,18 @@ class TVPHReg(LikelihoodModel):
             assign_folds([model], model.data.independent, folds, seed),
         )
         return as_table(
-            cross_validation_table(model, rows, fold, times, select, weighting, tau, alpha, n_jobs)
+            cross_validation_table(
+                model,
+                rows,
+                fold,
+                times,
+                select,
+                weighting,
+                tau,
+                alpha,
+                n_jobs,
+                CensoringFormula(censoring, self._table),
+            )
         )
 
     def subgroups(

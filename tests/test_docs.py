@@ -58,7 +58,11 @@ def test_links_lead_somewhere(page):
     [
         "model",
         "results.survival_curves",
-        *(f"results.{kind}_methods" for kind in ("curve", "diagnostic", "effect", "frailty")),
+        "results.pooled",
+        *(
+            f"results.{kind}_methods"
+            for kind in ("curve", "diagnostic", "effect", "frailty", "validation")
+        ),
     ],
 )
 def test_the_examples_in_docstrings(module):

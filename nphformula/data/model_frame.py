@@ -18,6 +18,7 @@ from ..formula.interpreter import Expression, Scope, comparison_warnings
 from ..formula.parser import Formula, parse
 from ..formula.timescale import MEANINGS, TimeScale
 from . import checks, leakage, new_values, repeated_rows
+from .censoring import check_censoring_curves, read_censoring_groups
 from .cox_model import CoxModel
 from .missing_codes import warn_of_missing_codes
 from .random_groups import check_groups, learn_groups, read_slopes
@@ -37,6 +38,7 @@ def read_model(
     time_scale: str,
     missing: str,
     to_be_fitted: bool = True,
+    censoring: str | None = None,
 ) -> CoxModel:
     """Return the model that the formula `text` defines on the `given` data.
 
@@ -51,7 +53,7 @@ def read_model(
     if not len(table):
         raise NPHError("The data has no rows.")
     with recorded_warnings() as warnings:
-        formula, components, whole = _read_formula(text, table, context, vectors)
+        formula, components, whole = _read_formula(text, table, context, vectors, censoring)
         if to_be_fitted:
             _refuse_fine_gray_with_entry(components)
         expressions = [*formula.factors.values(), *(e for es in components.values() for e in es)]
@@ -96,10 +98,13 @@ def read_model(
             warnings=warnings,
             outcome=outcome,
             random=random,
+            censoring=tuple(components["censoring"]),
         )
         check_groups(spec, data)
         checks.warn_of_logical_slopes(formula, rows.booleans)
         _warn_of_likely_mistakes(spec, data, components, table, rows)
+        if to_be_fitted:
+            check_censoring_curves(spec, data)
     repeats = None if random else repeated_rows.repeated_subjects_message(data, table, spec.columns)
     names = tuple(name for name in table.columns if isinstance(name, str))
     spec = replace(
@@ -124,7 +129,11 @@ def _check_ties(ties: str) -> str:
 
 
 def _read_formula(
-    text: str, table: pd.DataFrame, context: Mapping[str, object], vectors: Mapping[str, object]
+    text: str,
+    table: pd.DataFrame,
+    context: Mapping[str, object],
+    vectors: Mapping[str, object],
+    censoring: str | None,
 ) -> tuple[Formula, Components, pd.DataFrame]:
     """Parse the formula, and return it with the model's components and the table.
 
@@ -138,6 +147,7 @@ def _read_formula(
     taken = {name for names in given.values() for name in names}
     formula = parse(text, scope, taken | _sources(table, vectors["status"]))
     components = _collect_components(formula, given)
+    components["censoring"] = read_censoring_groups(censoring, formula, scope)
     leakage.refuse_outcome_in_predictors(
         formula, components, _named_source(table, vectors["status"])
     )

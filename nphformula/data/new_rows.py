@@ -15,6 +15,7 @@ from .random_groups import read_groups, read_slopes
 from .rows import (
     Components,
     Rows,
+    read_censoring_group,
     read_clusters_and_ids,
     read_competing,
     read_followup,
@@ -58,6 +59,8 @@ def read_new_rows(
     }
     shared, notes = _weights_and_clusters(specs, table, passed, clustered)
     per_model = [_outcome_components(spec, passed.get("status")) | shared for spec in specs]
+    for spec, components in zip(specs, per_model, strict=True):
+        components["censoring"] = _censoring_groups(spec, table, notes)
     needed = []
     for spec, components in zip(specs, per_model, strict=True):
         spec.require_replayable()
@@ -222,6 +225,19 @@ def _weights_and_clusters(
     return components, notes
 
 
+def _censoring_groups(
+    spec: Specification, table: pd.DataFrame, notes: list[str]
+) -> list[Expression]:
+    """Return a Fine-Gray fit's censoring groups, unless the new rows do not have them."""
+    if not (absent := _absent(table, list(spec.censoring))):
+        return list(spec.censoring)
+    note = f"The new data lacks {listing(absent)}, so the fit's censoring groups are not used."
+    if note not in notes:
+        notes.append(note)
+        warn(note)
+    return []
+
+
 def _coded(
     spec: Specification,
     table: pd.DataFrame,
@@ -255,6 +271,7 @@ def _coded(
         competing=read_competing(rows, competing[0], failed) if competing else None,
         groups=read_groups(spec.random, table.iloc[rows.positions], quiet=True),
         slopes=read_slopes(spec.random, frame, labels),
+        censoring_group=read_censoring_group(rows, components),
         coding=spec.coding,
         efron=spec.ties == "efron",
     )

@@ -236,6 +236,7 @@ class Specification:
     ranges: dict[str, Array] | None = None
     statuses: dict[str, list[FactorLevel]] | None = None
     random: tuple[RandomTerm, ...] = ()
+    censoring: tuple[Expression, ...] = ()  # These define a Fine-Gray model's censoring groups.
 
     @property
     def searched(self) -> list[str]:

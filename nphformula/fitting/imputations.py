@@ -30,6 +30,7 @@ def _difference(a: Specification, b: Specification) -> str | None:
         "methods for ties": lambda spec: spec.ties,
         "strata": lambda spec: [part.text for part in spec.strata.expressions],
         "random terms": lambda spec: [term.key for term in spec.random],
+        "censoring groups": lambda spec: [part.text for part in spec.censoring],
         "offsets": lambda spec: [part.text for part in spec.offsets],
         "terms whose shapes the data chose": lambda spec: sorted(set(spec.searched)),
         "time scales": lambda spec: spec.scale.kind,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from .._version import __version__
 from ..arguments import Seed
 from ..curves.state_models import StateModel, Survival
+from ..data.censoring import groups_in_words
 from ..data.labels import PrintedNames
 from ..data.specification import Search
 from ..data.term_names import covariate_terms, shapes_in_use, term_factors
@@ -22,6 +23,8 @@ from ..formula.shapes import Shape, Spline, Step
 from ..formula.text import as_call
 from ..inference import Inference
 from ..phrases import capital, joined, spelled
+from ..validation.censoring_model import CensoringModel
+from ..validation.censoring_weights import CensoringWeights
 from .notes import counts_rows, independence_in_words
 from .summary import changepoints_in_words, model_in_words
 
@@ -50,7 +53,11 @@ TermLabels = dict[str, str]  # What to call each term.
 
 
 def methods_paragraph(
-    fit: Fit, inference: Inference, further: Iterable[str], labels: PrintedNames
+    fit: Fit,
+    inference: Inference,
+    further: Iterable[str],
+    labels: PrintedNames,
+    is_pooled: bool = False,
 ) -> str:
     """Describe the model and its intervals, and then whatever `further` was done."""
     predictors = uncounted(fit, labels).predictors
@@ -67,7 +74,7 @@ def methods_paragraph(
         *["The fit did not converge."] * (not fit.estimate.converged),
         *further,
         "Explained variation (R\u00b2) was estimated from the Schoenfeld residuals, by the method "
-        "of Chauvel and O'Quigley." * bool(names),
+        "of Chauvel and O'Quigley." * (bool(names) and not is_pooled),
     ]
     return " ".join(filter(None, sentences))
 
@@ -113,6 +120,21 @@ def concordance_in_words(model: StateModel) -> str:
     )
 
 
+def accuracy_in_words(weights: CensoringWeights, is_new: bool) -> str:
+    weighted = "Kaplan-Meier probability of remaining uncensored"
+    if isinstance(weights, CensoringModel):
+        weighted = f"probability of remaining uncensored, from {weights.described}"
+    further = (
+        " The calibration slope and a smooth calibration curve came from binomial regressions with "
+        "the same weights and the complementary log-log link. Clinical usefulness was shown by a "
+        "decision curve."
+    )
+    return (
+        f"The time-dependent AUC and the Brier score were weighted by the inverse {weighted}."
+        f"{further * is_new}"
+    )
+
+
 def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
     spec, counts = fit.spec, fit.spec.description
     source = " (Fine and Gray, Journal of the American Statistical Association 94, 496-509, 1999)"
@@ -133,9 +155,10 @@ def _data_and_model(fit: Fit, labels: PrintedNames) -> Iterable[str]:
         "method for ties."
     )
     if spec.is_fine_gray:
+        within = f" within groups by {groups_in_words(spec)}" * bool(spec.censoring)
         yield (
             "Patients with a competing event remained in the risk sets, weighted by the "
-            "Kaplan-Meier estimate of the censoring distribution."
+            f"Kaplan-Meier estimate of the censoring distribution{within}."
         )
     if counts.dropped:
         # A start-stop row that was dropped may belong to a patient who was analysed.

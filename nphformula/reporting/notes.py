@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from ..curves.state_models import StateModel
+from ..data.censoring import groups_in_words
 from ..data.wording import Wording
 from ..effects.hazard_ratios import is_post_selection
 from ..effects.term_contrasts import NamedContrasts
@@ -26,6 +27,7 @@ def inference_notes(fits: Sequence[Fit], inference: Inference) -> list[str]:
         notes.append(within_groups_note(fit))
     if fit.estimate.robust:
         notes.append(sandwich_note(fit.estimate.n_clusters))
+    notes += censoring_notes(fit)
     if not all(each.estimate.converged for each in fits):
         notes.append(f"{'A' if len(fits) > 1 else 'The'} fit did not converge.")
     return notes + pooling_notes(fits)
@@ -38,6 +40,14 @@ def within_groups_note(fit: Fit) -> str:
     if slopes := [term.slope.text for term in fit.spec.random if term.slope]:
         note += f" The effect of {joined(dict.fromkeys(slopes))} is that in the median group."
     return note
+
+
+def censoring_notes(fit: Fit) -> list[str]:
+    """Say what a Fine-Gray fit assumes of censoring."""
+    if not fit.spec.is_fine_gray:
+        return []
+    within = f" within groups by {groups_in_words(fit.spec)}" * bool(fit.spec.censoring)
+    return [f"Censoring is taken to be independent of the covariates{within}."]
 
 
 def pooling_notes(fits: Sequence[Fit]) -> list[str]:
@@ -111,6 +121,7 @@ def curve_notes(models: Sequence[StateModel], inference: Inference) -> list[str]
         notes.append(sandwich_note(len(models[0].fits[0].dfbeta)))
     notes += filter(None, [models[0].assumption])
     notes += [note for fit in models[0].fits for note in selection_notes(fit, inference)]
+    notes += censoring_notes(models[0].fits[0])
     return notes + pooling_notes([model.fits[0] for model in models])
 
 

@@ -69,7 +69,7 @@ RECORDS = [
         Specification,
         "formula specials context entry stop strata offsets not_replayable coding effects scale "
         "ties census=description warnings searches outcome rejected_curves options ranges statuses "
-        "random",
+        "random censoring",
     ),
     Record("fit options", FitOptions, "robust direct grouped"),
     Record("outcome", Outcome, "coding status weights cluster competing computed id"),
@@ -103,7 +103,7 @@ RECORDS = [
         "rows",
         SurvivalData,
         "frame labels entry stop failed stratum weights offset cluster positions competing id "
-        "groups slopes",
+        "groups slopes censoring_group",
     ),
     Record(
         "estimate",
