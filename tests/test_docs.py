@@ -57,6 +57,7 @@ def test_links_lead_somewhere(page):
     "module",
     [
         "model",
+        "multi_state",
         "results.survival_curves",
         "results.pooled",
         *(

@@ -154,6 +154,33 @@ def competing_figures(risks, with_rows):
     return {name: np.ravel(table.iloc[:, -4:]).tolist() for name, table in found.items()}
 
 
+def later_models():
+    """Give the kinds of model that came with format 3."""
+    data = cohort().assign(cause=lambda d: d["status"] * (1 + d.index % 2))
+    rows = pd.DataFrame(json.loads((Path(__file__).parent / "multistate.json").read_text())["rows"])
+    outcome = "FineGray(time, cause == 1, competing=cause > 1)"
+    return {
+        "gamma frailty": model("karno*t + frailty(word)", data).fit(),
+        "Gaussian frailty": model("karno + (1 | word) + (1 | site)", data).fit(),
+        "censoring groups": model("karno", data, outcome, censoring="strata(trt)").fit(),
+        "multi-state": nphformula.MultiState.from_formula(
+            "Surv(start, stop, to) ~ arm + x:t", rows, id="id", origin="state"
+        ),
+    }
+
+
+def later_figures(name, results, with_rows):
+    if name == "multi-state":
+        tables = [results.predict_states({"arm": 1, "x": 0}, 20, robust=with_rows)]
+        tables += [results.markov_test(), results.observed(times=20)] if with_rows else []
+    elif name == "censoring groups":
+        tables = [results.predict_incidence(cohort()[:3], TIMES, robust=with_rows)]
+    else:
+        tables = [results.predict_survival(cohort()[:3], TIMES), results.variance_components()]
+    tables.append(results.hazard_ratios())
+    return {str(j): np.ravel(table.select_dtypes(float)).tolist() for j, table in enumerate(tables)}
+
+
 def others():
     """Give the other things that a user can pickle."""
     plain = model("karno + C(trt):step(0.5) + age:spline(df=3) + strata(celltype)", cohort())
@@ -207,6 +234,14 @@ def write(version, archive_name):
                     archive.writestr(f"{kind}/{name}", file.getvalue())
                 expected[name] = competing_figures(risks, with_rows=True)
             archive.writestr("competing.json", json.dumps(expected))
+        if version > 2:
+            expected = {}
+            for name, results in later_models().items():
+                for kind in ("whole", "bare"):
+                    results.save(file := io.BytesIO(), remove_data=kind == "bare")
+                    archive.writestr(f"{kind}/{name}", file.getvalue())
+                    expected[f"{kind}/{name}"] = later_figures(name, results, kind == "whole")
+            archive.writestr("later.json", json.dumps(expected))
         with pd.option_context("future.infer_string", False):  # Arrow text would need pyarrow.
             for name, value in (others() | (later_others() if version > 1 else {})).items():
                 archive.writestr(f"pickled/{name}", pickle.dumps(value, protocol=4))

@@ -10,11 +10,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nphformula import CompetingRisks, TVPHReg, TVPHRegResults
+from nphformula import CompetingRisks, MultiState, TVPHReg, TVPHRegResults
 from nphformula.storage import from_state
 from nphformula.storage.saved_format import FORMAT_VERSION, RECORDS
 
-from ..frozen.make_saved import HERE, competing_figures, figures, later_others, others
+from ..frozen.make_saved import (
+    HERE,
+    competing_figures,
+    figures,
+    later_figures,
+    later_others,
+    others,
+)
 
 # A search and an infinite coefficient are rightly warned of, and tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::nphformula.NPHWarning")
@@ -68,6 +75,15 @@ def test_saved_competing_risks_give_what_they_gave(version, name, saved, kind):
         for side in (actual, expected):
             side["accuracy"] = np.delete(side["accuracy"], [26, 27, 30, 31])
     assert_gives(actual, expected)
+
+
+@pytest.mark.filterwarnings("ignore::nphformula.NPHWarning")  # They are tested elsewhere.
+@pytest.mark.parametrize(("path", "expected"), list(json.loads(stored(3, "later.json")).items()))
+def test_the_models_that_came_with_format_3_give_what_they_gave(path, expected):
+    kind, name = path.split("/")
+    saved = MultiState if name == "multi-state" else TVPHRegResults
+    results = saved.load(io.BytesIO(stored(3, path)))
+    assert_gives(later_figures(name, results, with_rows=kind == "whole"), expected)
 
 
 @pytest.mark.parametrize("name", ["splines", "clusters", "chosen shapes", "infinite"])
