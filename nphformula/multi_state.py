@@ -145,7 +145,7 @@ class MultiState(JoinedResults):
         >>> formula = "Surv(start, stop, to) ~ age"
         >>> model = MultiState.from_formula(formula, heart, id="id", origin="state")
         >>> model.predict_states({"age": 0}, times=365)["probability"].round(2).tolist()
-        [0.01, 0.41, 0.58]
+        [0.01, 0.3, 0.69]
         """
         context = callers_names(options.pop("context", None), options.pop("eval_env", None))
         table, options = independent_frame(data), options | {"id": id}

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import nphformula
+
 from .manual import PAGES, ROOT, blocks, outputs
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -57,7 +59,6 @@ def test_links_lead_somewhere(page):
     "module",
     [
         "model",
-        "multi_state",
         "results.survival_curves",
         "results.pooled",
         *(
@@ -69,3 +70,12 @@ def test_links_lead_somewhere(page):
 def test_the_examples_in_docstrings(module):
     found = doctest.testmod(importlib.import_module(f"nphformula.{module}"))
     assert found.attempted and not found.failed
+
+
+def test_the_examples_of_classes_that_name_the_package_as_their_module():
+    # doctest passes over a class that claims to come from another module.
+    classes = [c for c in vars(nphformula).values() if getattr(c, "__module__", "") == "nphformula"]
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
+    for example in (test for c in classes for test in finder.find(c, module=False)):
+        runner.run(example)
+    assert runner.tries and not runner.failures

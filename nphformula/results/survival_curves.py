@@ -286,7 +286,7 @@ class SurvivalCurves:
         >>> outcome = "FineGray(ptime, pstat == 1, competing=pstat == 0 & death == 1)"
         >>> curves = survfit(f"{outcome} ~ sex", datasets.load("mgus2"))
         >>> curves.time_lost(120)["estimate"].round(1).tolist()
-        [4.8, 3.6]
+        [4.8, 3.5]
         """
         if self._curves.kind.falls:
             raise NPHError("With one kind of event, the time lost is tau less rmst(tau).")

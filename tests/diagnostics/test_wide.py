@@ -12,6 +12,7 @@ from nphformula.engine import standardise
 from ..awkward import CASES, TERMS, awkward_cohort
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends on")  # In this cohort it does.
 @pytest.mark.parametrize("case", CASES)
 def test_wide_bands_agree_with_those_from_every_risk_sets_own_matrices(case):
     data, random = awkward_cohort(case, 2500), np.random.default_rng(1)

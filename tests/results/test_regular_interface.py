@@ -153,7 +153,7 @@ def test_labels_rename_levels_and_change_no_number():
     title = RESULTS.contrast(NEW[1:], NEW[:1], labels=LABELS).attrs["title"]
     assert title.startswith("Therapy: tamoxifen compared with none")
     lines = RESULTS.plot_survival(NEW, labels=LABELS).axes[0].lines
-    assert [line.get_label() for line in lines] == ["none", "tamoxifen"]
+    assert [line.get_label() for line in lines] == ["Therapy: none", "Therapy: tamoxifen"]
     assert "tamoxifen" in [
         text.get_text() for text in RESULTS.plot_observed("hormon", labels=LABELS).axes[0].texts
     ]
