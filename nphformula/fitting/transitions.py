@@ -140,6 +140,7 @@ def join_transitions(
         histories.check(states, ids)
         for name, fit in named.items():
             _warn_of_few_events(str(name), fit)
+        _warn_of_arrival_times(histories)
     return JoinedTransitions(
         named,
         raised,
@@ -258,6 +259,19 @@ def _check_clock(
                 f"Every row in the state {states[state]!r} starts at 0, although subjects arrive "
                 "there later. Time must run on from the start of the study, as in "
                 "Surv(start, stop, event), and not start again in each state."
+            )
+
+
+def _warn_of_arrival_times(histories: StateHistories) -> None:
+    arrivals = histories.arrivals()
+    for name, column in histories.frame.select_dtypes("number").items():
+        values = column.to_numpy(float, na_value=np.nan)
+        given = ~np.isnan(values) & (arrivals > 0)
+        if given.any() and np.allclose(values[given], arrivals[given]):
+            warn(
+                f"{name} is the time at which a state was entered, so the model is not Markov. "
+                "Predictions hold it fixed. They are right only from the state whose transitions "
+                "use it, with start= and landmark=, and only if no later transition uses it."
             )
 
 

@@ -383,3 +383,8 @@ def test_gaps_and_rare_transitions_get_warnings():
     message = "ill to emigrated has only 4 events for 1 coefficient.*fewer terms"
     assert any(re.search(message, str(warning.message)) for warning in caught)
     assert "has only 4 events" in rare.summary().as_text()
+
+
+def test_the_time_of_entry_as_a_covariate_gets_a_warning():
+    with pytest.warns(NPHWarning, match="entered is the time at which a state was entered"):
+        fitted("x + entered", ROWS.assign(entered=ROWS["start"]))

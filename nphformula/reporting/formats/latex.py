@@ -68,7 +68,8 @@ def as_latex(parts: list[Part], options: TableOptions) -> str:
             blocks += _table(part, label + suffix, options)
         else:
             blocks.append(_note(part))
-    return "\n\n".join(blocks) + "\n"
+    # Ending the paragraph keeps whatever follows from being set beside the last table.
+    return "\n\n".join(blocks) + "\n\\par\n"
 
 
 def _label_from(title: str) -> str:
