@@ -97,7 +97,7 @@ def read_new_rows(
         warn(message)
     size = f"Evaluated on {counted(len(rows.frame), 'new row')}"
     if len({int(data.failed.sum()) for data in tables}) == 1:
-        size += f" with {counted(int(tables[0].failed.sum()), 'failure')}"
+        size += f" with {counted(int(tables[0].failed.sum()), 'event')}"
     lost = [f"Dropped {counted(count, 'row')} {reason}." for reason, count in rows.dropped.items()]
     return tables, [" ".join([f"{size}.", *lost]), *notes, *messages]
 
