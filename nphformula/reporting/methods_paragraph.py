@@ -251,8 +251,7 @@ def _penalty_in_words(fit: Fit, predictor: Predictor, text: str) -> str:
 def _effects(fit: Fit, names: TermLabels, labels: PrintedNames) -> Iterable[str]:
     spec, recipes, words = fit.spec, shapes_in_use(fit.spec), Wording.of(fit.spec)
     if spec.effects.shapes:
-        meaning = words.meaning_of_t.replace("failure", "event").replace("share", "proportion")
-        meaning = meaning.replace("median event", "median event time")
+        meaning = words.meaning_of_t.replace("share", "proportion")
         yield f"Effects were functions of t, {meaning}."
     yield from (_search_in_words(search, names, labels) for search in spec.searches)
     sentences = (

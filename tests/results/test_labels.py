@@ -349,3 +349,11 @@ def test_concatenated_predictions_keep_their_settings_until_a_number_changes():
 def test_printed_settings_are_not_rounded_into_other_numbers():
     assert shortened([52345.0, 61278.0, 1 / 3, "a"], 4) == [52345, 61278, 0.3333, "a"]
     assert shortened([1.00004, 1.00006], 4) == [1, 1.0001]
+
+
+def test_the_methods_paragraph_says_what_t_is(tmp_path):
+    fitted("arm:t").report(tmp_path / "report.html")
+    meaning = "the proportion of events up to a follow-up time (0.5 is the median event time)."
+    assert f"Effects were functions of t, {meaning}" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
