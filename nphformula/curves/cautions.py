@@ -77,6 +77,11 @@ def warn_of_empty_strata(fit: Fit, subjects: Subjects) -> None:
         )
 
 
+def warn_of_late_times(times: Array, end: float) -> None:
+    if (times > inclusive(end)).any():
+        warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
+
+
 def known_times(fit: Fit, subjects: Subjects, times: Array, quiet: bool = False) -> Array:
     """Mark, as subjects by times, where a prediction can be made.
 
@@ -94,8 +99,7 @@ def known_times(fit: Fit, subjects: Subjects, times: Array, quiet: bool = False)
         return known
     if (times < spec.description.first_entry).any():
         warn_of_early_start(spec, subjects.start.min(initial=np.inf), always=True)
-    if not within.all():
-        warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
+    warn_of_late_times(times, end)
     if not known[subjects.subject][:, within].all():
         warn("Some times are after the end of a subject's history: those rows are NaN.")
     if (known & (times > inclusive(np.minimum(stratum_end, end))[:, None])).any():

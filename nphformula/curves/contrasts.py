@@ -48,6 +48,26 @@ class Comparison:
     origin: float
 
 
+def read_comparison(
+    model: StateModel,
+    pair: tuple[NewData, NewData],
+    times: Times | None,
+    over: NewData | None,
+    landmark: float | None,
+) -> tuple[list[pd.DataFrame], Array, float]:
+    """Check the arguments of a contrast. Return its two settings, its times and its origin."""
+    origin = read_landmark(model.spec, landmark)
+    at = within_followup(model.spec, model.quartiles(origin) if times is None else times, "times")
+    settings = [new_frame(model.joined.specs, setting) for setting in pair]
+    odd = set(settings[0]) ^ set(settings[1])
+    if over is None:  # Other columns are required anyway, but a missing group means a new one.
+        odd &= set(columns_of(model.spec.group_expressions))
+    if odd:
+        raise NPHError(f"Only one of the settings gives {listing(sorted(odd))}.")
+    warn_of_early_start(model.spec, origin)
+    return settings, at, origin
+
+
 def compare_settings(
     models: Sequence[StateModel],
     a: NewData,
@@ -59,16 +79,9 @@ def compare_settings(
     inference: Inference,
 ) -> Comparison:
     """Compare setting `a` with `b`, for one subject or on average `over` a population."""
-    model, origin = models[0], read_landmark(models[0].spec, landmark)
-    times = within_followup(
-        model.spec, model.quartiles(origin) if times is None else times, "times"
-    )
+    model = models[0]
+    settings, times, origin = read_comparison(model, (a, b), times, over, landmark)
     targets = Targets(model.joined.choose(cause), [False, True], times)
-    settings = [new_frame(model.joined.specs, setting) for setting in (a, b)]
-    odd = set(settings[0]) ^ set(settings[1])
-    if odd := odd & set(columns_of(model.spec.group_expressions)) if over is None else odd:
-        raise NPHError(f"Only one of the settings gives {listing(sorted(odd))}.")
-    warn_of_early_start(model.spec, origin)
     # Each cause has its own hazard ratio, which its own fit gives.
     ratios = 0 if model.has_causes else len(times)
     is_difference = np.arange(ratios + np.prod(targets.shape)) >= ratios

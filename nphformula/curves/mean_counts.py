@@ -108,24 +108,16 @@ def require_histories(data: SurvivalData) -> None:
             "A mean count needs time to run from the start of the study, and not from the last "
             f"event. A subject's rows overlap, first in row {listing(data.labels[overlaps[:1]])}."
         )
-    if not (data.failed & _goes_on(data)).any():
+    if not (data.failed & data.goes_on).any():
         raise NPHError(
             "No subject is followed after an event, so these are not the rows of recurrent "
             "events. The share who have had the event is 1 less survival."
         )
 
 
-def _goes_on(data: SurvivalData) -> Array:
-    """Mark the rows that are not their subject's last."""
-    assert data.subject is not None
-    last = np.zeros(data.subject.max() + 1)
-    np.maximum.at(last, data.subject, data.stop)
-    return data.stop < last[data.subject]
-
-
 def require_final(data: SurvivalData, died: Array) -> None:
     """Refuse a death that is not on its subject's last row."""
-    if (early := died & _goes_on(data)).any():
+    if (early := died & data.goes_on).any():
         raise NPHError(
             f"Follow-up goes on after a death in {counted(int(early.sum()), 'row')}, first in row "
             f"{listing(data.labels[early][:1])}. Mark a death on its subject's last row only, as "

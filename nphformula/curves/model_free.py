@@ -355,8 +355,4 @@ def with_censoring_as_the_event(group: Group, censored: Array) -> Group:
 
 def is_censored(data: SurvivalData) -> Array:
     """Mark the rows at whose end a subject is lost, and not those that a later row continues."""
-    if data.entry is None or data.subject is None:
-        return ~data.ended
-    last = np.zeros(data.subject.max() + 1)
-    np.maximum.at(last, data.subject, data.stop)
-    return ~data.ended & (data.stop == last[data.subject])
+    return ~data.ended & ~data.goes_on

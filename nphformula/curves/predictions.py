@@ -188,13 +188,16 @@ class Standardized(Settings):
         return replace(self, frame=self.frame.iloc[rows])
 
     def flat_cautions(self, times: Array, quiet: bool = False) -> list[Caution]:
-        specs, end = self.model.joined.specs, np.inf
-        for row in range(len(self.frame) * any(spec.strata.expressions for spec in specs)):
+        ends = [spec.description.last_followup for spec in self.model.joined.specs]
+        times, end = np.minimum(times, min(map(np.max, ends))), np.inf
+        # Coding the population is costly, and is needless unless some stratum ends this early.
+        if not (times > inclusive(min(map(np.min, ends)))).any():
+            return []
+        for row in range(len(self.frame)):
             coded = self.populations[0].under(self.model, self.frame.iloc[[row]])
-            for spec, part in zip(specs, coded, strict=True):
-                end = min(end, spec.description.last_followup[part.stratum].min())
-        last = min(spec.description.last_followup.max() for spec in specs)
-        if not (np.minimum(times, last) > inclusive(end)).any():
+            for by_stratum, part in zip(ends, coded, strict=True):
+                end = min(end, by_stratum[part.stratum].min())
+        if not (times > inclusive(end)).any():
             return []
         caution = Caution(
             f"A stratum's curve is held flat after {end:g}",

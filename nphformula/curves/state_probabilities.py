@@ -19,7 +19,7 @@ from ..inference import Inference
 from ..inference.estimand import Estimand
 from ..inference.intervals import Intervals, Scale
 from ..phrases import joined as joined_words
-from .cautions import warn_of_empty_strata
+from .cautions import warn_of_empty_strata, warn_of_late_times
 from .groups import split_rows
 from .joined_curves import Kernel, values_of_each
 from .nonparametric import Followup
@@ -93,8 +93,7 @@ class StateProbabilities(CumulativeIncidence):
         known[subjects[0].subject] = within
         if quiet:
             return known
-        if not within.all():
-            warn(f"Follow-up ends at {end:g}, so nothing is known after it: those rows are NaN.")
+        warn_of_late_times(times, end)
         ended = {}
         for (origin, _), spec, coded in zip(
             self.joined.graph, self.joined.specs, subjects, strict=True

@@ -18,6 +18,7 @@ from ..engine.arrays import Array, count_up_to, covering, sum_by
 from ..errors import NPHError, warn
 from ..formula.interpreter import Expression, Scope
 from ..formula.parser import Formula, read_terms
+from ..formula.text import quote
 from ..phrases import joined
 from .histories import follow_on
 from .specification import Specification, columns_of
@@ -104,12 +105,8 @@ def _as_groups(name: str, data: SurvivalData) -> str:
     """Return a column as a user would write it in strata(), cut in two if it is continuous."""
     column = data.frame[name]
     if column.dtype.kind in "iuf" and column.nunique() > 10:
-        return f"{quoted(name)} > {column.median():.4g}"
-    return quoted(name)
-
-
-def quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+        return f"{quote(name)} > {column.median():.4g}"
+    return quote(name)
 
 
 def predictors_of_censoring(

@@ -193,6 +193,15 @@ class SurvivalData:
         failures = histories.row_hashes(self.subject, self.stratum * parallel)[self.failed]
         return not pd.Index(failures).is_unique
 
+    @property
+    def goes_on(self) -> Array:
+        """A mask of the start-stop rows that are known not to be their subject's last."""
+        if self.entry is None or self.subject is None:
+            return np.zeros(len(self), dtype=bool)
+        last = np.zeros(self.subject.max() + 1)
+        np.maximum.at(last, self.subject, self.stop)
+        return self.stop < last[self.subject]
+
     def joins(self, *further: Array) -> tuple[Array, Array]:
         """Return two masks of the rows that follow on from an earlier row of their subject.
 

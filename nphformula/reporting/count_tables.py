@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 from ..arguments import NewData, Times
+from ..curves.contrasts import read_comparison
 from ..curves.mean_counts import MEASURES, MeanCount, compare_counts, count_cautions
 from ..curves.populations import Population
 from ..data.labels import PrintedNames
-from ..data.subjects import new_frame, read_landmark, warn_of_early_start, within_followup
-from ..errors import NPHError, listing
 from ..inference import Inference
 from .curve_tables import compared_in_words
 from .model_free_tables import measures_frame
@@ -24,12 +23,8 @@ def count_contrast_table(
     inference: Inference,
     labels: PrintedNames,
 ) -> Table:
-    model, origin = models[0], read_landmark(models[0].spec, landmark)
-    at = within_followup(model.spec, model.quartiles(origin) if times is None else times, "times")
-    settings = [new_frame(model.joined.specs, setting) for setting in pair]
-    if over is not None and (odd := set(settings[0]) ^ set(settings[1])):
-        raise NPHError(f"Only one of the settings gives {listing(sorted(odd))}.")
-    warn_of_early_start(model.spec, origin)
+    model = models[0]
+    settings, at, origin = read_comparison(model, pair, times, over, landmark)
     populations = [Population.read(each, over) for each in models]
     intervals = compare_counts(models, populations, settings, at, origin, inference)
     subject, shared = compared_in_words(settings, model.joined.columns, labels)

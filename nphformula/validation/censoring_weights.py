@@ -12,11 +12,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..curves.nonparametric import Followup
-from ..data.censoring import predictors_of_censoring, quoted
+from ..data.censoring import predictors_of_censoring
 from ..data.specification import Specification, columns_of
 from ..data.survival_data import SurvivalData
 from ..engine.arrays import Array
 from ..errors import NPHError, warn
+from ..formula.text import quote
 from ..formula.timescale import inclusive
 from ..inference.estimand import Estimand
 from ..phrases import joined
@@ -72,7 +73,7 @@ class CensoringWeights:
 
     def _as_term(self, column: str) -> str:
         """Write a column for a model of censoring: as strata or a factor, if a model has it so."""
-        name, specs = quoted(column), [spec for spec, _ in self._models]
+        name, specs = quote(column), [spec for spec, _ in self._models]
         if any(column in columns_of(spec.strata.expressions) for spec in specs):
             return f"strata({name})"
         factors = {f"C({name})", f"factor({name})"}
